@@ -1,0 +1,1 @@
+"""The physics: pure steps that give the next state and the heat drawn from each bath."""

@@ -1,0 +1,40 @@
+"""Finding a machine by its name, or in a Python file."""
+
+import runpy
+import sys
+import traceback
+from pathlib import Path
+
+from qtmjax import checks
+from qtmjax.checks import InputError
+from qtmjax.machines.base import Machine
+from qtmjax.machines.noisy import Noisy
+from qtmjax.machines.oscillator import OscillatorEngine
+from qtmjax.machines.qubit import QubitFridge
+from qtmjax.machines.two_level import TwoLevelEngine
+
+BUILT_IN = {kind.name: kind for kind in (QubitFridge, OscillatorEngine, TwoLevelEngine)}
+
+
+def find(name: str) -> Machine | Noisy:
+    """Return a built-in machine, or the one that `file.py:name` holds or returns when called."""
+    file, _, variable = name.rpartition(":")
+    if name.endswith(".py"):
+        raise InputError(f"name the machine in the file, as in {name}:machine")
+    if not file.endswith(".py"):
+        return BUILT_IN[checks.one_of("machine", name, BUILT_IN)]()
+    if not Path(file).is_file():
+        raise InputError(f"there is no file {file}")
+    sys.path.insert(0, str(Path(file).parent.resolve()))  # as when Python runs it
+    try:
+        names = runpy.run_path(file, run_name=Path(file).stem)
+        machines = (n for n, v in names.items() if isinstance(v, Machine | Noisy) or callable(v))
+        found = names[variable if variable in names else checks.one_of("name", variable, machines)]
+        found = found() if callable(found) else found
+    except Exception as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"{file}: {f'line {lines[-1]}: ' if lines else ''}{kind}{error}") from None
+    if not isinstance(found, Machine | Noisy):
+        raise InputError(f"{name} must be a machine, got {type(found).__name__}")
+    return found

@@ -1,0 +1,54 @@
+"""A machine as a laboratory sees it: with noise on the controls and on the readings."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array
+
+from qtmjax import checks, pytrees
+from qtmjax.checks import InputError
+from qtmjax.machines.base import HeatFlux, Machine, State
+from qtmjax.terms import Action, known_values
+
+
+@dataclasses.dataclass(frozen=True)
+class Noisy:
+    """Add independent Gaussian noise at every step. Cycles are still scored on `machine`.
+
+    `flux` is the standard deviation of each reading: one number, or (hot, cold). `control` is that
+    of the applied `u`, one number or one a control; the applied value stays within its range.
+    """
+
+    machine: Machine
+    flux: Any = 0.0
+    control: Any = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.machine, Machine):
+            raise InputError(f"Noisy wraps a machine, got {self.machine!r}")
+        for name, shape in (("flux", (2,)), ("control", self.machine.control_shape)):
+            level = getattr(self, name)
+            known = [checks.number(f"the {name} noise", v, least=0) for v in known_values(level)]
+            if np.shape(level) not in ((), shape):
+                raise InputError(f"the {name} noise must be one number or have shape {shape}")
+            if known:
+                object.__setattr__(self, name, np.array(known).reshape(np.shape(level)))
+
+    def step(self, state: State, action: Action, key: Array) -> tuple[State, HeatFlux]:
+        m, keys = self.machine, random.split(key)
+        u = action.u + self.control * random.normal(keys[0], m.control_shape, state.dtype)
+        state, heat_flux = m.step(state, Action(jnp.clip(u, m.u_min, m.u_max), action.bath))
+        return state, heat_flux + self.flux * random.normal(keys[1], (2,), state.dtype)
+
+
+pytrees.register(Noisy)
+
+
+def as_noisy(machine: Machine | Noisy) -> Noisy:
+    """Return any machine as a noisy one, so that the rest of the code has one case."""
+    if isinstance(machine, Machine | Noisy):
+        return machine if isinstance(machine, Noisy) else Noisy(machine)
+    raise InputError(f"expected a machine, such as qtmjax.QubitFridge(), got {machine!r}")

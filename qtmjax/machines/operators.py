@@ -1,0 +1,168 @@
+"""Turning the user's Hamiltonian and jump operators into functions that JAX can trace."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, Complex
+
+from qtmjax import checks, precision
+from qtmjax.checks import InputError
+from qtmjax.terms import Terms
+
+COUPLED = ("hot", "cold")
+MOST_NODES = 5000  # at which a function that JAX cannot trace is sampled
+
+Matrix = Complex[Array, "levels levels"]
+Stack = Complex[Array, "operators levels levels"]
+
+
+def as_array(operator: Any) -> Array:
+    """Take NumPy, JAX or QuTiP operators, or nested lists of them."""
+    if hasattr(operator, "full"):
+        operator = operator.full()
+    if isinstance(operator, list | tuple) and any(hasattr(each, "full") for each in operator):
+        operator = [as_array(each) for each in operator]
+    return jnp.asarray(operator, jax.dtypes.canonicalize_dtype(complex))
+
+
+def at(function_or_constant: Any, u: Any) -> Any:
+    """Evaluate a function of the control. A QuTiP operator can be called, yet is a constant."""
+    is_function = callable(function_or_constant) and not hasattr(function_or_constant, "full")
+    return function_or_constant(u) if is_function else function_or_constant
+
+
+def _hamiltonian(given: Any, u: Any) -> Matrix:
+    matrix = as_array(at(given, u))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
+        raise InputError(f"hamiltonian must give a square matrix, got shape {matrix.shape}")
+    checks.whole_number("the dimension of hamiltonian", len(matrix), most=checks.MOST_LEVELS)
+    return matrix
+
+
+def _jumps(given: Any, u: Any, bath: str, shape: tuple[int, ...]) -> Stack:
+    operators = at(given, u)
+    if isinstance(operators, list | tuple):
+        parts = [as_array(operator) for operator in operators]
+    else:
+        parts = [as_array(operators)]
+    for i, part in enumerate(parts):
+        if part.shape[-2:] != shape or part.ndim > 3:
+            raise InputError(
+                f"jumps[{bath!r}][{i}] has shape {part.shape}, and hamiltonian {shape}"
+            )
+    return jnp.concatenate(
+        [part.reshape(-1, *shape) for part in parts] or [as_array(np.zeros((1, *shape)))]
+    )
+
+
+def sample_controls(terms: Terms) -> Iterator[Any]:
+    """Yield controls at which to check the operators: the ends of the range, and between them."""
+    inside = np.random.default_rng(0).uniform(-1, 1, (3, terms.controls))
+    for x in (-np.ones(terms.controls), *inside, np.ones(terms.controls)):
+        u = terms.control(x)
+        yield u if np.ndim(u) else float(u)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Operators:
+    """Gives (H, hot jumps, cold jumps) at a control.
+
+    It equals only itself: the user's functions may read variables that have changed since an
+    earlier machine was compiled.
+    """
+
+    hamiltonian: Any
+    jumps: Mapping[str, Any]
+    series: "Chebyshev | None" = None
+
+    def __call__(self, u: Any) -> tuple[Matrix, Stack, Stack]:
+        if self.series is not None:
+            stack, hot = self.series(u), self.series.hot_count
+            return stack[0], stack[1 : 1 + hot], stack[1 + hot :]
+        h = _hamiltonian(self.hamiltonian, u)
+        hot_jumps, cold_jumps = (_jumps(self.jumps[bath], u, bath, h.shape) for bath in COUPLED)
+        return h, hot_jumps, cold_jumps
+
+
+@dataclasses.dataclass(frozen=True)
+class Chebyshev:
+    """Smooth operators of a function that JAX cannot trace, to nearly double precision."""
+
+    coefficients: np.ndarray  # an axis for each control, then the stacked operators
+    terms: Terms
+    hot_count: int
+
+    def __call__(self, u: Any) -> Stack:
+        x = jnp.ravel(2 * (u - self.terms.u_min) / (self.terms.u_max - self.terms.u_min) - 1)
+        value = as_array(self.coefficients)
+        for each in x:
+            polynomials = [jnp.ones_like(each), each]
+            while len(polynomials) < len(value):
+                polynomials.append(2 * each * polynomials[-1] - polynomials[-2])
+            value = jnp.tensordot(
+                jnp.stack(polynomials).astype(value.dtype), value, 1, precision="highest"
+            )
+        return value
+
+
+def _interpolated(exact: Callable[[Any], tuple], terms: Terms, why: Exception) -> Chebyshev:
+    k = terms.controls
+    for count in (n for n in (6, 16, 32, 64, 128, 256) if n**k <= MOST_NODES):
+        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
+        controls = (terms.control(np.array(x)) for x in itertools.product(nodes, repeat=k))
+        samples = [exact(u if np.ndim(u) else float(u)) for u in controls]
+        if len({(len(hot), len(cold)) for _, hot, cold in samples}) > 1:
+            break
+        values = np.array([np.concatenate([h[None], hot, cold]) for h, hot, cold in samples])
+        values = values.reshape(*[count] * k, *values.shape[1:])
+        series = scipy.fft.dctn(values, axes=range(k)) / count**k
+        for axis in range(k):
+            np.moveaxis(series, axis, 0)[0] /= 2
+        tails = [np.abs(np.moveaxis(series, axis, 0)[-2:]).max() for axis in range(k)]
+        if max(tails) <= 1e-12 * np.abs(series).max():
+            return Chebyshev(series, terms, len(samples[0][1]))
+    raise InputError(
+        "the operators can neither be traced by JAX nor interpolated smoothly; write them with "
+        f"jax.numpy, or with qtmjax.thermal_jumps (tracing gave {type(why).__name__})"
+    )
+
+
+def prepare(hamiltonian: Any, jumps: Any, terms: Terms) -> Operators:
+    """Check the operators at several controls, and return them in traceable form."""
+    if not isinstance(jumps, Mapping):
+        raise InputError(
+            f"jumps must map 'hot' and 'cold' to operators, got {type(jumps).__name__}"
+        )
+    for bath in jumps:
+        checks.one_of("bath in jumps", bath, COUPLED)
+    for bath in set(COUPLED) - set(jumps):
+        raise InputError(f"jumps has no entry for the {bath} bath")
+    operators = Operators(hamiltonian, dict(jumps))
+
+    def exact(u: Any) -> tuple[np.ndarray, ...]:
+        try:
+            found = operators(u)
+        except AttributeError:  # the function expects an array, and not a plain number
+            found = operators(jnp.asarray(u))
+        return tuple(map(np.asarray, found))
+
+    with precision.host_float64():
+        for u in sample_controls(terms):
+            h, *baths = exact(u)
+            names = "hamiltonian", *(f"jumps[{bath!r}]" for bath in COUPLED)
+            for name, array in zip(names, (h, *baths), strict=True):
+                if not np.isfinite(array).all():
+                    raise InputError(f"{name} is not finite at u = {u}; is a rate negative?")
+            if np.abs(h - h.conj().T).max() > 1e-6 * np.abs(h).max():
+                raise InputError(f"hamiltonian is not Hermitian at u = {u}")
+        try:
+            jax.eval_shape(operators, np.zeros(terms.control_shape))
+        except (TypeError, ValueError, NotImplementedError) as why:
+            return dataclasses.replace(operators, series=_interpolated(exact, terms, why))
+    return operators

@@ -1,0 +1,55 @@
+"""Frozen dataclasses that JAX can trace, and small helpers on pytrees."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+
+def register(cls: type, static: Iterable[str] = ()) -> None:
+    """Make the fields of a dataclass traced leaves, apart from the `static` ones.
+
+    JAX rebuilds instances from tracers and placeholders, so rebuilding skips `__post_init__`.
+    """
+    fixed = tuple(static)
+    traced = tuple(f.name for f in dataclasses.fields(cls) if f.name not in fixed)
+
+    def flatten(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in traced]
+        return leaves, tuple(getattr(instance, name) for name in fixed)
+
+    def unflatten(constants: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
+        instance: Any = object.__new__(cls)
+        vars(instance).update(zip(fixed + traced, (*constants, *leaves), strict=True))
+        return instance
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def pick(tree: Tree, index: Any) -> Tree:
+    """Index every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """Stack like trees on the host, along a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def join(*trees: Tree, axis: int = 0) -> Tree:
+    """Concatenate like trees."""
+    return jax.tree.map(lambda *leaves: jax.numpy.concatenate(leaves, axis), *trees)
+
+
+def merge_axes(tree: Tree) -> Tree:
+    """Merge the first two axes of every leaf."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)
+
+
+def with_floats(tree: Tree, dtype: type) -> Tree:
+    """Turn a tree of parameters into host arrays of one floating type."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
