@@ -1,0 +1,71 @@
+"""The hybrid policy: a bath, and a squashed Gaussian of the controls for each bath."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Float
+
+from qtmjax.agent.memory import Memory
+from qtmjax.agent.networks import Policy, View
+from qtmjax.agent.replay import Observation
+from qtmjax.agent.settings import AgentSettings
+from qtmjax.agent.space import Actions, ActionSpace, choose, encode
+
+
+class Draw(NamedTuple):
+    """One sample of the controls for every bath."""
+
+    probability: Float[Array, "batch baths"]
+    x: Float[Array, "batch baths controls"]
+    entropies: Float[Array, "batch 2"]  # of the controls, and of the bath
+
+
+@dataclasses.dataclass(frozen=True)
+class Actor:
+    settings: AgentSettings
+    space: ActionSpace
+    memory: Memory
+
+    @property
+    def network(self) -> Policy:
+        s = self.settings
+        return Policy(s.blocks, s.policy_layers, s.policy_activation, *self.space)
+
+    def view(self, seen: Observation, c: Array) -> View:
+        history = encode(seen.recent, self.space.baths)
+        if self.settings.critic == "lookahead":  # the filter's state says it all
+            history = history[:, :0]
+        weight = 5 * (c[:, None] - 0.7)
+        features = self.memory.features(seen.state)
+        return View(features, history, weight if self.settings.shared else weight[:, :0])
+
+    def draw(self, params: Any, view: View, noise: Float[Array, "batch baths controls"]) -> Draw:
+        log_probability, mean, log_std = self.network.apply(params, view)  # type: ignore[misc]
+        raw = mean + jnp.exp(log_std) * noise
+        log_slope = 2 * (jnp.log(2) - raw - jax.nn.softplus(-2 * raw))  # of tanh, even saturated
+        log_density = (-(noise**2 + jnp.log(2 * jnp.pi)) / 2 - log_std - log_slope).sum(-1)
+        probability = jnp.exp(log_probability)
+        entropies = [-(probability * log).sum(-1) for log in (log_density, log_probability)]
+        return Draw(probability, jnp.tanh(raw), jnp.stack(entropies, -1))
+
+    def noise(self, key: Array, batch: int) -> Array:
+        return random.normal(key, (batch, self.space.baths, self.space.controls))
+
+    def act(self, params: Any, seen: Observation, c: Array, key: Array | None = None) -> Actions:
+        """Sample the policy or, without a key, take its likeliest bath and central control."""
+        if key is None:
+            draw = self.draw(params, self.view(seen, c), jnp.zeros((1, 1, 1)))
+            bath = draw.probability.argmax(-1)
+        else:
+            keys = random.split(key)
+            draw = self.draw(params, self.view(seen, c), self.noise(keys[0], len(c)))
+            bath = random.categorical(keys[1], jnp.log(draw.probability))
+        return Actions(draw.x[jnp.arange(len(c)), bath], bath)
+
+    def guarded(self, actions: Actions, seen: Observation) -> Actions:
+        """Far from all that was explored, hold still on a bath. That damps any machine."""
+        rest = Actions(seen.recent.x[:, -1], jnp.zeros_like(actions.bath))
+        return choose(self.memory.unfamiliar(seen.state), rest, actions)

@@ -1,0 +1,81 @@
+"""Judging cycles by running them: what to run, and what the readings say."""
+
+import jax
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Float
+
+from qtmjax.agent.filter import Filter, spread
+from qtmjax.agent.space import Actions, ActionSpace
+from qtmjax.periodic import candidates, search
+from qtmjax.periodic.candidates import Candidate
+
+
+def protocol(cycles: Candidate, steps: int) -> Actions:
+    """Return a run of `steps` steps for each cycle."""
+    return Actions(*jax.vmap(lambda cycle: candidates.repeated(cycle, steps), out_axes=1)(cycles))
+
+
+def _mean(readings: Float[Array, "steps 2"], period: Array) -> tuple[Array, Array]:
+    """Return the mean over the second half of a run, and the variance of that mean.
+
+    Each phase of the cycle counts once, however many of its readings are missing. The variance
+    comes from the change between periods, so it is zero for a settled and noiseless machine.
+    """
+    late = readings[len(readings) // 2 :]
+    phase = jnp.arange(len(late))
+    known = jnp.isfinite(late)
+    sums = jax.ops.segment_sum(jnp.where(known, late, 0), phase % period, len(late))
+    counts = jax.ops.segment_sum(known * 1.0, phase % period, len(late))
+    mean = jnp.where((phase < period)[:, None], sums / counts, 0).sum(0) / period
+    change = late - readings[len(readings) - len(late) - period + phase]
+    return mean, jnp.nanmean(change**2, axis=0) / 2 / known.sum(0)
+
+
+def estimates(
+    cycles: Candidate, readings: Float[Array, "steps runs 2"], model: Filter | None
+) -> Float[Array, "runs 2"]:
+    """Return the mean objectives of each cycle: the measured ones, where the readings are clean.
+
+    Picking the best of many noisy means would pick the luckiest. So each mean moves towards the
+    filter's prediction, by the share of their disagreement that its noise explains.
+    """
+    if model is None:
+        mean = jax.vmap(_mean, (1, 0))(readings, cycles.period)[0]
+    else:
+        predicted = jax.vmap(lambda cycle: search.outputs_of(model, cycle))(cycles)
+        mean, noise = jax.vmap(_mean, (1, 0))(readings / model.spread, cycles.period)
+        surprise = jnp.where(predicted > search.UNSETTLED, mean - predicted, jnp.nan)
+        # The median of a squared Gaussian is 0.455 of its variance. Only a clear excess counts.
+        excess = jnp.nanmedian(surprise**2, axis=0) / 0.455 - 2 * jnp.nanmedian(noise, axis=0)
+        trust = 1 - noise / (noise + excess.clip(0) + 1e-20)
+        mean = (predicted + trust * surprise) * model.spread
+    return jnp.where(jnp.isfinite(mean), mean, -jnp.inf)
+
+
+def winners(objectives: Float[Array, "... runs 2"], c: Array, scales: Array) -> Array:
+    """Return the run with the best return at each weight. The first wins a tie."""
+    worth = (objectives / scales * jnp.stack([c, 1 - c], -1)[:, None]).sum(-1)
+    return jnp.where(jnp.isnan(worth), -jnp.inf, worth).argmax(-1)
+
+
+def square_waves(space: ActionSpace) -> Actions:
+    """Return the fixed two-stroke runs from which p0 and sigma0 are chosen."""
+    count, steps = 256, 256
+    levels = random.uniform(random.key(0), (2, count, space.controls), jnp.float32, -1, 1)
+    half_period = 2 ** (jnp.arange(count) % 6)
+    stroke = jnp.arange(steps)[:, None] // half_period % 2
+    return Actions(levels[stroke, jnp.arange(count)], stroke % space.baths)
+
+
+def scales_from(readings: Float[Array, "steps runs 2"]) -> Float[Array, "2"]:
+    """Return p0 and sigma0: the power and entropy production of the strongest square wave.
+
+    If none delivers power, they are the usual sizes of the two. Both are rounded to two digits.
+    """
+    means = readings[-64:].mean(0)
+    strongest = means[jnp.nan_to_num(means[:, 0], nan=-jnp.inf).argmax()] * jnp.array([1, -1])
+    usual = spread(readings)
+    scales = jnp.where((strongest > 1e-4 * usual).all(), strongest, usual)
+    digit = 10 ** (jnp.floor(jnp.log10(scales)) - 1)
+    return jnp.round(scales / digit) * digit

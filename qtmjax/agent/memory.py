@@ -1,0 +1,34 @@
+"""How the agent knows where the machine is, and in what units it counts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qtmjax.agent.filter import Filter
+
+FAMILIAR = 6.0  # standard deviations; past them, the filter is not to be trusted
+
+
+class Memory(NamedTuple):
+    """A standardised state: the filter's, the machine's own, or none beside the history."""
+
+    filter: Filter | None
+    centre: Float[Array, " size"]
+    matrix: Float[Array, "size size"]
+    units: Float[Array, "2"]  # of the rewards: the P and Σ that count as 1
+    scales: Float[Array, "2"]  # p0 and sigma0, which define the weight c
+
+    def features(self, state: Array) -> Array:
+        return (state - self.centre) @ self.matrix
+
+    def unfamiliar(self, state: Array) -> Array:
+        return jnp.abs(self.features(state)).max(-1, initial=0) > FAMILIAR
+
+    def mix(self, c: Array) -> Float[Array, "*batch 2"]:
+        """Return the worth of each reward at weight c.
+
+        The two add up to 1, so a bonus that is paid in both rewards counts once.
+        """
+        worth = jnp.stack([c, 1 - c], -1) * self.units / self.scales
+        return worth / worth.sum(-1, keepdims=True)

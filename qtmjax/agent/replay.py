@@ -1,0 +1,73 @@
+"""A ring of past steps. It stores each action once, and gathers histories by index."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Float
+
+from qtmjax import pytrees
+from qtmjax.agent.space import Actions, ActionSpace, neutral
+
+
+class Observation(NamedTuple):
+    state: Float[Array, "batch size"]  # of the filter or the machine; empty for a history
+    recent: Actions  # batch × length, oldest first
+
+
+class Transitions(NamedTuple):
+    before: Observation
+    actions: Actions
+    rewards: Float[Array, "batch n_step 2"]
+    after: Observation
+
+
+class Ring(NamedTuple):
+    """Slot t % capacity holds the state before step t, its actions and its rewards."""
+
+    states: Float[Array, "capacity environments size"]
+    actions: Actions
+    rewards: Float[Array, "capacity environments 2"]
+
+    def add(self, t: Array, actions: Actions, rewards: Array, next_states: Array) -> "Ring":
+        capacity = len(self.rewards)
+        now = t % capacity
+        return Ring(
+            self.states.at[(t + 1) % capacity].set(next_states),
+            Actions(
+                self.actions.x.at[now].set(actions.x), self.actions.bath.at[now].set(actions.bath)
+            ),
+            self.rewards.at[now].set(rewards),
+        )
+
+    def observe(self, t: Array, environment: Array, length: int) -> Observation:
+        """Return what could be seen before step `t`, with the last `length` actions."""
+        capacity = len(self.rewards)
+        past = (t[..., None] + jnp.arange(-length, 0)) % capacity
+        recent = pytrees.pick(self.actions, (past, environment[:, None]))
+        return Observation(self.states[t % capacity, environment], recent)
+
+    def sample(
+        self, key: Array, now: Array, batch: int, length: int, n_step: int
+    ) -> tuple[Transitions, Array]:
+        """Draw transitions from the `now` steps so far. Return them and their environments."""
+        capacity, environments = self.rewards.shape[:2]
+        keys = random.split(key)
+        oldest = jnp.maximum(0, now - capacity + length + 1)
+        t = random.randint(keys[0], (batch,), oldest, now - n_step + 1)
+        environment = random.randint(keys[1], (batch,), 0, environments)
+        transitions = Transitions(
+            self.observe(t, environment, length),
+            pytrees.pick(self.actions, (t % capacity, environment)),
+            self.rewards[(t[:, None] + jnp.arange(n_step)) % capacity, environment[:, None]],
+            self.observe(t + n_step, environment, length),
+        )
+        return transitions, environment
+
+
+def empty_ring(
+    space: ActionSpace, capacity: int, states: Float[Array, "environments size"]
+) -> Ring:
+    shape = capacity, len(states)
+    slots = jnp.zeros((capacity, *states.shape)).at[0].set(states)
+    return Ring(slots, neutral(space, *shape), jnp.zeros((*shape, 2)))

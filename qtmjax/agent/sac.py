@@ -1,0 +1,115 @@
+"""One update of soft actor-critic: critics, policy, temperatures, targets."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import random
+from jaxtyping import Array, Float
+
+from qtmjax.agent.actor import Actor
+from qtmjax.agent.critics import critic_for
+from qtmjax.agent.descent import Trainable, cosine_decay, descend, trainable
+from qtmjax.agent.losses import Batch, Losses
+from qtmjax.agent.networks import Potential
+from qtmjax.agent.replay import Observation
+from qtmjax.agent.space import neutral
+
+
+class Learned(NamedTuple):
+    """All that soft actor-critic learns."""
+
+    policy: Trainable
+    critics: Trainable
+    targets: Any
+    potential: Trainable | None
+    temperatures: Trainable  # weights × (controls, bath)
+    centre: Float[Array, "weights objectives"]  # the mean value; a share of it leaves every goal
+    average_policy: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class SAC:
+    actor: Actor
+    axis: str | None = None  # the mesh axis over which a batch is divided
+
+    def init(self, key: Array, weights: int) -> Learned:
+        s, keys = self.actor.settings, random.split(key, 3)
+        seen = Observation(self.actor.memory.centre[None], neutral(self.actor.space, 1, s.length))
+        view = self.actor.view(seen, jnp.ones(1))
+        policy = self.actor.network.init(keys[0], view)
+        critics = critic_for(self.actor).init(keys[1], view)
+        return Learned(
+            policy=trainable(policy, s.optimizer),
+            critics=trainable(critics, s.optimizer),
+            targets=critics,
+            potential=trainable(Potential().init(keys[2], view), "adam") if s.shaping else None,
+            temperatures=trainable(jnp.ones((weights, 2)) * s.temperature_start, "adam"),
+            centre=jnp.zeros((weights, 1 if s.critic == "weighted" else 2)),
+            average_policy=policy,
+        )
+
+    def update(
+        self, old: Learned, batch: Batch, step: Array, progress: Array, wanted_entropies: Array
+    ) -> Learned:
+        s = self.actor.settings
+        losses = Losses(self.actor, old.temperatures.params)
+        rate = s.learning_rate * cosine_decay(progress, s.final_rate)
+
+        def improve(state: Trainable, loss: Callable, *inputs: Any, rule: str = s.optimizer) -> Any:
+            grads, details = jax.grad(loss, has_aux=True)(state.params, batch, *inputs)
+            return descend(state, self._shared(grads), rule, rate, step), details
+
+        potential, shaping, centre = None, 0.0, old.centre[batch.index]
+        offset = s.centring * centre
+        if s.critic == "lookahead":
+            # The policy's own objective is the Bellman goal of V, so one pass serves both.
+            policy, (goal, entropies) = improve(old.policy, losses.policy, old.targets)
+            critics, _ = improve(old.critics, losses.critics, goal - offset)
+        else:
+            if old.potential is not None:
+                potential, shaping = improve(old.potential, losses.potential, rule="adam")
+            goal = losses.bellman_goal(old.policy.params, old.targets, batch, shaping)
+            critics, _ = improve(old.critics, losses.critics, goal - offset)
+            policy, (_, entropies) = improve(old.policy, losses.policy, critics.params)
+
+        def by_weight(values: Array) -> Array:
+            weights = len(old.centre)
+            members = batch.index == jnp.arange(weights)[:, None]
+            return self._shared((members[..., None] * values).mean(1) * weights)
+
+        excess = by_weight(entropies - wanted_entropies) * jnp.array(
+            [1, self.actor.space.baths > 1]
+        )
+        return Learned(
+            policy=policy,
+            critics=critics,
+            targets=optax.incremental_update(critics.params, old.targets, 1 - s.polyak),
+            potential=potential,
+            temperatures=self._tuned(old.temperatures, excess, step),
+            centre=old.centre + 0.02 * by_weight((goal - centre).clip(-100, 100)),
+            average_policy=optax.incremental_update(
+                policy.params, old.average_policy, jnp.maximum(1 - s.averaging, 1 / (1 + step))
+            ),
+        )
+
+    def _tuned(self, temperatures: Trainable, excess: Array, step: Array) -> Trainable:
+        """Descend L = α E[H - H̄], whose gradient is the excess entropy."""
+        s = self.actor.settings
+        alpha, moments = temperatures
+        if s.temperature_rule == "sgd":
+            alpha = alpha - s.temperature_rate * excess
+        else:
+            logs = Trainable(jnp.log(alpha), moments)
+            log_alpha, moments = descend(logs, excess, "adam", s.temperature_rate, step)
+            # A target above the largest possible entropy would raise it without end.
+            alpha = jnp.exp(log_alpha).clip(max=1e3)
+        return Trainable(
+            alpha.clip(jnp.array([s.temperature_floor, s.bath_temperature_floor])), moments
+        )
+
+    def _shared(self, tree: Any) -> Any:
+        return tree if self.axis is None else jax.lax.pmean(tree, self.axis)

@@ -1,0 +1,30 @@
+"""What changes as training goes on. `progress` runs from 0 to 1."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qtmjax.agent.settings import ScheduleSettings
+
+
+def weights(settings: ScheduleSettings, final: Array, progress: Array) -> Array:
+    """Lower c along a Fermi function. Doing nothing is least tempting at c = 1."""
+    if not settings.lower_c:
+        return final
+    share = jax.nn.sigmoid((settings.c_mean - progress) / settings.c_decay)
+    return final + (settings.c_start - final) * share
+
+
+def entropies(
+    settings: ScheduleSettings, half_ranges: Float[Array, " controls"], progress: Array
+) -> Float[Array, "2"]:
+    """Return the target entropies of the scaled controls, together, and of the bath."""
+
+    def decaying(start: float, end: float, decay: float) -> Array:
+        return end + (start - end) * jnp.exp(-progress / decay)
+
+    s = settings
+    control = decaying(s.control_entropy_start, s.control_entropy_end, s.control_entropy_decay)
+    stretch = jnp.log(half_ranges).sum() if s.entropy_of == "u" else 0.0
+    bath = decaying(s.bath_entropy_start, s.bath_entropy_end, s.bath_entropy_decay)
+    return jnp.stack([len(half_ranges) * control - stretch, bath])

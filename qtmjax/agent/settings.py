@@ -1,0 +1,131 @@
+"""The agent's settings. The defaults are the `quick` preset; docs/settings.md explains each."""
+
+import dataclasses
+from typing import Literal
+
+from qtmjax.checks import InputError
+from qtmjax.options import Table, option
+
+FIT_WINDOW = 64  # steps through which the filter's gradient flows
+
+Activation = Literal["relu", "silu", "tanh"]
+Optimizer = Literal["soap", "adam"]
+
+
+@dataclasses.dataclass(frozen=True)
+class AgentSettings(Table):
+    memory: Literal["filter", "history", "state"] = "filter"
+    history: int = option(128, least=2, most=4096)
+    channels: tuple[int, ...] = option((64, 64, 64, 128, 128, 128, 128), least=1, most=4096)
+    policy_layers: tuple[int, ...] = option((64, 64), least=1, most=8192)
+    policy_activation: Activation = "relu"
+    critic: Literal["lookahead", "joint", "separate", "weighted"] = "lookahead"
+    critic_layers: tuple[int, ...] = option((64, 64), least=1, most=8192)
+    critic_activation: Activation = "silu"
+    twins: int = option(2, least=1, most=2)
+    shared: bool = True
+    relabel: float = option(0.5, least=0, most=1)
+    shaping: bool = False
+    n_step: int = option(1, least=1, most=64)
+    batch: int = option(256, least=1, most=2**20)
+    optimizer: Optimizer = "soap"
+    learning_rate: float = option(7e-3, above=0)
+    final_rate: float = option(0.02, least=0, most=1)
+    discount: float = option(1.0, least=0, most=1)
+    centring: float = option(0.1, least=0, most=1)
+    polyak: float = option(0.95, least=0, most=1)
+    averaging: float = option(0.997, least=0, most=1)
+    huber: bool = True
+    temperature_rule: Literal["adam", "sgd"] = "adam"
+    temperature_start: float = option(0.5, above=0)
+    temperature_rate: float = option(0.01, least=0)
+    temperature_floor: float = option(1e-6, above=0)
+    bath_temperature_floor: float = option(0.02, above=0)
+    bath_penalty: float = option(0.0, least=0)
+    bath_minimum: int = option(0, least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.memory == "history" and self.history != 2 ** len(self.channels):
+            raise InputError(
+                f"each of the {len(self.channels)} channels halves the history, so history must "
+                f"be {2 ** len(self.channels)}, got {self.history}"
+            )
+        if self.critic == "lookahead" and (
+            self.memory != "filter" or self.shaping or self.n_step > 1
+        ):
+            raise InputError(
+                "critic 'lookahead' needs memory 'filter', no shaping and n_step 1; "
+                "critic 'joint' takes any"
+            )
+        if self.bath_minimum and (
+            self.critic == "lookahead" or 2 * self.bath_minimum > self.history
+        ):
+            raise InputError(
+                "bath_minimum needs a critic other than 'lookahead', and twice the history"
+            )
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The channels of the convolution blocks in use."""
+        return self.channels if self.memory == "history" else ()
+
+    @property
+    def length(self) -> int:
+        """The number of past actions that the networks may see."""
+        return self.history if self.memory == "history" else 1
+
+
+@dataclasses.dataclass(frozen=True)
+class ScheduleSettings(Table):
+    """Times are fractions of the run, so they follow the number of steps."""
+
+    entropy_of: Literal["scaled", "u"] = "scaled"
+    control_entropy_start: float = 0.2
+    control_entropy_end: float = -4.0
+    control_entropy_decay: float = option(0.3, above=0)
+    bath_entropy_start: float = option(0.9, least=0)
+    bath_entropy_end: float = option(0.03, least=0)
+    bath_entropy_decay: float = option(0.3, above=0)
+    lower_c: bool = False
+    c_start: float = option(1.0, least=0, most=1)
+    c_mean: float = 0.34
+    c_decay: float = option(0.04, above=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class FilterSettings(Table):
+    size: int = option(6, least=1, most=64)
+    width: int = option(32, least=1, most=1024)
+    optimizer: Optimizer = "soap"
+    learning_rate: float = option(0.01, above=0)
+    steps: int = option(4096, least=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasuringSettings(Table):
+    """Runs of fixed actions on the machine: random ones to explore it, and cycles to judge them."""
+
+    exploration_runs: int = option(256, least=0, most=2**20)
+    run_length: int = option(512, least=FIT_WINDOW, most=2**16)
+    longest_period: int = option(64, least=4, most=2048)
+    tries: int = option(4, least=2, most=2048)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.run_length % FIT_WINDOW or self.run_length < 4 * self.longest_period:
+            raise InputError(
+                f"run_length must be a multiple of {FIT_WINDOW} and at least 4 times "
+                f"longest_period, got {self.run_length} and {self.longest_period}"
+            )
+        if self.tries > self.longest_period:
+            raise InputError(f"tries must be at most longest_period, got {self.tries}")
+
+
+@dataclasses.dataclass(frozen=True)
+class RefinementSettings(Table):
+    rounds: int = option(3, least=0)
+    generations: int = option(12, least=1)
+    population: int = option(128, least=1, most=2**20)
+    climb_steps: int = option(40, least=1)
+    newcomers: float = option(0.1, least=0, most=1)

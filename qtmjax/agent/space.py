@@ -1,0 +1,58 @@
+"""The agent's actions: controls `x` scaled to [-1, 1], and the index of a bath."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Float, Int
+
+
+class ActionSpace(NamedTuple):
+    controls: int
+    baths: int  # 1 where the bath is not a choice
+
+
+class Actions(NamedTuple):
+    x: Float[Array, "*batch controls"]
+    bath: Int[Array, "*batch"]
+
+
+def neutral(space: ActionSpace, *shape: int) -> Actions:
+    """Return the middle of the range, on the first bath."""
+    return Actions(jnp.zeros((*shape, space.controls)), jnp.zeros(shape, int))
+
+
+def encode(actions: Actions, baths: int) -> Float[Array, "*batch channels"]:
+    """Return the controls at unit variance, followed by the bath, one-hot, if it is a choice."""
+    one_hot = jax.nn.one_hot(actions.bath, baths if baths > 1 else 0)
+    return jnp.concatenate([3**0.5 * actions.x, one_hot], -1)
+
+
+def choose(mask: Array, chosen: Actions, otherwise: Actions) -> Actions:
+    x = jnp.where(mask[..., None], chosen.x, otherwise.x)
+    return Actions(x, jnp.where(mask, chosen.bath, otherwise.bath))
+
+
+def wander(key: Array, last: Actions, baths: int, pace: Array | float, reach: float = 1) -> Actions:
+    """Keep each part of the last action or, with probability `pace`, draw it again.
+
+    A `reach` above 1 piles some draws on the ends of the range.
+    """
+    keys = random.split(key, 4)
+    x = random.uniform(keys[0], last.x.shape, minval=-reach, maxval=reach).clip(-1, 1)
+    bath = random.randint(keys[1], last.bath.shape, 0, baths)
+    new_x, new_bath = (random.bernoulli(k, pace, last.bath.shape) for k in keys[2:])
+    return Actions(jnp.where(new_x[..., None], x, last.x), jnp.where(new_bath, bath, last.bath))
+
+
+def exploration(key: Array, space: ActionSpace, runs: int, steps: int) -> Actions:
+    """Return random runs of every pace, from long holds to a fresh action at each step."""
+    pace = jnp.geomspace(0.06, 1.0, runs)
+
+    def step(last: Actions, key: Array) -> tuple[Actions, Actions]:
+        # Good cycles often sit at the ends of the range, so the filter must be right there.
+        actions = wander(key, last, space.baths, pace, reach=1.1)
+        return actions, actions
+
+    return jax.lax.scan(step, neutral(space, runs), random.split(key, steps))[1]

@@ -1,0 +1,1 @@
+"""Joins an agent to machines: settings, the loop, devices and checkpoints."""

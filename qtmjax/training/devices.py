@@ -1,0 +1,133 @@
+"""Choosing devices, dividing runs among them, and checking that the runs fit."""
+
+import dataclasses
+import math
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from qtmjax import checks, pytrees
+from qtmjax.checks import InputError
+from qtmjax.training.loop import BATCH_AXIS
+
+RUN_AXIS = "runs"
+
+
+def visible(kind: str | None = None) -> list[jax.Device]:
+    """Return every device of a kind, or of JAX's default kind. Never falls back to another."""
+    if kind is None:
+        return jax.devices()
+    checks.one_of("device", kind, ("cpu", "gpu", "tpu"))
+    try:
+        return jax.devices(kind)
+    except RuntimeError:
+        extra = {"gpu": "cuda", "tpu": "tpu"}.get(kind)
+        hint = f"; check the driver, and install qtmjax with its [{extra}] extra" if extra else ""
+        raise InputError(f"JAX finds no {kind} on this host{hint}") from None
+
+
+def describe(devices: list[jax.Device]) -> str:
+    hosts = len({device.process_index for device in devices})
+    kind = devices[0].device_kind
+    return f"{len(devices)} x {kind}" + (f" on {hosts} hosts" if hosts > 1 else "")
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Runs are divided among the devices. With devices to spare, so is each run's batch."""
+
+    mesh: Mesh
+    runs: int
+
+    @classmethod
+    def of(cls, devices: list[jax.Device], runs: int) -> "Layout":
+        count = len(devices)
+        rows = min(d for d in range(1, count + 1) if count % d == 0 and d >= min(runs, count))
+        return cls(Mesh(np.array(devices).reshape(rows, -1), (RUN_AXIS, BATCH_AXIS)), runs)
+
+    @property
+    def runs_per_device(self) -> int:
+        return math.ceil(self.runs / self.mesh.shape[RUN_AXIS])
+
+    @property
+    def divides_batches(self) -> bool:
+        return self.mesh.shape[BATCH_AXIS] > 1
+
+    def spread(self, tree: Any) -> Any:
+        """Place host arrays, one row a run. Copies of the last run fill an uneven count."""
+        rows = np.arange(self.runs_per_device * self.mesh.shape[RUN_AXIS]).clip(max=self.runs - 1)
+        return self._place(pytrees.pick(tree, rows), PartitionSpec(RUN_AXIS))
+
+    def shapes(self, one_run: Any) -> Any:
+        """Return the shapes that `spread` gives to runs like this one."""
+        rows = self.runs_per_device * self.mesh.shape[RUN_AXIS]
+        sharding = NamedSharding(self.mesh, PartitionSpec(RUN_AXIS))
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((rows, *leaf.shape), leaf.dtype, sharding=sharding),
+            one_run,
+        )
+
+    def replicate(self, tree: Any) -> Any:
+        return self._place(tree, PartitionSpec())
+
+    def gather(self, tree: Any) -> Any:
+        """Return host copies, one row a run, on every host."""
+        if jax.process_count() > 1:
+            tree = multihost_utils.process_allgather(tree, tiled=True)
+        return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[: self.runs]), tree)
+
+    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+        sharding = NamedSharding(self.mesh, spec)
+        return jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(
+                leaf.shape, sharding, lambda at: np.array(leaf[at])
+            ),
+            tree,
+        )
+
+    def require_memory(self, bytes_per_run: int) -> None:
+        device = self.mesh.local_devices[0]
+        needed = bytes_per_run * self.runs_per_device
+        if device.platform == "cpu":  # these share the host's memory
+            needed *= len(self.mesh.local_devices)
+        limit = _memory_of(device)
+        if needed > limit:
+            raise InputError(
+                f"this sweep needs about {needed / 1e9:.1f} GB and the {device.platform} has "
+                f"{limit / 1e9:.1f} GB: {int(limit / needed * self.runs)} of its {self.runs} runs "
+                "would fit at once; lower the seeds, the weights, replay, environments or batch"
+            )
+
+
+def _memory_of(device: jax.Device) -> float:
+    if stats := device.memory_stats():
+        return stats.get("bytes_limit", math.inf)
+    try:
+        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError):  # Windows
+        return math.inf
+    try:
+        with open("/sys/fs/cgroup/memory.max") as allowance:  # in a container or a cluster job
+            return min(limit, float(allowance.read()))
+    except (OSError, ValueError):
+        return limit
+
+
+def host_index() -> int:
+    return jax.process_index()
+
+
+def is_leader() -> bool:
+    """Whether this host is the one that writes and prints."""
+    return host_index() == 0
+
+
+def any_host(*flags: bool) -> list[bool]:
+    """Agree on some flags: each is set if any host has set it."""
+    if jax.process_count() == 1:
+        return list(flags)
+    return np.any(multihost_utils.process_allgather(np.array(flags)), axis=0).tolist()

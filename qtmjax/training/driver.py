@@ -1,0 +1,85 @@
+"""The host loop: progress, checkpoints and signals, which all live between the stages."""
+
+import contextlib
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from qtmjax.training import devices, loop
+from qtmjax.training.checkpoints import Checkpoints
+from qtmjax.training.trainer import Trainer
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the sweep. The message says how to go on."""
+
+    def __init__(self, message: str, number: int) -> None:
+        super().__init__(message)
+        self.number = number
+
+
+def progress_bar(total: float, shown: bool, done: float = 0) -> tqdm:
+    plain_log = not sys.stderr.isatty() and "ipykernel" not in sys.modules
+    return tqdm(
+        total=total,
+        initial=done,
+        disable=not shown,
+        mininterval=10 if plain_log else 0.5,
+        miniters=0,
+        smoothing=0.03,
+        bar_format="{desc:10} {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left{postfix}",
+    )
+
+
+@contextlib.contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM, to act on them between stages. A second Ctrl-C acts at once."""
+    received: list[int] = []
+
+    def note(number: int, frame: Any) -> None:
+        if number == signal.SIGINT and received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    in_main = threading.current_thread() is threading.main_thread()
+    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+def weighted(report: loop.Report) -> np.ndarray:
+    """Return the running return at each weight."""
+    return np.asarray(
+        report.c * report.objectives[..., 0] + (1 - report.c) * report.objectives[..., 1]
+    )
+
+
+def drive(trainer: Trainer, checkpoints: Checkpoints | None, *, progress: bool) -> None:
+    """Carry the trainer to the end of its programme."""
+    costs = [round(stage.cost) for stage in trainer.stages]
+    bar = progress_bar(sum(costs), progress, sum(costs[: trainer.position]))
+    signals = _deferred_signals() if checkpoints else contextlib.nullcontext([])
+    with signals as received, trainer.compiling_ahead(), bar:
+        while not trainer.done:
+            bar.set_description_str(trainer.stages[trainer.position].phase, refresh=False)
+            report = trainer.advance()
+            if isinstance(report, loop.Report):
+                finite = weighted(report)[np.isfinite(weighted(report))]
+                mean = f"{finite.mean():.3f}" if finite.size else "diverged"
+                bar.set_postfix_str(f"mean return in training {mean}", refresh=False)
+            bar.update(costs[trainer.position - 1])
+            if checkpoints:
+                stop, due = devices.any_host(bool(received), checkpoints.due)
+                saved = (stop or due or trainer.done) and checkpoints.save(trainer)
+                if stop:
+                    state = "with a checkpoint" if saved else "without a new checkpoint"
+                    message = f"stopped {state}; the same command with --resume goes on"
+                    raise Interrupted(message, received[0] if received else signal.SIGTERM)

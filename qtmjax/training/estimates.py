@@ -1,0 +1,94 @@
+"""What a sweep will take, in memory and in time, worked out before it starts."""
+
+import functools
+import itertools
+import math
+import statistics
+import time
+
+import jax
+import jax.numpy as jnp
+
+from qtmjax.agent.settings import AgentSettings
+from qtmjax.agent.space import ActionSpace
+from qtmjax.training.devices import Layout
+from qtmjax.training.run import Run
+from qtmjax.training.settings import Settings
+
+USUAL_SHARE_OF_PEAK = 0.35  # of the matmul rate, reached by the convolutional networks
+
+
+def count(tree: object) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def parameter_counts(run: Run) -> dict[str, int]:
+    """Return the sizes of the policy, of one critic network, and of the filter if there is one."""
+    counts = {
+        "policy": count(run.learned.policy.params),
+        "critic": count(run.learned.critics.params[0][0]),
+    }
+    return counts | ({"filter": count(run.fit.filter.params)} if run.fit else {})
+
+
+def _critics(s: AgentSettings) -> int:
+    return s.twins * (2 if s.critic == "separate" else 1)
+
+
+def bytes_per_run(run: Run, settings: Settings, space: ActionSpace) -> int:
+    """The state, a copy for checkpoints, and the activations of the largest stage."""
+    s, size = settings.agent, settings.filter.size
+    encoder = sum(channels * s.history // 2**i for i, channels in enumerate(s.blocks, 1))
+    heads = space.baths * (sum(s.critic_layers) + (size + 2) ** 2) + sum(s.policy_layers)
+    update = s.batch * 3 * _critics(s) * (encoder + heads)
+    maps = 6 * (size + 2) ** 2 + 4 * settings.filter.width
+    longest = settings.measuring.longest_period
+    search = max(settings.refinement.population * longest, 128 * settings.measuring.run_length // 3)
+    return 4 * (2 * count(run) + max(update, search * maps if run.fit else 0))
+
+
+def update_flops(s: AgentSettings, space: ActionSpace) -> float:
+    """Count the matmuls of one update with a history encoder. A backward pass costs two forward."""
+    width = space.controls + (space.baths if space.baths > 1 else 0)
+    encoder = sum(
+        s.history // 2**i * (2 + (before != after)) * before * after
+        for i, (before, after) in enumerate(itertools.pairwise((width, *s.blocks)), 1)
+    )
+
+    def dense(layers: tuple[int, ...]) -> int:
+        return sum(
+            a * b for a, b in itertools.pairwise((s.blocks[-1] if s.blocks else width, *layers))
+        )
+
+    policy = 4 * (encoder + dense(s.policy_layers))
+    critic = 5 * encoder + (3 + 3 * space.baths) * dense(s.critic_layers)
+    return 2.0 * s.batch * (policy + _critics(s) * critic)
+
+
+@functools.cache
+def matmul_rate(device: jax.Device) -> float:
+    """Measure the device's float32 operations a second on a large product."""
+    size = 1024 if device.platform == "cpu" else 8192
+    a = jax.device_put(jnp.ones((size, size), jnp.float32), device)
+    product, seconds = jax.jit(jnp.matmul), []
+    for _ in range(8):
+        start = time.perf_counter()
+        product(a, a).block_until_ready()
+        seconds.append(time.perf_counter() - start)
+    return 2 * size**3 / statistics.median(seconds[1:])
+
+
+def training_seconds(layout: Layout, settings: Settings, space: ActionSpace) -> float:
+    """Estimate the time for agents with a history encoder, whose matmuls outweigh all else."""
+    device = layout.mesh.local_devices[0]
+    sharing = len(layout.mesh.local_devices) if device.platform == "cpu" else 1
+    agents = layout.runs_per_device * sharing * layout.mesh.devices.shape[0] / layout.mesh.size
+    flops = agents * settings.training.steps * update_flops(settings.agent, space)
+    return flops / (USUAL_SHARE_OF_PEAK * matmul_rate(device))
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.0f} seconds"

@@ -1,0 +1,200 @@
+"""The training loop: act, remember, update. It runs on the device, inside compiled scans."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Float
+
+from qtmjax import pytrees
+from qtmjax.agent import schedules
+from qtmjax.agent.actor import Actor
+from qtmjax.agent.losses import Batch, bath_penalty
+from qtmjax.agent.memory import Memory
+from qtmjax.agent.replay import Observation
+from qtmjax.agent.sac import SAC, Learned
+from qtmjax.agent.space import Actions, choose, wander
+from qtmjax.training import black_box
+from qtmjax.training.run import Run, Task, World, capacity, new_world
+from qtmjax.training.settings import Settings
+
+BATCH_AXIS = "batch"
+SAMPLED_STEPS = 96  # of actions, in each report
+RUNNING_MEAN_STEPS = 300
+
+
+class Report(NamedTuple):
+    """The state of training after a chunk, for each weight."""
+
+    c: Float[Array, " weights"]
+    objectives: Float[Array, "weights 2"]  # running means of (P / p0, -Σ / sigma0)
+    temperatures: Float[Array, "weights 2"]
+    x: Float[Array, "weights steps controls"]
+    bath: Array
+
+
+def _seen(world: World, t: Array, length: int) -> Observation:
+    environments = jnp.arange(len(world.running_mean))
+    return world.ring.observe(jnp.full_like(environments, t), environments, length)
+
+
+def _advance(
+    task: Task,
+    actor: Actor,
+    world: World,
+    seen: Observation,
+    actions: Actions,
+    t: Array,
+    key: Array,
+) -> World:
+    """Take one step in every environment: on the machine or, in a rehearsal, on the filter."""
+    memory, settings, hidden, state = actor.memory, actor.settings, world.hidden, seen.state
+    objectives = jnp.zeros_like(world.running_mean)
+    if memory.filter is not None:
+        state, objectives = memory.filter.step(state, actions)
+    if hidden is not None:
+        assert task.device is not None
+        hidden, objectives = black_box.step(task.device, hidden, actions, key)
+        state = hidden if settings.memory == "state" else state
+    rewards = objectives / memory.units
+    if settings.bath_minimum:
+        earlier = _seen(world, t, settings.history - 1).recent.bath
+        baths = jnp.column_stack([earlier, actions.bath])
+        rewards += bath_penalty(baths, settings.bath_penalty, settings.bath_minimum)[:, None]
+    mean = world.running_mean + (objectives - world.running_mean) / jnp.minimum(
+        t + 1, RUNNING_MEAN_STEPS
+    )
+    return World(hidden, world.ring.add(t, actions, rewards, state), mean)
+
+
+def _explore(
+    task: Task, settings: Settings, actor: Actor, policy: Any, world: World, t: Array
+) -> World:
+    """Act by the stochastic policy, or at random where the settings say so."""
+    s, keys = settings.training, random.split(task.key(1, t), 4)
+    progress, environment = t / s.steps, jnp.arange(len(world.running_mean))
+    c = schedules.weights(settings.schedule, task.c, progress)[environment % len(task.c)]
+    seen = _seen(world, t, settings.agent.length)
+    # Values drift wherever the policy no longer goes, so some environments never stop roaming.
+    roaming = environment < len(environment) * s.roaming
+    starting = t < s.random_steps
+    last = pytrees.pick(seen.recent, (slice(None), -1))
+    at_random = wander(keys[0], last, task.space.baths, jnp.where(starting, 1.0, 0.2))
+    actions = choose(roaming | starting, at_random, actor.act(policy, seen, c, keys[1]))
+    world = _advance(task, actor, world, seen, actor.guarded(actions, seen), t, keys[2])
+    return _restarted(world, t + 1, s.restarts, len(task.c), keys[3]) if s.rehearse else world
+
+
+def _restarted(world: World, t: Array, chance: float, weights: int, key: Array) -> World:
+    """Move some environments to another's state, so that idle ones do not flood the replay.
+
+    The last environment of each weight stays undisturbed, for the learning curves.
+    """
+    ring, environment = world.ring, jnp.arange(len(world.running_mean))
+    luck, other = random.uniform(key, (2, len(environment)))
+    moved = (luck < chance) & (environment < len(environment) - weights)
+    source = jnp.where(moved, (other * len(environment)).astype(int), environment)
+    slot = t % len(ring.states)
+    return world._replace(
+        ring=ring._replace(states=ring.states.at[slot].set(ring.states[slot, source]))
+    )
+
+
+def _update(
+    task: Task,
+    settings: Settings,
+    sac: SAC,
+    learned: Learned,
+    world: World,
+    now: Array,
+    step: Array,
+) -> Learned:
+    """Draw a batch from the `now` steps so far, and learn from it."""
+    s, keys = settings.agent, random.split(task.key(2, step), 3)
+    shards = jax.lax.axis_size(sac.axis) if sac.axis else 1
+    size = -(-s.batch // shards) * shards
+    transitions, environment = world.ring.sample(keys[0], now, size, s.length, s.n_step)
+    # What was found at one weight teaches the others too.
+    other = random.randint(keys[1], (size,), 0, len(task.c))
+    index = jnp.where(jnp.arange(size) < s.relabel * size, other, environment % len(task.c))
+    progress = now / settings.training.steps
+    c = schedules.weights(settings.schedule, task.c, progress)[index]
+    noise = random.normal(keys[2], (size, 2, task.space.baths, task.space.controls))
+    batch = Batch(transitions, index, c, noise)
+    if sac.axis:  # every device draws the same batch, and works on its own share
+        shares = jax.tree.map(lambda a: a.reshape(shards, size // shards, *a.shape[1:]), batch)
+        batch = pytrees.pick(shares, jax.lax.axis_index(sac.axis))
+    half_ranges = jnp.ravel(task.terms.u_max - task.terms.u_min) / 2
+    wanted = schedules.entropies(settings.schedule, half_ranges, progress)
+    return sac.update(learned, batch, step, progress, wanted)
+
+
+def train(
+    task: Task,
+    settings: Settings,
+    run: Run,
+    first: Array,
+    *,
+    steps: int,
+    learn: bool,
+    divided: bool,
+) -> tuple[Run, Report]:
+    """Take `steps` steps from step `first`, in blocks that each end with as many updates."""
+    actor = Actor(settings.agent, task.space, run.memory)
+    sac = SAC(actor, BATCH_AXIS if divided else None)
+    length = min(settings.training.update_every, steps) if learn else steps
+    first_update = jnp.asarray(settings.training.first_update, int)
+
+    def block(carry: tuple[Learned, World], times: Array) -> tuple[tuple[Learned, World], None]:
+        learned, world = carry
+        policy, now = learned.policy.params, times[-1] + 1
+        world = _repeat(lambda w, t: _explore(task, settings, actor, policy, w, t), world, times)
+        if learn:
+            learned = _repeat(
+                lambda old, t: _update(task, settings, sac, old, world, now, t - first_update),
+                learned,
+                times,
+            )
+        return (learned, world), None
+
+    times = first + jnp.arange(steps).reshape(-1, length)
+    learned, world = jax.lax.scan(block, (run.learned, run.world), times)[0]
+
+    weights, now = len(task.c), first + steps
+    sampled = min(SAMPLED_STEPS, len(world.ring.rewards))
+    report = Report(
+        schedules.weights(settings.schedule, task.c, now / settings.training.steps),
+        world.running_mean[-weights:] / run.memory.scales,
+        learned.temperatures.params,
+        *pytrees.pick(_seen(world, now, sampled).recent, slice(-weights, None)),
+    )
+    return run._replace(learned=learned, world=world), report
+
+
+def _repeat(function: Any, carry: Any, times: Array) -> Any:
+    if len(times) == 1:
+        return function(carry, times[0])
+    return jax.lax.scan(lambda c, t: (function(c, t), None), carry, times)[0]
+
+
+def rollout_steps(settings: Settings) -> int:
+    return 2 * settings.measuring.run_length + settings.agent.length
+
+
+def rollout(task: Task, settings: Settings, memory: Memory, policy: Any) -> Actions:
+    """Return the settled actions of the deterministic policy, steps by weights.
+
+    An agent that remembers only its own actions needs no machine for this.
+    """
+    actor, copies = Actor(settings.agent, task.space, memory), len(task.c)
+    sees_state = settings.agent.memory == "state"
+    world = new_world(task, memory, copies, capacity(settings, 0), rehearse=not sees_state)
+
+    def step(world: World, t: Array) -> tuple[World, Actions]:
+        seen = _seen(world, t, settings.agent.length)
+        actions = actor.guarded(actor.act(policy, seen, task.c), seen)
+        return _advance(task, actor, world, seen, actions, t, task.key(3, t)), actions
+
+    actions = jax.lax.scan(step, world, jnp.arange(rollout_steps(settings)))[1]
+    return pytrees.pick(actions, slice(-3 * settings.measuring.run_length // 2, None))

@@ -1,0 +1,128 @@
+"""The presets, as changes to the default settings, and how the user's changes go on top."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from qtmjax import checks
+from qtmjax.checks import InputError
+from qtmjax.training.settings import Settings
+
+Changes = Mapping[str, Mapping[str, Any]]
+
+STANDARD: Changes = {
+    "training": {"steps": 60_000},
+    "filter": {"steps": 12_288},
+    "refinement": {"rounds": 8, "generations": 8},
+}
+
+# The agent of the 2022 paper sees the state. Without a filter it needs shaping and n-step returns.
+STATE: Changes = {
+    "training": {"rehearse": False, "restarts": 0},
+    "agent": {
+        "memory": "state",
+        "critic": "joint",
+        "shaping": True,
+        "n_step": 4,
+        "discount": 0.99,
+        "polyak": 0.98,
+        "learning_rate": 2e-3,
+    },
+    "refinement": {"rounds": 0},
+}
+
+PAPER_STEPS = 500_000
+
+PAPER: Changes = {
+    "training": {
+        "steps": PAPER_STEPS,
+        "environments": 1,
+        "rehearse": False,
+        "random_steps": 5000,
+        "roaming": 0,
+        "restarts": 0,
+        "first_update": 1000,
+        "update_every": 50,
+        "chunk": 50,
+    },
+    "agent": {
+        "memory": "history",
+        "history": 128,
+        "channels": (64, 64, 64, 128, 128, 128, 128),
+        "policy_layers": (256,),
+        "policy_activation": "relu",
+        "critic": "weighted",
+        "critic_activation": "relu",
+        "twins": 2,
+        "shared": False,
+        "relabel": 0,
+        "batch": 512,
+        "optimizer": "adam",
+        "learning_rate": 3e-4,
+        "final_rate": 1,
+        "centring": 0,
+        "polyak": 0.995,
+        "averaging": 0,
+        "huber": False,
+        "temperature_rule": "sgd",
+        "temperature_start": 5,
+        "temperature_rate": 1e-3,
+        "temperature_floor": 1e-6,
+        "bath_temperature_floor": 1e-6,
+    },
+    "schedule": {"entropy_of": "u", "control_entropy_end": -3.5},
+    "measuring": {"exploration_runs": 0, "tries": 16},
+    "refinement": {"rounds": 0},
+}
+
+# The paper has one table for the qubit, whose baths are always coupled, and one for the oscillator.
+PAPER_FIXED_BATHS: Changes = {
+    "training": {"replay": 280_000},
+    "agent": {"critic": "separate", "critic_layers": (256, 256), "discount": 0.997},
+    "schedule": {
+        "control_entropy_start": 0,
+        "control_entropy_decay": 440_000 / PAPER_STEPS,
+        "lower_c": True,
+        "c_start": 1,
+        "c_mean": 170_000 / PAPER_STEPS,
+        "c_decay": 20_000 / PAPER_STEPS,
+    },
+}
+
+PAPER_SWITCHED_BATHS: Changes = {
+    "training": {"replay": 160_000},
+    "agent": {
+        "critic_layers": (256, 128),
+        "discount": 0.999,
+        "bath_penalty": 1.4,
+        "bath_minimum": 25,
+    },
+    "schedule": {
+        "control_entropy_start": -0.72,
+        "control_entropy_decay": 144_000 / PAPER_STEPS,
+        "bath_entropy_start": math.log(3),
+        "bath_entropy_end": 0.01,
+        "bath_entropy_decay": 144_000 / PAPER_STEPS,
+    },
+}
+
+PRESETS: Mapping[str, Changes] = {"quick": {}, "standard": STANDARD, "paper": PAPER, "state": STATE}
+
+
+def settings_for(preset: str, switchable: bool, *changes: Changes) -> Settings:
+    """Return a preset with each of `changes` on top, the last winning."""
+    layers = [PRESETS[checks.one_of("preset", preset, PRESETS)]]
+    if preset == "paper":
+        layers.append(PAPER_SWITCHED_BATHS if switchable else PAPER_FIXED_BATHS)
+    merged: dict[str, Any] = {}
+    for layer in (*layers, *changes):
+        if not isinstance(layer, Mapping):
+            raise InputError(f"settings must be a mapping of tables, got {layer!r}")
+        for name, table in layer.items():
+            merged[name] = (
+                {**merged.get(name, {}), **table} if isinstance(table, Mapping) else table
+            )
+    settings = Settings().updated(merged)
+    if settings.agent.bath_minimum and not switchable:
+        raise InputError("bath_minimum needs a machine whose bath is an action")
+    return settings

@@ -1,0 +1,152 @@
+"""The whole state of one run: one machine, one seed, and the weights that share its agent."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Float
+
+from qtmjax import pytrees
+from qtmjax.agent import filter as filtering
+from qtmjax.agent import settings as agent_settings
+from qtmjax.agent.actor import Actor
+from qtmjax.agent.filter import Fit, Runs
+from qtmjax.agent.memory import Memory
+from qtmjax.agent.replay import Ring, empty_ring
+from qtmjax.agent.sac import SAC, Learned
+from qtmjax.agent.space import ActionSpace, neutral
+from qtmjax.machines.noisy import Noisy
+from qtmjax.periodic import candidates, search
+from qtmjax.periodic.candidates import Candidate
+from qtmjax.terms import Terms
+from qtmjax.training import black_box
+from qtmjax.training.settings import Settings, TrainingSettings
+
+FEWEST_RUNS = 16  # measured at a time, however few the weights
+RECENT_BATCHES = 2  # of measured cycles, kept on the tape for refitting
+
+
+def _register_settings() -> None:
+    """Sizes and choices are static. Rates and counts of steps are traced, and compile nothing."""
+    counts = {"steps", "random_steps", "first_update", "rounds", "generations", "chunk"}
+    tables = agent_settings.Table.__subclasses__()
+    for table in (t for t in tables if t is not Settings):
+        kinds = table.__annotations__
+        pytrees.register(table, [n for n in kinds if kinds[n] is not float and n not in counts])
+    pytrees.register(Settings)
+
+
+_register_settings()
+
+
+class Task(NamedTuple):
+    """What a run is asked to do."""
+
+    terms: Terms
+    device: Noisy | None  # absent when the machine is outside JAX
+    c: Float[Array, " weights"]
+    seed: Array
+
+    @property
+    def space(self) -> ActionSpace:
+        return black_box.action_space(self.terms)
+
+    def key(self, *purpose: int | Array) -> Array:
+        """Return a key that depends only on the seed and on where in the run it is used."""
+        key = random.key(self.seed)
+        for label in purpose:
+            key = random.fold_in(key, label)
+        return key
+
+
+class World(NamedTuple):
+    """The environments, and what the agent remembers of them."""
+
+    hidden: Float[Array, "environments n"] | None  # the machines' states; absent in a rehearsal
+    ring: Ring
+    running_mean: Float[Array, "environments 2"]  # of (P, -Σ)
+
+
+class Run(NamedTuple):
+    probes: Candidate  # the cycles being measured
+    latest: Runs  # the runs being measured
+    tape: Runs  # the exploration, then the most recent cycles
+    fit: Fit | None
+    memory: Memory
+    learned: Learned
+    world: World
+    agent_cycles: Candidate
+    refined_cycles: Candidate
+    archive: search.Archive | None
+
+
+class Sizes(NamedTuple):
+    tries: int  # runs for each weight in a batch of measurements
+    batch: int
+    exploration_batches: int
+    environments: int
+
+
+def sizes(settings: Settings, weights: int) -> Sizes:
+    m = settings.measuring
+    tries = min(max(m.tries, -(-FEWEST_RUNS // weights)), m.longest_period)
+    batches = -(-m.exploration_runs // (tries * weights))
+    return Sizes(tries, tries * weights, batches, settings.training.environments * weights)
+
+
+def capacity(settings: Settings, replay: int) -> int:
+    """Return the slots of a ring that holds `replay` steps, and the history before the first."""
+    return replay + settings.agent.history + 2
+
+
+def new_world(task: Task, memory: Memory, copies: int, slots: int, *, rehearse: bool) -> World:
+    hidden = None if rehearse or task.device is None else black_box.start(task.device, copies)
+    shows_state = hidden is not None and memory.filter is None and memory.centre.size > 0
+    states = hidden if shows_state else jnp.tile(memory.centre, (copies, 1))
+    assert states is not None
+    return World(hidden, empty_ring(task.space, slots, states), jnp.zeros((copies, 2)))
+
+
+def training_world(task: Task, settings: Settings, memory: Memory) -> World:
+    t: TrainingSettings = settings.training
+    copies = sizes(settings, len(task.c)).environments
+    return new_world(task, memory, copies, capacity(settings, t.replay), rehearse=t.rehearse)
+
+
+def new_run(task: Task, settings: Settings) -> Run:
+    weights, space, m = len(task.c), task.space, settings.measuring
+    size, keys = sizes(settings, weights), random.split(task.key(0))
+    fit, width = None, 0
+    if settings.agent.memory == "filter":
+        fit, width = filtering.unfitted(keys[0], space, settings.filter), settings.filter.size
+    elif settings.agent.memory == "state":
+        assert task.device is not None
+        width = task.device.machine.state_size
+    scales = jnp.array([jnp.nan if s is None else s for s in (task.terms.p0, task.terms.sigma0)])
+    memory = Memory(fit.filter if fit else None, jnp.zeros(width), jnp.eye(width), scales, scales)
+
+    def unmeasured(runs: int) -> Runs:
+        return Runs(neutral(space, m.run_length, runs), jnp.full((m.run_length, runs, 2), jnp.nan))
+
+    def blank(count: int) -> Candidate:
+        return candidates.blank((count,), m.longest_period, space.controls)
+
+    run = Run(
+        probes=blank(size.batch),
+        latest=unmeasured(size.batch),
+        tape=unmeasured((size.exploration_batches + RECENT_BATCHES) * size.batch),
+        fit=fit,
+        memory=memory,
+        learned=SAC(Actor(settings.agent, space, memory)).init(keys[1], weights),
+        world=training_world(task, settings, memory),
+        agent_cycles=blank(weights),
+        refined_cycles=blank(weights),
+        archive=search.empty_archive(weights, m.longest_period, space.controls) if fit else None,
+    )
+    return strongly_typed(run)
+
+
+def strongly_typed(run: Run) -> Run:
+    """Drop weak types, which would make the same stage compile twice."""
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), run)

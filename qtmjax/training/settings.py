@@ -1,0 +1,66 @@
+"""All the settings of a sweep. The defaults are the `quick` preset."""
+
+import dataclasses
+
+from qtmjax.agent.settings import (
+    AgentSettings,
+    FilterSettings,
+    MeasuringSettings,
+    RefinementSettings,
+    ScheduleSettings,
+)
+from qtmjax.checks import InputError
+from qtmjax.options import Table, option
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainingSettings(Table):
+    steps: int = option(20_000, least=1)
+    environments: int = option(4, least=1, most=2**20)
+    rehearse: bool = True
+    replay: int = option(4096, least=2)
+    random_steps: int = option(0, least=0)
+    roaming: float = option(0.25, least=0, most=1)
+    restarts: float = option(0.02, least=0, most=1)
+    first_update: int = option(500, least=1)
+    update_every: int = option(1, least=1)
+    chunk: int = option(500, least=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings(Table):
+    training: TrainingSettings = dataclasses.field(default_factory=TrainingSettings)
+    agent: AgentSettings = dataclasses.field(default_factory=AgentSettings)
+    schedule: ScheduleSettings = dataclasses.field(default_factory=ScheduleSettings)
+    filter: FilterSettings = dataclasses.field(default_factory=FilterSettings)
+    measuring: MeasuringSettings = dataclasses.field(default_factory=MeasuringSettings)
+    refinement: RefinementSettings = dataclasses.field(default_factory=RefinementSettings)
+
+    def __post_init__(self) -> None:
+        t = self.training
+        if self.agent.memory != "filter" and (t.rehearse or self.refinement.rounds):
+            raise InputError(
+                f"memory {self.agent.memory!r} has no filter, so it needs rehearse = false in "
+                "[training] and rounds = 0 in [refinement]"
+            )
+        if self.agent.memory != "history" and not self.measuring.exploration_runs:
+            raise InputError(f"memory {self.agent.memory!r} needs exploration_runs above 0")
+        if min(t.first_update, t.replay) < self.agent.n_step:
+            raise InputError(
+                f"first_update and replay must be at least n_step, {self.agent.n_step}"
+            )
+        if t.steps <= t.first_update:
+            raise InputError(
+                f"steps must be greater than first_update, {t.first_update}, got {t.steps}"
+            )
+        if t.restarts and not (t.rehearse and self.agent.critic == "lookahead"):
+            raise InputError(
+                "restarts must be 0, unless rehearse is true and the critic 'lookahead'"
+            )
+        if t.chunk % t.update_every:
+            raise InputError(f"chunk must be a multiple of update_every, {t.update_every}")
+
+    @property
+    def method(self) -> str:
+        """The label of the agent's cycles."""
+        return "sac-state" if self.agent.memory == "state" else "sac"
