@@ -1,0 +1,1 @@
+"""The public verbs, one file each. They tie training, cycles and results together."""

@@ -1,0 +1,43 @@
+"""The best trapezoid or Otto cycle at each weight."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import jax
+
+from qtmjax import checks
+from qtmjax.api import common
+from qtmjax.checks import InputError
+from qtmjax.cycles import baselines
+from qtmjax.machines.base import Machine
+from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.results.front import Front
+from qtmjax.results.points import Point, scored
+
+
+def baseline_points(machine: Machine, weights: tuple[float, ...]) -> list[Point]:
+    """Return the scored baseline, or nothing for a machine that has none."""
+    found = baselines.tuned_baseline(machine, weights)
+    return scored(machine, found[0], 0, zip(weights, found[1], strict=True)) if found else []
+
+
+def baseline(
+    machine: Machine | Noisy,
+    c: float | Iterable[float] | None = None,
+    *,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+) -> Front:
+    """Tune the qubit's smoothed trapezoid, or the oscillator's Otto cycle, at each weight."""
+    machine, weights = as_noisy(machine).machine, checks.weights(c)
+    if not isinstance(machine, baselines.WITH_BASELINE):
+        raise InputError(f"{machine.name} has no baseline; qubit-fridge and oscillator-engine do")
+    with common.output(out, reuse=overwrite) as directory:
+        run = {
+            "command": "baseline",
+            "c": list(weights),
+            **common.environment(jax.local_devices(backend="cpu")[:1]),
+        }
+        return common.written(
+            common.front_of(machine, baseline_points(machine, weights), run), directory
+        )

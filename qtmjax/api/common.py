@@ -1,0 +1,66 @@
+"""What the verbs share: the record of a run, and the place for its results."""
+
+import contextlib
+import platform
+import sys
+from collections.abc import Iterator, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import qtmjax
+from qtmjax.checks import InputError
+from qtmjax.files.directory import claimed
+from qtmjax.machines.base import Machine
+from qtmjax.results import store
+from qtmjax.results.front import Front
+from qtmjax.results.points import Point
+from qtmjax.training import devices
+
+
+def say(message: str, shown: bool) -> None:
+    if shown and devices.is_leader():
+        print(message, file=sys.stderr, flush=True)
+
+
+def environment(used: Sequence[jax.Device]) -> dict[str, Any]:
+    libraries = {
+        name: metadata.version(name) for name in ("jax", "jaxlib", "flax", "optax", "numpy")
+    }
+    return {
+        "versions": {
+            "qtmjax": qtmjax.__version__,
+            "python": platform.python_version(),
+            **libraries,
+        },
+        "devices": [f"{device.platform}:{device.id} ({device.device_kind})" for device in used],
+    }
+
+
+def front_of(machine: Machine, points: Sequence[Point], run: dict[str, Any], **rest: Any) -> Front:
+    ordered = tuple(sorted(points, key=Point.order))
+    return Front(machine.name, machine.parameters(), machine.terms(), ordered, run, **rest)
+
+
+@contextlib.contextmanager
+def output(out: str | Path | None, *, reuse: bool) -> Iterator[Path | None]:
+    """Claim the directory before any work is done. If the leader cannot, every host stops."""
+    with contextlib.ExitStack() as stack:
+        refusal = None
+        if out is not None and devices.is_leader():
+            try:
+                stack.enter_context(claimed(Path(out), reuse=reuse))
+            except InputError as error:
+                refusal = error
+        if devices.any_host(refusal is not None)[0]:
+            raise refusal or InputError(f"the first host cannot use {out}")
+        yield None if out is None else Path(out)
+
+
+def written(front: Front, directory: Path | None) -> Front:
+    if directory is not None and devices.is_leader():
+        directory.mkdir(exist_ok=True)
+        store.write(front, directory)
+    return front

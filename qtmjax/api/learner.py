@@ -1,0 +1,214 @@
+"""Learning on a device or a simulator outside JAX, one step at a time."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from qtmjax import checks, pytrees
+from qtmjax.api.harvest import warn_of_limits
+from qtmjax.checks import InputError
+from qtmjax.cycles.cycle import Cycle, from_candidate
+from qtmjax.files import arrays
+from qtmjax.terms import BATHS, Action, Terms
+from qtmjax.training import devices, presets, stages
+from qtmjax.training.black_box import missing_scales
+from qtmjax.training.run import Task
+from qtmjax.training.trainer import Trainer
+
+# Steps on a device are dear.
+ON_A_DEVICE: presets.Changes = {"measuring": {"exploration_runs": 64}}
+LARGEST_READING = 1e30  # beyond single precision, once weighted and summed
+
+
+class Learner:
+    """The agent and the refinement of `sweep`, on a single trajectory with no resets.
+
+    Call `ask` for an action, hold it for `dt`, and `tell` the mean heat fluxes, until `done`.
+    Almost every call returns at once. After a batch of measurements, `tell` stops to learn, for
+    seconds or minutes; the device may do anything meanwhile, since no run's start is used.
+
+    `p0` and `sigma0` are measured when not given. `preset` and `settings` are as for `sweep`.
+    """
+
+    def __init__(
+        self,
+        *,
+        mode: str,
+        switchable: bool = False,
+        beta_hot: float,
+        beta_cold: float,
+        u_min: Any,
+        u_max: Any,
+        dt: float,
+        c: float | Iterable[float] | None = None,
+        p0: float | None = None,
+        sigma0: float | None = None,
+        seed: int = 0,
+        preset: str = "quick",
+        settings: presets.Changes | None = None,
+    ) -> None:
+        self._terms = Terms(
+            mode=mode, switchable=switchable, beta_hot=beta_hot, beta_cold=beta_cold,
+            u_min=u_min, u_max=u_max, dt=dt, p0=p0, sigma0=sigma0,
+        )  # fmt: skip
+        self.c = checks.weights(c)
+        self._seed = checks.whole_number("seed", seed)
+        chosen = presets.settings_for(preset, switchable, ON_A_DEVICE, settings or {})
+        if not (chosen.training.rehearse and chosen.agent.shared):
+            raise InputError(
+                "a Learner trains one shared agent on its filter: use the preset quick or standard"
+            )
+        task: Any = Task(self._terms, None, np.array(self.c), np.uint32(self._seed))  # type: ignore[arg-type]
+        self._trainer = Trainer([task], chosen, devices.visible()[:1])
+        self._readings = np.empty((0, 0, 2))  # of the batch under way: runs × steps × objectives
+        self._told = 0
+        self._asked = False
+        self.skipped = 0  # readings that were missing or not finite
+
+    @property
+    def done(self) -> bool:
+        return self._trainer.done
+
+    @property
+    def steps(self) -> int:
+        """The steps told so far."""
+        return sum(self._trainer.machine_steps.values()) + self._told
+
+    @property
+    def total_steps(self) -> int:
+        """The steps that it takes in all, which the settings fix in advance."""
+        return sum(stage.machine_steps for stage in self._trainer.stages)
+
+    @property
+    def p0(self) -> float | None:
+        """As given, or else as measured once the exploration has ended."""
+        return self._scale("p0")
+
+    @property
+    def sigma0(self) -> float | None:
+        return self._scale("sigma0")
+
+    def ask(self) -> Action:
+        """Return the next action: `u`, within its range, and the name of the `bath` or None."""
+        self._learn()
+        if self.done:
+            raise InputError("the learner is done: call cycles()")
+        self._asked = True
+        at = divmod(self._told, self._readings.shape[1])
+        u = self._u[at]
+        return Action(
+            u.copy() if u.ndim else float(u),
+            BATHS[self._bath[at]] if self._terms.switchable else None,
+        )
+
+    def tell(self, j_hot: float | None, j_cold: float | None) -> None:
+        """Take the mean heat fluxes out of the two baths during the step that was asked for."""
+        if not self._asked:
+            raise InputError("tell() answers an action: call ask() first")
+        hot, cold = (
+            _reading(name, value) for name, value in (("j_hot", j_hot), ("j_cold", j_cold))
+        )
+        objectives = self._terms.power(hot, cold), -self._terms.entropy_production(hot, cold)
+        usable = all(abs(value) < LARGEST_READING for value in (hot, cold, *objectives))
+        if usable:
+            self._readings[divmod(self._told, self._readings.shape[1])] = objectives
+        self._asked, self._told, self.skipped = False, self._told + 1, self.skipped + (not usable)
+        if not usable:
+            warnings.warn("skipped a reading that is missing or not finite", stacklevel=2)
+        self._learn()
+
+    def cycles(self) -> list[Cycle]:
+        """Return the best cycle so far at each weight, in the order of `c`."""
+        if not self._trainer.reports.get("choose_periods"):
+            raise InputError(
+                f"there are no cycles yet, after {self.steps} of {self.total_steps} steps"
+            )
+        found = self._trainer.layout.gather(self._trainer.runs.refined_cycles)
+        cycles = [
+            from_candidate(self._terms, pytrees.pick(found, (0, i))) for i in range(len(self.c))
+        ]
+        if None in cycles or self.skipped == self.steps:
+            raise InputError(
+                f"learning failed, with {self.skipped} of {self.steps} readings skipped"
+            )
+        return [cycle for cycle in cycles if cycle]
+
+    def save(self, path: str | Path) -> None:
+        """Write everything to one file, atomically. This may be called after any step."""
+        notes, state = self._trainer.snapshot()
+        terms = self._terms.as_dict()
+        arguments = {**terms.pop("parameters"), **terms, "c": self.c, "seed": self._seed}
+        arguments["settings"] = dataclasses.asdict(self._trainer.settings)
+        notes |= {
+            "learner": arguments,
+            "told": self._told,
+            "asked": self._asked,
+            "skipped": self.skipped,
+        }
+        arrays.save(Path(path), notes, state | {"readings": self._readings})
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Return the learner that `save` wrote, at the same step."""
+        notes, state = arrays.load(Path(path))
+        if "learner" not in notes:
+            raise InputError(f"{path} does not hold a Learner")
+        learner = cls(**notes["learner"])
+        learner._trainer.restore(notes, state)
+        if state["readings"].size:
+            learner._begin_batch()
+            learner._readings = state["readings"]
+        learner._told, learner._asked, learner.skipped = (
+            notes["told"],
+            notes["asked"],
+            notes["skipped"],
+        )
+        return learner
+
+    def _scale(self, name: str) -> float | None:
+        if getattr(self._terms, name) is not None or not self._trainer.reports.get("calibrate"):
+            return getattr(self._terms, name)
+        return missing_scales(
+            self._terms, self._trainer.layout.gather(self._trainer.runs.memory.scales)[0]
+        )[name]
+
+    def _learn(self) -> None:
+        """Once the batch under way is full, carry on to the next one that needs the device."""
+        trainer = self._trainer
+        if self.done or self._told < self._readings.size // 2:
+            return
+        if self._readings.size:
+            trainer.supply(self._readings.swapaxes(0, 1)[None])
+            self._readings, self._told = np.empty((0, 0, 2)), 0
+        with contextlib.ExitStack() as stack:
+            while (
+                not trainer.done
+                and (stage := trainer.stages[trainer.position]).function is not stages.measure
+            ):
+                if stage.function is stages.fit_filter:
+                    stack.enter_context(trainer.compiling_ahead())
+                trainer.advance()
+        if trainer.done:
+            warn_of_limits(trainer, [], noisy=False)
+        else:
+            self._begin_batch()
+
+    def _begin_batch(self) -> None:
+        x, bath = pytrees.pick(self._trainer.layout.gather(self._trainer.runs.latest.actions), 0)
+        self._u = self._terms.control(np.nan_to_num(x.swapaxes(0, 1).astype(float)))
+        self._bath = bath.T
+        self._readings = np.full((*self._bath.shape, 2), np.nan)
+
+
+def _reading(name: str, value: Any) -> float:
+    try:
+        return np.nan if value is None else float(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a number, or None if it is missing, got {value!r}"
+        ) from None

@@ -1,0 +1,62 @@
+"""The best cycles that a search with the true model can find."""
+
+import itertools
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from qtmjax import checks
+from qtmjax.api import common
+from qtmjax.cycles import gradient
+from qtmjax.machines.base import Machine
+from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.results.front import Front
+from qtmjax.results.points import scored
+from qtmjax.training import devices
+from qtmjax.training.black_box import with_scales
+from qtmjax.training.driver import progress_bar
+
+
+def optimize(
+    machine: Machine | Noisy,
+    c: float | Iterable[float] | None = None,
+    *,
+    seed: int = 0,
+    generations: int = 120,
+    longest_period: int = 64,
+    device: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Front:
+    """Search by gradients through the limit cycle, over periods and sequences of baths.
+
+    This uses the model, so it is no black box: its cycles are labelled `gradient`.
+    """
+    start, machine, weights = time.perf_counter(), as_noisy(machine).machine, checks.weights(c)
+    settings = {
+        "seed": checks.whole_number("seed", seed),
+        "generations": checks.whole_number("generations", generations, least=1),
+        "longest_period": checks.whole_number("longest_period", longest_period, least=4, most=2048),
+    }
+    gradient.require_small(machine)
+    used = [d for d in devices.visible(device) if d.process_index == devices.host_index()][:1]
+    with common.output(out, reuse=overwrite) as directory:
+        common.say(f"{machine.name}: gradient search on {devices.describe(used)}", progress)
+        machine = with_scales(machine)
+        search = gradient.search_model(
+            machine, weights, settings["longest_period"], settings["seed"], used[0]
+        )
+        with progress_bar(settings["generations"], progress) as bar:
+            bar.set_description_str("searching")
+            for cycles in itertools.islice(search, settings["generations"]):  # noqa: B007
+                bar.update()
+        points = scored(machine, "gradient", settings["seed"], zip(weights, cycles, strict=True))
+        run = {
+            "command": "optimize",
+            "c": list(weights),
+            "settings": settings,
+            **common.environment(used),
+        }
+        run["seconds"] = {"total": time.perf_counter() - start}
+        return common.written(common.front_of(machine, points, run), directory)

@@ -1,0 +1,20 @@
+"""Tune the qubit's trapezoid or the oscillator's Otto cycle at each weight."""
+
+import argparse
+
+import qtmjax
+from qtmjax.cli import common
+
+add_arguments = common.add_front
+
+
+def run(parsed: argparse.Namespace) -> None:
+    config = common.read_config(parsed)
+    common.reuse_compilations()
+    machine, out = common.machine_of(parsed, config), common.out_directory(parsed, "-baseline")
+    print(
+        qtmjax.baseline(
+            machine, config.table("sweep").get("c"), out=out, overwrite=parsed.overwrite
+        )
+    )
+    print(f"Results are in {out}")

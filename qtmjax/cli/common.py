@@ -1,0 +1,122 @@
+"""The flags that several commands share, and setting JAX up for a command."""
+
+import argparse
+import contextlib
+import dataclasses
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qtmjax import checks
+from qtmjax.checks import InputError
+from qtmjax.files.config import Config, toml_value
+from qtmjax.training.settings import Settings
+
+if TYPE_CHECKING:
+    from qtmjax.machines.noisy import Noisy
+
+TABLES = (
+    "machine",
+    "noise",
+    "grid",
+    "sweep",
+    *(field.name for field in dataclasses.fields(Settings)),
+)
+SWEEP_KEYS = ("c", "seeds", "seed", "preset")
+
+
+def add_machine(parser: argparse.ArgumentParser) -> None:
+    known = "qubit-fridge, oscillator-engine, two-level-engine, or file.py:name"
+    parser.add_argument("machine", metavar="MACHINE", help=known)
+    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="parameters and settings")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="TABLE.NAME=VALUE",
+        help="one entry of the config file, such as machine.q_hot=6; may be repeated",
+    )  # fmt: skip
+
+
+def add_front(parser: argparse.ArgumentParser) -> None:
+    add_machine(parser)
+    parser.add_argument("--c", type=float, nargs="+", help="weights (default: 0.40, 0.45 ... 1.00)")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="for results (default: under runs/)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device", choices=("cpu", "gpu", "tpu"), help="default: the best there is"
+    )
+
+
+def read_config(parsed: argparse.Namespace) -> Config:
+    """Return the config file, with the entries of --set and then the flags on top."""
+    config = Config(parsed.config)
+    with config.locating():
+        for name, table in config.tables.items():
+            if not isinstance(table, dict):
+                raise InputError(
+                    f"{name!r} must stand under a table, such as [machine] or [training]"
+                )
+            checks.one_of("table", name, TABLES)
+        for name in config.tables.get("sweep", {}):
+            checks.one_of("setting in [sweep]:", name, SWEEP_KEYS)
+    for entry in parsed.set:
+        parts = re.fullmatch(r"\s*(\w+)\.(\w+)\s*=\s*(.+?)\s*", entry.lower())
+        try:
+            value = tomllib.loads(f"value = {toml_value(parts[3]) if parts else ''}")["value"]
+        except tomllib.TOMLDecodeError:
+            raise InputError(
+                f"--set takes TABLE.NAME=VALUE, such as machine.dt=0.5, got {entry!r}"
+            ) from None
+        assert parts is not None
+        if checks.one_of("table", parts[1], TABLES) == "sweep":
+            checks.one_of("setting in [sweep]:", parts[2], SWEEP_KEYS)
+        config.override(parts[1], parts[2], value)
+    for name in SWEEP_KEYS:
+        if getattr(parsed, name, None) is not None:
+            config.override("sweep", name, getattr(parsed, name))
+    return config
+
+
+def learning_tables(config: Config) -> dict[str, Any]:
+    return {name: table for name, table in config.tables.items() if name in TABLES[4:]}
+
+
+def machine_of(parsed: argparse.Namespace, config: Config) -> "Noisy":
+    from qtmjax.machines import catalogue
+    from qtmjax.machines.noisy import as_noisy
+
+    device = as_noisy(catalogue.find(parsed.machine))
+    with config.locating():
+        Settings.require_known(learning_tables(config))
+        noise = config.table("noise")
+        for name in noise:
+            checks.one_of("setting in [noise]:", name, ("flux", "control"))
+        return dataclasses.replace(
+            device, machine=device.machine.replace(**config.table("machine")), **noise
+        )
+
+
+def out_directory(parsed: argparse.Namespace, suffix: str = "") -> Path:
+    name = re.sub(r"[^\w-]+", "-", Path(parsed.machine).name.replace(".py:", "-"))
+    return parsed.out or Path("runs", name + suffix)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def reuse_compilations() -> None:
+    """Keep compiled code in the user's cache, unless JAX has been told where or whether to."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None and jax.config.jax_enable_compilation_cache:
+        with contextlib.suppress(OSError, RuntimeError):  # a home that is missing or read-only
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "qtmjax")
+            cache.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -1,0 +1,43 @@
+"""Score a cycle file in its limit cycle."""
+
+import argparse
+import json
+from pathlib import Path
+
+import qtmjax
+from qtmjax.cli import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_machine(parser)
+    parser.add_argument(
+        "cycle", type=Path, metavar="CYCLE.csv", help="a column u, and optionally bath and dt"
+    )
+    parser.add_argument(
+        "--c",
+        dest="weight",
+        type=float,
+        default=1.0,
+        metavar="C",
+        help="the weight in the return (default: 1)",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(parsed: argparse.Namespace) -> None:
+    config = common.read_config(parsed)
+    common.reuse_compilations()
+
+    from qtmjax.training.black_box import with_scales
+
+    machine = common.machine_of(parsed, config).machine
+    cycle = qtmjax.read_cycle(parsed.cycle, machine)
+    machine = with_scales(machine)
+    scores = qtmjax.evaluate(machine, cycle, parsed.weight).as_dict()
+    scores |= {"c": parsed.weight, "p0": machine.p0, "sigma0": machine.sigma0}
+    if parsed.json:
+        print(json.dumps(scores))
+        return
+    for name, value in scores.items():
+        shown = f"none: this cycle makes no {machine.mode}" if value is None else f"{value:.8g}"
+        print(f"{name:20}{shown}")

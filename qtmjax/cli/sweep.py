@@ -1,0 +1,104 @@
+"""Learn the Pareto front of a machine from its heat fluxes alone."""
+
+import argparse
+import os
+
+from qtmjax import checks
+from qtmjax.checks import InputError
+from qtmjax.cli import common
+from qtmjax.files.config import Config
+from qtmjax.training import presets
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_front(parser)
+    parser.add_argument("--seeds", type=int, metavar="N", help="independent runs (default: 1)")
+    parser.add_argument("--seed", type=int, metavar="FIRST", help="the first seed (default: 0)")
+    parser.add_argument("--preset", help=f"{', '.join(presets.PRESETS)} (default: quick)")
+    parser.add_argument("--steps", type=int, metavar="N", help="training steps of one environment")
+    parser.add_argument("--no-refine", action="store_true", help="stop at the agent's own cycles")
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    parser.add_argument(
+        "--checkpoint-every", type=float, default=30, metavar="SECONDS", help="default: 30"
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    common.add_device(parser)
+    hosts = parser.add_argument_group("several hosts")
+    hosts.add_argument("--distributed", action="store_true", help="join as Slurm or a TPU pod says")
+    hosts.add_argument("--coordinator", metavar="ADDRESS:PORT", help="or join this one by hand")
+    hosts.add_argument("--hosts", type=int, metavar="N", help="processes in all")
+    hosts.add_argument(
+        "--host-index", type=int, metavar="I", help="of this one; 0 writes the results"
+    )
+
+
+def _join_hosts(parsed: argparse.Namespace) -> None:
+    import jax
+
+    by_hand = [parsed.coordinator, parsed.hosts, parsed.host_index]
+    if any(flag is not None for flag in by_hand):
+        if None in by_hand or not parsed.coordinator.rpartition(":")[2].isdigit():
+            raise InputError("--coordinator ADDRESS:PORT, --hosts and --host-index go together")
+        checks.whole_number("--host-index", parsed.host_index, most=parsed.hosts - 1)
+    try:
+        jax.distributed.initialize(*by_hand, coordinator_bind_address=parsed.coordinator)
+    except ValueError as error:
+        raise InputError(
+            f"no cluster was detected; give --coordinator, --hosts and --host-index ({error})"
+        ) from None
+
+
+def _use_cores(config: Config) -> None:
+    """Show JAX a CPU device for each core that can have a run to itself.
+
+    One run's operations are too small to share among threads, but whole runs share well.
+    """
+    import jax
+
+    sweep = config.table("sweep")
+    runs = checks.whole_number("seeds", sweep.get("seeds", 1), least=1, most=checks.MOST_SEEDS)
+    for values in config.table("grid").values():
+        runs *= len(values) if isinstance(values, list) else 1
+    if not config.table("agent").get("shared", sweep.get("preset") != "paper"):
+        runs *= len(checks.weights(sweep.get("c")))
+    chosen = jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if runs > 1 and not chosen:
+        rounds = -(-runs // common.cores())
+        try:
+            jax.config.update("jax_num_cpu_devices", -(-runs // rounds))
+        except RuntimeError:  # called from a program in which JAX already runs
+            return
+
+
+def run(parsed: argparse.Namespace) -> None:
+    config = common.read_config(parsed)
+    common.reuse_compilations()
+    if parsed.distributed or (parsed.coordinator, parsed.hosts, parsed.host_index) != (None,) * 3:
+        _join_hosts(parsed)
+    else:
+        with config.locating():
+            _use_cores(config)
+
+    from qtmjax.api.request import Request
+    from qtmjax.api.sweep import carry_out
+    from qtmjax.results.scan import Scan
+    from qtmjax.training import devices
+
+    machine = common.machine_of(parsed, config)
+    with config.locating():
+        request = Request.checked(
+            machine,
+            config.table("grid"),
+            **config.table("sweep"),
+            steps=parsed.steps,
+            refine=not parsed.no_refine,
+            settings=common.learning_tables(config),
+        )
+    out = common.out_directory(parsed)
+    fronts = carry_out(
+        request, parsed.device, out, parsed.resume, parsed.overwrite, not parsed.quiet,
+        parsed.checkpoint_every, parsed.started,
+    )  # fmt: skip
+    if devices.is_leader():
+        print(Scan(request.grid, tuple(fronts)) if request.grid else fronts[0])
+        print(f"Results are in {out}")

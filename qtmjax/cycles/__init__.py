@@ -1,0 +1,1 @@
+"""Periodic controls with the model in hand: scoring, baselines and gradient search."""

@@ -1,0 +1,90 @@
+"""The cycles from the literature that the paper compares with, each tuned at every weight."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import optimize
+
+from qtmjax.checks import NoLimitCycleError
+from qtmjax.cycles.cycle import Cycle
+from qtmjax.cycles.scoring import evaluate
+from qtmjax.machines.base import Machine
+from qtmjax.machines.oscillator import OscillatorEngine
+from qtmjax.machines.qubit import QubitFridge
+
+TRAPEZOID_SAMPLES = 1024
+RAMP_SAMPLES = 64
+UNSETTLED = -1e9
+WITH_BASELINE = (QubitFridge, OscillatorEngine)
+
+
+def trapezoid(machine: QubitFridge, omega: float) -> Cycle:
+    """Return u = (1 + tanh(2 cos Ωt) / tanh 2) / 4, which goes from one resonance to the other.
+
+    Its ends, 0 and 1/2, move inwards if the control's range does not reach them.
+    """
+    low, high = np.clip([0, 0.5], machine.u_min, machine.u_max)
+    phase = 2 * np.pi * (np.arange(TRAPEZOID_SAMPLES) + 0.5) / TRAPEZOID_SAMPLES
+    shape = (1 + np.tanh(2 * np.cos(phase)) / np.tanh(2)) / 2
+    return Cycle(low + (high - low) * shape, dt=2 * np.pi / omega / TRAPEZOID_SAMPLES)
+
+
+def otto(machine: Machine, strokes: Sequence[float] | np.ndarray) -> Cycle:
+    """Return the Otto cycle with these durations: cold, ramp up, hot, ramp down."""
+    low, high, n = machine.u_min, machine.u_max, RAMP_SAMPLES
+    ramp = low + (high - low) * (np.arange(n) + 0.5) / n
+    counts = np.array([1, n, 1, n])
+    return Cycle(
+        np.concatenate([[low], ramp, [high], ramp[::-1]]),
+        np.repeat(["cold", "none", "hot", "none"], counts),
+        np.repeat(np.asarray(strokes) / counts, counts),
+    )
+
+
+def _tuned(
+    machine: Machine,
+    family: Callable[[np.ndarray], Cycle],
+    trials: np.ndarray,
+    weights: Sequence[float],
+    starts: int,
+) -> list[Cycle]:
+    """Try every row of `trials`, then polish the best at each weight.
+
+    Quantum friction makes the return oscillate with the durations, so one start is not enough.
+    """
+
+    def objectives(logs: np.ndarray) -> np.ndarray:
+        try:
+            score = evaluate(machine, family(np.exp(logs)))
+        except NoLimitCycleError:
+            return np.full(2, UNSETTLED)
+        return np.array([score.power, -score.entropy_production]) / [machine.p0, machine.sigma0]
+
+    def loss(logs: np.ndarray, mix: np.ndarray) -> float:
+        return -objectives(logs) @ mix
+
+    points = np.log(trials)
+    bounds = optimize.Bounds(points.min(0), points.max(0))
+    values = np.array([objectives(point) for point in points])
+    best = {}
+    for c in sorted(weights, reverse=True):
+        mix = np.array([c, 1 - c])
+        for start in points[np.argsort(-values @ mix)[:starts]]:
+            found = optimize.minimize(loss, start, (mix,), "SLSQP", bounds=bounds, tol=1e-8).x
+            points, values = np.vstack([points, found]), np.vstack([values, objectives(found)])
+        best[c] = family(np.exp(points[np.argmax(values @ mix)]))
+    return [best[c] for c in weights]
+
+
+def tuned_baseline(machine: Machine, weights: Sequence[float]) -> tuple[str, list[Cycle]] | None:
+    """Return the machine's baseline by name, with its best cycle at each weight, if it has one."""
+    if isinstance(machine, QubitFridge):
+        omegas = machine.e0 * np.geomspace(0.004, 1, 400)[:, None]
+        return "trapezoid", _tuned(machine, lambda p: trapezoid(machine, p[0]), omegas, weights, 1)
+    if isinstance(machine, OscillatorEngine):
+        turn = 2 * np.pi / (machine.omega0 * machine.u_max)
+        cold, hot = (1 / max(rate, 1e-6) for rate in (machine.gamma_cold, machine.gamma_hot))
+        factors = 10 ** np.random.default_rng(0).uniform(-0.8, 0.8, (800, 4))
+        strokes = factors * [1.5 * cold, 0.6 * turn, 1.5 * hot, 0.6 * turn]
+        return "otto", _tuned(machine, lambda p: otto(machine, p), strokes, weights, 2)
+    return None

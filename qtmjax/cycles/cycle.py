@@ -1,0 +1,105 @@
+"""One period of a piecewise constant control."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qtmjax import checks
+from qtmjax.checks import InputError
+from qtmjax.periodic.candidates import Candidate
+from qtmjax.terms import BATHS, Terms
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cycle:
+    """A period: `u` has a number for each step, or a row where there are several controls.
+
+    `bath` has "hot", "cold" or "none" for each step, where that is a choice. `dt` is one duration
+    or one for each step; without it, the machine's own applies.
+    """
+
+    u: Any
+    bath: Any = None
+    dt: Any = None
+
+    def __post_init__(self) -> None:
+        u = np.atleast_1d(_finite("u", self.u))
+        if u.ndim > 2 or not u.size:
+            raise InputError(f"u must hold a number or a row for each step, got shape {u.shape}")
+        checks.whole_number("the number of steps in a cycle", len(u), most=checks.MOST_CYCLE_STEPS)
+        object.__setattr__(self, "u", u[:, 0] if u.shape[1:] == (1,) else u)
+        if self.bath is not None:
+            given = np.atleast_1d(self.bath).tolist()
+            if len(given) != len(u):
+                raise InputError(f"the cycle has {len(u)} values of u but {len(given)} of bath")
+            names = (str(name).strip().lower() for name in given)
+            object.__setattr__(self, "bath", tuple(checks.one_of("bath", n, BATHS) for n in names))
+        if self.dt is not None:
+            dt = _finite("dt", self.dt)
+            if dt.shape not in ((), (len(u),)):
+                raise InputError(f"dt must be one number or {len(u)} of them, got shape {dt.shape}")
+            if (dt < 0).any() or not dt.any():
+                raise InputError(f"dt must be positive, got {dt.min():g}")
+            object.__setattr__(self, "dt", dt if dt.ndim else float(dt))
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Cycle) and self.as_dict() == other.as_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.u.tobytes(), self.bath))
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return plain lists and numbers, leaving out what is absent."""
+        return {name: np.asarray(v).tolist() for name, v in vars(self).items() if v is not None}
+
+    def durations(self, terms: Terms) -> np.ndarray:
+        return np.broadcast_to(
+            np.asarray(terms.dt if self.dt is None else self.dt, float), len(self)
+        )
+
+    def bath_indices(self) -> np.ndarray:
+        return np.array([BATHS.index(name) for name in self.bath or ["hot"] * len(self)])
+
+    def require_fit(self, terms: Terms, place: Callable[[int], str] = "step {}".format) -> None:
+        """Refuse a cycle that the machine cannot run. `place` names a step, counted from 0."""
+        u = self.u.reshape(len(self), -1)
+        if u.shape[1] != terms.controls:
+            raise InputError(
+                f"the machine has {terms.controls} controls, and the cycle {u.shape[1]}"
+            )
+        if terms.switchable and self.bath is None:
+            raise InputError("the bath is an action of this machine: give a bath for each step")
+        if self.bath is not None and not terms.switchable:
+            raise InputError("both baths of this machine are always coupled: leave out the bath")
+        low, high = np.ravel(terms.u_min), np.ravel(terms.u_max)
+        slack = 1e-6 * (high - low)  # for controls that were stored in single precision
+        for step, k in np.argwhere((u < low - slack) | (u > high + slack))[:1]:
+            raise InputError(
+                f"{place(step)}: u = {u[step, k]:.9g} is outside [{low[k]:g}, {high[k]:g}]"
+            )
+
+
+def _finite(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.array(values)
+        array = array.astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold real numbers, as many for every step") from None
+    for step, *_ in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1]:
+        raise InputError(f"step {step}: {name} must be finite, got {np.atleast_1d(array)[step]}")
+    return array
+
+
+def from_candidate(terms: Terms, candidate: Candidate) -> Cycle | None:
+    """Return the cycle in physical units, or None if it is not finite."""
+    x, bath = (np.asarray(part)[: int(candidate.period)] for part in candidate[:2])
+    if not np.isfinite(x).all():
+        return None
+    return Cycle(
+        terms.control(x.astype(float)), np.array(BATHS)[bath] if terms.switchable else None
+    )

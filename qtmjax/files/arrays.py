@@ -1,0 +1,83 @@
+"""Named arrays with notes in JSON, in one versioned `.npz` file that holds no pickles."""
+
+import functools
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from qtmjax.checks import InputError
+from qtmjax.files.atomic import replacing
+
+FORMAT = 1
+
+Arrays = dict[str, np.ndarray]
+
+
+class DamagedFileError(InputError):
+    """A stored file is cut short or corrupt."""
+
+
+def require_format(found: Any, path: Path) -> None:
+    if found != FORMAT:
+        newer = isinstance(found, int) and found > FORMAT
+        hint = "upgrade qtmjax to open it" if newer else "it was not written by qtmjax"
+        raise InputError(f"{path} has format {found!r}, and this release reads {FORMAT}; {hint}")
+
+
+def save(path: Path, notes: Mapping[str, Any], arrays: Arrays, keep_as: Path | None = None) -> None:
+    text = json.dumps({"format": FORMAT, **notes})
+    with replacing(path, keep_as) as file:
+        np.savez(file, allow_pickle=False, notes=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def load(path: Path) -> tuple[dict[str, Any], Arrays]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = {name: stored[name] for name in stored.files}
+        notes = json.loads(arrays.pop("notes").tobytes())
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist") from None
+    except (
+        OSError,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise DamagedFileError(f"{path} is damaged or cut short ({error})") from None
+    require_format(notes.pop("format", None), path)
+    return notes, arrays
+
+
+def _name(prefix: str, path: tuple[Any, ...]) -> str:
+    return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}".rstrip("/")
+
+
+def flattened(tree: Any, prefix: str) -> Arrays:
+    return {_name(prefix, path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def unflattened(like: Any, arrays: Arrays, prefix: str) -> Any:
+    """Return a tree of the form of `like`, with its leaves taken from `arrays`."""
+    try:
+        return jax.tree.map_with_path(lambda path, _: arrays[_name(prefix, path)], like)
+    except KeyError as missing:
+        raise DamagedFileError(f"the stored arrays lack {missing}") from None
+
+
+def nested(arrays: Arrays) -> dict[str, Any]:
+    """Return the arrays as dictionaries within dictionaries, by the parts of their names."""
+    tree: dict[str, Any] = {}
+    for name, array in arrays.items():
+        *branches, leaf = name.split("/")
+        functools.reduce(lambda node, key: node.setdefault(key, {}), branches, tree)[leaf] = array
+    return tree

@@ -1,0 +1,1 @@
+"""The Pareto front, its files, its plots and its table."""

@@ -1,0 +1,128 @@
+"""A front as a directory of files. docs/files.md describes each."""
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+from qtmjax.checks import InputError
+from qtmjax.cycles.cycle import Cycle
+from qtmjax.cycles.scoring import Score
+from qtmjax.files import arrays, atomic, cycle_csv
+from qtmjax.results import agent as agents
+from qtmjax.results.front import QUANTITIES, Front
+from qtmjax.results.points import METHODS, Point
+from qtmjax.terms import terms_from
+
+
+def _entry(point: Point) -> dict[str, Any]:
+    entry = {"method": point.method, "c": point.c, "seed": point.seed, "status": point.status}
+    if point.note:
+        entry["note"] = point.note
+    if point.score and point.cycle:
+        entry |= point.score.as_dict() | point.cycle.as_dict()
+    return entry
+
+
+def _cycle_file(point: Point) -> str:
+    c = f"{point.c:.2f}" if point.c == round(point.c, 2) else repr(point.c)
+    return f"cycles/{point.method}_c{c}_seed{point.seed}.csv"
+
+
+def write(front: Front, directory: Path) -> None:
+    """Write every file. run.json goes last, and so marks the results as complete."""
+    (directory / "run.json").unlink(missing_ok=True)
+    entries = {
+        "cycles": [_entry(point) for point in front.points if point.cycle],
+        "unscored": [_entry(point) for point in front.points if not point.cycle],
+    }
+    head = {"format": arrays.FORMAT, "machine": front.machine, "mode": front.terms.mode}
+    head |= {"switchable": front.terms.switchable, "parameters": front.parameters}
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in head.items()]
+    lines += [
+        f'"{name}": [\n  ' + ",\n  ".join(map(json.dumps, rows)) + "]"
+        for name, rows in entries.items()
+    ]
+    atomic.write_text(directory / "cycles.json", "{" + ",\n ".join(lines) + "}\n")
+
+    for stale in ("curves.npz", "agent.npz", "learning.png"):
+        (directory / stale).unlink(missing_ok=True)
+    for method in METHODS:
+        for path in directory.glob(f"cycles/{method}_c*_seed*.csv"):
+            path.unlink()
+    if front.curves:
+        arrays.save(directory / "curves.npz", {}, front.curves)
+    if front.agent:
+        agents.save(front.agent, directory / "agent.npz")
+    write_report(front, directory)
+    atomic.write_text(
+        directory / "run.json", json.dumps({"format": arrays.FORMAT, **front.run}, indent=1) + "\n"
+    )
+
+
+def write_report(front: Front, directory: Path) -> None:
+    """Write what can be drawn again from the rest: the CSV files and the plots."""
+    from qtmjax.results import plots
+
+    (directory / "cycles").mkdir(exist_ok=True)
+    text = io.StringIO()
+    columns = ["method", "c", "seed", "status", *QUANTITIES, "steps", "file"]
+    rows = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
+    rows.writeheader()
+    for point in front.points:
+        where = {"steps": len(point.cycle), "file": _cycle_file(point)} if point.cycle else {}
+        rows.writerow(_entry(point) | where)
+        if point.cycle:
+            atomic.write_text(
+                directory / _cycle_file(point), cycle_csv.as_text(point.cycle, front.terms)
+            )
+    atomic.write_text(directory / "front.csv", text.getvalue())
+    for what in plots.DRAWINGS:
+        if what != "learning" or front.curves:
+            with atomic.replacing(directory / f"{what}.png") as file:
+                plots.draw(front, what).savefig(file, format="png", dpi=130)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path.parent} holds no results: there is no {path.name}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from None
+    arrays.require_format(content.pop("format", None) if isinstance(content, dict) else None, path)
+    return content
+
+
+def load(directory: str | Path) -> Front:
+    """Read back the results that a command or `Front.save` wrote."""
+    directory = Path(directory)
+    stored = read_json(directory / "cycles.json")
+    try:
+        terms = terms_from(stored["mode"], stored["switchable"], stored["parameters"])
+
+        def point(entry: dict[str, Any]) -> Point:
+            cycle = score = None
+            if "u" in entry:
+                cycle = Cycle(entry["u"], entry.get("bath"), entry.get("dt"))
+                score = Score(entry["j_hot"], entry["j_cold"], entry["c"], terms)
+            labels = METHODS[METHODS.index(entry["method"])], float(entry["c"]), int(entry["seed"])
+            return Point(*labels, cycle, score, entry["status"], entry.get("note", ""))
+
+        points = sorted(map(point, stored["cycles"] + stored["unscored"]), key=Point.order)
+        name = stored["machine"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{directory / 'cycles.json'} is not as qtmjax wrote it: {error!r}"
+        ) from None
+    run, curves, agent = (directory / name for name in ("run.json", "curves.npz", "agent.npz"))
+    return Front(
+        name,
+        stored["parameters"],
+        terms,
+        tuple(points),
+        read_json(run) if run.exists() else {},
+        arrays.load(curves)[1] if curves.exists() else {},
+        agents.load(agent) if agent.exists() else None,
+    )
