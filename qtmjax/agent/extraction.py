@@ -39,5 +39,5 @@ def best_periods(
     else:
         outputs = jax.lax.map(jax.vmap(lambda cycle: search.outputs_of(model, cycle)), cycles)
         merit = (outputs * mix).sum(-1)
-    order = jax.lax.top_k(search.favour_short(merit.max(1)), count)[1]
+    order = jax.lax.top_k(search.favour_short(merit.max(1), periods), count)[1]
     return pytrees.pick(cycles, (order, merit.argmax(1)[order]))

@@ -53,10 +53,10 @@ def estimates(
     return jnp.where(jnp.isfinite(mean), mean, -jnp.inf)
 
 
-def winners(objectives: Float[Array, "... runs 2"], c: Array, scales: Array) -> Array:
-    """Return the run with the best return at each weight. The first wins a tie."""
+def returns(objectives: Float[Array, "... runs 2"], c: Array, scales: Array) -> Array:
+    """Return the return of each run at each weight."""
     worth = (objectives / scales * jnp.stack([c, 1 - c], -1)[:, None]).sum(-1)
-    return jnp.where(jnp.isnan(worth), -jnp.inf, worth).argmax(-1)
+    return jnp.where(jnp.isnan(worth), -jnp.inf, worth)
 
 
 def square_waves(space: ActionSpace) -> Actions:

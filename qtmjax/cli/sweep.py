@@ -59,8 +59,11 @@ def _use_cores(config: Config) -> None:
     runs = checks.whole_number("seeds", sweep.get("seeds", 1), least=1, most=checks.MOST_SEEDS)
     for values in config.table("grid").values():
         runs *= len(values) if isinstance(values, list) else 1
-    if not config.table("agent").get("shared", sweep.get("preset") != "paper"):
+    paper = sweep.get("preset") == "paper"
+    if not config.table("agent").get("shared", not paper):
         runs *= len(checks.weights(sweep.get("c")))
+    if config.table("agent").get("memory", "history" if paper else "filter") != "history":
+        os.environ.setdefault("PJRT_NPROC", "1")  # threads for one operation, beyond one a device
     chosen = jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
     if runs > 1 and not chosen:
         rounds = -(-runs // common.cores())

@@ -66,14 +66,18 @@ def _tuned(
     points = np.log(trials)
     bounds = optimize.Bounds(points.min(0), points.max(0))
     values = np.array([objectives(point) for point in points])
-    best = {}
-    for c in sorted(weights, reverse=True):
+
+    def polished(c: float, starts: int) -> np.ndarray:
+        nonlocal points, values
         mix = np.array([c, 1 - c])
         for start in points[np.argsort(-values @ mix)[:starts]]:
             found = optimize.minimize(loss, start, (mix,), "SLSQP", bounds=bounds, tol=1e-8).x
             points, values = np.vstack([points, found]), np.vstack([values, objectives(found)])
-        best[c] = family(np.exp(points[np.argmax(values @ mix)]))
-    return [best[c] for c in weights]
+        return points[np.argmax(values @ mix)]
+
+    for c in (0.5, 1.0):  # collect the local optima at both ends of the front
+        polished(c, starts)
+    return [family(np.exp(polished(c, 2))) for c in weights]
 
 
 def tuned_baseline(machine: Machine, weights: Sequence[float]) -> tuple[str, list[Cycle]] | None:
@@ -84,7 +88,7 @@ def tuned_baseline(machine: Machine, weights: Sequence[float]) -> tuple[str, lis
     if isinstance(machine, OscillatorEngine):
         turn = 2 * np.pi / (machine.omega0 * machine.u_max)
         cold, hot = (1 / max(rate, 1e-6) for rate in (machine.gamma_cold, machine.gamma_hot))
-        factors = 10 ** np.random.default_rng(0).uniform(-0.8, 0.8, (800, 4))
+        factors = 10 ** np.random.default_rng(0).normal(0, 0.25, (1000, 4))
         strokes = factors * [1.5 * cold, 0.6 * turn, 1.5 * hot, 0.6 * turn]
-        return "otto", _tuned(machine, lambda p: otto(machine, p), strokes, weights, 2)
+        return "otto", _tuned(machine, lambda p: otto(machine, p), strokes, weights, 16)
     return None

@@ -78,14 +78,14 @@ def rescored(archive: Archive, model: Model) -> Archive:
     return archive._replace(outputs=jnp.where(archive.outputs > UNSETTLED, outputs, UNSETTLED))
 
 
-def favour_short(worth: Float[Array, "*batch longest"]) -> Array:
+def favour_short(worth: Array, period: Array) -> Array:
     """Let the shorter of two nearly equal cycles win, such as a cycle and its double."""
-    return worth - (1e-5 * jnp.abs(worth) + 1e-9) * jnp.arange(worth.shape[-1])
+    return worth - (1e-5 * jnp.abs(worth) + 1e-9) * period
 
 
 def leaders(archive: Archive, mixes: Mixes, count: int) -> Candidate:
     """Return the best `count` cycles at each weight, all of different periods."""
-    order = jax.lax.top_k(favour_short(_worth(archive, mixes)), count)[1]
+    order = jax.lax.top_k(favour_short(_worth(archive, mixes), archive.cycles.period), count)[1]
     return pytrees.pick(archive.cycles, (jnp.arange(len(mixes))[:, None], order))
 
 

@@ -69,16 +69,21 @@ def trade_off(axes: Axes, front: Front, method: str) -> None:
 
 
 def cycle_steps(axes: Axes, terms: Terms, cycle: Cycle, span: float, **line: Any) -> None:
-    """Draw a cycle over the time `span`, from a fall of its control: as a `line`, or marked."""
+    """Draw a cycle over the time `span`, from its cold stroke: as a `line`, or marked."""
     u, dt, bath = cycle.u.reshape(len(cycle), -1), cycle.durations(terms), cycle.bath_indices()
-    high = u[:, 0] > (u[:, 0].min() + u[:, 0].max()) / 2
+    high = bath != 1 if cycle.bath else u[:, 0] > (u[:, 0].min() + u[:, 0].max()) / 2
     repeats = int(min(np.ceil(span / dt.sum()), 100))
     order = (np.argmax(~high & np.roll(high, 1)) + np.arange(repeats * len(cycle))) % len(cycle)
     edges = np.append(0, dt[order].cumsum())
     for k, control in enumerate(u[order].T):
         style = {"color": "0.55", "linewidth": 0.8, "linestyle": CONTROL_LINES[k % 3]} | line
-        axes.stairs(control, edges, baseline=None, **style)
-        if not line:
+        if line:  # a finely sampled baseline, whose stairs would only blur it
+            ends = np.column_stack([edges[:-1], edges[1:]]).ravel()
+            held = np.repeat(dt[order] > 4 * np.median(dt), 2)
+            middles = np.repeat((edges[1:] + edges[:-1]) / 2, 2)
+            axes.plot(np.where(held, ends, middles), np.repeat(control, 2), **style)
+        else:
+            axes.stairs(control, edges, baseline=None, **style)
             mark_steps(
                 axes, (edges[1:] + edges[:-1]) / 2, control, bath[order] if cycle.bath else None
             )

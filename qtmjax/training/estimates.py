@@ -47,22 +47,26 @@ def bytes_per_run(run: Run, settings: Settings, space: ActionSpace) -> int:
     return 4 * (2 * count(run) + max(update, search * maps if run.fit else 0))
 
 
-def update_flops(s: AgentSettings, space: ActionSpace) -> float:
-    """Count the matmuls of one update with a history encoder. A backward pass costs two forward."""
+def update_flops(settings: Settings, space: ActionSpace) -> float:
+    """Count the matmuls of the networks in one update. A backward pass costs two forward ones."""
+    s, f = settings.agent, settings.filter
     width = space.controls + (space.baths if space.baths > 1 else 0)
     encoder = sum(
         s.history // 2**i * (2 + (before != after)) * before * after
         for i, (before, after) in enumerate(itertools.pairwise((width, *s.blocks)), 1)
     )
 
-    def dense(layers: tuple[int, ...]) -> int:
-        return sum(
-            a * b for a, b in itertools.pairwise((s.blocks[-1] if s.blocks else width, *layers))
-        )
+    def dense(*layers: int) -> int:
+        return sum(a * b for a, b in itertools.pairwise(layers))
 
-    policy = 4 * (encoder + dense(s.policy_layers))
-    critic = 5 * encoder + (3 + 3 * space.baths) * dense(s.critic_layers)
-    return 2.0 * s.batch * (policy + _critics(s) * critic)
+    inputs = s.blocks[-1] if s.blocks else f.size
+    policy, head = encoder + dense(inputs, *s.policy_layers), dense(inputs, *s.critic_layers)
+    if s.critic == "lookahead":
+        step = dense(width, f.width, f.width, (f.size + 2) * (f.size + 1))
+        products = 3 * policy + 2 * space.baths * (step + s.twins * head) + 3 * s.twins * head
+    else:
+        products = 4 * policy + _critics(s) * (5 * encoder + (3 + 3 * space.baths) * head)
+    return 2.0 * s.batch * products
 
 
 @functools.cache
@@ -83,7 +87,7 @@ def training_seconds(layout: Layout, settings: Settings, space: ActionSpace) -> 
     device = layout.mesh.local_devices[0]
     sharing = len(layout.mesh.local_devices) if device.platform == "cpu" else 1
     agents = layout.runs_per_device * sharing * layout.mesh.devices.shape[0] / layout.mesh.size
-    flops = agents * settings.training.steps * update_flops(settings.agent, space)
+    flops = agents * settings.training.steps * update_flops(settings, space)
     return flops / (USUAL_SHARE_OF_PEAK * matmul_rate(device))
 
 

@@ -11,9 +11,9 @@ from qtmjax.training.settings import Settings
 Changes = Mapping[str, Mapping[str, Any]]
 
 STANDARD: Changes = {
-    "training": {"steps": 60_000},
-    "filter": {"steps": 12_288},
-    "refinement": {"rounds": 8, "generations": 8},
+    "training": {"steps": 36_000},
+    "filter": {"steps": 8192},
+    "refinement": {"rounds": 5, "generations": 20},
 }
 
 # The agent of the 2022 paper sees the state. Without a filter it needs shaping and n-step returns.
@@ -56,6 +56,7 @@ PAPER: Changes = {
         "twins": 2,
         "shared": False,
         "relabel": 0,
+        "lean": 0,
         "batch": 512,
         "optimizer": "adam",
         "learning_rate": 3e-4,

@@ -15,7 +15,7 @@ from qtmjax.options import Table, option
 
 @dataclasses.dataclass(frozen=True)
 class TrainingSettings(Table):
-    steps: int = option(20_000, least=1)
+    steps: int = option(18_000, least=1)
     environments: int = option(4, least=1, most=2**20)
     rehearse: bool = True
     replay: int = option(4096, least=2)

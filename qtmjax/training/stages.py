@@ -157,7 +157,8 @@ def choose_periods(task: Task, settings: Settings, run: Run) -> Outcome:
     """Give each weight the best measured period of its own policy. Report the objectives."""
     weights = jnp.arange(len(task.c))
     own = _estimates(run).reshape(len(weights), -1, 2)
-    best = measurement.winners(own, task.c, run.memory.scales)
+    worth = measurement.returns(own, task.c, run.memory.scales)
+    best = search.favour_short(worth, run.probes.period.reshape(worth.shape)).argmax(1)
     cycles = pytrees.pick(run.probes, weights * own.shape[1] + best)
     return run._replace(agent_cycles=cycles, refined_cycles=cycles), own[weights, best]
 
@@ -198,9 +199,13 @@ def propose_challengers(task: Task, settings: Settings, run: Run) -> Outcome:
 
 
 def choose_challengers(task: Task, settings: Settings, run: Run) -> Outcome:
-    """Give each weight the best of all that was just measured. Report the objectives."""
-    objectives = _estimates(run)
-    best = measurement.winners(objectives, task.c, run.memory.scales)
+    """Give each weight the best cycle that measured above its holder. Report the objectives."""
+    objectives, weights = _estimates(run), jnp.arange(len(task.c))
+    worth = measurement.returns(objectives, task.c, run.memory.scales)
+    holder = weights * (len(objectives) // len(weights))
+    better = worth > worth[weights, holder][:, None]
+    merit = jnp.where(better, search.favour_short(worth, run.probes.period), -jnp.inf)
+    best = jnp.where(better.any(1), merit.argmax(1), holder)
     return run._replace(refined_cycles=pytrees.pick(run.probes, best)), objectives[best]
 
 

@@ -149,6 +149,11 @@ class Trainer:
                 key: job for key, job in self._compiled.items() if not job.cancelled()
             }
 
+    def repeat(self, stage: Stage) -> None:
+        """Carry out a stage without moving on in the programme, as a benchmark does."""
+        _ = self.runs
+        self._execute(stage)
+
     def _compile(self, stage: Stage) -> Any:
         return self.lowered(stage).compile()
 

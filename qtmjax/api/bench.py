@@ -1,0 +1,150 @@
+"""How fast this device steps machines and trains agents."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qtmjax import checks, compiling, precision, pytrees
+from qtmjax.api import common
+from qtmjax.api.request import Request
+from qtmjax.machines.base import Machine
+from qtmjax.machines.oscillator import OscillatorEngine
+from qtmjax.machines.qubit import QubitFridge
+from qtmjax.results.table import aligned
+from qtmjax.terms import Action
+from qtmjax.training import devices, estimates, loop
+from qtmjax.training.black_box import action_space
+from qtmjax.training.presets import Changes
+from qtmjax.training.trainer import Trainer
+
+ENVIRONMENTS = (1, 10, 100, 1000, 10_000, 100_000)
+PRESETS = ("quick", "standard", "state", "paper")
+REPEATS = 5
+
+
+def rate(work: Callable[[], Any], count: float, repeats: int = REPEATS) -> dict[str, float]:
+    """Warm up, then return the median, least and most of `count` a second."""
+    rates = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        rates.append(count / (time.perf_counter() - start))
+    return {"median": float(np.median(rates[1:])), "min": min(rates[1:]), "max": max(rates[1:])}
+
+
+def stepper(machine: Machine, u: np.ndarray, bath: np.ndarray, device: jax.Device) -> Callable:
+    """Return a function that plays steps × environments of controls, and gives the mean fluxes."""
+
+    def play(machine: Machine, u: jax.Array, bath: jax.Array) -> jax.Array:
+        def step(carry: tuple, action: Action) -> tuple[tuple, None]:
+            states, flux = jax.vmap(machine.step, (1, 0), 1)(carry[0], action)
+            return (states, carry[1] + flux), None
+
+        states = jnp.tile(machine.initial_state()[:, None], u.shape[1])
+        start = states, jnp.zeros((2, u.shape[1]), states.dtype)
+        return jax.lax.scan(step, start, Action(u, bath))[0][1] / len(u)
+
+    inputs = jax.device_put((pytrees.with_floats(machine, u.dtype.type), u, bath), device)
+    compiled = compiling.jit(play, device.platform).lower(*inputs).compile()
+    return lambda: compiled(*inputs)
+
+
+def random_controls(machine: Machine, steps: int, environments: int) -> tuple[np.ndarray, ...]:
+    rng, shape = np.random.default_rng(0), (steps, environments)
+    u = rng.uniform(machine.u_min, machine.u_max, shape).astype(np.float32)
+    return u, rng.integers(0, machine.baths, shape, np.int32)
+
+
+def _machine_steps(machine: Machine, environments: int, device: jax.Device) -> dict[str, Any]:
+    steps = min(20_000, 3_000_000 // environments)
+    with precision.float32():
+        play = stepper(machine, *random_controls(machine, steps, environments), device)  # type: ignore[call-arg]
+        found = rate(play, steps * environments)
+    return {"machine": machine.name, "environments": environments, "steps_per_second": found}
+
+
+def updater(
+    machine: Machine, preset: str, device: jax.Device, changes: Changes | None = None
+) -> tuple[Trainer, Callable[[], None], int]:
+    """Return one agent's trainer, a function that trains it a chunk, and the updates in that."""
+    paper = preset == "paper"
+    short = 4 if device.platform == "cpu" else 50  # of the paper's slow updates
+    chunk = {"training": {"chunk": short, "update_every": short} if paper else {"chunk": 200}}
+    weights = checks.weights(1.0 if paper else None)
+    request = Request.checked(
+        machine, {}, weights, preset=preset, settings=chunk | dict(changes or {})
+    )
+    trainer = Trainer(request.tasks([machine]), request.settings, [device])
+    stage = [stage for stage in trainer.stages if stage.function is loop.train][1]
+    return trainer, lambda: trainer.repeat(stage), request.settings.training.chunk
+
+
+def _updates(machine: Machine, preset: str, device: jax.Device) -> dict[str, Any]:
+    trainer, train, updates = updater(machine, preset, device)
+    found, space = rate(train, updates), action_space(machine)
+    flops = found["median"] * estimates.update_flops(trainer.settings, space)
+    return {
+        "machine": machine.name,
+        "preset": preset,
+        "updates_per_second": found,
+        "compile_seconds": trainer.seconds["compiling"],
+        "share_of_matmul_rate": flops / estimates.matmul_rate(device),
+    }
+
+
+def peak_memory(device: jax.Device) -> int | None:
+    """Return the most bytes that the device, or on a CPU this process, has held."""
+    if stats := device.memory_stats():
+        return stats.get("peak_bytes_in_use")
+    with contextlib.suppress(ImportError):  # Windows
+        import resource
+
+        unit = 1 if sys.platform == "darwin" else 1024
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return None
+
+
+def bench(kind: str | None = None) -> dict[str, Any]:
+    """Measure one device. Updates are those of the qubit, and include its environments' steps."""
+    device, qubit = devices.visible(kind)[0], QubitFridge()
+    common.say(f"measuring on {devices.describe([device])}, for about two minutes", True)
+    machines = qubit, OscillatorEngine()
+    return {
+        **common.environment([device]),
+        "matmul_flops": estimates.matmul_rate(device),
+        "machine_steps": [_machine_steps(m, n, device) for m in machines for n in ENVIRONMENTS],
+        "updates": [_updates(qubit, preset, device) for preset in PRESETS],
+        "peak_memory_bytes": peak_memory(device),
+    }
+
+
+def spread(found: dict[str, float]) -> str:
+    return "{median:.3g} ({min:.3g} to {max:.3g})".format(**found)
+
+
+def as_text(report: dict[str, Any]) -> str:
+    steps = [["machine", "environments", "steps a second"]] + [
+        [row["machine"], str(row["environments"]), spread(row["steps_per_second"])]
+        for row in report["machine_steps"]
+    ]
+    updates = [["preset", "updates a second", "compiling", "share of matmul rate"]] + [
+        [
+            row["preset"],
+            spread(row["updates_per_second"]),
+            f"{row['compile_seconds']:.1f} s",
+            f"{row['share_of_matmul_rate']:.0%}",
+        ]
+        for row in report["updates"]
+    ]
+    memory = report["peak_memory_bytes"]
+    head = f"{report['devices'][0]}: {report['matmul_flops'] / 1e9:.0f} GFLOP/s in a large matmul"
+    foot = f"Medians of {REPEATS}, with their range." + (
+        f" Peak memory {memory / 1e9:.2f} GB." if memory else ""
+    )
+    return "\n".join([head, "", *aligned(steps), "", *aligned(updates), "", foot])

@@ -1,0 +1,77 @@
+"""Tiny problems whose optimal values and actions are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from qtmjax.agent.actor import Actor
+from qtmjax.agent.critics import critic_for
+from qtmjax.agent.losses import Batch
+from qtmjax.agent.memory import Memory
+from qtmjax.agent.replay import Observation, Transitions
+from qtmjax.agent.sac import SAC
+from qtmjax.agent.settings import AgentSettings
+from qtmjax.agent.space import ActionSpace, neutral, wander
+
+SPACE, BATCH, WEIGHTS = ActionSpace(1, 3), 64, jnp.array([0.25, 1.0])
+
+
+def seen(count):
+    return Observation(jnp.zeros((count, 1)), neutral(SPACE, count, 1))
+
+
+def test_a_bandit_with_two_objectives_reaches_its_optimum_and_its_values():
+    """The first objective wants x = 1/2 and the cold bath, the second x = -1/2.
+
+    So the best control is c - 1/2, and with a discount of 1/2 each value is twice its reward.
+    """
+    settings = AgentSettings(
+        memory="state", critic="joint", policy_layers=(16,), critic_layers=(32, 32), discount=0.5,
+        centring=0, huber=False, optimizer="adam", learning_rate=0.01, temperature_start=1e-3,
+        temperature_rate=0, bath_temperature_floor=1e-3, polyak=0.9,
+    )  # fmt: skip
+    actor = Actor(settings, SPACE, Memory(None, jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2)))
+    sac, steps = SAC(actor), 3000
+
+    def update(learned, step):
+        keys = jax.random.split(jax.random.key(step))
+        actions = wander(keys[0], neutral(SPACE, BATCH), 3, 1.0)
+        x, index = actions.x[:, 0], jnp.arange(BATCH) % 2
+        rewards = jnp.stack([(actions.bath == 1) - (x - 0.5) ** 2, -((x + 0.5) ** 2)], -1)
+        transitions = Transitions(seen(BATCH), actions, rewards[:, None], seen(BATCH))
+        batch = Batch(
+            transitions, index, WEIGHTS[index], jax.random.normal(keys[1], (BATCH, 2, 3, 1))
+        )
+        return sac.update(learned, batch, step, step / steps, jnp.zeros(2)), None
+
+    @jax.jit
+    def learn():
+        learned = jax.lax.scan(update, sac.init(jax.random.key(0), 2), jnp.arange(steps))[0]
+        best = actor.act(learned.policy.params, seen(2), WEIGHTS)
+        return best, critic_for(actor).of_actions(
+            learned.critics.params, actor.view(seen(2), WEIGHTS), best
+        )
+
+    best, values = learn()
+    assert best.bath.tolist() == [1, 1]
+    assert best.x[:, 0].tolist() == pytest.approx([-0.25, 0.5], abs=0.04)
+    np.testing.assert_allclose(values.mean(0), [[0.875, -0.125], [2, -2]], atol=0.12)
+
+
+def test_a_saturated_policy_has_finite_entropies_and_gradients():
+    settings = AgentSettings(memory="state", critic="joint", policy_layers=())
+    actor = Actor(settings, SPACE, Memory(None, jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2)))
+    view = actor.view(seen(1), jnp.ones(1))
+    layer = {
+        "kernel": jnp.zeros((6, 9)),
+        "bias": 300 * jnp.array([1.0, -1, 1, -1, 1, -1, 1, 1, -1]),
+    }
+
+    def entropy(layer):
+        draw = actor.draw({"params": {"MLP_0": {"Dense_0": layer}}}, view, jnp.ones((1, 3, 1)))
+        return draw.entropies.sum(), draw.x
+
+    (value, x), grads = jax.jit(jax.value_and_grad(entropy, has_aux=True))(layer)
+    assert (np.abs(x) == 1).all()
+    assert all(np.isfinite(leaf).all() for leaf in (value, *grads.values()))

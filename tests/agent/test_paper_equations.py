@@ -1,0 +1,214 @@
+"""One update of the `paper` preset, against a plain transcription of the paper's equations.
+
+The transcription handles one transition at a time, in physical controls, with real convolutions.
+It shares only the parameters and the random numbers with the package.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.agent import schedules
+from qtmjax.agent.actor import Actor
+from qtmjax.agent.losses import Batch, Losses, bath_penalty
+from qtmjax.agent.memory import Memory
+from qtmjax.agent.replay import Observation, Transitions
+from qtmjax.agent.sac import SAC
+from qtmjax.agent.space import Actions, ActionSpace
+from qtmjax.api.request import Request
+from qtmjax.training import estimates, presets
+from qtmjax.training.trainer import Trainer
+from tests.support import tiny_paper
+
+C, LOW, HIGH, BATCH, ALPHA = 0.7, 0.5, 1.0, 5, np.array([0.4, 0.9])
+
+
+def dense(p, x):
+    return x @ p["kernel"] + p["bias"]
+
+
+def scaled(u):
+    return (u - (LOW + HIGH) / 2) / ((HIGH - LOW) / 12**0.5)
+
+
+def series_of(u, d, baths):
+    return jnp.hstack([scaled(u), jnp.eye(baths)[d]]) if baths > 1 else scaled(u)
+
+
+def encoded(p, series):
+    for _, block in sorted(p["Encoder_0"].items()):
+        kernel = block["convolution"]["kernel"].reshape(2, series.shape[1], -1)
+        left = jax.lax.conv_general_dilated(
+            series[None], kernel, (2,), "VALID", dimension_numbers=("NWC", "WIO", "NWC")
+        )
+        right = (series[::2] + series[1::2]) / 2
+        right = dense(block["skip"], right) if "skip" in block else right
+        series = jnp.maximum(left[0] + block["convolution"]["bias"], 0) + right
+    return series[0]
+
+
+def connected(p, x):
+    *hidden, last = (layer for _, layer in sorted(p["MLP_0"].items()))
+    for layer in hidden:
+        x = jnp.maximum(dense(layer, x), 0)
+    return dense(last, x)
+
+
+def q_value(phi, series, u):
+    return connected(phi["params"], jnp.append(encoded(phi["params"], series), scaled(u)))
+
+
+def policy(theta, series, xi):
+    """Return π_D(d), ũ(ξ | d) and log π_C(ũ | d)."""
+    baths, k = xi.shape
+    out = connected(theta["params"], jnp.append(encoded(theta["params"], series), series[-1]))
+    out = out.reshape(baths, -1)
+    mu, sigma = out[:, :k], jnp.exp(jnp.clip(out[:, k : 2 * k], -20, 2))
+    raw = mu + sigma * xi
+    slope = (HIGH - LOW) / 2 / jnp.cosh(raw) ** 2
+    log_density = (jax.scipy.stats.norm.logpdf(raw, mu, sigma) - jnp.log(slope)).sum(1)
+    pi = jax.nn.softmax(out[:, -1]) if baths > 1 else jnp.ones(1)
+    return pi, LOW + (HIGH - LOW) / 2 * (1 + jnp.tanh(raw)), log_density
+
+
+def critic_loss(phi, target, theta, gamma, s, u, d, r, s_next, xi):
+    pi, u_next, log_c = policy(theta, s_next, xi)
+    rewards = r if len(phi[0]) == 2 else [C * r[0] + (1 - C) * r[1]]
+    loss = 0
+    for k, reward in enumerate(rewards):
+        y = reward
+        for e in range(len(pi)):
+            least = jnp.minimum(*(q_value(twin[k], s_next, u_next[e])[e] for twin in target))
+            y += gamma * pi[e] * (least - ALPHA[0] * log_c[e] - ALPHA[1] * jnp.log(pi[e]))
+        loss += sum((q_value(twin[k], s, u)[d] - y) ** 2 for twin in phi)
+    return loss
+
+
+def policy_loss(theta, phi, s, xi):
+    pi, u, log_c = policy(theta, s, xi)
+    mix = [C, 1 - C] if len(phi[0]) == 2 else [1]
+    loss = 0
+    for d in range(len(pi)):
+        q = [
+            sum(w * q_value(net, s, u[d])[d] for w, net in zip(mix, twin, strict=True))
+            for twin in phi
+        ]
+        loss += pi[d] * (ALPHA[1] * jnp.log(pi[d]) + ALPHA[0] * log_c[d] - jnp.minimum(*q))
+    return loss, jnp.array([-pi @ log_c, -pi @ jnp.log(pi)])
+
+
+def assert_close(found, expected):
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-9)
+
+
+def first_adam_step(params, grads):
+    return jax.tree.map(lambda p, g: p - 3e-4 * g / (jnp.abs(g) + 1e-8), params, grads)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    "space", [ActionSpace(1, 1), ActionSpace(2, 3)], ids=["qubit", "two controls and a bath"]
+)
+def test_one_update_follows_the_paper(space):
+    k, baths = space
+    settings = presets.settings_for("paper", baths > 1, tiny_paper(baths > 1))
+    gamma, rng = {1: 0.997, 3: 0.999}[baths], np.random.default_rng(0)
+    memory = Memory(None, jnp.zeros(0), jnp.eye(0), jnp.ones(2), jnp.ones(2))
+    sac = SAC(Actor(settings.agent, space, memory))
+    old = jax.eval_shape(lambda: sac.init(jax.random.key(0), 1))
+    old = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, float if leaf.dtype.kind == "f" else leaf.dtype), old
+    )
+    theta, phi, target = jax.tree.map(
+        lambda a: rng.normal(0, 0.3, a.shape), (old.policy.params, old.targets, old.targets)
+    )
+    old = old._replace(
+        policy=old.policy._replace(params=theta),
+        critics=old.critics._replace(params=phi),
+        targets=target,
+        temperatures=old.temperatures._replace(params=ALPHA[None]),
+    )
+    x, d = rng.uniform(-1, 1, (BATCH, 5, k)), rng.integers(0, baths, (BATCH, 5))
+    r, xi = rng.normal(size=(BATCH, 2)), rng.normal(size=(BATCH, 2, baths, k))
+    before, after = (
+        Observation(np.zeros((BATCH, 0)), Actions(x[:, at], d[:, at]))
+        for at in (slice(4), slice(1, 5))
+    )
+    transitions = Transitions(before, Actions(x[:, 4], d[:, 4]), r[:, None], after)
+    batch = Batch(transitions, np.zeros(BATCH, int), np.full(BATCH, C), xi)
+
+    @jax.jit
+    def ours(old, batch):
+        losses = Losses(sac.actor, old.temperatures.params)
+        wanted = schedules.entropies(settings.schedule, jnp.full(k, (HIGH - LOW) / 2), 0.2)
+        new = sac.update(old, batch, 0, 0.2, wanted)
+        goal = losses.bellman_goal(theta, target, batch, 0.0)
+        for_critics = jax.value_and_grad(lambda p: losses.critics(p, batch, goal)[0])(phi)
+        for_policy = jax.value_and_grad(lambda p: losses.policy(p, batch, new.critics.params)[0])(
+            theta
+        )
+        return (
+            for_critics,
+            for_policy,
+            new.critics.params,
+            new.policy.params,
+            new.targets,
+            new.temperatures.params[0],
+        )
+
+    @jax.jit
+    def papers():
+        u = LOW + (HIGH - LOW) * (x + 1) / 2
+        series = jax.vmap(lambda u, d: series_of(u, d, baths))(u, d)
+        s, s_next = series[:, :4], series[:, 1:]
+
+        def mean_critic_loss(phi):
+            each = jax.vmap(lambda *a: critic_loss(phi, target, theta, gamma, *a))
+            return each(s, u[:, 4], d[:, 4], r, s_next, xi[:, 1]).mean()
+
+        for_critics = jax.value_and_grad(mean_critic_loss)(phi)
+        new_phi = first_adam_step(phi, for_critics[1])
+
+        def mean_policy_loss(theta):
+            loss, entropies = jax.vmap(lambda *a: policy_loss(theta, new_phi, *a))(s, xi[:, 0])
+            return loss.mean(), entropies.mean(0)
+
+        (loss, entropies), grads = jax.value_and_grad(mean_policy_loss, has_aux=True)(theta)
+        step = 100_000
+        if baths > 1:
+            decay = np.exp(-step / 144_000)
+            wanted = np.array([k * (-3.5 + 2.78 * decay), 0.01 + (np.log(3) - 0.01) * decay])
+        else:
+            wanted = np.array([-3.5 + 3.5 * np.exp(-step / 440_000), 0])
+        new_target = jax.tree.map(lambda t, p: 0.995 * t + 0.005 * p, target, new_phi)
+        alpha = ALPHA - 1e-3 * (entropies - wanted)
+        return for_critics, (loss, grads), new_phi, first_adam_step(theta, grads), new_target, alpha
+
+    assert_close(ours(old, batch), papers())
+
+
+@pytest.mark.parametrize(
+    ("machine", "policy", "critic", "critics"),
+    [(qtmjax.QubitFridge(), 174_146, 239_681, 4), (qtmjax.OscillatorEngine(), 177_289, 207_491, 2)],
+)
+def test_parameter_counts_and_an_agent_for_each_weight_and_seed(machine, policy, critic, critics):
+    request = Request.checked(machine, {}, [0.5, 1], seeds=3, preset="paper")
+    tasks = request.tasks([machine])
+    run = Trainer(tasks, request.settings, jax.devices()).shapes
+    assert len(tasks) == 6
+    assert estimates.parameter_counts(run) == {"policy": policy, "critic": critic}
+    assert estimates.count(run.learned.critics.params) == critics * critic
+
+
+def test_the_schedule_of_c_and_the_bath_penalty():
+    schedule = presets.settings_for("paper", False).schedule
+    steps = np.array([0, 150_000, 170_000, 400_000])
+    fermi = 0.6 + 0.4 / (1 + np.exp((steps - 170_000) / 20_000))
+    np.testing.assert_allclose(schedules.weights(schedule, 0.6, steps / 500_000), fermi, rtol=1e-5)
+    histories = np.array(
+        [np.repeat([0, 1, 2], n) for n in ([25, 25, 78], [10, 118, 0], [0, 5, 123])]
+    )
+    np.testing.assert_allclose(bath_penalty(histories, 1.4, 25), [0, -0.84, -2.52], atol=1e-6)

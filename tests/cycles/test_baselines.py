@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.cycles import baselines
+from tests.support import TWO_LEVEL_OPTIMUM
+
+QUBIT, OSCILLATOR = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
+
+
+def test_the_best_trapezoids():
+    none, *points = qtmjax.baseline(QUBIT, [0.4, 0.6, 0.8, 1]).points
+    assert none.status == "idle"
+    omegas = [2 * np.pi / p.cycle.durations(QUBIT).sum() for p in points]
+    assert omegas == pytest.approx([0.04724, 0.05122, 0.05475], rel=0.01)
+    assert [p.score["return"] for p in points] == pytest.approx(
+        [0.00150, 0.02035, 0.04132], rel=0.01
+    )
+
+
+def test_the_best_otto_cycles():
+    half, full = (point.score for point in qtmjax.baseline(OSCILLATOR, [0.5, 1]).points)
+    assert (half["return"], half.efficiency) == pytest.approx((0.161, 0.488), rel=0.01)
+    # At c = 1 the published strokes are a local optimum, and a shorter cycle is slightly better.
+    slower = qtmjax.evaluate(OSCILLATOR, baselines.otto(OSCILLATOR, [2.9, 1.8, 3.2, 1.7]))
+    assert (slower["return"], slower.efficiency) == pytest.approx((0.752, 0.475), rel=0.01)
+    assert 0.752 < full["return"] < 1.01 * 0.752
+
+
+@pytest.mark.parametrize(("steps", "expected"), [(26, 0.131), (39, 0.0924), (40, 0.0898)])
+def test_the_coherence_of_the_trapezoid(steps, expected):
+    cycle = baselines.trapezoid(QUBIT, 2 * np.pi / (steps * QUBIT.dt))
+    assert qtmjax.coherence(QUBIT, cycle) == pytest.approx(expected, rel=0.01)
+
+
+def test_commuting_hamiltonians_make_no_coherence():
+    machine = qtmjax.QubitFridge(delta=0, omega_cold=0.3)
+    assert qtmjax.coherence(machine, qtmjax.Cycle([0.15, 0.5], dt=5)) == pytest.approx(0, abs=1e-12)
+
+
+def test_the_gradient_search_finds_the_known_optimum_and_knows_when_to_idle():
+    front = qtmjax.optimize(qtmjax.TwoLevelEngine(), [0, 1], generations=6, longest_period=8)
+    idle, best = front.points
+    assert (idle.status, best.method, len(best.cycle)) == ("idle", "gradient", 2)
+    assert best.score.power == pytest.approx(TWO_LEVEL_OPTIMUM, rel=1e-4)

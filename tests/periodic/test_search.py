@@ -1,0 +1,51 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.periodic import affine, candidates, search
+from qtmjax.periodic.candidates import Candidate
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_limit_cycle_and_its_gradient_match_the_exact_score():
+    machine, u = qtmjax.QubitFridge(), np.random.default_rng(0).uniform(0.1, 0.7, 12)
+
+    def j_cold(u):
+        maps = jax.vmap(lambda each: machine.step_map(qtmjax.Action(each)))(u)
+        return affine.limit_cycle_mean(maps, 9)[0][1]
+
+    def exact(u):
+        return qtmjax.evaluate(machine, qtmjax.Cycle(u[:9])).j_cold
+
+    value, slopes = jax.jit(jax.value_and_grad(j_cold))(u)
+    assert value == pytest.approx(exact(u), rel=1e-10)
+    differences = [(exact(u + h) - exact(u - h)) / 2e-6 for h in 1e-6 * np.eye(12)]
+    np.testing.assert_allclose(slopes, differences, atol=1e-9)
+
+
+@pytest.mark.parametrize(("gain", "settles"), [(0.9, True), (1.0, False), (-1.1, False)])
+def test_a_cycle_that_does_not_contract_is_flagged(gain, settles):
+    maps = jnp.array([[[gain, 1.0], [1, 0], [0, 0]]])
+    assert affine.limit_cycle_mean(maps, 1)[1] == settles
+
+
+def test_edits_change_period_and_baths_and_never_read_the_padding():
+    x = jnp.where(jnp.arange(16) < 6, jnp.linspace(-1, 1, 16), jnp.nan)[:, None]
+    parent = Candidate(x, jnp.where(jnp.arange(16) < 6, 0, 99), jnp.array(6))
+    keys = jax.random.split(jax.random.key(0), 500)
+    children = jax.jit(jax.vmap(lambda key: candidates.mutated(key, parent, 3)))(keys)
+    assert (np.abs(children.x) <= 1).all()
+    assert set(np.unique(children.bath)) == {0, 1, 2}
+    assert {1, 5, 6, 7, 12} <= set(children.period.tolist()) <= set(range(1, 17))
+
+
+def test_the_archive_keeps_the_best_of_each_period_at_each_weight():
+    mixes = jnp.eye(2)
+    cycles = candidates.blank((3,), 4, 1)._replace(period=jnp.array([2, 2, 3]))
+    outputs = jnp.array([[5.0, 0], [0, 5], [1, 9]])
+    archive = search.with_cycles(search.empty_archive(2, 4, 1), cycles, outputs, mixes)
+    archive = search.with_cycles(archive, cycles, outputs / 2, mixes)
+    np.testing.assert_array_equal(archive.outputs[:, 1], outputs[:2])
+    assert search.leaders(archive, mixes, 2).period.tolist() == [[2, 3], [3, 2]]

@@ -1,0 +1,75 @@
+"""What several test files share."""
+
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+
+import qtmjax
+
+ROOT = Path(__file__).parents[1]
+SMALL_FILE = ROOT / "tests" / "small.toml"
+SMALL = tomllib.loads(SMALL_FILE.read_text())
+SMALL_SWEEP = ["sweep", "two-level-engine", "--c", "0", "0.8", "1", "--config", str(SMALL_FILE)]
+COMMAND = [sys.executable, "-m", "qtmjax"]
+
+# The paper's method at a toy size.
+TINY_PAPER = {
+    "training": {
+        "steps": 40,
+        "first_update": 10,
+        "random_steps": 15,
+        "update_every": 5,
+        "chunk": 10,
+        "replay": 32,
+    },
+    "agent": {
+        "history": 4,
+        "channels": [3, 3],
+        "policy_layers": [8],
+        "critic_layers": [8],
+        "batch": 6,
+    },
+    "measuring": {"run_length": 64, "longest_period": 4, "tries": 2},
+}
+
+TWO_LEVEL_OPTIMUM = 0.00909964  # the most power at dt = 0.5
+
+
+def tiny_paper(switchable, **agent):
+    return TINY_PAPER | {"agent": TINY_PAPER["agent"] | {"bath_minimum": int(switchable)} | agent}
+
+
+def random_cycle(machine, steps, seed):
+    """Return a cycle that touches both baths, where that is a choice."""
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(machine.u_min, machine.u_max, (steps, *machine.control_shape))
+    bath = ["hot", "cold", *rng.choice(["hot", "cold", "none"], steps)][:steps]
+    return qtmjax.Cycle(u, bath if machine.switchable else None)
+
+
+class TwoLevelDevice:
+    """The two-level engine in NumPy, as a laboratory would offer it."""
+
+    terms = {
+        "mode": "engine",
+        "switchable": True,
+        "beta_hot": 1,
+        "beta_cold": 2,
+        "u_min": 0.3,
+        "u_max": 1,
+        "dt": 0.5,
+    }  # noqa: RUF012
+
+    def __init__(self):
+        self.excited = 0.5
+
+    def step(self, action):
+        assert 0.3 <= action.u <= 1
+        if action.bath == "none":
+            return 0.0, 0.0
+        gap, beta = 2.5 * action.u, {"hot": 1, "cold": 2}[action.bath]
+        change = (1 / (1 + np.exp(beta * gap)) - self.excited) * (1 - np.exp(-0.5))
+        self.excited += change
+        return (gap * change / 0.5, 0.0) if action.bath == "hot" else (0.0, gap * change / 0.5)
