@@ -52,4 +52,4 @@ def merge_axes(tree: Tree) -> Tree:
 
 def with_floats(tree: Tree, dtype: type) -> Tree:
     """Turn a tree of parameters into host arrays of one floating type."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+    return jax.tree.map(lambda leaf: np.array(leaf, dtype), tree)

@@ -60,7 +60,7 @@ class TwoLevelDevice:
         "u_min": 0.3,
         "u_max": 1,
         "dt": 0.5,
-    }  # noqa: RUF012
+    }
 
     def __init__(self):
         self.excited = 0.5

@@ -28,6 +28,7 @@ class Actor:
     settings: AgentSettings
     space: ActionSpace
     memory: Memory
+    stretch: Any = 0.0  # log |du / dx|, where entropies are those of u itself
 
     @property
     def network(self) -> Policy:
@@ -47,6 +48,7 @@ class Actor:
         raw = mean + jnp.exp(log_std) * noise
         log_slope = 2 * (jnp.log(2) - raw - jax.nn.softplus(-2 * raw))  # of tanh, even saturated
         log_density = (-(noise**2 + jnp.log(2 * jnp.pi)) / 2 - log_std - log_slope).sum(-1)
+        log_density -= self.stretch
         probability = jnp.exp(log_probability)
         entropies = [-(probability * log).sum(-1) for log in (log_density, log_probability)]
         return Draw(probability, jnp.tanh(raw), jnp.stack(entropies, -1))

@@ -79,8 +79,8 @@ def settled(steps: int) -> int:
 
 def spread(objectives: Float[Array, "steps runs 2"]) -> Float[Array, "2"]:
     """Return the usual size of each objective. Runs that ran away must not set it."""
-    sizes = jnp.nanmean(jnp.abs(objectives[settled(len(objectives)) :]), axis=0)
-    usual = 2 * jnp.nanmedian(sizes, axis=0)
+    sizes = jnp.abs(objectives[settled(len(objectives)) :])
+    usual = 2 * jnp.nanmedian(sizes.mean(0, where=jnp.isfinite(sizes)), axis=0)
     return jnp.where(usual > 1e-30, usual, 1.0)
 
 

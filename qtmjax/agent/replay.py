@@ -52,10 +52,9 @@ class Ring(NamedTuple):
     ) -> tuple[Transitions, Array]:
         """Draw transitions from the `now` steps so far. Return them and their environments."""
         capacity, environments = self.rewards.shape[:2]
-        keys = random.split(key)
         oldest = jnp.maximum(0, now - capacity + length + 1)
-        t = random.randint(keys[0], (batch,), oldest, now - n_step + 1)
-        environment = random.randint(keys[1], (batch,), 0, environments)
+        bits = (random.bits(key, (2, batch), jnp.uint32) >> 1).astype(int)
+        t, environment = oldest + bits[0] % (now - n_step + 1 - oldest), bits[1] % environments
         transitions = Transitions(
             self.observe(t, environment, length),
             pytrees.pick(self.actions, (t % capacity, environment)),

@@ -15,16 +15,13 @@ def weights(settings: ScheduleSettings, final: Array, progress: Array) -> Array:
     return final + (settings.c_start - final) * share
 
 
-def entropies(
-    settings: ScheduleSettings, half_ranges: Float[Array, " controls"], progress: Array
-) -> Float[Array, "2"]:
-    """Return the target entropies of the scaled controls, together, and of the bath."""
+def entropies(settings: ScheduleSettings, controls: int, progress: Array) -> Float[Array, "2"]:
+    """Return the target entropies of the controls, together, and of the bath."""
 
     def decaying(start: float, end: float, decay: float) -> Array:
         return end + (start - end) * jnp.exp(-progress / decay)
 
     s = settings
     control = decaying(s.control_entropy_start, s.control_entropy_end, s.control_entropy_decay)
-    stretch = jnp.log(half_ranges).sum() if s.entropy_of == "u" else 0.0
     bath = decaying(s.bath_entropy_start, s.bath_entropy_end, s.bath_entropy_decay)
-    return jnp.stack([len(half_ranges) * control - stretch, bath])
+    return jnp.stack([controls * control, bath])

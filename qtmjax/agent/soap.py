@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-REFRESH_EVERY = 20
+REFRESH_EVERY = 20  # updates between eigendecompositions
 
 
 class Moments(NamedTuple):

@@ -39,10 +39,9 @@ def wander(key: Array, last: Actions, baths: int, pace: Array | float, reach: fl
 
     A `reach` above 1 piles some draws on the ends of the range.
     """
-    keys = random.split(key, 4)
-    x = random.uniform(keys[0], last.x.shape, minval=-reach, maxval=reach).clip(-1, 1)
-    bath = random.randint(keys[1], last.bath.shape, 0, baths)
-    new_x, new_bath = (random.bernoulli(k, pace, last.bath.shape) for k in keys[2:])
+    dice = random.uniform(key, (*last.bath.shape, 3 + last.x.shape[-1]))
+    x, bath = (reach * (2 * dice[..., 3:] - 1)).clip(-1, 1), (baths * dice[..., 2]).astype(int)
+    new_x, new_bath = dice[..., 0] < pace, dice[..., 1] < pace
     return Actions(jnp.where(new_x[..., None], x, last.x), jnp.where(new_bath, bath, last.bath))
 
 

@@ -22,7 +22,7 @@ def optimize(
     c: float | Iterable[float] | None = None,
     *,
     seed: int = 0,
-    generations: int = 120,
+    generations: int = 200,
     longest_period: int = 64,
     device: str | None = None,
     out: str | Path | None = None,

@@ -11,6 +11,8 @@ from qtmjax.checks import InputError
 from qtmjax.periodic.candidates import Candidate
 from qtmjax.terms import BATHS, Terms
 
+SAME = 1e-3  # scaled controls this close count as a repeat
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cycle:
@@ -96,10 +98,14 @@ def _finite(name: str, values: Any) -> np.ndarray:
 
 
 def from_candidate(terms: Terms, candidate: Candidate) -> Cycle | None:
-    """Return the cycle in physical units, or None if it is not finite."""
+    """Return the shortest period of the cycle in physical units, or None if it is not finite."""
     x, bath = (np.asarray(part)[: int(candidate.period)] for part in candidate[:2])
     if not np.isfinite(x).all():
         return None
+    for steps in (n for n in range(1, len(x) // 2 + 1) if len(x) % n == 0):
+        if np.abs(x - np.roll(x, steps, 0)).max() < SAME and (bath == np.roll(bath, steps)).all():
+            x, bath = x[:steps], bath[:steps]
+            break
     return Cycle(
         terms.control(x.astype(float)), np.array(BATHS)[bath] if terms.switchable else None
     )

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from qtmjax import precision, pytrees
+from qtmjax.checks import InputError
 from qtmjax.machines import master_equation, operators
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.operators import COUPLED, Matrix, Operators
@@ -19,15 +20,6 @@ from qtmjax.periodic import affine
 from qtmjax.terms import Action, known_values
 
 DENSE_LEVELS = 5  # up to here a step exponentiates the generator; above, it sums a series on ρ
-
-
-class Jumps(dict):
-    """The operators of each bath. Equal only to itself, so that JAX can hold it as static."""
-
-    __hash__ = object.__hash__  # type: ignore[assignment]
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,44 +36,41 @@ class Lindblad(Machine):
         p0, sigma0: the units of the return. Those not given are measured from heat fluxes.
     """
 
-    hamiltonian: Any = dataclasses.field(repr=False)
-    jumps: Mapping[str, Any] = dataclasses.field(repr=False)
+    hamiltonian: dataclasses.InitVar[Any] = None
+    jumps: dataclasses.InitVar[Mapping[str, Any] | None] = None
     switchable: bool = False
     name: str = "lindblad"  # type: ignore[misc]
-    _prepared: "Prepared | None" = dataclasses.field(default=None, repr=False)
+    _model: "Model" = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, hamiltonian: Any, jumps: Mapping[str, Any] | None) -> None:  # type: ignore[override]
         super().__post_init__()
-        object.__setattr__(
-            self,
-            "name",
-            " ".join("".join(c if c.isprintable() else " " for c in str(self.name)).split()),
-        )
-        old = self._prepared
-        numbers = [known_values(v) for v in (self.u_min, self.u_max, self.beta_hot, self.beta_cold)]
-        # A copy with other numbers keeps its operators, and with them its compiled code.
-        same = old is not None and old.hamiltonian is self.hamiltonian and old.jumps is self.jumps
-        if same and old and (old.numbers == numbers or not all(numbers)):
-            return
-        with jax.ensure_compile_time_eval():
-            ready = operators.prepare(self.hamiltonian, self.jumps, self.terms())
-            if not (same and old and ready.series is None):
-                with precision.host_float64():
-                    h = ready(next(operators.sample_controls(self)))[0]
-                    start = np.asarray(master_equation.packed(_gibbs(h, self.beta_cold)))
-                held = (
-                    Held(self.hamiltonian)
-                    if not isinstance(self.hamiltonian, Held)
-                    else self.hamiltonian
-                )
-                prepared = Prepared(held, Jumps(self.jumps), ready, numbers, start)
-                vars(self).update(_prepared=prepared, hamiltonian=held, jumps=prepared.jumps)
-            self._warn_unless_thermal()
+        printable = "".join(c if c.isprintable() else " " for c in str(self.name))
+        object.__setattr__(self, "name", " ".join(printable.split()))
+        given = {"hamiltonian": hamiltonian, "jumps": jumps}
+        if self._model is not None and hamiltonian is None and jumps is None:
+            # A copy with other numbers keeps its operators, and with them its compiled code.
+            numbers = self._numbers()
+            if numbers == self._model.numbers or not all(numbers):
+                return
+            if self._model.operators.interpolated and numbers[:2] != self._model.numbers[:2]:
+                self._build(**self._model.given)
+        else:
+            earlier = self._model.given if self._model else {}
+            self._build(**{k: earlier.get(k) if v is None else v for k, v in given.items()})
+        self._warn_unless_thermal()
 
-    @property
-    def _model(self) -> "Prepared":
-        assert self._prepared is not None
-        return self._prepared
+    def _numbers(self) -> list[list[float]]:
+        return [known_values(v) for v in (self.u_min, self.u_max, self.beta_hot, self.beta_cold)]
+
+    def _build(self, hamiltonian: Any, jumps: Any) -> None:
+        if hamiltonian is None or jumps is None:
+            raise InputError("Lindblad needs a hamiltonian and jumps")
+        ready = operators.prepare(hamiltonian, jumps, self.terms())
+        with precision.host_float64():
+            h = np.asarray(ready(self.u_min)[0])
+        start = master_equation.packed(_gibbs(h, self.beta_cold))
+        given = {"hamiltonian": hamiltonian, "jumps": jumps}
+        object.__setattr__(self, "_model", Model(given, ready, self._numbers(), start))
 
     @property
     def state_size(self) -> int:  # type: ignore[override]
@@ -93,7 +82,7 @@ class Lindblad(Machine):
 
     def initial_state(self) -> State:
         """Return equilibrium with the cold bath, at the lowest control."""
-        return jnp.asarray(self._model.start)
+        return jnp.asarray(self._model.start.copy())
 
     def density_matrix(self, state: State) -> Matrix:
         return master_equation.unpacked(state, self.levels)
@@ -112,60 +101,52 @@ class Lindblad(Machine):
             return master_equation.dense_step(*terms, self.dt if dt is None else dt)
 
     def fingerprint(self) -> str:
-        with precision.host_float64():
-            found = [self._model.operators(u) for u in operators.sample_controls(self)]
-            sizes = [float(jnp.abs(array).sum()) for array in jax.tree.leaves(found)]
+        sizes = (np.abs(array).sum() for _, found in self._samples() for array in found)
         return hashlib.sha256(" ".join(f"{size:.6g}" for size in sizes).encode()).hexdigest()[:12]
 
     def _coupled(self, u: Any, contact: Array) -> tuple[Matrix, Array, Array]:
-        h, hot, cold = self._model.operators(jnp.asarray(u))
+        h, hot, cold = self._model.operators(u)
         return h, jnp.where(contact[0], hot, 0), jnp.where(contact[1], cold, 0)
 
-    def _warn_unless_thermal(self) -> None:
+    def _samples(self) -> list[tuple[Any, Any]]:
         with precision.host_float64():
-            samples = [
-                (u, self._model.operators(jnp.asarray(u))) for u in operators.sample_controls(self)
-            ]
-            for i, (bath, beta) in enumerate(
-                zip(COUPLED, (self.beta_hot, self.beta_cold), strict=True)
-            ):
-                for u, (h, *jumps) in samples:
-                    gibbs = _gibbs(h, beta)
-                    change = jnp.abs(master_equation.dissipator(jumps[i], gibbs)).max()
-                    traffic = jnp.trace((jumps[i] @ gibbs @ jumps[i].conj().mT).sum(0)).real
-                    if change > 2e-3 * traffic + 1e-6 * jnp.abs(jumps[i]).max() ** 2:
-                        warnings.warn(
-                            f"the {bath} bath does not thermalise at beta_{bath} = {beta:g}: at "
-                            f"u = {u} it moves the Gibbs state, so Σ may be wrong",
-                            stacklevel=4,
-                        )
-                        break
+            controls = operators.sample_controls(self)
+            return [(u, jax.device_get(self._model.operators(u))) for u in controls]
+
+    def _warn_unless_thermal(self) -> None:
+        samples = self._samples()
+        for i, (bath, beta) in enumerate(
+            zip(COUPLED, (self.beta_hot, self.beta_cold), strict=True), 1
+        ):
+            for u in [u for u, found in samples if _moves_gibbs(found[0], found[i], beta)][:1]:
+                warnings.warn(
+                    f"the {bath} bath does not thermalise at beta_{bath} = {beta:g}: at u = {u} it "
+                    "moves the Gibbs state, so the entropy production may be wrong",
+                    stacklevel=4,
+                )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Held:
-    """The Hamiltonian as given. Equal only to itself, which an array or a Qobj is not."""
+class Model:
+    """All of a machine that is not a number. JAX holds it as static, equal only to itself."""
 
-    given: Any
-
-    def __call__(self, u: Any) -> Any:
-        return operators.at(self.given, u)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Prepared:
-    hamiltonian: Held
-    jumps: Jumps
+    given: dict[str, Any]
     operators: Operators
-    numbers: list[list[float]]  # the range and temperatures at which they were checked
-    start: np.ndarray
+    numbers: list[list[float]]  # the range and the temperatures at which it was checked
+    start: Any
 
 
-def _gibbs(h: Matrix, beta: float) -> Matrix:
-    energies, vectors = jnp.linalg.eigh(h)
-    return (vectors * jax.nn.softmax(-beta * energies)) @ vectors.conj().T
+def _gibbs(h: np.ndarray, beta: float) -> Any:
+    energies, vectors = np.linalg.eigh(h)
+    weights = np.exp(-beta * (energies - energies[0]))
+    return (vectors * weights / weights.sum()) @ vectors.conj().T
 
 
-pytrees.register(
-    Lindblad, static=("mode", "switchable", "name", "hamiltonian", "jumps", "_prepared")
-)
+def _moves_gibbs(h: np.ndarray, jumps: Any, beta: float) -> bool:
+    gibbs = _gibbs(h, beta)
+    change = np.abs(master_equation.dissipator(jumps, gibbs)).max()
+    traffic = np.trace((jumps @ gibbs @ jumps.conj().mT).sum(0)).real
+    return bool(change > 2e-3 * traffic + 1e-6 * np.abs(jumps).max() ** 2)
+
+
+pytrees.register(Lindblad, static=("mode", "switchable", "name", "_model"))

@@ -27,7 +27,7 @@ def unpacked(state: Array, levels: int) -> Matrix:
 
 
 def _decay(jumps: Stack) -> Matrix:
-    return jnp.einsum("kji,kjl->il", jumps.conj(), jumps)
+    return (jumps.conj().mT @ jumps).sum(0)
 
 
 def dissipator(jumps: Stack, rho: Matrix) -> Matrix:

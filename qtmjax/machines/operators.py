@@ -20,6 +20,7 @@ MOST_NODES = 5000  # at which a function that JAX cannot trace is sampled
 
 Matrix = Complex[Array, "levels levels"]
 Stack = Complex[Array, "operators levels levels"]
+Triple = tuple[Matrix, Stack, Stack]
 
 
 def as_array(operator: Any) -> Array:
@@ -69,25 +70,28 @@ def sample_controls(terms: Terms) -> Iterator[Any]:
         yield u if np.ndim(u) else float(u)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Operators:
-    """Gives (H, hot jumps, cold jumps) at a control.
+    """Gives (H, hot jumps, cold jumps) at a control, in single or double precision.
 
-    It equals only itself: the user's functions may read variables that have changed since an
-    earlier machine was compiled.
+    The user's functions are traced once for each. That fixes the variables they read as they were
+    when the machine was made. And it lets each precision keep its own copy of their constants,
+    without which JAX 0.10 hands a NumPy array of one precision to a trace of the other.
     """
 
-    hamiltonian: Any
-    jumps: Mapping[str, Any]
-    series: "Chebyshev | None" = None
+    def __init__(self, function: Callable[[Any], Triple], shape: tuple[int, ...]) -> None:
+        self.interpolated = isinstance(function, Chebyshev)
+        self._shape, self._traces = shape, {}
+        for wide in (True, False):
+            with jax.enable_x64(wide), jax.default_matmul_precision("highest"):
+                u = jax.ShapeDtypeStruct(shape, np.float64 if wide else np.float32)
+                closed = jax.make_jaxpr(lambda u: function(u))(u)
+                self._traces[wide] = closed.jaxpr, [np.array(value) for value in closed.consts]
+                del closed
 
-    def __call__(self, u: Any) -> tuple[Matrix, Stack, Stack]:
-        if self.series is not None:
-            stack, hot = self.series(u), self.series.hot_count
-            return stack[0], stack[1 : 1 + hot], stack[1 + hot :]
-        h = _hamiltonian(self.hamiltonian, u)
-        hot_jumps, cold_jumps = (_jumps(self.jumps[bath], u, bath, h.shape) for bath in COUPLED)
-        return h, hot_jumps, cold_jumps
+    def __call__(self, u: Any) -> Triple:
+        u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._shape)
+        h, hot, cold = jax.core.eval_jaxpr(*self._traces[u.dtype == np.float64], u)
+        return h, hot, cold
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,9 +102,9 @@ class Chebyshev:
     terms: Terms
     hot_count: int
 
-    def __call__(self, u: Any) -> Stack:
+    def __call__(self, u: Any) -> Triple:
         x = jnp.ravel(2 * (u - self.terms.u_min) / (self.terms.u_max - self.terms.u_min) - 1)
-        value = as_array(self.coefficients)
+        value = as_array(self.coefficients.copy())
         for each in x:
             polynomials = [jnp.ones_like(each), each]
             while len(polynomials) < len(value):
@@ -108,7 +112,7 @@ class Chebyshev:
             value = jnp.tensordot(
                 jnp.stack(polynomials).astype(value.dtype), value, 1, precision="highest"
             )
-        return value
+        return value[0], value[1 : 1 + self.hot_count], value[1 + self.hot_count :]
 
 
 def _interpolated(exact: Callable[[Any], tuple], terms: Terms, why: Exception) -> Chebyshev:
@@ -143,7 +147,11 @@ def prepare(hamiltonian: Any, jumps: Any, terms: Terms) -> Operators:
         checks.one_of("bath in jumps", bath, COUPLED)
     for bath in set(COUPLED) - set(jumps):
         raise InputError(f"jumps has no entry for the {bath} bath")
-    operators = Operators(hamiltonian, dict(jumps))
+
+    def operators(u: Any) -> Triple:
+        h = _hamiltonian(hamiltonian, u)
+        hot, cold = (_jumps(jumps[bath], u, bath, h.shape) for bath in COUPLED)
+        return h, hot, cold
 
     def exact(u: Any) -> tuple[np.ndarray, ...]:
         try:
@@ -162,7 +170,6 @@ def prepare(hamiltonian: Any, jumps: Any, terms: Terms) -> Operators:
             if np.abs(h - h.conj().T).max() > 1e-6 * np.abs(h).max():
                 raise InputError(f"hamiltonian is not Hermitian at u = {u}")
         try:
-            jax.eval_shape(operators, np.zeros(terms.control_shape))
+            return Operators(operators, terms.control_shape)
         except (TypeError, ValueError, NotImplementedError) as why:
-            return dataclasses.replace(operators, series=_interpolated(exact, terms, why))
-    return operators
+            return Operators(_interpolated(exact, terms, why), terms.control_shape)

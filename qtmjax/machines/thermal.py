@@ -37,7 +37,7 @@ def thermal_jumps(
         h, touch = as_array(at(hamiltonian, u)), as_array(at(coupling, u))
         if touch.shape != h.shape:
             raise InputError(f"coupling has shape {touch.shape}, and hamiltonian {h.shape}")
-        if not isinstance(touch, jax.core.Tracer) and not jnp.allclose(touch, touch.conj().T):
+        if not isinstance(h + touch, jax.core.Tracer) and not jnp.allclose(touch, touch.conj().T):
             raise InputError("coupling is not Hermitian: give a + a†, say, and not a alone")
         energies, basis = jnp.linalg.eigh(h)
         released = (energies[None, :] - energies[:, None]).ravel()  # on going from column to row

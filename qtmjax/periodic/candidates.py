@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float, Int
 
+EDITS = 3  # chances to change a cycle, in one mutation
+
 
 class Candidate(NamedTuple):
     """A cycle in scaled controls. Entries past `period` are padding."""
@@ -33,46 +35,52 @@ def repeated(candidate: Candidate, steps: int) -> tuple[Array, Array]:
 
 def two_strokes(key: Array, longest: int, controls: int, baths: int) -> Candidate:
     """Return a random square wave, on the first bath and then on the second."""
-    keys = random.split(key, 3)
-    period = jnp.round(2 * (longest / 2) ** jnp.sqrt(random.uniform(keys[0]))).astype(int)
-    switch = jnp.round(period * random.uniform(keys[1], minval=0.3, maxval=0.7))
-    stroke = (jnp.arange(longest) >= switch).astype(int)
-    levels = random.uniform(keys[2], (2, controls), minval=-1.2, maxval=1.2).clip(-1, 1)
-    return Candidate(levels[stroke], stroke % baths, period)
+    dice = random.uniform(key, (2 + 2 * controls,))
+    period = jnp.round(2 * (longest / 2) ** jnp.sqrt(dice[0])).astype(int)
+    stroke = (jnp.arange(longest) >= jnp.round(period * (0.3 + 0.4 * dice[1]))).astype(int)
+    return Candidate(_control(dice[2:]).reshape(2, controls)[stroke], stroke % baths, period)
 
 
 def mutated(key: Array, parent: Candidate, baths: int) -> Candidate:
     """Return the cycle after a few random edits, with its controls shaken."""
-    keys = random.split(key, 3)
-    child = jax.lax.scan(
-        lambda child, key: (_edited(key, child, baths), None), parent, random.split(keys[0], 3)
-    )[0]
-    shake = random.choice(keys[1], jnp.array([0.0, 0.0, 0.05, 0.25]))
-    return child._replace(x=(child.x + shake * random.normal(keys[2], child.x.shape)).clip(-1, 1))
+    keys = random.split(key)
+    dice = random.uniform(keys[0], (EDITS + 1, 6 + parent.x.shape[-1]))
+    child = jax.lax.scan(lambda cycle, row: (_edited(row, cycle, baths), None), parent, dice[1:])[0]
+    shake = any_of([0.0, 0.0, 0.05, 0.25], dice[0, 0])
+    return child._replace(x=(child.x + shake * random.normal(keys[1], child.x.shape)).clip(-1, 1))
 
 
-def _edited(key: Array, cycle: Candidate, baths: int) -> Candidate:
+def any_of(options: list[float], die: Array) -> Array:
+    """Choose by a uniform number. One draw of many compiles far faster than many draws."""
+    return jnp.array(options)[(die * len(options)).astype(int)]
+
+
+def _by_odds(odds: Array, die: Array) -> Array:
+    return (odds.cumsum() < die * odds.sum()).sum()
+
+
+def _control(dice: Array) -> Array:
+    """Return random controls, often at an end of the range."""
+    return (2.6 * dice - 1.3).clip(-1, 1)
+
+
+def _edited(dice: Array, cycle: Candidate, baths: int) -> Candidate:
     """Repeat or drop a few steps, stretch the cycle, overwrite a step, or change nothing."""
-    keys = random.split(key, 7)
     x, bath, period = cycle
     step = jnp.arange(len(bath))
-    odds = jnp.array([0.17, 0.17, 0.04, 0.2 * (baths > 1), 0.07, 0.35])
-    repeat, drop, stretch, new_bath, new_control, _ = (
-        random.choice(keys[0], 6, p=odds) == jnp.r_[:6]
-    )
+    odds = jnp.array([0.17, 0.17, 0.04, 0.12 * (baths > 1), 0.12, 0.38])
+    repeat, drop, stretch, new_bath, new_action, _ = _by_odds(odds, dice[0]) == jnp.arange(6)
 
-    # Edits matter most beside a switch of bath or a jump of the control.
+    # Edits matter most near a switch of bath or a jump of the control.
     before = (step - 1) % period
     jump = (bath != bath[before]) + jnp.abs(x - x[before]).max(-1) + 0.05
-    where = random.categorical(keys[1], jnp.where(step < period, jnp.log(jump), -jnp.inf))
-    where = (where - random.bernoulli(keys[2])) % period
-    x = jnp.where(
-        (new_control & (step == where))[:, None], random.uniform(keys[3], x.shape) * 2 - 1, x
-    )
-    bath = jnp.where(new_bath & (step == where), random.randint(keys[4], (), 0, baths), bath)
+    where = _by_odds(jnp.where(step < period, jump, 0), dice[1])
+    where = (where + any_of([-2, -1, -1, -1, 0, 0, 0, 1, 2], dice[2])) % period
+    x = jnp.where((new_action & (step == where))[:, None], _control(dice[6:]), x)
+    bath = jnp.where((new_bath | new_action) & (step == where), (dice[3] * baths).astype(int), bath)
 
-    count = random.choice(keys[5], jnp.array([1, 1, 1, 1, 2, 3, 4, 6]))
-    stretched = jnp.round(period * jnp.exp(0.3 * random.normal(keys[6]))).astype(int)
+    count = any_of([1, 1, 1, 1, 2, 3, 4, 6], dice[4])
+    stretched = jnp.round(period * jnp.exp(dice[5] - 0.5)).astype(int)
     wanted = jnp.where(stretch, stretched, period + count * repeat - count * drop)
     new_period = wanted.clip(1, len(step))
     # Restarting the cycle at the edit turns repeating and dropping into a change of length.

@@ -105,15 +105,16 @@ def generation(
     ranked = leaders(archive, mixes, longest)
 
     def offspring(key: Array) -> tuple[Candidate, Array]:
-        keys = random.split(key, 7)
-        weight = random.randint(keys[0], (), 0, weights)
-        neighbour = (weight + random.randint(keys[1], (), -1, 2)).clip(0, weights - 1)
-        rank = (longest ** random.uniform(keys[2]) ** 1.5).astype(int) - 1
-        child = candidates.mutated(keys[3], pytrees.pick(ranked, (neighbour, rank)), baths)
-        fresh = candidates.two_strokes(keys[4], longest, controls, baths)
-        afresh = random.bernoulli(keys[5], newcomers)
+        keys = random.split(key, 3)
+        dice = random.uniform(keys[0], (5,))
+        weight = (dice[0] * weights).astype(int)
+        neighbour = (weight + candidates.any_of([-1, 0, 1], dice[1])).clip(0, weights - 1)
+        rank = (longest ** dice[2] ** 1.5).astype(int) - 1
+        child = candidates.mutated(keys[1], pytrees.pick(ranked, (neighbour, rank)), baths)
+        fresh = candidates.two_strokes(keys[2], longest, controls, baths)
+        afresh = dice[3] < newcomers
         child = jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child)
-        rate = jnp.where(afresh, 0.15, random.choice(keys[6], jnp.array([0.01, 0.04, 0.15])))
+        rate = jnp.where(afresh, 0.15, candidates.any_of([0.01, 0.04, 0.15], dice[4]))
         child = climbed(model, child, mixes[weight], rate, climb_steps)
         return child, outputs_of(model, child)
 

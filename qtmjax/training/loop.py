@@ -111,22 +111,21 @@ def _update(
     step: Array,
 ) -> Learned:
     """Draw a batch from the `now` steps so far, and learn from it."""
-    s, keys = settings.agent, random.split(task.key(2, step), 3)
+    s, keys = settings.agent, random.split(task.key(2, step))
     shards = jax.lax.axis_size(sac.axis) if sac.axis else 1
     size = -(-s.batch // shards) * shards
     transitions, environment = world.ring.sample(keys[0], now, size, s.length, s.n_step)
     # What was found at one weight teaches the others too.
-    other = random.randint(keys[1], (size,), 0, len(task.c))
+    other = (jnp.arange(size) + step) % len(task.c)
     index = jnp.where(jnp.arange(size) < s.relabel * size, other, environment % len(task.c))
     progress = now / settings.training.steps
     c = schedules.weights(settings.schedule, task.c, progress)[index]
-    noise = random.normal(keys[2], (size, 2, task.space.baths, task.space.controls))
+    noise = random.normal(keys[1], (size, 2, task.space.baths, task.space.controls))
     batch = Batch(transitions, index, c, noise)
     if sac.axis:  # every device draws the same batch, and works on its own share
         shares = jax.tree.map(lambda a: a.reshape(shards, size // shards, *a.shape[1:]), batch)
         batch = pytrees.pick(shares, jax.lax.axis_index(sac.axis))
-    half_ranges = jnp.ravel(task.terms.u_max - task.terms.u_min) / 2
-    wanted = schedules.entropies(settings.schedule, half_ranges, progress)
+    wanted = schedules.entropies(settings.schedule, task.space.controls, progress)
     return sac.update(learned, batch, step, progress, wanted)
 
 
@@ -141,7 +140,10 @@ def train(
     divided: bool,
 ) -> tuple[Run, Report]:
     """Take `steps` steps from step `first`, in blocks that each end with as many updates."""
-    actor = Actor(settings.agent, task.space, run.memory)
+    stretch = jnp.log((task.terms.u_max - task.terms.u_min) / 2).sum()
+    actor = Actor(
+        settings.agent, task.space, run.memory, stretch * (settings.schedule.entropy_of == "u")
+    )
     sac = SAC(actor, BATCH_AXIS if divided else None)
     length = min(settings.training.update_every, steps) if learn else steps
     first_update = jnp.asarray(settings.training.first_update, int)

@@ -123,12 +123,10 @@ class Trainer:
         self._runs = self.runs._replace(latest=latest)
         self.position += 1
 
-    def lowered(self, stage: Stage, **options: Any) -> Any:
-        """Trace a stage from shapes alone, so that another thread can do it."""
-        runs = None if stage.function is _start else self.layout.shapes(self.shapes)
-        with precision.float32():
-            function = across_runs(stage.function, stage.static, self.layout.mesh)
-            return function.trace(*self._inputs, runs, self._traced(stage)).lower(**options)
+    def abstract_arguments(self, stage: Stage) -> tuple[Any, ...]:
+        """Return a stage's arguments with the runs as shapes, so that any thread can compile it."""
+        runs = None if stage is _START else self.layout.shapes(self.shapes)
+        return *self._inputs, runs, self._traced(stage)
 
     @contextlib.contextmanager
     def compiling_ahead(self) -> Iterator[None]:
@@ -155,7 +153,9 @@ class Trainer:
         self._execute(stage)
 
     def _compile(self, stage: Stage) -> Any:
-        return self.lowered(stage).compile()
+        with precision.float32():
+            function = across_runs(*stage.key, self.layout.mesh)
+            return function.lower(*self.abstract_arguments(stage)).compile()
 
     def _traced(self, stage: Stage) -> tuple[Any, ...]:
         return self.layout.replicate(jax.tree.map(np.asarray, stage.traced))

@@ -117,7 +117,7 @@ def test_one_update_follows_the_paper(space):
     settings = presets.settings_for("paper", baths > 1, tiny_paper(baths > 1))
     gamma, rng = {1: 0.997, 3: 0.999}[baths], np.random.default_rng(0)
     memory = Memory(None, jnp.zeros(0), jnp.eye(0), jnp.ones(2), jnp.ones(2))
-    sac = SAC(Actor(settings.agent, space, memory))
+    sac = SAC(Actor(settings.agent, space, memory, k * np.log((HIGH - LOW) / 2)))
     old = jax.eval_shape(lambda: sac.init(jax.random.key(0), 1))
     old = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, float if leaf.dtype.kind == "f" else leaf.dtype), old
@@ -143,7 +143,7 @@ def test_one_update_follows_the_paper(space):
     @jax.jit
     def ours(old, batch):
         losses = Losses(sac.actor, old.temperatures.params)
-        wanted = schedules.entropies(settings.schedule, jnp.full(k, (HIGH - LOW) / 2), 0.2)
+        wanted = schedules.entropies(settings.schedule, k, 0.2)
         new = sac.update(old, batch, 0, 0.2, wanted)
         goal = losses.bellman_goal(theta, target, batch, 0.0)
         for_critics = jax.value_and_grad(lambda p: losses.critics(p, batch, goal)[0])(phi)

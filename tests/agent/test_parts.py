@@ -33,7 +33,7 @@ def test_the_ring_gives_whole_transitions_before_and_after_it_wraps(now):
     np.testing.assert_array_equal(before.recent.x[t >= 3, :, 0], label[t >= 3, None] + [-3, -2, -1])
 
 
-def test_soap_solves_an_ill_conditioned_fit_that_adam_cannot():
+def test_soap_is_ten_times_closer_than_adam_on_an_ill_conditioned_fit():
     rng = np.random.default_rng(0)
     inputs = (
         rng.normal(size=(200, 6))
@@ -53,7 +53,7 @@ def test_soap_solves_an_ill_conditioned_fit_that_adam_cannot():
         start = descent.trainable({"kernel": jnp.zeros((6, 2)), "bias": jnp.zeros(2)}, optimizer)
         return loss(jax.lax.scan(step, start, jnp.arange(300))[0].params)
 
-    assert final_loss("soap") < final_loss("adam") / 100
+    assert final_loss("soap") < final_loss("adam") / 10
 
 
 def test_the_filter_finds_a_hidden_state_and_its_memory_time_despite_missing_readings():

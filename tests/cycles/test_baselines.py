@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import qtmjax
 from qtmjax.cycles import baselines
@@ -21,8 +22,14 @@ def test_the_best_trapezoids():
 def test_the_best_otto_cycles():
     half, full = (point.score for point in qtmjax.baseline(OSCILLATOR, [0.5, 1]).points)
     assert (half["return"], half.efficiency) == pytest.approx((0.161, 0.488), rel=0.01)
-    # At c = 1 the published strokes are a local optimum, and a shorter cycle is slightly better.
-    slower = qtmjax.evaluate(OSCILLATOR, baselines.otto(OSCILLATOR, [2.9, 1.8, 3.2, 1.7]))
+
+    # At c = 1 the known strokes lie by a local optimum, and a shorter cycle is slightly better.
+    def score(strokes):
+        return qtmjax.evaluate(OSCILLATOR, baselines.otto(OSCILLATOR, strokes))
+
+    slower = score(
+        minimize(lambda s: -score(s)["return"], [2.9, 1.8, 3.2, 1.7], method="Nelder-Mead").x
+    )
     assert (slower["return"], slower.efficiency) == pytest.approx((0.752, 0.475), rel=0.01)
     assert 0.752 < full["return"] < 1.01 * 0.752
 

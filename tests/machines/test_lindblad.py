@@ -64,7 +64,7 @@ def test_the_qubit_matches_the_built_in_one():
 def test_the_oscillator_converges_as_the_fock_space_grows():
     m = qtmjax.OscillatorEngine(beta_hot=0.7, u_min=0.8)
     cycle, errors = qtmjax.Cycle([1, 0.9, 0.8], ["hot", "none", "cold"], dt=1.0), []
-    for size in (6, 14):
+    for size in (6, 16):
         q, p = qutip.position(size).full() / 2**0.5, qutip.momentum(size).full() * 2**0.5
 
         def bath(beta, q=q, p=p):
@@ -111,13 +111,16 @@ def test_a_stiff_bath_gives_no_nan():
 
 
 @pytest.mark.usefixtures("float64")
-def test_degenerate_transitions_join_as_in_the_secular_redfield_equation():
-    h = qutip.Qobj(np.diag([0.0, 1, 1, 2])).transform(qutip.rand_unitary(4, seed=1))
+def test_degenerate_transitions_join_as_in_the_sum_over_projectors():
+    basis, levels = qutip.rand_unitary(4, seed=1), np.array([0.0, 1, 1, 2])
+    h = qutip.Qobj(np.diag(levels)).transform(basis)
+    onto = {e: qutip.Qobj(np.diag(levels == e) * 1.0).transform(basis) for e in range(-2, 5)}
     coupling, rho = qutip.rand_herm(4, density=1, seed=2), qutip.rand_dm(4, seed=3)
     jumps = qtmjax.thermal_jumps(h, coupling, lambda w: 0.3 + 0 * w, 0.8)(0.0)
-    noise = [(coupling, lambda w: 0.3 * np.exp(0.8 * min(w, 0)))]
-    tensor = qutip.bloch_redfield_tensor(h, noise, sec_cutoff=1e-6, fock_basis=True)
-    expected = (tensor - qutip.liouvillian(h))(rho).full()
+    expected = 0
+    for w in range(-2, 3):
+        jump = sum(onto[e] * coupling * onto[e + w] for e in range(3))
+        expected += 0.3 * np.exp(0.8 * min(w, 0)) * qutip.lindblad_dissipator(jump)(rho).full()
     np.testing.assert_allclose(master_equation.dissipator(jumps, rho.full()), expected, atol=1e-9)
 
 
@@ -150,10 +153,11 @@ def test_a_bath_at_another_temperature_is_warned_of():
 def test_a_new_machine_sees_variables_that_have_changed():
     scale = [1.0]
     jumps = {"hot": lambda u: fermi_jumps(1, rate=scale[0])(u), "cold": fermi_jumps(2)}
-    first = two_level(jumps=jumps)
+    parts = {"hamiltonian": lambda u: 2.5 * u * NUMBER, "jumps": jumps}
+    first = two_level(**parts)
     cycle = random_cycle(first, 2, seed=0)
     before, scale[0] = fluxes(first, cycle), 3.0
-    second = two_level(hamiltonian=first.hamiltonian, jumps=jumps)
+    second = two_level(**parts)
     assert not np.allclose(fluxes(second, cycle), before)
     assert jax.tree.structure(second.replace(dt=0.3)) == jax.tree.structure(second)
 

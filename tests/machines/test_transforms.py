@@ -31,13 +31,17 @@ def test_vmap_over_parameters_and_environments_matches_a_loop(kind):
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_match_finite_differences(kind):
-    machine, flux = kind(), jax.jit(flux_of)
+    machine = kind()
+
+    def flux(machine, u):
+        return float(jax.jit(flux_of)(machine, u))
+
     by_machine, by_control = jax.jit(jax.grad(flux_of, (0, 1)))(machine, 0.6)
-    assert by_control == pytest.approx(
+    assert float(by_control) == pytest.approx(
         (flux(machine, 0.600001) - flux(machine, 0.599999)) / 2e-6, rel=1e-5
     )
     longer, shorter = (flux(machine.replace(dt=machine.dt + h), 0.6) for h in (1e-6, -1e-6))
-    assert by_machine.dt == pytest.approx((longer - shorter) / 2e-6, rel=1e-5)
+    assert float(by_machine.dt) == pytest.approx((longer - shorter) / 2e-6, rel=1e-5)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,0 +1,116 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.api.harvest import Harvest
+from qtmjax.api.request import Request
+from qtmjax.training.driver import drive
+from qtmjax.training.trainer import Trainer
+from tests.support import SMALL, TWO_LEVEL_OPTIMUM, tiny_paper
+
+ENGINE = qtmjax.TwoLevelEngine()
+shares_the_small_run = pytest.mark.xdist_group("small")
+
+
+@shares_the_small_run
+def test_a_short_run_really_learns(small_run):
+    front = qtmjax.load(small_run)
+    assert qtmjax.evaluate(ENGINE, front.cycle(1, "sac")).power > 0.95 * TWO_LEVEL_OPTIMUM
+    assert qtmjax.evaluate(ENGINE, front.cycle(1, "refined")).power > 0.999 * TWO_LEVEL_OPTIMUM
+    for agent, refined in zip(front.summary("sac"), front.summary("refined"), strict=True):
+        assert refined.mean >= agent.mean - 1e-5
+
+
+@shares_the_small_run
+def test_a_weight_with_nothing_to_find_is_reported(small_run):
+    front = qtmjax.load(small_run)
+    assert [p.status for p in front.points if p.c == 0] == ["failed", "idle"]
+    assert "failed" in repr(front)
+
+
+@shares_the_small_run
+def test_the_record_of_the_run(small_run):
+    run = json.loads((small_run / "run.json").read_text())
+    assert run["settings"]["agent"]["batch"] == 64
+    assert run["devices"] == ["cpu:0 (cpu)"]
+    assert {"compiling", "training", "total"} <= run["seconds"].keys()
+    # Batches of 18 runs: two explore, one checks the filter, one extracts, and two refine.
+    assert run["machine_steps"] == 6 * 18 * 128
+    assert run["filter_error"][0] < 0.02
+    assert not list(small_run.glob("*checkpoint*"))
+
+
+@shares_the_small_run
+def test_python_gives_the_commands_cycles_even_with_float64_enabled(small_run, capsys):
+    with jax.enable_x64(True):
+        front = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=SMALL)
+    assert front.points == qtmjax.load(small_run).points
+    out, err = capsys.readouterr()
+    assert not out
+    assert all(words in err for words in ("on 1 x cpu", "left", "return"))
+
+
+@shares_the_small_run
+def test_a_loaded_agent_answers_at_a_new_weight(small_run):
+    cycle = qtmjax.load(small_run).agent.cycle(0.9)
+    assert qtmjax.evaluate(ENGINE, cycle).power > 0.9 * TWO_LEVEL_OPTIMUM
+
+
+@shares_the_small_run
+def test_other_units_other_rates_and_noise_compile_nothing_and_still_learn(small_run, caplog):
+    # The same engine, with every energy a million times smaller.
+    machine = ENGINE.replace(e0=2.5e-6, beta_hot=1e6, beta_cold=2e6, p0=1e-8)
+    settings = SMALL | {"agent": SMALL["agent"] | {"learning_rate": 0.008}}
+    with jax.log_compiles():
+        front = qtmjax.sweep(
+            qtmjax.Noisy(machine, 2e-9, 0.005), [0.7, 0.9, 1], settings=settings, seed=5
+        )
+    assert not [record for record in caplog.records if "Compiling jit(stage)" in record.message]
+    assert qtmjax.evaluate(machine, front.cycle(1)).power > 0.95e-6 * TWO_LEVEL_OPTIMUM
+
+
+@pytest.fixture(scope="module")
+def paper_scan(tmp_path_factory):
+    out = tmp_path_factory.mktemp("scan")
+    return out, qtmjax.scan(
+        ENGINE,
+        {"dt": [0.5, 0.8]},
+        [0.5, 1],
+        seeds=2,
+        preset="paper",
+        settings=tiny_paper(True),
+        out=out,
+    )
+
+
+@pytest.mark.xdist_group("paper")
+def test_a_grid_of_the_papers_agents(paper_scan):
+    out, scan = paper_scan
+    data = scan.to_xarray()
+    assert dict(data.sizes) == {"dt": 2, "method": 1, "c": 2, "seed": 2}
+    assert (data.status != "").all()
+    stored = qtmjax.load(out / "dt=0.8")
+    assert stored.points == scan[1].points
+    assert stored.parameters["dt"] == 0.8
+    assert stored.curves["u"].shape[1:3] == (2, 2)
+    with pytest.raises(qtmjax.InputError, match="agent of its own"):
+        stored.agent.cycle(0.7)
+
+
+@pytest.mark.xdist_group("paper")
+def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan):
+    request = Request.checked(
+        ENGINE, {"dt": [0.5, 0.8]}, [0.5, 1], 2, preset="paper", settings=tiny_paper(True)
+    )
+    tasks = request.tasks(request.machines())
+    trainer = Trainer(tasks, request.settings, jax.devices())
+    notes, state = trainer.snapshot()
+    state[next(name for name in state if "critics/params" in name)][0] = np.nan
+    trainer.restore(notes, state)
+    drive(trainer, None, progress=False)
+    broken, *others = Harvest(trainer, tasks).points(ENGINE, range(4))
+    assert (broken.status, broken.note, broken.cycle) == ("failed", "diverged", None)
+    assert [p.cycle for p in others] == [p.cycle for p in paper_scan[1][0].points[1:]]

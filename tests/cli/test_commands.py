@@ -1,0 +1,164 @@
+import csv
+import json
+import shutil
+
+import jax
+import pytest
+
+from qtmjax.api import bench
+from qtmjax.cli.main import main
+from qtmjax.files.directory import claimed
+from tests.support import SMALL_SWEEP, TWO_LEVEL_OPTIMUM
+
+shares_the_small_run = pytest.mark.xdist_group("small")
+
+
+@pytest.fixture
+def refusal(capsys, tmp_path, monkeypatch):
+    """Run a command that must fail in one line, before anything compiles."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        compiled = []
+
+        def note(event, seconds, **_):
+            compiled.extend([event] * ("backend_compile" in event))
+
+        jax.monitoring.register_event_duration_secs_listener(note)
+        code = main(arguments)
+        jax.monitoring.unregister_event_duration_listener(note)
+        out, err = capsys.readouterr()
+        assert (code, out, err.count("\n"), compiled) == (2, "", 1, [])
+        return err
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("sweep qubit-frige", "did you mean 'qubit-fridge'"),
+        ("sweep qubit-fridge --c 0.5 1.2", "between 0 and 1, got 1.2"),
+        ("sweep qubit-fridge --c nan", "must be finite"),
+        ("sweep qubit-fridge --seedz 2", "did you mean --seed"),
+        ("sweep qubit-fridge --seeds 0", "seeds must be between 1 and 4096"),
+        ("sweep qubit-fridge --steps 10", "steps must be greater than first_update"),
+        ("sweep qubit-fridge --preset quik", "did you mean 'quick'"),
+        ("sweep qubit-fridge --device gpu", "finds no gpu"),
+        ("sweep qubit-fridge --set machine.beta_hot=9", "beta_hot must be less than beta_cold"),
+        ("sweep qubit-fridge --set agent.steps=900", "belongs in [training]"),
+        ("sweep qubit-fridge --set agent.memory=history", "needs memory 'filter'"),
+        ("sweep qubit-fridge --set grid.q_hott=[1,2]", "did you mean 'q_hot'"),
+        ("sweep qubit-fridge --set noise.flux=-1", "at least 0"),
+        ("sweep qubit-fridge --set dt", "TABLE.NAME=VALUE"),
+        ("sweep qubit-fridge --seeds 4000 --set training.replay=1000000", "lower the seeds"),
+        ("sweep qubit-fridge --hosts 2", "go together"),
+        ("sweep missing.py:machine", "there is no file missing.py"),
+        ("evaluate qubit-fridge missing.csv", "cannot read missing.csv"),
+        ("baseline two-level-engine", "has no baseline"),
+        ("report nowhere", "holds no results"),
+    ],
+)
+def test_bad_flags(refusal, arguments, cause):
+    assert cause in refusal(*arguments.split())
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (
+            "[machine]\n\nq_hott = 3",
+            "c.toml: line 3: unknown qubit-fridge parameter 'q_hott'; did you mean 'q_hot'",
+        ),
+        ("[machine]\ng_hot = -1", "line 2: g_hot must be at least 0"),
+        (
+            "[agent]\nlearning_rat = 1",
+            "line 2: unknown setting in [agent]: 'learning_rat'; did you",
+        ),
+        ("[agent]\nbatch = 1.5", "line 2: batch must be a whole number"),
+        ("[agent]\ndiscount = inf", "line 2: discount must be finite"),
+        ("[mashine]\ndt = 1", "line 1: unknown table 'mashine'; did you mean 'machine'"),
+        ("dt = 1", "must stand under a table"),
+    ],
+)
+def test_bad_config_files(refusal, tmp_path, content, cause):
+    (tmp_path / "c.toml").write_text(content)
+    assert cause in refusal("sweep", "qubit-fridge", "--config", "c.toml")
+
+
+def test_a_directory_that_is_taken_or_unwritable(refusal, tmp_path):
+    (tmp_path / "file").touch()
+    assert "cannot write" in refusal(*SMALL_SWEEP, "--out", "file/run")
+    with claimed(tmp_path / "busy", reuse=False):
+        assert "another run is using" in refusal(*SMALL_SWEEP, "--out", "busy", "--overwrite")
+
+
+def test_an_error_in_the_users_file_names_its_line(refusal, tmp_path):
+    (tmp_path / "mine.py").write_text("import qtmjax\nmachine = 1 / 0\n")
+    assert "mine.py: line 2: ZeroDivisionError" in refusal("sweep", "mine.py:machine")
+
+
+def test_evaluate_takes_a_machine_from_a_file_and_flags_over_the_config(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text("import qtmjax\nmachine = qtmjax.TwoLevelEngine(p0=2.0)\n")
+    (tmp_path / "c.toml").write_text("[machine]\ndt = 3\n")
+    (tmp_path / "best.csv").write_text("u,bath\n0.8131,hot\n0.5722,cold\n")
+    files = [
+        f"{tmp_path}/mine.py:machine",
+        f"{tmp_path}/best.csv",
+        "--config",
+        f"{tmp_path}/c.toml",
+    ]
+    assert main(["evaluate", *files, "--set", "machine.dt=0.5", "--json"]) == 0
+    scores = json.loads(capsys.readouterr().out)
+    assert scores["return"] == pytest.approx(TWO_LEVEL_OPTIMUM / 2, rel=1e-6)
+    assert scores["j_hot"] + scores["j_cold"] == scores["power"]
+
+
+@shares_the_small_run
+def test_every_cycle_file_scores_as_the_front_says(small_run, capsys):
+    rows = [
+        row
+        for row in csv.DictReader((small_run / "front.csv").read_text().splitlines())
+        if row["file"]
+    ]
+    assert len(rows) >= 4
+    for row in rows:
+        main(
+            [
+                "evaluate",
+                "two-level-engine",
+                str(small_run / row["file"]),
+                "--c",
+                row["c"],
+                "--json",
+            ]
+        )
+        assert json.loads(capsys.readouterr().out)["return"] == float(row["return"])
+
+
+@shares_the_small_run
+def test_results_are_not_overwritten_unasked(small_run, refusal):
+    assert "already holds results" in refusal(*SMALL_SWEEP, "--out", str(small_run))
+    other = ["--steps", "1600", "--resume", "--out", str(small_run)]
+    assert "steps was 1500 and is now 1600" in refusal(*SMALL_SWEEP, *other)
+
+
+@shares_the_small_run
+def test_report_draws_everything_again(small_run, tmp_path, capsys):
+    copy = shutil.copytree(
+        small_run, tmp_path / "copy", ignore=shutil.ignore_patterns("*.png", "*.csv")
+    )
+    assert main(["report", str(copy)]) == 0
+    assert "refined" in capsys.readouterr().out
+    for name in ("front.png", "cycles.png", "learning.png", "front.csv"):
+        assert (copy / name).read_bytes() == (small_run / name).read_bytes()
+
+
+def test_bench_reports_rates_with_their_spread(monkeypatch, capsys):
+    monkeypatch.setattr(bench, "ENVIRONMENTS", (1000,))
+    monkeypatch.setattr(bench, "PRESETS", ())
+    assert main(["bench", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    rates = report["machine_steps"][0]["steps_per_second"]
+    assert 0 < rates["min"] <= rates["median"] <= rates["max"]
+    assert "oscillator-engine" in bench.as_text(report)

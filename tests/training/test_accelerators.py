@@ -1,0 +1,70 @@
+"""What can be checked for a GPU or a TPU without having one."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import pytest
+
+import qtmjax
+from qtmjax.api.request import Request
+from qtmjax.training import loop, presets
+from qtmjax.training.trainer import Trainer, across_runs
+from tests.support import SMALL
+
+
+def trainer_for(machine, **options):
+    request = Request.checked(machine, {}, **options)
+    return Trainer(request.tasks([machine]), request.settings, jax.devices())
+
+
+def export(function, *arguments):
+    return jax.export.export(function, platforms=["cuda", "tpu"])(*arguments)
+
+
+@pytest.mark.parametrize("preset", presets.PRESETS)
+def test_training_lowers_for_cuda_and_tpu(preset):
+    trainer = trainer_for(qtmjax.OscillatorEngine(), c=[0.5, 1], preset=preset)
+    stages = {stage.key: stage for stage in trainer.stages}.values()
+    if preset != "quick":  # its other stages stand for those of the rest
+        stages = [stage for stage in stages if dict(stage.static).get("learn")][:1]
+    for stage in stages:
+        function = across_runs(*stage.key, trainer.layout.mesh)
+        assert "callback" not in export(function, *trainer.abstract_arguments(stage)).mlir_module()
+
+
+@pytest.mark.parametrize(
+    "unportable",
+    [jnp.linalg.eig, lambda x: jax.pure_callback(abs, jax.ShapeDtypeStruct(x.shape, x.dtype), x)],
+    ids=["eig", "callback"],
+)
+def test_that_check_can_fail(unportable):
+    with pytest.raises((NotImplementedError, ValueError)):
+        export(jax.jit(unportable), jnp.eye(2))
+
+
+@pytest.mark.xdist_group("small")
+def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_place(small_run):
+    trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[0, 0.8, 1], settings=SMALL)
+    chunks = [stage for stage in trainer.stages if dict(stage.static).get("learn")]
+    assert len({stage.key for stage in chunks}) == 1 < len(chunks)
+
+    chex.clear_trace_counter()
+    chunk = across_runs(
+        chex.assert_max_traces(loop.train, n=1), chunks[0].static, trainer.layout.mesh
+    )
+    runs = trainer.runs
+    tasks, settings, _, _ = trainer.abstract_arguments(chunks[0])
+    address = runs.world.ring.states.unsafe_buffer_pointer()
+    for stage in chunks[:3]:
+        first = trainer.abstract_arguments(stage)[-1]
+        with jax.transfer_guard("disallow"):
+            runs, _ = chunk(tasks, settings, runs, first)
+    assert runs.world.ring.states.unsafe_buffer_pointer() == address
+
+    program = chunk.lower(tasks, settings, runs, first).compile().as_text()
+    slots = runs.world.ring.states.shape[1]
+    assert f"{slots}," in program
+    assert not re.findall(rf"\[[\d,]*{slots},[\d,]*\]\S* copy\(.*", program)
+    assert not re.search("outfeed|callback", program)
