@@ -50,6 +50,11 @@ def merge_axes(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)
 
 
+def split_axis(tree: Tree, parts: int) -> Tree:
+    """Divide the first axis of every leaf into `parts` equal ones, along a new first axis."""
+    return jax.tree.map(lambda leaf: leaf.reshape(parts, len(leaf) // parts, *leaf.shape[1:]), tree)
+
+
 def with_floats(tree: Tree, dtype: type) -> Tree:
     """Turn a tree of parameters into host arrays of one floating type."""
     return jax.tree.map(lambda leaf: np.array(leaf, dtype), tree)

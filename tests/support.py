@@ -3,6 +3,7 @@
 import sys
 import tomllib
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def random_cycle(machine, steps, seed):
 class TwoLevelDevice:
     """The two-level engine in NumPy, as a laboratory would offer it."""
 
-    terms = {
+    terms: ClassVar = {
         "mode": "engine",
         "switchable": True,
         "beta_hot": 1,

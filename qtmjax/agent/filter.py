@@ -126,7 +126,7 @@ def improve(
             tape, (slice(None), random.choice(key, len(odds), (STREAMS,), p=odds))
         )
         runs = Runs(actions, objectives.at[: settled(steps)].set(jnp.nan))
-        runs = jax.tree.map(lambda a: a.reshape(windows, FIT_WINDOW, *a.shape[1:]), runs)
+        runs = pytrees.split_axis(runs, windows)
         start = jnp.zeros((STREAMS, fit.filter.network.size))
         return jax.lax.scan(fit_window, (fit, start), (runs, *schedule))[0][0], None
 

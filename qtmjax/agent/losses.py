@@ -15,7 +15,7 @@ from qtmjax.agent.replay import Observation, Transitions
 
 class Batch(NamedTuple):
     transitions: Transitions
-    index: Int[Array, " batch"]  # of the weight that each transition is learned at
+    weight: Int[Array, " batch"]  # the index of the weight that each transition is learned at
     c: Float[Array, " batch"]
     noise: Float[Array, "batch 2 baths controls"]  # for the policy at s, and at s'
 
@@ -52,7 +52,7 @@ class Losses:
         else:
             worth = (q * self.mix(batch)[:, None]).sum(-1, keepdims=True)
             q = jnp.where(worth[0] <= worth[-1], q[0], q[-1])
-        bonus = (self.temperatures[batch.index] * draw.entropies).sum(-1, keepdims=True)
+        bonus = (self.temperatures[batch.weight] * draw.entropies).sum(-1, keepdims=True)
         return (draw.probability[..., None] * q).sum(1) + bonus, draw.entropies
 
     def policy(self, policy: Any, batch: Batch, critics: Any) -> tuple[Array, tuple[Array, Array]]:

@@ -52,7 +52,7 @@ class ConvolutionBlock(nn.Module):
     def __call__(self, series: Float[Array, "steps channels"]) -> Array:
         width = series.shape[-1]
         pairs = series.reshape(-1, 2 * width)
-        skip = (pairs[:, :width] + pairs[:, width:]) / 2
+        skip = series.reshape(-1, 2, width).mean(1)
         if width != self.channels:
             skip = nn.Dense(self.channels, name="skip")(skip)
         return nn.relu(nn.Dense(self.channels, name="convolution")(pairs)) + skip

@@ -1,6 +1,7 @@
 """One update of soft actor-critic: critics, policy, temperatures, targets."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import optax
 from jax import random
 from jaxtyping import Array, Float
 
+from qtmjax import pytrees
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.critics import critic_for
 from qtmjax.agent.descent import Trainable, cosine_decay, descend, trainable
@@ -35,6 +37,7 @@ class Learned(NamedTuple):
 class SAC:
     actor: Actor
     axis: str | None = None  # the mesh axis over which a batch is divided
+    slices: int = 1  # of a batch, worked through in turn so that each fits a CPU's cache
 
     def init(self, key: Array, weights: int) -> Learned:
         s, keys = self.actor.settings, random.split(key, 3)
@@ -60,25 +63,30 @@ class SAC:
         rate = s.learning_rate * cosine_decay(progress, s.final_rate)
 
         def improve(state: Trainable, loss: Callable, *inputs: Any, rule: str = s.optimizer) -> Any:
-            grads, details = jax.grad(loss, has_aux=True)(state.params, batch, *inputs)
+            gradient = functools.partial(jax.grad(loss, has_aux=True), state.params)
+            grads, details = self._in_slices(gradient, batch, *inputs)
             return descend(state, self._shared(grads), rule, rate, step), details
 
-        potential, shaping, centre = None, 0.0, old.centre[batch.index]
-        offset = s.centring * centre
+        def policy_loss(critics: Any) -> Callable:
+            return functools.partial(losses.policy, critics=critics)
+
+        potential, centre = None, old.centre[batch.weight]
+        offset, shaping = s.centring * centre, jnp.zeros((len(centre), 2))
         if s.critic == "lookahead":
             # The policy's own objective is the Bellman goal of V, so one pass serves both.
-            policy, (goal, entropies) = improve(old.policy, losses.policy, old.targets)
+            policy, (goal, entropies) = improve(old.policy, policy_loss(old.targets))
             critics, _ = improve(old.critics, losses.critics, goal - offset)
         else:
             if old.potential is not None:
                 potential, shaping = improve(old.potential, losses.potential, rule="adam")
-            goal = losses.bellman_goal(old.policy.params, old.targets, batch, shaping)
+            goal_of = functools.partial(losses.bellman_goal, old.policy.params, old.targets)
+            _, goal = self._in_slices(lambda *part: (None, goal_of(*part)), batch, shaping)
             critics, _ = improve(old.critics, losses.critics, goal - offset)
-            policy, (_, entropies) = improve(old.policy, losses.policy, critics.params)
+            policy, (_, entropies) = improve(old.policy, policy_loss(critics.params))
 
         def by_weight(values: Array) -> Array:
             weights = len(old.centre)
-            members = batch.index == jnp.arange(weights)[:, None]
+            members = batch.weight == jnp.arange(weights)[:, None]
             return self._shared((members[..., None] * values).mean(1) * weights)
 
         excess = by_weight(entropies - wanted_entropies) * jnp.array(
@@ -110,6 +118,20 @@ class SAC:
         return Trainable(
             alpha.clip(jnp.array([s.temperature_floor, s.bath_temperature_floor])), moments
         )
+
+    def _in_slices(self, function: Callable, *batched: Any) -> tuple[Any, Any]:
+        """Call `function` slice by slice. Average its first result, and join its second."""
+        if self.slices == 1:
+            return function(*batched)
+        parts = pytrees.split_axis(batched, self.slices)
+        shapes = jax.eval_shape(function, *pytrees.pick(parts, 0))[0]
+
+        def add(total: Any, part: Any) -> tuple[Any, Any]:
+            mean, each = function(*part)
+            return jax.tree.map(lambda a, b: a + b / self.slices, total, mean), each
+
+        total, each = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), parts)
+        return total, pytrees.merge_axes(each)
 
     def _shared(self, tree: Any) -> Any:
         return tree if self.axis is None else jax.lax.pmean(tree, self.axis)

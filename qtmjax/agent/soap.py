@@ -56,7 +56,7 @@ def scale_by_soap(b1: float = 0.9, b2: float = 0.99) -> optax.GradientTransforma
             direction = left @ (left.T @ first @ right / size) @ right.T
             directions.append(_as_layer(direction, layers[i]))
             moments.append(Moments(first, second, covariances[i], (left, right)))
-        return tree.unflatten(directions), moments
+        return jax.tree.unflatten(tree, directions), moments
 
     return optax.GradientTransformationExtraArgs(init, update)
 

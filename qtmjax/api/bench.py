@@ -76,7 +76,7 @@ def updater(
     paper = preset == "paper"
     short = 4 if device.platform == "cpu" else 50  # of the paper's slow updates
     chunk = {"training": {"chunk": short, "update_every": short} if paper else {"chunk": 200}}
-    weights = checks.weights(1.0 if paper else None)
+    weights = checks.weights(1.0 if paper or changes else None)
     request = Request.checked(
         machine, {}, weights, preset=preset, settings=chunk | dict(changes or {})
     )

@@ -1,6 +1,5 @@
 """Learning on a device or a simulator outside JAX, one step at a time."""
 
-import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterable
@@ -63,7 +62,7 @@ class Learner:
             raise InputError(
                 "a Learner trains one shared agent on its filter: use the preset quick or standard"
             )
-        task: Any = Task(self._terms, None, np.array(self.c), np.uint32(self._seed))  # type: ignore[arg-type]
+        task = Task(self._terms, None, np.array(self.c), self._seed)
         self._trainer = Trainer([task], chosen, devices.visible()[:1])
         self._readings = np.empty((0, 0, 2))  # of the batch under way: runs × steps × objectives
         self._told = 0
@@ -185,13 +184,10 @@ class Learner:
         if self._readings.size:
             trainer.supply(self._readings.swapaxes(0, 1)[None])
             self._readings, self._told = np.empty((0, 0, 2)), 0
-        with contextlib.ExitStack() as stack:
+        with trainer.compiling_ahead():
             while (
-                not trainer.done
-                and (stage := trainer.stages[trainer.position]).function is not stages.measure
+                not trainer.done and trainer.stages[trainer.position].function is not stages.measure
             ):
-                if stage.function is stages.fit_filter:
-                    stack.enter_context(trainer.compiling_ahead())
                 trainer.advance()
         if trainer.done:
             warn_of_limits(trainer, [], noisy=False)

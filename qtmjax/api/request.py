@@ -81,7 +81,7 @@ class Request:
         groups = [self.weights] if shared else [(c,) for c in self.weights]
         devices = [dataclasses.replace(self.device, machine=machine) for machine in machines]
         return [
-            Task(device.machine.terms(), device, np.array(group), np.uint32(seed))  # type: ignore[arg-type]
+            Task(device.machine.terms(), device, np.array(group), seed)
             for device in devices
             for seed in self.seeds
             for group in groups

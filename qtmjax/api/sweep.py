@@ -110,7 +110,7 @@ def carry_out(
             estimates.bytes_per_run(trainer.shapes, request.settings, space)
         )
 
-        checkpoints = directory and Checkpoints(directory, record, interval)
+        checkpoints = Checkpoints(directory, record, interval) if directory else None
         if checkpoints and overwrite and devices.is_leader():
             checkpoints.remove()
         if checkpoints and resume and not checkpoints.restore(trainer):

@@ -114,7 +114,8 @@ def reuse_compilations() -> None:
     """Keep compiled code in the user's cache, unless JAX has been told where or whether to."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None and jax.config.jax_enable_compilation_cache:
+    options = jax.config.values
+    if options["jax_compilation_cache_dir"] is None and options["jax_enable_compilation_cache"]:
         with contextlib.suppress(OSError, RuntimeError):  # a home that is missing or read-only
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "qtmjax")
             cache.mkdir(parents=True, exist_ok=True)

@@ -41,7 +41,12 @@ def _join_hosts(parsed: argparse.Namespace) -> None:
             raise InputError("--coordinator ADDRESS:PORT, --hosts and --host-index go together")
         checks.whole_number("--host-index", parsed.host_index, most=parsed.hosts - 1)
     try:
-        jax.distributed.initialize(*by_hand, coordinator_bind_address=parsed.coordinator)
+        jax.distributed.initialize(
+            parsed.coordinator,
+            parsed.hosts,
+            parsed.host_index,
+            coordinator_bind_address=parsed.coordinator,
+        )
     except ValueError as error:
         raise InputError(
             f"no cluster was detected; give --coordinator, --hosts and --host-index ({error})"
@@ -64,7 +69,9 @@ def _use_cores(config: Config) -> None:
         runs *= len(checks.weights(sweep.get("c")))
     if config.table("agent").get("memory", "history" if paper else "filter") != "history":
         os.environ.setdefault("PJRT_NPROC", "1")  # threads for one operation, beyond one a device
-    chosen = jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
     if runs > 1 and not chosen:
         rounds = -(-runs // common.cores())
         try:

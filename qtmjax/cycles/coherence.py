@@ -19,8 +19,12 @@ def coherence(machine: QubitFridge, cycle: Cycle) -> float:
     cycle.require_fit(machine)
     parts = -(-FEWEST_SAMPLES // len(cycle))
     u, dt = np.repeat(cycle.u, parts), np.repeat(cycle.durations(machine) / parts, parts)
-    bath = np.zeros(len(u), int)
+    return float(np.average(sum(at_ends_of_steps(machine, u, dt)) / 2, weights=dt))
 
+
+def at_ends_of_steps(machine: QubitFridge, u: np.ndarray, dt: np.ndarray) -> list[np.ndarray]:
+    """Return the coherence at the start of each step, and at its end, in that step's basis."""
+    bath = np.zeros(len(u), int)
     states = [limit_cycle(machine, u, bath, dt)[0]]
     for step_map in np.concatenate(list(step_maps(machine, u, bath, dt))):
         states.append(step_map[:3, :3] @ states[-1] + step_map[:3, 3])
@@ -31,8 +35,7 @@ def coherence(machine: QubitFridge, cycle: Cycle) -> float:
         along = nx * bloch[:, 0] + nz * bloch[:, 2]
         return _entropy(along) - _entropy(np.linalg.norm(bloch, axis=1))
 
-    ends = relative_entropy(np.array(states[:-1])), relative_entropy(np.array(states[1:]))
-    return float(np.average(sum(ends) / 2, weights=dt))
+    return [relative_entropy(np.array(part)) for part in (states[:-1], states[1:])]
 
 
 def _entropy(polarisation: np.ndarray) -> np.ndarray:

@@ -20,6 +20,9 @@ COMMENT = re.compile(r'\s*"?(#|%|//|sep=)')
 CONTROL = re.compile(r"u\d*")
 NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # a decimal, or thousands
+DAMAGED_ROW = re.compile(
+    r'[\s"]*([+-]?\d*[.,]\d+(?![.\d])|[+-]?\d+[\t;,| ]+(\d|hot|cold|none))', re.IGNORECASE
+)
 DELIMITERS = ("\t", ";", ",", "|", " ")
 WORDS_FOR_DT = ("td", "dtt", "ddt", "deltat", "δt", "duration", "durations", "timestep")
 LONGEST_PREAMBLE = 1000  # lines above the header
@@ -64,11 +67,6 @@ def _headers(line: Line) -> Iterator[Header]:
             yield Header(line.number, names, delimiter)
 
 
-def _is_data(text: str) -> bool:
-    cells = re.split(r"[\t;,| ]+", text.replace('"', "").strip())
-    return sum(bool(NUMBER.fullmatch(c)) or c.lower() in BATHS for c in cells) * 2 >= len(cells)
-
-
 def _find_header(lines: list[Line], rows: list[Line]) -> Header:
     """Return the first line that names a control and has a number under that name."""
     unconfirmed = None
@@ -93,9 +91,7 @@ def _find_header(lines: list[Line], rows: list[Line]) -> Header:
         cells = _cells(row.text, None)
         if cells and NUMBER.fullmatch(cells[0]):
             return Header(row.number - 1, ["u"], None)
-        if _is_data(row.text) and not re.search(
-            r"[a-df-z]{2}", re.sub("|".join(BATHS), "", row.text.lower())
-        ):
+        if DAMAGED_ROW.match(row.text):  # it must not pass for a title
             break
     first = f"line {rows[0].number} reads {rows[0].text[:60]!r}"
     raise InputError(

@@ -41,7 +41,7 @@ def _heat_operator(h: Matrix, jumps: Stack) -> Matrix:
     return (jumps.conj().mT @ h @ jumps).sum(0) - (lost + lost.conj().T) / 2
 
 
-def dense_step(h: Matrix, hot: Stack, cold: Stack, dt: Array) -> StepMap:
+def dense_step(h: Matrix, hot: Stack, cold: Stack, dt: Array | float) -> StepMap:
     """Exponentiate the whole generator, with the two heats as further coordinates."""
     levels, jumps = len(h), jnp.concatenate([hot, cold])
     size, one = levels**2, jnp.eye(levels, dtype=h.dtype)
@@ -73,14 +73,14 @@ def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Array, rho: Matrix) -> t
     substeps = jnp.ceil(jax.lax.stop_gradient(norm * dt) / TAYLOR_REACH).clip(1)
     orders = jnp.arange(1, 24 if rho.dtype == jnp.complex128 else 15, dtype=substeps.dtype)
 
-    def add_term(sums: tuple[Matrix, ...], order: Array) -> tuple[tuple[Matrix, ...], None]:
+    def add_term(sums: tuple, order: Array) -> tuple[tuple, None]:
         term, total, mean = sums
         half = drift @ term + (jumps @ term @ jumps.conj().mT).sum(0) / 2
         later = (half + half.conj().T) * (dt / substeps / order)
         return (later, total + later, mean + term / order / substeps), None
 
     def substep(_: Array, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        return jax.lax.scan(add_term, (carry[0], *carry), orders)[0][1:]  # type: ignore[return-value]
+        return jax.lax.scan(add_term, (carry[0], *carry), orders)[0][1:]
 
     rho, mean = jax.lax.fori_loop(0, substeps.astype(int), substep, (rho, 0 * rho))
     return rho, jnp.stack([jnp.trace(_heat_operator(h, bath) @ mean).real for bath in (hot, cold)])

@@ -54,12 +54,13 @@ class Agent:
                 raise InputError(f"each weight had an agent of its own, and none had c = {c:g}")
         if self.settings.agent.memory == "state" and machine is None:
             raise InputError("this agent is shown the state: give the machine too")
-        task: Any = Task(self.terms, machine and Noisy(machine), np.array([c]), seed)  # type: ignore[arg-type]
-        inputs = pytrees.with_floats(task, np.float32)._replace(seed=np.uint32(seed))
+        task = Task(
+            self.terms, Noisy(machine) if machine else None, np.array([c]), seed
+        ).in_float32()
         settings = pytrees.with_floats(self.settings, np.float32)
         with precision.float32():
             best = _periods_of_policy(
-                inputs, settings, *pytrees.pick((self.memory, self.policy), rows[0]), 1
+                task, settings, *pytrees.pick((self.memory, self.policy), rows[0]), 1
             )
         cycle = from_candidate(self.terms, pytrees.pick(jax.device_get(best), (0, 0)))
         if cycle is None:

@@ -29,7 +29,7 @@ BATH_STYLES: dict[str, dict[str, Any]] = {
     "cold": {"color": "#004c8c", "marker": "v"},
     "none": {"color": "#009e73", "marker": "o", "markerfacecolor": "white"},
 }
-CONTROL_LINES = ("-", "-.", ":")
+CONTROL_LINES: tuple[Any, ...] = ("-", "-.", ":")
 TIME = r"time $t$  [$\hbar$ / energy]"
 POWER = r"power $\langle P \rangle$  [energy$^2$ / $\hbar$]"
 RETURN = r"return $\langle r_c \rangle$"
@@ -59,7 +59,7 @@ def returns(axes: Axes, front: Front, method: str) -> None:
 def trade_off(axes: Axes, front: Front, method: str) -> None:
     """Draw efficiency against power for every working cycle, and join the non-dominated ones."""
     style = METHOD_STYLES[method]
-    axes.plot(*statistics.working(front.select(method))[1].T, **style | {"linestyle": "none"})
+    axes.plot(*statistics.working(front.select(method))[1].T, **style)[0].set_linestyle("none")
     axes.plot(*statistics.working(front.non_dominated(method))[1].T, lw=1, label=method, **style)
     engine = front.terms.mode == "engine"
     efficiency = "efficiency" if engine else "coefficient of performance"
@@ -76,7 +76,12 @@ def cycle_steps(axes: Axes, terms: Terms, cycle: Cycle, span: float, **line: Any
     order = (np.argmax(~high & np.roll(high, 1)) + np.arange(repeats * len(cycle))) % len(cycle)
     edges = np.append(0, dt[order].cumsum())
     for k, control in enumerate(u[order].T):
-        style = {"color": "0.55", "linewidth": 0.8, "linestyle": CONTROL_LINES[k % 3]} | line
+        style: dict[str, Any] = {
+            "color": "0.55",
+            "linewidth": 0.8,
+            "linestyle": CONTROL_LINES[k % 3],
+            **line,
+        }
         if line:  # a finely sampled baseline, whose stairs would only blur it
             ends = np.column_stack([edges[:-1], edges[1:]]).ravel()
             held = np.repeat(dt[order] > 4 * np.median(dt), 2)

@@ -1,7 +1,5 @@
 """The wall between a machine and the agent: scaled actions go in, and objectives come out."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +52,7 @@ def with_scales(machine: Machine) -> Machine:
         return machine
     with precision.float32():
         measured = _measured_scales(pytrees.with_floats(Noisy(machine), np.float32))
-    return dataclasses.replace(machine, **missing_scales(machine, measured))
+    return machine.replace(**missing_scales(machine, measured))
 
 
 def missing_scales(terms: Terms, measured: Array) -> dict[str, float]:

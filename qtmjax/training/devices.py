@@ -11,10 +11,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qtmjax import checks, pytrees
+from qtmjax.agent.settings import AgentSettings
 from qtmjax.checks import InputError
-from qtmjax.training.loop import BATCH_AXIS
+from qtmjax.training.loop import BATCH_AXIS, Division
 
 RUN_AXIS = "runs"
+CACHED_NUMBERS = 2**18  # in one array, for the convolutions to stay in a core's cache
 
 
 def visible(kind: str | None = None) -> list[jax.Device]:
@@ -53,9 +55,16 @@ class Layout:
     def runs_per_device(self) -> int:
         return math.ceil(self.runs / self.mesh.shape[RUN_AXIS])
 
-    @property
-    def divides_batches(self) -> bool:
-        return self.mesh.shape[BATCH_AXIS] > 1
+    def division(self, agent: AgentSettings) -> Division:
+        devices = self.mesh.shape[BATCH_AXIS]
+        if not agent.blocks or self.mesh.devices.flat[0].platform != "cpu":
+            return Division(devices)
+        rows = -(-agent.batch // devices)
+        largest = self.runs_per_device * agent.history // 2 * agent.blocks[0]  # a row's activations
+        fitting = max(16, CACHED_NUMBERS // largest)
+        return Division(
+            devices, min(n for n in range(1, rows + 1) if rows % n == 0 and rows <= n * fitting)
+        )
 
     def spread(self, tree: Any) -> Any:
         """Place host arrays, one row a run. Copies of the last run fill an uneven count."""

@@ -37,7 +37,7 @@ def progress_bar(total: float, shown: bool, done: float = 0) -> tqdm:
 
 
 @contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
+def _deferred_signals(wanted: bool) -> Iterator[list[int]]:
     """Collect Ctrl-C and SIGTERM, to act on them between stages. A second Ctrl-C acts at once."""
     received: list[int] = []
 
@@ -47,7 +47,9 @@ def _deferred_signals() -> Iterator[list[int]]:
         received.append(number)
 
     in_main = threading.current_thread() is threading.main_thread()
-    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
+    before = {
+        n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main and wanted
+    }
     try:
         yield received
     finally:
@@ -66,8 +68,7 @@ def drive(trainer: Trainer, checkpoints: Checkpoints | None, *, progress: bool) 
     """Carry the trainer to the end of its programme."""
     costs = [round(stage.cost) for stage in trainer.stages]
     bar = progress_bar(sum(costs), progress, sum(costs[: trainer.position]))
-    signals = _deferred_signals() if checkpoints else contextlib.nullcontext([])
-    with signals as received, trainer.compiling_ahead(), bar:
+    with _deferred_signals(checkpoints is not None) as received, trainer.compiling_ahead(), bar:
         while not trainer.done:
             bar.set_description_str(trainer.stages[trainer.position].phase, refresh=False)
             report = trainer.advance()

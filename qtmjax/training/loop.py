@@ -24,6 +24,13 @@ SAMPLED_STEPS = 96  # of actions, in each report
 RUNNING_MEAN_STEPS = 300
 
 
+class Division(NamedTuple):
+    """How each batch is divided: among devices, and into slices on each. Neither changes it."""
+
+    devices: int = 1
+    slices: int = 1
+
+
 class Report(NamedTuple):
     """The state of training after a chunk, for each weight."""
 
@@ -123,8 +130,7 @@ def _update(
     noise = random.normal(keys[1], (size, 2, task.space.baths, task.space.controls))
     batch = Batch(transitions, index, c, noise)
     if sac.axis:  # every device draws the same batch, and works on its own share
-        shares = jax.tree.map(lambda a: a.reshape(shards, size // shards, *a.shape[1:]), batch)
-        batch = pytrees.pick(shares, jax.lax.axis_index(sac.axis))
+        batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
     wanted = schedules.entropies(settings.schedule, task.space.controls, progress)
     return sac.update(learned, batch, step, progress, wanted)
 
@@ -137,14 +143,14 @@ def train(
     *,
     steps: int,
     learn: bool,
-    divided: bool,
+    division: Division,
 ) -> tuple[Run, Report]:
     """Take `steps` steps from step `first`, in blocks that each end with as many updates."""
     stretch = jnp.log((task.terms.u_max - task.terms.u_min) / 2).sum()
     actor = Actor(
         settings.agent, task.space, run.memory, stretch * (settings.schedule.entropy_of == "u")
     )
-    sac = SAC(actor, BATCH_AXIS if divided else None)
+    sac = SAC(actor, BATCH_AXIS if division.devices > 1 else None, division.slices)
     length = min(settings.training.update_every, steps) if learn else steps
     first_update = jnp.asarray(settings.training.first_update, int)
 

@@ -32,8 +32,10 @@ class Stage(NamedTuple):
         return self.function, self.static
 
 
-def programme(settings: Settings, weights: int, *, divided: bool = False) -> list[Stage]:
-    """Return the stages of a run. `divided` spreads each batch over several devices."""
+def programme(
+    settings: Settings, weights: int, division: loop.Division | None = None
+) -> list[Stage]:
+    """Return the stages of a run."""
     size, m = sizes(settings, weights), settings.measuring
     windows = m.run_length // FIT_WINDOW
     fit_chunk = windows * max(1, FIT_CHUNK // windows)
@@ -71,10 +73,10 @@ def programme(settings: Settings, weights: int, *, divided: bool = False) -> lis
             )
         ]
 
-    plan += _training(settings, size.environments, divided)
+    plan += _training(settings, size.environments, division or loop.Division())
 
     rolled = weights * loop.rollout_steps(settings) * (settings.agent.memory == "state")
-    plan += [Stage("extracting", stages.propose_periods, cost=1000, machine_steps=rolled)]
+    plan += [Stage("extracting", stages.propose_periods, cost=100, machine_steps=rolled)]
     plan += [measure("extracting"), Stage("extracting", stages.choose_periods)]
 
     r = settings.refinement
@@ -84,14 +86,14 @@ def programme(settings: Settings, weights: int, *, divided: bool = False) -> lis
         plan += fit("refining", settings.filter.steps // 8, REFIT_RATE)
         plan += [Stage("refining", stages.review_archive, cost=100)]
         for generation in range(round_ * r.generations, (round_ + 1) * r.generations):
-            cost = r.population * r.climb_steps / 10
+            cost = r.population * r.climb_steps / 80
             plan += [Stage("refining", stages.search_filter, (np.int32(generation),), cost=cost)]
         plan += [Stage("refining", stages.propose_challengers), measure("refining")]
         plan += [Stage("refining", stages.choose_challengers)]
     return plan
 
 
-def _training(settings: Settings, environments: int, divided: bool) -> Iterator[Stage]:
+def _training(settings: Settings, environments: int, division: loop.Division) -> Iterator[Stage]:
     t = settings.training
     spans = [(0, t.first_update)]
     # Whole chunks, then whole blocks, then what is left: each length compiles once.
@@ -106,6 +108,6 @@ def _training(settings: Settings, environments: int, divided: bool) -> Iterator[
     if left := t.steps - sum(spans[-1]):
         spans.append((t.steps - left, left))
     for first, steps in spans:
-        static = (("steps", steps), ("learn", first > 0), ("divided", divided))
+        static = (("steps", steps), ("learn", first > 0), ("division", division))
         used = 0 if t.rehearse else steps * environments
         yield Stage("training", loop.train, (np.int32(first),), static, steps * (first > 0), used)

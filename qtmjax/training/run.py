@@ -1,9 +1,10 @@
 """The whole state of one run: one machine, one seed, and the weights that share its agent."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import random
 from jaxtyping import Array, Float
 
@@ -45,8 +46,12 @@ class Task(NamedTuple):
 
     terms: Terms
     device: Noisy | None  # absent when the machine is outside JAX
-    c: Float[Array, " weights"]
-    seed: Array
+    c: Any  # the weights, in an array
+    seed: Any
+
+    def in_float32(self) -> "Task":
+        """Return the task as host arrays of the types that compiled stages take."""
+        return pytrees.with_floats(self, np.float32)._replace(seed=np.uint32(self.seed))
 
     @property
     def space(self) -> ActionSpace:

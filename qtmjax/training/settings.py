@@ -15,7 +15,7 @@ from qtmjax.options import Table, option
 
 @dataclasses.dataclass(frozen=True)
 class TrainingSettings(Table):
-    steps: int = option(18_000, least=1)
+    steps: int = option(18_000, least=2)
     environments: int = option(4, least=1, most=2**20)
     rehearse: bool = True
     replay: int = option(4096, least=2)
@@ -25,6 +25,11 @@ class TrainingSettings(Table):
     first_update: int = option(500, least=1)
     update_every: int = option(1, least=1)
     chunk: int = option(500, least=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.steps <= self.first_update:  # so that even a trial run makes some updates
+            object.__setattr__(self, "first_update", self.steps // 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +52,9 @@ class Settings(Table):
             raise InputError(f"memory {self.agent.memory!r} needs exploration_runs above 0")
         if min(t.first_update, t.replay) < self.agent.n_step:
             raise InputError(
-                f"first_update and replay must be at least n_step, {self.agent.n_step}"
+                f"steps, first_update and replay are too few for n_step {self.agent.n_step}"
             )
-        if t.steps <= t.first_update:
-            raise InputError(
-                f"steps must be greater than first_update, {t.first_update}, got {t.steps}"
-            )
+
         if t.restarts and not (t.rehearse and self.agent.critic == "lookahead"):
             raise InputError(
                 "restarts must be 0, unless rehearse is true and the critic 'lookahead'"

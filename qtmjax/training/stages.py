@@ -76,9 +76,8 @@ def fit_filter(
     model = dataclasses.replace(run.fit.filter, spread=filtering.spread(explored))
     measured = jnp.isfinite(run.tape.objectives).any((0, 2))
     recent = jnp.arange(len(measured)) >= explored.shape[1]
-    odds = sum(
-        part / jnp.maximum(part.sum(), 1) for part in (measured & recent, measured & ~recent)
-    )
+    parts = jnp.stack([measured & recent, measured & ~recent])
+    odds = (parts / parts.sum(1, keepdims=True).clip(1)).sum(0)
 
     start, end, peak = span
     done = first + jnp.arange(steps) - start

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qtmjax import compiling, precision, pytrees
 from qtmjax.files.arrays import Arrays, flattened, unflattened
@@ -51,7 +51,9 @@ def across_runs(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
         out_specs=rows,
         check_vma=False,
     )
-    return compiling.jit(sharded, mesh.devices.flat[0].platform, donate_argnums=2)
+    placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
+    platform = mesh.devices.flat[0].platform
+    return compiling.jit(sharded, platform, donate_argnums=2, out_shardings=placed)
 
 
 class Trainer:
@@ -62,14 +64,12 @@ class Trainer:
     ) -> None:
         self.settings = settings
         self.layout = Layout.of(devices, len(tasks))
-        self.stages = programme(settings, len(tasks[0].c), divided=self.layout.divides_batches)
+        self.stages = programme(settings, len(tasks[0].c), self.layout.division(settings.agent))
         self.position = 0
         self.reports: dict[str, list[Any]] = collections.defaultdict(list)
         self.seconds: dict[str, float] = collections.defaultdict(float)
 
-        self._host_tasks = pytrees.stack(
-            [pytrees.with_floats(t, np.float32)._replace(seed=np.uint32(t.seed)) for t in tasks]
-        )
+        self._host_tasks = pytrees.stack([task.in_float32() for task in tasks])
         self._host_settings = pytrees.with_floats(settings, np.float32)
         self._compiled: dict[tuple, futures.Future] = {}
         self._runs: Run | None = None

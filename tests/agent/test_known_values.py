@@ -28,7 +28,8 @@ def test_a_bandit_with_two_objectives_reaches_its_optimum_and_its_values():
     """
     settings = AgentSettings(
         memory="state", critic="joint", policy_layers=(16,), critic_layers=(32, 32), discount=0.5,
-        centring=0, lean=0, huber=False, optimizer="adam", learning_rate=0.01, temperature_start=1e-3,
+        centring=0, lean=0, huber=False, optimizer="adam", learning_rate=0.01,
+        temperature_start=1e-3,
         temperature_rate=0, bath_temperature_floor=1e-3, polyak=0.9,
     )  # fmt: skip
     actor = Actor(settings, SPACE, Memory(None, jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2)))

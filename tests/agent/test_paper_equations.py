@@ -22,7 +22,7 @@ from qtmjax.training import estimates, presets
 from qtmjax.training.trainer import Trainer
 from tests.support import tiny_paper
 
-C, LOW, HIGH, BATCH, ALPHA = 0.7, 0.5, 1.0, 5, np.array([0.4, 0.9])
+C, LOW, HIGH, BATCH, ALPHA = 0.7, 0.5, 1.0, 6, np.array([0.4, 0.9])
 
 
 def dense(p, x):
@@ -117,7 +117,7 @@ def test_one_update_follows_the_paper(space):
     settings = presets.settings_for("paper", baths > 1, tiny_paper(baths > 1))
     gamma, rng = {1: 0.997, 3: 0.999}[baths], np.random.default_rng(0)
     memory = Memory(None, jnp.zeros(0), jnp.eye(0), jnp.ones(2), jnp.ones(2))
-    sac = SAC(Actor(settings.agent, space, memory, k * np.log((HIGH - LOW) / 2)))
+    sac = SAC(Actor(settings.agent, space, memory, k * np.log((HIGH - LOW) / 2)), slices=k)
     old = jax.eval_shape(lambda: sac.init(jax.random.key(0), 1))
     old = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, float if leaf.dtype.kind == "f" else leaf.dtype), old

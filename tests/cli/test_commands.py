@@ -42,7 +42,7 @@ def refusal(capsys, tmp_path, monkeypatch):
         ("sweep qubit-fridge --c nan", "must be finite"),
         ("sweep qubit-fridge --seedz 2", "did you mean --seed"),
         ("sweep qubit-fridge --seeds 0", "seeds must be between 1 and 4096"),
-        ("sweep qubit-fridge --steps 10", "steps must be greater than first_update"),
+        ("sweep qubit-fridge --steps 0", "steps must be at least 2"),
         ("sweep qubit-fridge --preset quik", "did you mean 'quick'"),
         ("sweep qubit-fridge --device gpu", "finds no gpu"),
         ("sweep qubit-fridge --set machine.beta_hot=9", "beta_hot must be less than beta_cold"),
@@ -140,7 +140,7 @@ def test_every_cycle_file_scores_as_the_front_says(small_run, capsys):
 def test_results_are_not_overwritten_unasked(small_run, refusal):
     assert "already holds results" in refusal(*SMALL_SWEEP, "--out", str(small_run))
     other = ["--steps", "1600", "--resume", "--out", str(small_run)]
-    assert "steps was 1500 and is now 1600" in refusal(*SMALL_SWEEP, *other)
+    assert "steps was 3000 and is now 1600" in refusal(*SMALL_SWEEP, *other)
 
 
 @shares_the_small_run

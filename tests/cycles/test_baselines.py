@@ -4,6 +4,7 @@ from scipy.optimize import minimize
 
 import qtmjax
 from qtmjax.cycles import baselines
+from qtmjax.cycles.coherence import at_ends_of_steps
 from tests.support import TWO_LEVEL_OPTIMUM
 
 QUBIT, OSCILLATOR = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
@@ -36,8 +37,16 @@ def test_the_best_otto_cycles():
 
 @pytest.mark.parametrize(("steps", "expected"), [(26, 0.131), (39, 0.0924), (40, 0.0898)])
 def test_the_coherence_of_the_trapezoid(steps, expected):
+    def sampled(per_step):
+        count = per_step * steps
+        u = (1 + np.tanh(2 * np.cos(2 * np.pi * (np.arange(count) + 0.5) / count)) / np.tanh(2)) / 4
+        return at_ends_of_steps(QUBIT, u, np.full(count, QUBIT.dt / per_step))[1].mean()
+
+    # The known values are means over the ends of five samples a step. The time average is the
+    # limit of ever more samples, which that approaches in first order.
+    assert sampled(5) == pytest.approx(expected, rel=0.002)
     cycle = baselines.trapezoid(QUBIT, 2 * np.pi / (steps * QUBIT.dt))
-    assert qtmjax.coherence(QUBIT, cycle) == pytest.approx(expected, rel=0.01)
+    assert qtmjax.coherence(QUBIT, cycle) == pytest.approx(2 * sampled(40) - sampled(20), rel=1e-3)
 
 
 def test_commuting_hamiltonians_make_no_coherence():

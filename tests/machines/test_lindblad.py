@@ -68,11 +68,11 @@ def test_the_oscillator_converges_as_the_fock_space_grows():
         q, p = qutip.position(size).full() / 2**0.5, qutip.momentum(size).full() * 2**0.5
 
         def bath(beta, q=q, p=p):
-            def jumps(u):
+            def ladder(u):
                 a, n = u**0.5 * q + 0.5j * p / u**0.5, 1 / jnp.expm1(2 * beta * u)
                 return [(0.6 * n) ** 0.5 * a.conj().T, (0.6 * (n + 1)) ** 0.5 * a]
 
-            return jumps
+            return ladder
 
         jumps = {"hot": bath(m.beta_hot), "cold": bath(m.beta_cold)}
         mine = like(m, hamiltonian=lambda u, q=q, p=p: p @ p / 2 + 2 * u**2 * (q @ q), jumps=jumps)

@@ -5,7 +5,7 @@ from qtmjax.training.programme import programme
 
 
 @pytest.mark.parametrize("preset", presets.PRESETS)
-@pytest.mark.parametrize("steps", [1001, 1049, 2777, 5000])
+@pytest.mark.parametrize("steps", [9, 500, 1001, 1049, 2777, 5000])
 def test_every_training_step_is_taken_once(preset, steps):
     settings = presets.settings_for(preset, True, {"training": {"steps": steps}})
     taken = [

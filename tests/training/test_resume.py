@@ -121,7 +121,7 @@ def test_a_run_outlives_checkpoints_that_find_no_space(small_run, tmp_path, monk
     savez = np.savez
 
     def full(file, **arrays):
-        if "checkpoint" in file.name:
+        if file.name.endswith(".checkpoint.npz.partial"):
             raise OSError(errno.ENOSPC, "No space left on device")
         savez(file, **arrays)
 

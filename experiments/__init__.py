@@ -1,0 +1,1 @@
+"""Figures, studies and benchmarks. Run each from the top folder, as `python -m experiments...`."""

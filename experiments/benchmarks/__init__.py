@@ -1,0 +1,1 @@
+"""Speed against the peers. Needs the `peers` extra, and an idle machine."""

@@ -1,0 +1,32 @@
+"""How the time and the memory of training grow with the seeds and with the steps."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from experiments.common import print_table
+
+FIRST_UPDATE = 500
+SHORT = ["--no-refine", "--set", "filter.steps=256", "--quiet"]
+
+
+def measured(seeds: int, updates: int) -> tuple[float, float]:
+    """Return the seconds of training and the peak gigabytes of one command."""
+    with tempfile.TemporaryDirectory() as out:
+        sizes = ["--seeds", str(seeds), "--steps", str(FIRST_UPDATE + updates), "--out", out]
+        command = [sys.executable, "-m", "qtmjax", "sweep", "qubit-fridge", *sizes, *SHORT]
+        usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
+        return json.loads(Path(out, "run.json").read_text())["seconds"][
+            "training"
+        ], usage.ru_maxrss / 1e6
+
+
+if __name__ == "__main__":
+    sizes = (1, 1000), (10, 1000), (1, 10_000)
+    for seeds in (1, 10):
+        measured(seeds, 500)  # fills the compilation cache
+    rows = [[*size, *(f"{value:.2f}" for value in measured(*size))] for size in sizes]
+    print_table(["seeds", "updates", "seconds of training", "peak GB"], rows)

@@ -1,0 +1,50 @@
+"""What the experiments share: runs kept on disk, so that a second call only draws or prints."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import qtmjax
+from qtmjax.cli.common import reuse_compilations
+from qtmjax.machines.base import Machine
+from qtmjax.results.front import Front
+
+RUNS = Path("runs")
+FIGURES = Path("docs/figures")
+MACHINES = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
+
+
+def set_up() -> None:
+    """Do as the command does: one thread for each small operation, and a compilation cache."""
+    os.environ.setdefault("PJRT_NPROC", "1")
+    reuse_compilations()
+
+
+def swept(label: str, machine: Any, **options: Any) -> Front:
+    name = getattr(machine, "machine", machine).name
+    return qtmjax.sweep(machine, out=RUNS / f"{name}-{label}", resume=True, **options)
+
+
+def ceiling(machine: Machine, label: str = "optimize") -> Front:
+    out = RUNS / f"{machine.name}-{label}"
+    return qtmjax.load(out) if (out / "run.json").exists() else qtmjax.optimize(machine, out=out)
+
+
+def summed(front: Front, method: str) -> float:
+    """Return the mean return over seeds, summed over the weights."""
+    return sum(row.mean for row in front.summary(method))
+
+
+def share(front: Front, method: str, best: Front) -> str:
+    """Return a method's summed return over the ceiling's, and the weights at which it failed."""
+    failed = sum(row.failed for row in front.summary(method))
+    note = f" ({failed} failed)" if failed else ""
+    return f"{summed(front, method) / summed(best, 'gradient'):z.3f}{note}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in (header, ["---"] * len(header)):
+        print("|", " | ".join(row), "|")
+    for row in rows:
+        print("|", " | ".join(map(str, row)), "|", flush=True)

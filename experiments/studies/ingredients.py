@@ -1,0 +1,35 @@
+"""What each ingredient of the learner is worth: the agent's front without it, at half the steps."""
+
+from collections.abc import Iterator
+
+from experiments import common
+
+WITHOUT = {
+    "nothing": {},
+    "relabelling": {"agent": {"relabel": 0}},
+    "roaming and restarts": {"training": {"roaming": 0, "restarts": 0}},
+    "the lean towards power": {"agent": {"lean": 0}},
+    "the second critic": {"agent": {"twins": 1}},
+    "SOAP for the agent": {"agent": {"optimizer": "adam"}},
+    "SOAP for the filter": {"filter": {"optimizer": "adam"}},
+    "the lookahead": {
+        "agent": {"critic": "joint", "shaping": True, "n_step": 4, "discount": 0.99},
+        "training": {"restarts": 0},
+    },
+}
+
+
+def rows() -> Iterator[list[str]]:
+    for i, (name, settings) in enumerate(WITHOUT.items()):
+        row = [name]
+        for machine in common.MACHINES:
+            front = common.swept(
+                f"without{i}", machine, steps=9000, refine=False, settings=settings
+            )
+            row.append(common.share(front, "sac", common.ceiling(machine)))
+        yield row
+
+
+if __name__ == "__main__":
+    common.set_up()
+    common.print_table(["left out", *(machine.name for machine in common.MACHINES)], rows())
