@@ -46,6 +46,7 @@ class Request:
         flags: dict[str, dict[str, Any]] = {} if steps is None else {"training": {"steps": steps}}
         if not refine:
             flags["refinement"] = {"rounds": 0}
+        for_noise = {} if device.is_clean or preset == "paper" else presets.WITH_NOISE
         first = checks.whole_number("seed", seed)
         count = checks.whole_number("seeds", seeds, least=1, most=checks.MOST_SEEDS)
         request = cls(
@@ -54,7 +55,9 @@ class Request:
             checks.weights(c),
             list(range(first, first + count)),
             preset,
-            presets.settings_for(preset, device.machine.switchable, settings or {}, flags),
+            presets.settings_for(
+                preset, device.machine.switchable, for_noise, settings or {}, flags
+            ),
         )
         size = int(np.prod([len(values) for values in request.grid.values()], dtype=float))
         checks.whole_number("the number of machines in the grid", size, least=1, most=MOST_MACHINES)

@@ -135,9 +135,7 @@ def carry_out(
             parts = {"curves": harvest.curves(machine, rows), "agent": harvest.agent(machine, rows)}
             fronts.append(common.front_of(machine, points, run | harvest.record(rows), **parts))
         periods = [len(p.cycle) for f in fronts for p in f.select() if p.cycle and p.status == "ok"]
-        warn_of_limits(
-            trainer, periods, noisy=request.device.flux.any() or request.device.control.any()
-        )
+        warn_of_limits(trainer, periods, noisy=not request.device.is_clean)
         for front, folder in zip(fronts, folders, strict=True):
             common.written(front, folder)
         if checkpoints and devices.is_leader():

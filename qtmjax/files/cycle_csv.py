@@ -16,7 +16,8 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.files.text import lines_of
 from qtmjax.terms import BATHS, Terms
 
-COMMENT = re.compile(r'\s*"?(#|%|//|sep=)')
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a broken step and not a comment.
+COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//|sep=)')
 CONTROL = re.compile(r"u\d*")
 NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # a decimal, or thousands

@@ -37,6 +37,10 @@ class Noisy:
             if known:
                 object.__setattr__(self, name, np.array(known).reshape(np.shape(level)))
 
+    @property
+    def is_clean(self) -> bool:
+        return not (np.any(self.flux) or np.any(self.control))
+
     def step(self, state: State, action: Action, key: Array) -> tuple[State, HeatFlux]:
         m, keys = self.machine, random.split(key)
         u = action.u + self.control * random.normal(keys[0], m.control_shape, state.dtype)

@@ -107,6 +107,9 @@ PAPER_SWITCHED_BATHS: Changes = {
     },
 }
 
+# A filter that fits noise promises heat from nowhere, and the agent takes it. More data prevents it.
+WITH_NOISE: Changes = {"measuring": {"exploration_runs": 2048}}
+
 PRESETS: Mapping[str, Changes] = {"quick": {}, "standard": STANDARD, "paper": PAPER, "state": STATE}
 
 

@@ -26,6 +26,7 @@ from qtmjax.training.settings import Settings
 
 Outcome = tuple[Run, Any]
 
+MOST_REPEATS = 5  # draws of a measured cycle for each of an explored run; more would fit its noise
 REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
 
 
@@ -69,7 +70,7 @@ def fit_filter(
 ) -> Outcome:
     """Fit from step `first`, at a rate that falls to zero over span = (start, end, peak share).
 
-    Once there are measured cycles, they make up half of the data.
+    Once there are measured cycles, they make up half of the data, unless they are too few.
     """
     assert run.fit is not None
     explored = _explored(settings, task, run).objectives
@@ -77,7 +78,10 @@ def fit_filter(
     measured = jnp.isfinite(run.tape.objectives).any((0, 2))
     recent = jnp.arange(len(measured)) >= explored.shape[1]
     parts = jnp.stack([measured & recent, measured & ~recent])
-    odds = (parts / parts.sum(1, keepdims=True).clip(1)).sum(0)
+    of_cycles, of_exploration = parts / parts.sum(1, keepdims=True).clip(1)
+    odds = (
+        of_cycles * (MOST_REPEATS * parts[0].sum() / explored.shape[1]).clip(max=1) + of_exploration
+    )
 
     start, end, peak = span
     done = first + jnp.arange(steps) - start

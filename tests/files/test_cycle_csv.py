@@ -64,6 +64,8 @@ def test_a_single_column(tmp_path, content):
         (b"PK\x03\x04\x00\x00binary workbook", "not a text file"),
         ("u,bath\n0.5,hot\nnan,cold\n", "line 3: u must be finite"),
         ("u,bath\n0.5,hot\n1e999,cold\n", "line 3: u must be finite"),
+        ("u,bath\n#DIV/0!,hot\n1,cold\n", "line 2: u must be a number"),
+        ("u,bath\n1,hot\n#N/A,cold\n", "line 3: u must be a number"),
         ("u,bath\nhalf,hot\n", "line 2: u must be a number"),
         ("u,bath\n0.5,hot\n,cold\n", "line 3: u is empty"),
         ("u,bath\n\n0.5,hot\n1.5,cold\n", r"line 4: u = 1.5 is outside \[0.5, 1\]"),
