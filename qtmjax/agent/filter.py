@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from qtmjax import pytrees
 from qtmjax.agent import descent
+from qtmjax.agent.linalg import eigh
 from qtmjax.agent.networks import FilterMaps
 from qtmjax.agent.settings import FIT_WINDOW, FilterSettings
 from qtmjax.agent.space import Actions, ActionSpace, encode, neutral
@@ -158,9 +159,9 @@ def balance(model: Filter, actions: Actions) -> tuple[Array, Array, Array]:
         s.mean(0) for s in jax.lax.scan(earlier, (zero, zero), maps, reverse=True)[1]
     )
     covariance = jnp.atleast_2d(jnp.cov(states.T))
-    strength, directions = jnp.linalg.eigh(effect)
+    strength, directions = eigh(effect)
     root = directions * jnp.sqrt(strength.clip(0))
-    variance, axes = jnp.linalg.eigh(root.T @ covariance @ root)
+    variance, axes = eigh(root.T @ covariance @ root)
     matrix = root @ axes / jnp.sqrt(variance.clip(0) + 3e-3 * variance.max() + 1e-12)
     # The squared effect decays twice as fast as the effect.
     memory_time = 1 + 2 * (delayed * covariance).sum() / ((effect * covariance).sum() + 1e-12)

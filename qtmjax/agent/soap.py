@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
+from qtmjax.agent.linalg import eigh
+
 REFRESH_EVERY = 20  # updates between eigendecompositions
 
 
@@ -64,7 +66,7 @@ def scale_by_soap(b1: float = 0.9, b2: float = 0.99) -> optax.GradientTransforma
 def _eigenbasis(covariance: Array) -> Array:
     """Normalised and regularised, since a dead unit or a zero gradient makes it singular."""
     scaled = covariance / (jnp.trace(covariance) + 1e-30)
-    return jnp.linalg.eigh(scaled + 1e-9 * jnp.eye(len(scaled)))[1]
+    return eigh(scaled + 1e-9 * jnp.eye(len(scaled)))[1]
 
 
 def _is_layer(node: Any) -> bool:

@@ -118,7 +118,6 @@ def carry_out(
             if finished:
                 return finished
         _announce(request, machines[0], trainer, used, progress)
-        before_training = time.perf_counter() - start
         drive(trainer, checkpoints, progress=progress and devices.is_leader())
 
         harvest, fronts = Harvest(trainer, tasks), []
@@ -126,11 +125,8 @@ def carry_out(
         for i, machine in enumerate(machines):
             rows = range(i * runs_each, (i + 1) * runs_each)
             points = harvest.points(machine, rows) + baseline_points(machine, request.weights)
-            seconds = {
-                **trainer.seconds,
-                "setting_up": before_training,
-                "total": time.perf_counter() - start,
-            }
+            moments = {**trainer.first_times, "total": time.perf_counter()}
+            seconds = {**trainer.seconds, **{name: at - start for name, at in moments.items()}}
             run = {"command": "sweep", **record, **common.environment(used), "seconds": seconds}
             parts = {"curves": harvest.curves(machine, rows), "agent": harvest.agent(machine, rows)}
             fronts.append(common.front_of(machine, points, run | harvest.record(rows), **parts))

@@ -1,6 +1,8 @@
 """Learn the Pareto front of a machine from its heat fluxes alone."""
 
 import argparse
+import contextlib
+import math
 import os
 
 from qtmjax import checks
@@ -53,7 +55,7 @@ def _join_hosts(parsed: argparse.Namespace) -> None:
         ) from None
 
 
-def _use_cores(config: Config) -> None:
+def _use_cores(config: Config, *, own_machine: bool) -> None:
     """Show JAX a CPU device for each core that can have a run to itself.
 
     One run's operations are too small to share among threads, but whole runs share well.
@@ -67,17 +69,18 @@ def _use_cores(config: Config) -> None:
     paper = sweep.get("preset") == "paper"
     if not config.table("agent").get("shared", not paper):
         runs *= len(checks.weights(sweep.get("c")))
-    if config.table("agent").get("memory", "history" if paper else "filter") != "history":
-        os.environ.setdefault("PJRT_NPROC", "1")  # threads for one operation, beyond one a device
-    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    if runs > 1 and not chosen:
-        rounds = -(-runs // common.cores())
-        try:
-            jax.config.update("jax_num_cpu_devices", -(-runs // rounds))
-        except RuntimeError:  # called from a program in which JAX already runs
-            return
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if chosen or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    devices = math.ceil(runs / math.ceil(runs / common.cores()))
+    if devices > 1:
+        with contextlib.suppress(RuntimeError):  # called from a program in which JAX already runs
+            jax.config.update("jax_num_cpu_devices", devices)
+    # JAX keeps a thread for each device, and shares large operations among any further ones.
+    if own_machine and devices > 1:  # its batched linear algebra hangs without a spare thread
+        os.environ.setdefault("PJRT_NPROC", str(devices + 1))
+    elif config.table("agent").get("memory", "history" if paper else "filter") != "history":
+        os.environ.setdefault("PJRT_NPROC", "1")
 
 
 def run(parsed: argparse.Namespace) -> None:
@@ -87,7 +90,7 @@ def run(parsed: argparse.Namespace) -> None:
         _join_hosts(parsed)
     else:
         with config.locating():
-            _use_cores(config)
+            _use_cores(config, own_machine=".py:" in parsed.machine)
 
     from qtmjax.api.request import Request
     from qtmjax.api.sweep import carry_out

@@ -25,10 +25,18 @@ def _product(a: Array, b: Array) -> Array:
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
 
-def _contracts(propagator: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """Whether 256 periods erase the initial state. Squares, since a TPU has no `eig`."""
-    power = jax.lax.fori_loop(0, 8, lambda _, m: _product(m, m), propagator)
-    return jnp.abs(power).max() < 0.1
+def _resolvent(a: Float[Array, "n n"]) -> tuple[Array, Bool[Array, ""]]:
+    """Return (1 - A)⁻¹ = (1 + A)(1 + A²)(1 + A⁴)..., and whether 1024 periods erase the start.
+
+    Squaring gives both at once, on any device: a TPU has no `eig`.
+    """
+
+    def double(_: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        series, power = sums
+        return series + _product(power, series), _product(power, power)
+
+    series, power = jax.lax.fori_loop(0, 10, double, (jnp.eye(len(a), dtype=a.dtype), a))
+    return series, jnp.abs(power).max() < 1e-4
 
 
 def limit_cycle_mean(
@@ -48,10 +56,10 @@ def limit_cycle_mean(
         return moved.at[n:].add(total[n:]), None
 
     total = jax.lax.scan(compose, idle, jax.lax.stop_gradient(step_maps))[0]
-    resolvent = jnp.linalg.inv(jnp.eye(n) - total[:n, :n])
+    resolvent, settles = _resolvent(total[:n, :n])
     start = (resolvent * total[:n, n]).sum(-1)
     multipliers = _product(total[n:, :n], resolvent)
 
     end, outputs = jax.lax.scan(lambda state, step_map: apply(step_map, state), start, step_maps)
     mean = (outputs.sum(0) + (multipliers * (end - start)).sum(-1)) / period
-    return mean, _contracts(total[:n, :n]) & jnp.isfinite(mean).all()
+    return mean, settles & jnp.isfinite(mean).all()

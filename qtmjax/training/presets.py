@@ -107,7 +107,7 @@ PAPER_SWITCHED_BATHS: Changes = {
     },
 }
 
-# A filter that fits noise promises heat from nowhere, and the agent takes it. More data prevents it.
+# On less data the filter fits the noise and promises heat from nowhere, which the agent goes for.
 WITH_NOISE: Changes = {"measuring": {"exploration_runs": 2048}}
 
 PRESETS: Mapping[str, Changes] = {"quick": {}, "standard": STANDARD, "paper": PAPER, "state": STATE}

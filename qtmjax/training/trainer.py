@@ -20,7 +20,7 @@ from qtmjax.training.devices import RUN_AXIS, Layout
 from qtmjax.training.programme import Stage, programme
 from qtmjax.training.run import Run, Task, new_run, strongly_typed
 from qtmjax.training.settings import Settings
-from qtmjax.training.stages import measure
+from qtmjax.training.stages import fit_filter, measure
 
 MOST_REPORTS = 250  # points on a learning curve
 
@@ -68,6 +68,7 @@ class Trainer:
         self.position = 0
         self.reports: dict[str, list[Any]] = collections.defaultdict(list)
         self.seconds: dict[str, float] = collections.defaultdict(float)
+        self.first_times: dict[str, float] = {}  # by `time.perf_counter`
 
         self._host_tasks = pytrees.stack([task.in_float32() for task in tasks])
         self._host_settings = pytrees.with_floats(settings, np.float32)
@@ -167,6 +168,10 @@ class Trainer:
                 self._compiled[stage.key] = pool.submit(self._compile, stage)
         compiled = self._compiled[stage.key].result()
         ready = time.perf_counter()
+        if stage.function is fit_filter:
+            self.first_times.setdefault("until_first_fit", ready)
+        elif dict(stage.static).get("learn"):
+            self.first_times.setdefault("until_first_update", ready)
         with precision.float32():
             outcome = compiled(*self._inputs, self._runs, self._traced(stage))
         self._runs, report = jax.block_until_ready(outcome)

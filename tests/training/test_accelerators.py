@@ -34,6 +34,19 @@ def test_training_lowers_for_cuda_and_tpu(preset):
         assert "callback" not in export(function, *trainer.abstract_arguments(stage)).mlir_module()
 
 
+def test_no_stage_hands_a_batch_to_lapack_on_a_cpu():
+    """JAX waits on its thread pool for such a batch, and hangs if every thread does the same."""
+    trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], seeds=3, settings=SMALL)
+    calls = []
+    for stage in {stage.key: stage for stage in trainer.stages}.values():
+        lowered = across_runs(*stage.key, trainer.layout.mesh).lower(
+            *trainer.abstract_arguments(stage)
+        )
+        calls += re.findall(r"@lapack.* : \(tensor<([\dx]+)xf32>", lowered.as_text())
+    assert calls
+    assert all(shape.count("x") == 1 for shape in calls)
+
+
 @pytest.mark.parametrize(
     "unportable",
     [jnp.linalg.eig, lambda x: jax.pure_callback(abs, jax.ShapeDtypeStruct(x.shape, x.dtype), x)],
