@@ -1,4 +1,4 @@
-"""What each ingredient of the learner is worth: the agent's front without it, at half the steps."""
+"""What each ingredient is worth: the agent's front without it, at a third of the steps."""
 
 from collections.abc import Iterator
 
@@ -24,7 +24,7 @@ def rows() -> Iterator[list[str]]:
         row = [name]
         for machine in common.MACHINES:
             front = common.swept(
-                f"without{i}", machine, steps=9000, refine=False, settings=settings
+                f"without{i}", machine, steps=6000, refine=False, settings=settings
             )
             row.append(common.share(front, "sac", common.ceiling(machine)))
         yield row
