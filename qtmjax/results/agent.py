@@ -17,11 +17,11 @@ from qtmjax.files import arrays
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
 from qtmjax.terms import Terms, terms_from
-from qtmjax.training import stages
+from qtmjax.training import cycle_stages
 from qtmjax.training.run import Task
 from qtmjax.training.settings import Settings
 
-_periods_of_policy = jax.jit(stages.periods_of_policy, static_argnums=4)
+_periods_of_policy = jax.jit(cycle_stages.periods_of_policy, static_argnums=4)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

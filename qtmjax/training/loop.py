@@ -79,7 +79,7 @@ def _explore(
     task: Task, settings: Settings, actor: Actor, policy: Any, world: World, t: Array
 ) -> World:
     """Act by the stochastic policy, or at random where the settings say so."""
-    s, keys = settings.training, random.split(task.key(1, t), 4)
+    s, keys = settings.training, random.split(task.key("act", t), 4)
     progress, environment = t / s.steps, jnp.arange(len(world.running_mean))
     c = schedules.weights(settings.schedule, task.c, progress)[environment % len(task.c)]
     seen = _seen(world, t, settings.agent.length)
@@ -118,7 +118,7 @@ def _update(
     step: Array,
 ) -> Learned:
     """Draw a batch from the `now` steps so far, and learn from it."""
-    s, keys = settings.agent, random.split(task.key(2, step))
+    s, keys = settings.agent, random.split(task.key("update", step))
     shards = jax.lax.axis_size(sac.axis) if sac.axis else 1
     size = -(-s.batch // shards) * shards
     transitions, environment = world.ring.sample(keys[0], now, size, s.length, s.n_step)
@@ -202,7 +202,7 @@ def rollout(task: Task, settings: Settings, memory: Memory, policy: Any) -> Acti
     def step(world: World, t: Array) -> tuple[World, Actions]:
         seen = _seen(world, t, settings.agent.length)
         actions = actor.guarded(actor.act(policy, seen, task.c), seen)
-        return _advance(task, actor, world, seen, actions, t, task.key(3, t)), actions
+        return _advance(task, actor, world, seen, actions, t, task.key("rollout", t)), actions
 
     actions = jax.lax.scan(step, world, jnp.arange(rollout_steps(settings)))[1]
     return pytrees.pick(actions, slice(-3 * settings.measuring.run_length // 2, None))

@@ -4,14 +4,16 @@ A programme is a plain list of short stages. The position in it and the `Run` ar
 a checkpoint, and `Learner` follows the same list with a real device in the place of `measure`.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qtmjax.agent.settings import FIT_WINDOW
-from qtmjax.training import loop, stages
-from qtmjax.training.run import sizes
+from qtmjax.training import cycle_stages, loop, stages
+from qtmjax.training.run import RECENT_BATCHES, sizes
 from qtmjax.training.settings import Settings
 
 FIT_CHUNK = 256  # steps of the filter's fit in one stage
@@ -36,78 +38,78 @@ def programme(
     settings: Settings, weights: int, division: loop.Division | None = None
 ) -> list[Stage]:
     """Return the stages of a run."""
-    size, m = sizes(settings, weights), settings.measuring
-    windows = m.run_length // FIT_WINDOW
-    fit_chunk = windows * max(1, FIT_CHUNK // windows)
-    batches = iter(range(2**31))
-    fitted = 0
-
-    def measure(phase: str) -> Stage:
-        steps = size.batch * m.run_length
-        return Stage(
-            phase, stages.measure, (np.int32(next(batches)),), cost=10, machine_steps=steps
-        )
-
-    def fit(phase: str, steps: int, peak: float) -> Iterator[Stage]:
-        nonlocal fitted
-        start, fitted = fitted, fitted + -(-steps // fit_chunk) * fit_chunk
-        span = np.array([start, fitted, peak], np.float32)
-        for first in range(start, fitted, fit_chunk):
-            static = (("steps", fit_chunk),)
-            yield Stage(phase, stages.fit_filter, (np.int32(first), span), static, fit_chunk / 2)
-
-    plan: list[Stage] = []
-    for batch in np.arange(size.exploration_batches, dtype=np.int32):
-        plan += [Stage("exploring", stages.propose_exploration, (batch,)), measure("exploring")]
-        plan += [Stage("exploring", stages.record, (batch,))]
-    if settings.agent.memory == "filter":
-        plan += fit("fitting", settings.filter.steps, 1.0)
-        unseen = (np.int32(size.exploration_batches),)
-        plan += [Stage("fitting", stages.propose_exploration, unseen), measure("fitting")]
-        plan += [Stage("fitting", stages.check_filter)]
-    if size.exploration_batches:
-        used = min(128, size.exploration_batches * size.batch) * m.run_length
-        plan += [
-            Stage(
-                "fitting", stages.calibrate, machine_steps=used * (settings.agent.memory == "state")
-            )
-        ]
-
-    plan += _training(settings, size.environments, division or loop.Division())
-
-    rolled = weights * loop.rollout_steps(settings) * (settings.agent.memory == "state")
-    plan += [Stage("extracting", stages.propose_periods, cost=100, machine_steps=rolled)]
-    plan += [measure("extracting"), Stage("extracting", stages.choose_periods)]
-
-    r = settings.refinement
-    for round_ in range(r.rounds):
-        slot = np.int32(stages.recent_slot(settings, weights, round_))
-        plan += [Stage("refining", stages.record, (slot,))]
-        plan += fit("refining", settings.filter.steps // 8, REFIT_RATE)
-        plan += [Stage("refining", stages.review_archive, cost=100)]
-        for generation in range(round_ * r.generations, (round_ + 1) * r.generations):
-            cost = r.population * r.climb_steps / 80
-            plan += [Stage("refining", stages.search_filter, (np.int32(generation),), cost=cost)]
-        plan += [Stage("refining", stages.propose_challengers), measure("refining")]
-        plan += [Stage("refining", stages.choose_challengers)]
-    return plan
+    planner = _Planner(settings, weights)
+    training = planner.training(division or loop.Division())
+    return [*planner.exploring(), *training, *planner.extracting(), *planner.refining()]
 
 
-def _training(settings: Settings, environments: int, division: loop.Division) -> Iterator[Stage]:
-    t = settings.training
-    spans = [(0, t.first_update)]
-    # Whole chunks, then whole blocks, then what is left: each length compiles once.
-    for length in (
-        t.chunk,
-        (t.steps - t.first_update) % t.chunk // t.update_every * t.update_every,
-    ):
-        if length:
-            spans += [
-                (first, length) for first in range(sum(spans[-1]), t.steps - length + 1, length)
-            ]
-    if left := t.steps - sum(spans[-1]):
-        spans.append((t.steps - left, left))
-    for first, steps in spans:
-        static = (("steps", steps), ("learn", first > 0), ("division", division))
-        used = 0 if t.rehearse else steps * environments
-        yield Stage("training", loop.train, (np.int32(first),), static, steps * (first > 0), used)
+class _Planner:
+    """Numbers the batches of measurements, and the steps of the filter's fit, as it goes."""
+
+    def __init__(self, settings: Settings, weights: int) -> None:
+        self.settings, self.weights, self.size = settings, weights, sizes(settings, weights)
+        self.sees_state = settings.agent.memory == "state"
+        self.batches = itertools.count()
+        self.fitted = 0
+
+    def measure(self, phase: str) -> Stage:
+        steps = self.size.batch * self.settings.measuring.run_length
+        batch = np.int32(next(self.batches))
+        return Stage(phase, stages.measure, (batch,), cost=10, machine_steps=steps)
+
+    def fit(self, phase: str, steps: int, peak: float) -> Iterator[Stage]:
+        windows = self.settings.measuring.run_length // FIT_WINDOW
+        chunk = windows * max(1, FIT_CHUNK // windows)
+        start, self.fitted = self.fitted, self.fitted + math.ceil(steps / chunk) * chunk
+        span = np.array([start, self.fitted, peak], np.float32)
+        for first in np.arange(start, self.fitted, chunk, np.int32):
+            yield Stage(phase, stages.fit_filter, (first, span), (("steps", chunk),), chunk / 2)
+
+    def exploring(self) -> Iterator[Stage]:
+        batches = self.size.exploration_batches
+        for batch in np.arange(batches, dtype=np.int32):
+            yield Stage("exploring", stages.propose_exploration, (batch,))
+            yield self.measure("exploring")
+            yield Stage("exploring", stages.record, (batch,))
+        if self.settings.agent.memory == "filter":
+            yield from self.fit("fitting", self.settings.filter.steps, 1.0)
+            yield Stage("fitting", stages.propose_exploration, (np.int32(batches),))
+            yield self.measure("fitting")
+            yield Stage("fitting", stages.check_filter)
+        if batches:
+            runs = min(stages.CALIBRATION_RUNS, batches * self.size.batch) * self.sees_state
+            steps = runs * self.settings.measuring.run_length
+            yield Stage("fitting", stages.calibrate, machine_steps=steps)
+
+    def training(self, division: loop.Division) -> Iterator[Stage]:
+        """After the warm-up come whole chunks, then whole blocks, then what is left."""
+        t, first = self.settings.training, 0
+        chunks, rest = divmod(t.steps - t.first_update, t.chunk)
+        left = rest % t.update_every
+        for steps in filter(None, [t.first_update, *[t.chunk] * chunks, rest - left, left]):
+            static = ("steps", steps), ("learn", first > 0), ("division", division)
+            cost, used = steps * (first > 0), 0 if t.rehearse else steps * self.size.environments
+            yield Stage("training", loop.train, (np.int32(first),), static, cost, used)
+            first += steps
+
+    def extracting(self) -> Iterator[Stage]:
+        steps = self.weights * loop.rollout_steps(self.settings) * self.sees_state
+        yield Stage("extracting", cycle_stages.propose_periods, cost=100, machine_steps=steps)
+        yield self.measure("extracting")
+        yield Stage("extracting", cycle_stages.choose_periods)
+
+    def refining(self) -> Iterator[Stage]:
+        r = self.settings.refinement
+        cost = r.population * r.climb_steps / 80
+        for round_ in range(r.rounds):
+            slot = np.int32(self.size.exploration_batches + round_ % RECENT_BATCHES)
+            yield Stage("refining", stages.record, (slot,))
+            yield from self.fit("refining", self.settings.filter.steps // 8, REFIT_RATE)
+            yield Stage("refining", cycle_stages.review_archive, cost=100)
+            for generation in range(round_ * r.generations, (round_ + 1) * r.generations):
+                yield Stage(
+                    "refining", cycle_stages.search_filter, (np.int32(generation),), (), cost
+                )
+            yield Stage("refining", cycle_stages.propose_challengers)
+            yield self.measure("refining")
+            yield Stage("refining", cycle_stages.choose_challengers)

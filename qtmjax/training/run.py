@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from qtmjax import pytrees
 from qtmjax.agent import filter as filtering
-from qtmjax.agent import settings as agent_settings
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.filter import Fit, Runs
 from qtmjax.agent.memory import Memory
@@ -22,8 +21,9 @@ from qtmjax.periodic import candidates, search
 from qtmjax.periodic.candidates import Candidate
 from qtmjax.terms import Terms
 from qtmjax.training import black_box
-from qtmjax.training.settings import Settings, TrainingSettings
+from qtmjax.training.settings import Settings
 
+PURPOSES = ("start", "act", "update", "rollout", "explore", "measure", "fit", "calibrate", "search")
 FEWEST_RUNS = 16  # measured at a time, however few the weights
 RECENT_BATCHES = 2  # of measured cycles, kept on the tape for refitting
 
@@ -31,8 +31,7 @@ RECENT_BATCHES = 2  # of measured cycles, kept on the tape for refitting
 def _register_settings() -> None:
     """Sizes and choices are static. Rates and counts of steps are traced, and compile nothing."""
     counts = {"steps", "random_steps", "first_update", "rounds", "generations", "chunk"}
-    tables = agent_settings.Table.__subclasses__()
-    for table in (t for t in tables if t is not Settings):
+    for table in Settings.__annotations__.values():
         kinds = table.__annotations__
         pytrees.register(table, [n for n in kinds if kinds[n] is not float and n not in counts])
     pytrees.register(Settings)
@@ -57,10 +56,10 @@ class Task(NamedTuple):
     def space(self) -> ActionSpace:
         return black_box.action_space(self.terms)
 
-    def key(self, *purpose: int | Array) -> Array:
+    def key(self, purpose: str, *position: Array) -> Array:
         """Return a key that depends only on the seed and on where in the run it is used."""
         key = random.key(self.seed)
-        for label in purpose:
+        for label in (PURPOSES.index(purpose), *position):
             key = random.fold_in(key, label)
         return key
 
@@ -114,14 +113,14 @@ def new_world(task: Task, memory: Memory, copies: int, slots: int, *, rehearse: 
 
 
 def training_world(task: Task, settings: Settings, memory: Memory) -> World:
-    t: TrainingSettings = settings.training
+    t = settings.training
     copies = sizes(settings, len(task.c)).environments
     return new_world(task, memory, copies, capacity(settings, t.replay), rehearse=t.rehearse)
 
 
 def new_run(task: Task, settings: Settings) -> Run:
     weights, space, m = len(task.c), task.space, settings.measuring
-    size, keys = sizes(settings, weights), random.split(task.key(0))
+    size, keys = sizes(settings, weights), random.split(task.key("start"))
     fit, width = None, 0
     if settings.agent.memory == "filter":
         fit, width = filtering.unfitted(keys[0], space, settings.filter), settings.filter.size
