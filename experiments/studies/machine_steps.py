@@ -5,14 +5,8 @@ from matplotlib.figure import Figure
 from experiments import common
 from qtmjax.results.plots import METHOD_STYLES
 
-BUDGETS = {
-    "least": {
-        "measuring": {"exploration_runs": 52, "run_length": 256},
-        "refinement": {"rounds": 1},
-    },
-    "less": {"measuring": {"exploration_runs": 52}, "refinement": {"rounds": 2}},
-    "quick": {},
-}
+LEAST = {"measuring": {"exploration_runs": 52, "run_length": 256}, "refinement": {"rounds": 1}}
+BUDGETS = {"least": {"settings": LEAST}, "quick": {}}
 PAPER_STEPS = 13 * 500_000
 
 
@@ -21,7 +15,7 @@ def main() -> None:
     figure, rows = Figure((9, 3.4), layout="constrained"), []
     for axes, machine in zip(figure.subplots(1, 2, sharey=True), common.MACHINES, strict=True):
         best = common.summed(common.ceiling(machine), "gradient")
-        fronts = [common.swept(label, machine, settings=each) for label, each in BUDGETS.items()]
+        fronts = [common.swept(label, machine, **each) for label, each in BUDGETS.items()]
         for method in ("sac", "refined"):
             later = [
                 (method == "sac") * f.run["machine_steps_by_phase"]["refining"] for f in fronts
