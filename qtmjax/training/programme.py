@@ -62,7 +62,7 @@ class _Planner:
         chunk = windows * max(1, FIT_CHUNK // windows)
         start, self.fitted = self.fitted, self.fitted + math.ceil(steps / chunk) * chunk
         span = np.array([start, self.fitted, peak], np.float32)
-        for first in np.arange(start, self.fitted, chunk, np.int32):
+        for first in np.arange(start, self.fitted, chunk, dtype=np.int32):
             yield Stage(phase, stages.fit_filter, (first, span), (("steps", chunk),), chunk / 2)
 
     def exploring(self) -> Iterator[Stage]:

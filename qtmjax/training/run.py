@@ -58,8 +58,8 @@ class Task(NamedTuple):
 
     def key(self, purpose: str, *position: Array) -> Array:
         """Return a key that depends only on the seed and on where in the run it is used."""
-        key = random.key(self.seed)
-        for label in (PURPOSES.index(purpose), *position):
+        key = random.fold_in(random.key(self.seed), PURPOSES.index(purpose))
+        for label in position:
             key = random.fold_in(key, label)
         return key
 
