@@ -56,9 +56,9 @@ def number(
     return found
 
 
-def whole_number(name: str, value: object, *, least: float = 0, most: float = 2**31 - 1) -> int:
+def whole_number(name: str, value: object, *, least: float = 0, most: float = math.inf) -> int:
     """Return `value` as an integer within the bounds."""
-    found = number(name, value, least=least, most=most)
+    found = number(name, number(name, value, least=least, most=most), most=2**31 - 1)
     if not found.is_integer():
         raise InputError(f"{name} must be a whole number, got {found:g}")
     return int(found)

@@ -22,7 +22,7 @@ def optimize(
     c: float | Iterable[float] | None = None,
     *,
     seed: int = 0,
-    generations: int = 200,
+    generations: int | None = None,
     longest_period: int = 64,
     device: str | None = None,
     out: str | Path | None = None,
@@ -31,9 +31,12 @@ def optimize(
 ) -> Front:
     """Search by gradients through the limit cycle, over periods and sequences of baths.
 
-    This uses the model, so it is no black box: its cycles are labelled `gradient`.
+    This uses the model, so it is no black box: its cycles are labelled `gradient`. By default it
+    runs 200 generations or, where the state is larger than a qubit's and each costs more, 40.
     """
     start, machine, weights = time.perf_counter(), as_noisy(machine).machine, checks.weights(c)
+    if generations is None:
+        generations = 200 if machine.state_size <= 3 else 40
     settings = {
         "seed": checks.whole_number("seed", seed),
         "generations": checks.whole_number("generations", generations, least=1),
