@@ -72,16 +72,19 @@ class Front:
         return statistics.hypervolume(self.select(method), self.terms.p0 or 1, self.terms.carnot)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return every score by method, weight and seed. What does not exist is NaN."""
+        """Return every score by `found_by`, `c` and `seed`. What does not exist is NaN.
+
+        The first is the method, under another name because xarray's `sel` reserves that one.
+        """
         import xarray
 
         seeds = sorted({point.seed for point in self.points})
-        axes: dict[str, list[Any]] = {"method": self.methods, "c": self.weights, "seed": seeds}
+        axes: dict[str, list[Any]] = {"found_by": self.methods, "c": self.weights, "seed": seeds}
         shape = tuple(map(len, axes.values()))
         data = {name: np.full(shape, np.nan) for name in (*QUANTITIES, "period")}
         data["status"] = np.full(shape, "", "<U6")
         for point in self.points:
-            at = tuple(axis.index(getattr(point, name)) for name, axis in axes.items())
+            at = tuple(map(list.index, axes.values(), (point.method, point.c, point.seed)))
             data["status"][at] = point.status
             if point.score and point.cycle:
                 for name, value in (*point.score.as_dict().items(), ("period", len(point.cycle))):

@@ -90,7 +90,7 @@ def paper_scan(tmp_path_factory):
 def test_a_grid_of_the_papers_agents(paper_scan):
     out, scan = paper_scan
     data = scan.to_xarray()
-    assert dict(data.sizes) == {"dt": 2, "method": 1, "c": 2, "seed": 2}
+    assert dict(data.sizes) == {"dt": 2, "found_by": 1, "c": 2, "seed": 2}
     assert (data.status != "").all()
     stored = qtmjax.load(out / "dt=0.8")
     assert stored.points == scan[1].points

@@ -31,7 +31,7 @@ def test_failures_are_kept_and_count_in_the_mean(front):
     assert (row.runs, row.failed) == (4, 3)
     assert (row.mean, row.spread) == pytest.approx((np.mean(returns), np.std(returns, ddof=1)))
     assert "(3 failed)" in repr(front)
-    assert front.to_xarray().efficiency.count() == 1
+    assert front.to_xarray().sel(found_by="sac", c=1).efficiency.count() == 1
 
 
 def test_the_non_dominated_set_and_its_hypervolume():
