@@ -201,7 +201,13 @@ def rollout(task: Task, settings: Settings, memory: Memory, policy: Any) -> Acti
 
     def step(world: World, t: Array) -> tuple[World, Actions]:
         seen = _seen(world, t, settings.agent.length)
-        actions = actor.guarded(actor.act(policy, seen, task.c), seen)
+        actions = actor.act(policy, seen, task.c)
+        if settings.agent.memory == "history":
+            # The first history is made up, and a policy that never met it may stay there for ever.
+            starting = jnp.full(copies, t < settings.measuring.run_length // 2)
+            sampled = actor.act(policy, seen, task.c, task.key("act", t))
+            actions = choose(starting, sampled, actions)
+        actions = actor.guarded(actions, seen)
         return _advance(task, actor, world, seen, actions, t, task.key("rollout", t)), actions
 
     actions = jax.lax.scan(step, world, jnp.arange(rollout_steps(settings)))[1]

@@ -1,0 +1,23 @@
+import jax
+import numpy as np
+
+import qtmjax
+from qtmjax.api.request import Request
+from qtmjax.training import loop
+from qtmjax.training.trainer import Trainer
+from tests.support import tiny_paper
+
+
+def test_a_rollout_leaves_a_fixed_point_at_the_made_up_first_history():
+    """The policy reverses and amplifies its last control, so it alternates from anywhere but 0."""
+    machine, settings = qtmjax.QubitFridge(), tiny_paper(False, policy_layers=[])
+    request = Request.checked(machine, {}, [1], preset="paper", settings=settings)
+    (task,) = request.tasks([machine])
+    shapes = Trainer([task], request.settings, jax.devices()).shapes
+    memory, policy = jax.tree.map(
+        lambda s: np.ones(s.shape, s.dtype), (shapes.memory, shapes.learned.policy.params)
+    )
+    policy = jax.tree.map(np.zeros_like, policy)
+    policy["params"]["MLP_0"]["Dense_0"]["kernel"][-1, 0] = -3
+    x = jax.jit(loop.rollout)(task.in_float32(), request.settings, memory, policy).x.ravel()
+    assert (x[1:] * x[:-1] < -0.9).all()
