@@ -15,7 +15,7 @@ from qtmjax.training.devices import Layout
 from qtmjax.training.run import Run
 from qtmjax.training.settings import Settings
 
-USUAL_SHARE_OF_PEAK = 0.35  # of the matmul rate, reached by the convolutional networks
+USUAL_SHARE_OF_PEAK = 0.4  # of the matmul rate, reached by the convolutional networks
 
 
 def count(tree: object) -> int:
