@@ -61,4 +61,7 @@ def test_links_lead_somewhere(page):
     for target, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
-        assert not section or f"# {section.replace('-', ' ')}\n" in path.read_text().lower()
+        assert (
+            not section
+            or f"# {section.replace('-', ' ')}\n" in path.read_text().lower().replace("`", "")
+        )
