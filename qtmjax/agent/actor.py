@@ -53,18 +53,16 @@ class Actor:
         entropies = [-(probability * log).sum(-1) for log in (log_density, log_probability)]
         return Draw(probability, jnp.tanh(raw), jnp.stack(entropies, -1))
 
-    def noise(self, key: Array, batch: int) -> Array:
-        return random.normal(key, (batch, self.space.baths, self.space.controls))
-
     def act(self, params: Any, seen: Observation, c: Array, key: Array | None = None) -> Actions:
         """Sample the policy or, without a key, take its likeliest bath and central control."""
         if key is None:
             draw = self.draw(params, self.view(seen, c), jnp.zeros((1, 1, 1)))
             bath = draw.probability.argmax(-1)
         else:
-            keys = random.split(key)
-            draw = self.draw(params, self.view(seen, c), self.noise(keys[0], len(c)))
-            bath = random.categorical(keys[1], jnp.log(draw.probability))
+            noise = random.normal(key, (len(c), 1, 1 + self.space.controls))
+            draw = self.draw(params, self.view(seen, c), noise[..., 1:])
+            die = jax.scipy.special.ndtr(noise[..., 0])
+            bath = (draw.probability.cumsum(-1)[:, :-1] < die).sum(-1)
         return Actions(draw.x[jnp.arange(len(c)), bath], bath)
 
     def guarded(self, actions: Actions, seen: Observation) -> Actions:

@@ -8,10 +8,10 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax.agent.actor import Actor
+from qtmjax.agent.layers import spreads
 from qtmjax.agent.networks import ActionValue, StateValue, View
 from qtmjax.agent.space import Actions
 
@@ -30,11 +30,9 @@ class NetworkCritic:
         baths = self.actor.space.baths
         return ActionValue(s.blocks, s.critic_layers, s.critic_activation, baths, outputs)
 
-    def init(self, key: Array, view: View) -> list[list[Any]]:
-        s = self.actor.settings
-        keys = random.split(key, (s.twins, 2 if s.critic == "separate" else 1))
-        x = jnp.zeros((1, 1, self.actor.space.controls))
-        return [[self.network.init(k, view, x) for k in twin] for twin in keys]
+    def spreads(self, view: View) -> list[list[Any]]:
+        s, x = self.actor.settings, jnp.zeros((1, 1, self.actor.space.controls))
+        return [[spreads(self.network, view, x)] * (2 if s.critic == "separate" else 1)] * s.twins
 
     def _all(self, params: Any, view: View, x: Array) -> Array:
         twins = [[self.network.apply(p, view, x) for p in twin] for twin in params]
@@ -61,9 +59,8 @@ class LookaheadCritic:
     def network(self) -> StateValue:
         return StateValue(self.actor.settings.critic_layers, self.actor.settings.critic_activation)
 
-    def init(self, key: Array, view: View) -> list[list[Any]]:
-        keys = random.split(key, self.actor.settings.twins)
-        return [[self.network.init(k, view.features, view.weight)] for k in keys]
+    def spreads(self, view: View) -> list[list[Any]]:
+        return [[spreads(self.network, view.features, view.weight)]] * self.actor.settings.twins
 
     def of_states(self, params: Any, features: Array, weight: Array) -> Array:
         return jnp.stack([self.network.apply(twin[0], features, weight) for twin in params])  # type: ignore[misc]

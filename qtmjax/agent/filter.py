@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from qtmjax import pytrees
 from qtmjax.agent import descent
+from qtmjax.agent.layers import drawn, spreads
 from qtmjax.agent.linalg import eigh
 from qtmjax.agent.networks import FilterMaps
 from qtmjax.agent.settings import FIT_WINDOW, FilterSettings
@@ -68,7 +69,7 @@ def _advance(state: Array, step_map: affine.StepMap) -> tuple[Array, Array]:
 
 def unfitted(key: Array, space: ActionSpace, settings: FilterSettings) -> Fit:
     network = FilterMaps(settings.size, settings.width)
-    params = network.init(key, encode(neutral(space, 1), space.baths))
+    params = drawn(key, spreads(network, encode(neutral(space, 1), space.baths)))
     moments = descent.trainable(params, settings.optimizer).moments
     return Fit(Filter(network, space.baths, params, jnp.ones(2)), moments, jnp.float32(0.1))
 

@@ -1,17 +1,12 @@
 """The networks of the policy, the critics, the shaping potential and the filter."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
-    "relu": nn.relu,
-    "silu": nn.silu,
-    "tanh": jnp.tanh,
-}
+from qtmjax.agent.layers import MLP, ConvolutionBlock, Dense
 
 
 class View(NamedTuple):
@@ -27,51 +22,22 @@ def squash(features: Array) -> Array:
     return features / jnp.sqrt(1 + features**2 / 9)
 
 
-class MLP(nn.Module):
-    layers: tuple[int, ...]
-    outputs: int
-    activation: str
-
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        for width in self.layers:
-            x = ACTIVATIONS[self.activation](nn.Dense(width)(x))
-        small = nn.initializers.variance_scaling(0.01, "fan_in", "normal")
-        return nn.Dense(self.outputs, kernel_init=small)(x)
-
-
-class ConvolutionBlock(nn.Module):
-    """Halve a series: a convolution of kernel and stride 2 with a ReLU, plus a linear skip.
-
-    Such a convolution is a reshape and one matmul, which XLA differentiates far faster.
-    """
-
-    channels: int
-
-    @nn.compact
-    def __call__(self, series: Float[Array, "steps channels"]) -> Array:
-        width = series.shape[-1]
-        pairs = series.reshape(-1, 2 * width)
-        skip = series.reshape(-1, 2, width).mean(1)
-        if width != self.channels:
-            skip = nn.Dense(self.channels, name="skip")(skip)
-        return nn.relu(nn.Dense(self.channels, name="convolution")(pairs)) + skip
-
-
 class Encoder(nn.Module):
     """Turn a view into one vector. Each block halves the history, down to a single step."""
 
     channels: tuple[int, ...]
 
     @nn.compact
-    def __call__(self, view: View) -> Array:
-        # The length is a power of two, so no pair of steps straddles two histories.
+    def __call__(self, view: View) -> Float[Array, "inputs batch"]:
         batch, length, width = view.history.shape
-        series = view.history.reshape(batch * length, width)
+        series = view.history.reshape(batch, length * width).T
+        if self.channels:
+            # Reversing the bits of the time puts even steps before odd ones, for every block.
+            series = view.history.reshape(batch, *[2] * len(self.channels), width).T
+            series = series.reshape(width, -1)
         for channels in self.channels:
             series = ConvolutionBlock(channels)(series)
-        summary = series.reshape(batch, series.size // batch)
-        return jnp.concatenate([squash(view.features), summary, view.weight], -1)
+        return jnp.vstack([squash(view.features).T, series, view.weight.T])
 
 
 class Policy(nn.Module):
@@ -87,10 +53,10 @@ class Policy(nn.Module):
     def __call__(self, view: View) -> tuple[Array, Array, Array]:
         inputs = Encoder(self.channels)(view)
         if self.channels:
-            inputs = jnp.concatenate([inputs, view.history[:, -1]], -1)
+            inputs = jnp.vstack([inputs, view.history[:, -1].T])
         per_bath = 2 * self.controls + (self.baths > 1)
         out = MLP(self.layers, self.baths * per_bath, self.activation)(inputs)
-        out = out.reshape(-1, self.baths, per_bath)
+        out = out.T.reshape(-1, self.baths, per_bath)
         mean, log_std, logit = jnp.split(out, [self.controls, 2 * self.controls], -1)
         return nn.log_softmax(logit.sum(-1)), mean, log_std.clip(-20, 2)
 
@@ -109,10 +75,10 @@ class ActionValue(nn.Module):
         self, view: View, x: Float[Array, "batch tries controls"]
     ) -> Float[Array, "batch tries baths objectives"]:
         batch, tries, controls = x.shape
-        state = jnp.repeat(Encoder(self.channels)(view), tries, axis=0)
-        inputs = jnp.concatenate([state, 3**0.5 * x.reshape(-1, controls)], -1)
+        state = jnp.tile(Encoder(self.channels)(view), tries)
+        inputs = jnp.vstack([state, 3**0.5 * x.T.reshape(controls, -1)])
         q = MLP(self.layers, self.baths * self.objectives, self.activation)(inputs)
-        return q.reshape(batch, tries, self.baths, self.objectives)
+        return q.reshape(self.baths, self.objectives, tries, batch).transpose(3, 2, 0, 1)
 
 
 class StateValue(nn.Module):
@@ -123,9 +89,9 @@ class StateValue(nn.Module):
 
     @nn.compact
     def __call__(self, features: Array, weight: Array) -> Float[Array, "batch 2"]:
-        linear = nn.Dense(2, use_bias=False, kernel_init=nn.initializers.zeros)(features)
-        inputs = jnp.concatenate([squash(features), weight], -1)
-        return 50 * linear + 5 * MLP(self.layers, 2, self.activation)(inputs)
+        linear = Dense(2, gain=0, bias_spread=None)(features.T)
+        inputs = jnp.vstack([squash(features).T, weight.T])
+        return (50 * linear + 5 * MLP(self.layers, 2, self.activation)(inputs)).T
 
 
 class Potential(nn.Module):
@@ -133,10 +99,10 @@ class Potential(nn.Module):
 
     @nn.compact
     def __call__(self, view: View) -> Float[Array, "batch 2"]:
-        last, size = view.history[:, -1], view.features.shape[-1]
-        slopes = MLP((16,), 2 * size, "tanh")(last).reshape(len(last), 2, size)
-        rest = MLP((32, 32), 2, "silu")(jnp.concatenate([squash(view.features), last], -1))
-        return 20 * ((slopes * view.features[:, None]).sum(-1) + rest)
+        last, features = view.history[:, -1].T, view.features.T
+        slopes = MLP((16,), 2 * len(features), "tanh")(last).reshape(2, *features.shape)
+        rest = MLP((32, 32), 2, "silu")(jnp.vstack([squash(features), last]))
+        return 20 * ((slopes * features).sum(1) + rest).T
 
 
 class FilterMaps(nn.Module):
@@ -148,9 +114,8 @@ class FilterMaps(nn.Module):
     @nn.compact
     def __call__(self, action: Array) -> Float[Array, "*batch size+2 size+1"]:
         # A wide first layer resolves narrow resonances; small maps at the start keep it stable.
-        wide = nn.initializers.normal(1.5)
-        rows = action.reshape(-1, action.shape[-1])
-        hidden = jnp.tanh(nn.Dense(self.width, kernel_init=wide, bias_init=wide)(rows))
-        entries = MLP((self.width,), (self.size + 2) * (self.size + 1), "tanh")(hidden)
+        wide = Dense(self.width, 1.5 * action.shape[-1] ** 0.5, bias_spread=1.5, rows=True)
+        hidden = jnp.tanh(wide(action.reshape(-1, action.shape[-1])))
+        entries = MLP((self.width,), (self.size + 2) * (self.size + 1), "tanh", rows=True)(hidden)
         fading = jnp.pad(0.8 * jnp.eye(self.size), ((0, 2), (0, 1))).ravel()
         return (0.1 * entries + fading).reshape(*action.shape[:-1], self.size + 2, self.size + 1)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax import pytrees
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.critics import critic_for
 from qtmjax.agent.descent import Trainable, cosine_decay, descend, trainable
+from qtmjax.agent.layers import drawn, spreads
 from qtmjax.agent.losses import Batch, Losses
 from qtmjax.agent.networks import Potential
 from qtmjax.agent.replay import Observation
@@ -40,16 +40,17 @@ class SAC:
     slices: int = 1  # of a batch, worked through in turn so that each fits a CPU's cache
 
     def init(self, key: Array, weights: int) -> Learned:
-        s, keys = self.actor.settings, random.split(key, 3)
+        s = self.actor.settings
         seen = Observation(self.actor.memory.centre[None], neutral(self.actor.space, 1, s.length))
         view = self.actor.view(seen, jnp.ones(1))
-        policy = self.actor.network.init(keys[0], view)
-        critics = critic_for(self.actor).init(keys[1], view)
+        policy, critics = spreads(self.actor.network, view), critic_for(self.actor).spreads(view)
+        potential = spreads(Potential(), view) if s.shaping else None
+        policy, critics, potential = drawn(key, (policy, critics, potential))
         return Learned(
             policy=trainable(policy, s.optimizer),
             critics=trainable(critics, s.optimizer),
             targets=critics,
-            potential=trainable(Potential().init(keys[2], view), "adam") if s.shaping else None,
+            potential=trainable(potential, "adam") if s.shaping else None,
             temperatures=trainable(jnp.ones((weights, 2)) * s.temperature_start, "adam"),
             centre=jnp.zeros((weights, 1 if s.critic == "weighted" else 2)),
             average_policy=policy,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtmjax import checks, compiling, precision, pytrees
+from qtmjax import compiling, precision, pytrees
 from qtmjax.api import common
 from qtmjax.api.request import Request
 from qtmjax.machines.base import Machine
@@ -70,23 +70,20 @@ def _machine_steps(machine: Machine, environments: int, device: jax.Device) -> d
 
 
 def updater(
-    machine: Machine, preset: str, device: jax.Device, changes: Changes | None = None
+    machine: Machine, preset: str, used: list[jax.Device], changes: Changes | None = None
 ) -> tuple[Trainer, Callable[[], None], int]:
     """Return one agent's trainer, a function that trains it a chunk, and the updates in that."""
-    paper = preset == "paper"
-    short = 4 if device.platform == "cpu" else 50  # of the paper's slow updates
-    chunk = {"training": {"chunk": short, "update_every": short} if paper else {"chunk": 200}}
-    weights = checks.weights(1.0 if paper or changes else None)
-    request = Request.checked(
-        machine, {}, weights, preset=preset, settings=chunk | dict(changes or {})
-    )
-    trainer = Trainer(request.tasks([machine]), request.settings, [device])
+    short = 4 if used[0].platform == "cpu" else 50  # of the paper's slow updates
+    chunk = {"chunk": short, "update_every": short} if preset == "paper" else {"chunk": 200}
+    settings = {"training": chunk, **(changes or {})}
+    request = Request.checked(machine, {}, preset=preset, settings=settings)
+    trainer = Trainer(request.tasks([machine])[-1:], request.settings, used)
     stage = [stage for stage in trainer.stages if stage.function is loop.train][1]
     return trainer, lambda: trainer.repeat(stage), request.settings.training.chunk
 
 
 def _updates(machine: Machine, preset: str, device: jax.Device) -> dict[str, Any]:
-    trainer, train, updates = updater(machine, preset, device)
+    trainer, train, updates = updater(machine, preset, [device])
     found, space = rate(train, updates), action_space(machine)
     flops = found["median"] * estimates.update_flops(trainer.settings, space)
     return {

@@ -58,7 +58,7 @@ class Harvest:
             return values[:, rows].reshape(len(values), seeds, -1, *values.shape[3:])
 
         return {
-            "step": np.array([stage.traced[0] + dict(stage.static)["steps"] for stage in stages]),
+            "step": np.array([stage.traced[1] for stage in stages]),
             "c": by_seed(reports.c),
             "return": by_seed(driver.weighted(reports)),
             "power": by_seed(reports.objectives[..., 0]),

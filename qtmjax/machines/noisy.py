@@ -42,10 +42,11 @@ class Noisy:
         return not (np.any(self.flux) or np.any(self.control))
 
     def step(self, state: State, action: Action, key: Array) -> tuple[State, HeatFlux]:
-        m, keys = self.machine, random.split(key)
-        u = action.u + self.control * random.normal(keys[0], m.control_shape, state.dtype)
+        m = self.machine
+        noise = random.normal(key, (2 + m.controls,), state.dtype)
+        u = action.u + self.control * noise[2:].reshape(m.control_shape)
         state, heat_flux = m.step(state, Action(jnp.clip(u, m.u_min, m.u_max), action.bath))
-        return state, heat_flux + self.flux * random.normal(keys[1], (2,), state.dtype)
+        return state, heat_flux + self.flux * noise[:2]
 
 
 pytrees.register(Noisy)

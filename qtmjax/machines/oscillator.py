@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex
 
 from qtmjax import checks, pytrees
 from qtmjax.machines.base import HeatFlux, Machine, State, fixed
+from qtmjax.machines.relaxation import rotation
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class OscillatorEngine(Machine):
         heat = relaxed * (_thermal_energy(omega, beta) - energy)
         energy += heat
 
-        cos, sin = (1 - relaxed) * jnp.cos(2 * omega * dt), (1 - relaxed) * jnp.sin(2 * omega * dt)
+        cos, sin = ((1 - relaxed) * part for part in rotation(2 * omega * dt))
         lagrangian, correlation = (
             cos * lagrangian - sin * correlation,
             sin * lagrangian + cos * correlation,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex
 
 from qtmjax import pytrees
 from qtmjax.machines.base import HeatFlux, Machine, State, fixed
-from qtmjax.machines.relaxation import relax, x_coth_x
+from qtmjax.machines.relaxation import relax, rotation, x_coth_x
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -101,7 +101,7 @@ class QubitFridge(Machine):
         along, mean = relax(nx * x + nz * z, hot_bias + cold_bias, hot + cold, dt)
 
         shrink = jnp.exp(-(hot + cold) * dt / 2)
-        cos, sin = shrink * jnp.cos(gap * dt), shrink * jnp.sin(gap * dt)
+        cos, sin = (shrink * part for part in rotation(gap * dt))
         across = nz * x - nx * z
         across, y = cos * across + sin * y, cos * y - sin * across
 

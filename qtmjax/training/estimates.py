@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.agent.space import ActionSpace
 from qtmjax.training.devices import Layout
+from qtmjax.training.loop import BATCH_AXIS
 from qtmjax.training.run import Run
 from qtmjax.training.settings import Settings
 
@@ -70,25 +71,24 @@ def update_flops(settings: Settings, space: ActionSpace) -> float:
 
 
 @functools.cache
-def matmul_rate(device: jax.Device) -> float:
-    """Measure the device's float32 operations a second on a large product."""
-    size = 1024 if device.platform == "cpu" else 8192
-    a = jax.device_put(jnp.ones((size, size), jnp.float32), device)
+def matmul_rate(*devices: jax.Device) -> float:
+    """Measure the float32 operations a second of the devices together, on large products."""
+    size = 1024 if devices[0].platform == "cpu" else 8192
+    matrices = [jax.device_put(jnp.ones((size, size), jnp.float32), device) for device in devices]
     product, seconds = jax.jit(jnp.matmul), []
     for _ in range(8):
         start = time.perf_counter()
-        product(a, a).block_until_ready()
+        jax.block_until_ready([product(a, a) for a in matrices])
         seconds.append(time.perf_counter() - start)
-    return 2 * size**3 / statistics.median(seconds[1:])
+    return 2 * size**3 * len(devices) / statistics.median(seconds[1:])
 
 
 def training_seconds(layout: Layout, settings: Settings, space: ActionSpace) -> float:
     """Estimate the time for agents with a history encoder, whose matmuls outweigh all else."""
-    device = layout.mesh.local_devices[0]
-    sharing = len(layout.mesh.local_devices) if device.platform == "cpu" else 1
-    agents = layout.runs_per_device * sharing * layout.mesh.devices.shape[0] / layout.mesh.size
+    here = layout.mesh.local_devices
+    agents = layout.runs_per_device * len(here) / layout.mesh.shape[BATCH_AXIS]
     flops = agents * settings.training.steps * update_flops(settings, space)
-    return flops / (USUAL_SHARE_OF_PEAK * matmul_rate(device))
+    return flops / (USUAL_SHARE_OF_PEAK * matmul_rate(*here))
 
 
 def duration(seconds: float) -> str:

@@ -1,5 +1,6 @@
-"""The training loop: act, remember, update. It runs on the device, inside compiled scans."""
+"""The training loop: act, remember, update. It runs on the device, in one compiled call."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -79,7 +80,7 @@ def _explore(
     task: Task, settings: Settings, actor: Actor, policy: Any, world: World, t: Array
 ) -> World:
     """Act by the stochastic policy, or at random where the settings say so."""
-    s, keys = settings.training, random.split(task.key("act", t), 4)
+    s = settings.training
     progress, environment = t / s.steps, jnp.arange(len(world.running_mean))
     c = schedules.weights(settings.schedule, task.c, progress)[environment % len(task.c)]
     seen = _seen(world, t, settings.agent.length)
@@ -87,10 +88,12 @@ def _explore(
     roaming = environment < len(environment) * s.roaming
     starting = t < s.random_steps
     last = pytrees.pick(seen.recent, (slice(None), -1))
-    at_random = wander(keys[0], last, task.space.baths, jnp.where(starting, 1.0, 0.2))
-    actions = choose(roaming | starting, at_random, actor.act(policy, seen, c, keys[1]))
-    world = _advance(task, actor, world, seen, actor.guarded(actions, seen), t, keys[2])
-    return _restarted(world, t + 1, s.restarts, len(task.c), keys[3]) if s.rehearse else world
+    at_random = wander(task.key("wander", t), last, task.space.baths, jnp.where(starting, 1.0, 0.2))
+    actions = choose(roaming | starting, at_random, actor.act(policy, seen, c, task.key("act", t)))
+    world = _advance(task, actor, world, seen, actor.guarded(actions, seen), t, task.key("step", t))
+    if not s.rehearse:
+        return world
+    return _restarted(world, t + 1, s.restarts, len(task.c), task.key("restart", t))
 
 
 def _restarted(world: World, t: Array, chance: float, weights: int, key: Array) -> World:
@@ -118,16 +121,19 @@ def _update(
     step: Array,
 ) -> Learned:
     """Draw a batch from the `now` steps so far, and learn from it."""
-    s, keys = settings.agent, random.split(task.key("update", step))
+    s, key = settings.agent, task.key("replay", step)
     shards = jax.lax.axis_size(sac.axis) if sac.axis else 1
     size = -(-s.batch // shards) * shards
-    transitions, environment = world.ring.sample(keys[0], now, size, s.length, s.n_step)
+    transitions, environment = world.ring.sample(key, now, size, s.length, s.n_step)
     # What was found at one weight teaches the others too.
     other = (jnp.arange(size) + step) % len(task.c)
     index = jnp.where(jnp.arange(size) < s.relabel * size, other, environment % len(task.c))
     progress = now / settings.training.steps
     c = schedules.weights(settings.schedule, task.c, progress)[index]
-    noise = random.normal(keys[1], (size, 2, task.space.baths, task.space.controls))
+    shape = size, 2, task.space.baths, task.space.controls
+    noise = random.normal(task.key("draw", step), (math.prod(shape),)).reshape(
+        shape
+    )  # flat is faster
     batch = Batch(transitions, index, c, noise)
     if sac.axis:  # every device draws the same batch, and works on its own share
         batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
@@ -136,54 +142,42 @@ def _update(
 
 
 def train(
-    task: Task,
-    settings: Settings,
-    run: Run,
-    first: Array,
-    *,
-    steps: int,
-    learn: bool,
-    division: Division,
+    task: Task, settings: Settings, run: Run, first: Array, end: Array, *, division: Division
 ) -> tuple[Run, Report]:
-    """Take `steps` steps from step `first`, in blocks that each end with as many updates."""
+    """Take the steps from `first` to `end`, in blocks that each end with as many updates."""
     stretch = jnp.log((task.terms.u_max - task.terms.u_min) / 2).sum()
     actor = Actor(
         settings.agent, task.space, run.memory, stretch * (settings.schedule.entropy_of == "u")
     )
     sac = SAC(actor, BATCH_AXIS if division.devices > 1 else None, division.slices)
-    length = min(settings.training.update_every, steps) if learn else steps
+    length = settings.training.update_every
     first_update = jnp.asarray(settings.training.first_update, int)
 
-    def block(carry: tuple[Learned, World], times: Array) -> tuple[tuple[Learned, World], None]:
+    def block(i: Array, carry: tuple[Learned, World]) -> tuple[Learned, World]:
         learned, world = carry
-        policy, now = learned.policy.params, times[-1] + 1
-        world = _repeat(lambda w, t: _explore(task, settings, actor, policy, w, t), world, times)
-        if learn:
-            learned = _repeat(
-                lambda old, t: _update(task, settings, sac, old, world, now, t - first_update),
-                learned,
-                times,
-            )
-        return (learned, world), None
+        start, now = first + i * length, jnp.minimum(first + (i + 1) * length, end)
 
-    times = first + jnp.arange(steps).reshape(-1, length)
-    learned, world = jax.lax.scan(block, (run.learned, run.world), times)[0]
+        def explore(t: Array, world: World) -> World:
+            return _explore(task, settings, actor, learned.policy.params, world, t)
 
-    weights, now = len(task.c), first + steps
+        def update(t: Array, old: Learned) -> Learned:
+            return _update(task, settings, sac, old, world, now, t - first_update)
+
+        world = jax.lax.fori_loop(start, now, explore, world)
+        return jax.lax.fori_loop(jnp.maximum(start, first_update), now, update, learned), world
+
+    blocks = -((first - end) // length)
+    learned, world = jax.lax.fori_loop(0, blocks, block, (run.learned, run.world))
+
+    weights = len(task.c)
     sampled = min(SAMPLED_STEPS, len(world.ring.rewards))
     report = Report(
-        schedules.weights(settings.schedule, task.c, now / settings.training.steps),
+        schedules.weights(settings.schedule, task.c, end / settings.training.steps),
         world.running_mean[-weights:] / run.memory.scales,
         learned.temperatures.params,
-        *pytrees.pick(_seen(world, now, sampled).recent, slice(-weights, None)),
+        *pytrees.pick(_seen(world, end, sampled).recent, slice(-weights, None)),
     )
     return run._replace(learned=learned, world=world), report
-
-
-def _repeat(function: Any, carry: Any, times: Array) -> Any:
-    if len(times) == 1:
-        return function(carry, times[0])
-    return jax.lax.scan(lambda c, t: (function(c, t), None), carry, times)[0]
 
 
 def rollout_steps(settings: Settings) -> int:

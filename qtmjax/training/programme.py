@@ -82,15 +82,14 @@ class _Planner:
             yield Stage("fitting", stages.calibrate, machine_steps=steps)
 
     def training(self, division: loop.Division) -> Iterator[Stage]:
-        """After the warm-up come whole chunks, then whole blocks, then what is left."""
-        t, first = self.settings.training, 0
-        chunks, rest = divmod(t.steps - t.first_update, t.chunk)
-        left = rest % t.update_every
-        for steps in filter(None, [t.first_update, *[t.chunk] * chunks, rest - left, left]):
-            static = ("steps", steps), ("learn", first > 0), ("division", division)
+        """The first chunk only fills the replay."""
+        t, static = self.settings.training, (("division", division),)
+        for first, end in itertools.pairwise(
+            [0, *range(t.first_update, t.steps, t.chunk), t.steps]
+        ):
+            steps, span = end - first, (np.int32(first), np.int32(end))
             cost, used = steps * (first > 0), 0 if t.rehearse else steps * self.size.environments
-            yield Stage("training", loop.train, (np.int32(first),), static, cost, used)
-            first += steps
+            yield Stage("training", loop.train, span, static, cost, used)
 
     def extracting(self) -> Iterator[Stage]:
         steps = self.weights * loop.rollout_steps(self.settings) * self.sees_state

@@ -23,7 +23,10 @@ from qtmjax.terms import Terms
 from qtmjax.training import black_box
 from qtmjax.training.settings import Settings
 
-PURPOSES = ("start", "act", "update", "rollout", "explore", "measure", "fit", "calibrate", "search")
+PURPOSES = (
+    "filter", "agent", "explore", "measure", "fit", "calibrate", "wander", "act", "step", "restart",
+    "replay", "draw", "rollout", "search",
+)  # fmt: skip
 FEWEST_RUNS = 16  # measured at a time, however few the weights
 RECENT_BATCHES = 2  # of measured cycles, kept on the tape for refitting
 
@@ -56,12 +59,15 @@ class Task(NamedTuple):
     def space(self) -> ActionSpace:
         return black_box.action_space(self.terms)
 
-    def key(self, purpose: str, *position: Array) -> Array:
-        """Return a key that depends only on the seed and on where in the run it is used."""
-        key = random.fold_in(random.key(self.seed), PURPOSES.index(purpose))
-        for label in position:
-            key = random.fold_in(key, label)
-        return key
+    def key(self, purpose: str, position: Array | int = 0) -> Array:
+        """Return a key that depends only on the seed and on where in the run it is used.
+
+        Threefry only needs its keys to differ. Each `split` or `fold_in` would be one more loop to
+        compile and to run.
+        """
+        words = self.seed, position * len(PURPOSES) + PURPOSES.index(purpose)
+        data = jnp.stack([jnp.asarray(word).astype(jnp.uint32) for word in words])
+        return random.wrap_key_data(data, impl="threefry2x32")
 
 
 class World(NamedTuple):
@@ -120,10 +126,10 @@ def training_world(task: Task, settings: Settings, memory: Memory) -> World:
 
 def new_run(task: Task, settings: Settings) -> Run:
     weights, space, m = len(task.c), task.space, settings.measuring
-    size, keys = sizes(settings, weights), random.split(task.key("start"))
-    fit, width = None, 0
+    size, fit, width = sizes(settings, weights), None, 0
     if settings.agent.memory == "filter":
-        fit, width = filtering.unfitted(keys[0], space, settings.filter), settings.filter.size
+        fit = filtering.unfitted(task.key("filter"), space, settings.filter)
+        width = settings.filter.size
     elif settings.agent.memory == "state":
         assert task.device is not None
         width = task.device.machine.state_size
@@ -142,7 +148,7 @@ def new_run(task: Task, settings: Settings) -> Run:
         tape=unmeasured((size.exploration_batches + RECENT_BATCHES) * size.batch),
         fit=fit,
         memory=memory,
-        learned=SAC(Actor(settings.agent, space, memory)).init(keys[1], weights),
+        learned=SAC(Actor(settings.agent, space, memory)).init(task.key("agent"), weights),
         world=training_world(task, settings, memory),
         agent_cycles=blank(weights),
         refined_cycles=blank(weights),

@@ -41,7 +41,10 @@ def across_runs(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
             run, report = function(task, settings, run, *traced, **dict(static))
             return strongly_typed(run), report
 
-        return jax.vmap(one)(tasks, runs)
+        if len(tasks.seed) > 1:
+            return jax.vmap(one)(tasks, runs)
+        # An axis of length 1 would stand in the way of the compiler's fusions.
+        return pytrees.pick(one(*pytrees.pick((tasks, runs), 0)), None)
 
     rows, everywhere = PartitionSpec(RUN_AXIS), PartitionSpec()
     sharded = jax.shard_map(
@@ -53,7 +56,8 @@ def across_runs(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
     )
     placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
     platform = mesh.devices.flat[0].platform
-    return compiling.jit(sharded, platform, donate_argnums=2, out_shardings=placed)
+    options = {"networks": function is loop.train, "donate_argnums": 2, "out_shardings": placed}
+    return compiling.jit(sharded, platform, **options)
 
 
 class Trainer:
@@ -133,12 +137,12 @@ class Trainer:
     def compiling_ahead(self) -> Iterator[None]:
         """Compile the coming stages on spare cores, while the earlier ones run."""
         coming = [_START] * (self._runs is None) + self.stages[self.position :]
+        coming = [s for s in coming if s.function is not measure or self._host_tasks.device]
+        coming.sort(key=lambda stage: stage.function is not loop.train)  # by far the slowest
         _ = self.shapes, self._inputs
         pool = futures.ThreadPoolExecutor(2, "qtmjax-compile")
         try:
-            for stage in (
-                s for s in coming if s.function is not measure or self._host_tasks.device
-            ):
+            for stage in coming:
                 if stage.key not in self._compiled:
                     self._compiled[stage.key] = pool.submit(self._compile, stage)
             yield
@@ -170,7 +174,7 @@ class Trainer:
         ready = time.perf_counter()
         if stage.function is fit_filter:
             self.first_times.setdefault("until_first_fit", ready)
-        elif dict(stage.static).get("learn"):
+        elif stage.function is loop.train and stage.traced[0] > 0:
             self.first_times.setdefault("until_first_update", ready)
         with precision.float32():
             outcome = compiled(*self._inputs, self._runs, self._traced(stage))

@@ -28,7 +28,7 @@ def test_training_lowers_for_cuda_and_tpu(preset):
     trainer = trainer_for(qtmjax.OscillatorEngine(), c=[0.5, 1], preset=preset)
     stages = {stage.key: stage for stage in trainer.stages}.values()
     if preset != "quick":  # its other stages stand for those of the rest
-        stages = [stage for stage in stages if dict(stage.static).get("learn")][:1]
+        stages = [stage for stage in stages if stage.function is loop.train]
     for stage in stages:
         function = across_runs(*stage.key, trainer.layout.mesh)
         assert "callback" not in export(function, *trainer.abstract_arguments(stage)).mlir_module()
@@ -60,7 +60,7 @@ def test_that_check_can_fail(unportable):
 @pytest.mark.xdist_group("small")
 def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_place(small_run):
     trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[0, 0.8, 1], settings=SMALL)
-    chunks = [stage for stage in trainer.stages if dict(stage.static).get("learn")]
+    chunks = [stage for stage in trainer.stages if stage.function is loop.train]
     assert len({stage.key for stage in chunks}) == 1 < len(chunks)
 
     chex.clear_trace_counter()

@@ -12,6 +12,6 @@ def test_every_training_step_is_taken_once(preset, steps):
         step
         for stage in programme(settings, 13)
         if stage.function is loop.train
-        for step in range(stage.traced[0], stage.traced[0] + dict(stage.static)["steps"])
+        for step in range(*stage.traced)
     ]
     assert taken == list(range(steps))
