@@ -1,12 +1,11 @@
 """What the experiments share: runs kept on disk, so that a second call only draws or prints."""
 
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import qtmjax
-from qtmjax.cli.common import reuse_compilations
+from qtmjax.cli import process
 from qtmjax.machines.base import Machine
 from qtmjax.results.front import Front
 
@@ -15,10 +14,10 @@ FIGURES = Path("docs/figures")
 MACHINES = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
 
 
-def set_up() -> None:
-    """Do as the command does: one thread for each small operation, and a compilation cache."""
-    os.environ.setdefault("PJRT_NPROC", "1")
-    reuse_compilations()
+def set_up(runs: int = 1) -> None:
+    """Do as the command does: a core for each run, and a compilation cache."""
+    process.use_cores(runs)
+    process.reuse_compilations()
 
 
 def swept(label: str, machine: Any, **options: Any) -> Front:

@@ -118,7 +118,7 @@ if __name__ == "__main__":
     exact, entries = np.asarray(ours()), {"qtmjax": (ours, u.size)}
     for name, play, environments in (
         ("QuTiP", one_at_a_time(by_qutip), 30),
-        ("dynamiqs", by_dynamiqs, 1000),
+        ("dynamiqs", by_dynamiqs, 300),
         ("NumPy loop over steps", one_at_a_time(by_numpy), 50),
         ("our closed form in batched NumPy", by_closed_form, 10_000),
     ):

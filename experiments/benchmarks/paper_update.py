@@ -17,6 +17,7 @@ from experiments.benchmarks.timing import race
 from experiments.common import MACHINES
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.api import bench
+from qtmjax.cli import process
 from qtmjax.training import estimates
 from qtmjax.training.black_box import action_space
 
@@ -108,16 +109,17 @@ def torch_update(s: AgentSettings, baths: int) -> tuple[Callable[[], None], dict
 
 
 if __name__ == "__main__":
-    device = jax.devices("cpu")[0]
+    process.use_cores(large=True)
+    cores = jax.devices("cpu")
     for machine in MACHINES:
-        trainer, train, updates = bench.updater(machine, "paper", device)
+        trainer, train, updates = bench.updater(machine, "paper", cores)
         theirs, counts = torch_update(trainer.settings.agent, machine.baths)
         assert counts == estimates.parameter_counts(trainer.shapes)
         rates = race(
             f"{machine.name}: updates a second",
             {"qtmjax": (train, updates), "PyTorch": (theirs, 1)},
         )
-        peak = estimates.matmul_rate(device)
+        peak = estimates.matmul_rate(*cores)
         limit = peak / estimates.update_flops(trainer.settings, action_space(machine))
         print(
             f"\n{limit / rates['qtmjax']:.2f} times the matmul limit, at {peak / 1e9:.0f} GFLOP/s"

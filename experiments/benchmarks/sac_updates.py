@@ -57,7 +57,7 @@ def with_rejax() -> Entry:
 if __name__ == "__main__":
     common.set_up()  # at this size one thread is the fastest, for JAX and for PyTorch alike
     torch.set_num_threads(1)
-    _, train, updates = bench.updater(qtmjax.QubitFridge(), "state", jax.devices("cpu")[0], PLAIN)
+    _, train, updates = bench.updater(qtmjax.QubitFridge(), "state", jax.devices("cpu"), PLAIN)
     peers = {
         "Stable-Baselines3": baselines_style(stable_baselines3),
         "SBX": baselines_style(sbx),

@@ -10,7 +10,7 @@ import numpy as np
 Entry = tuple[Callable[[], Any], float]  # some work, and how many units of it one call does
 
 
-def race(title: str, entries: Mapping[str, Entry], rounds: int = 5) -> dict[str, float]:
+def race(title: str, entries: Mapping[str, Entry], rounds: int = 15) -> dict[str, float]:
     """Print each one's median rate and range, and how many times faster the first is."""
     rates: dict[str, list[float]] = {name: [] for name in entries}
     for _ in range(rounds + 1):  # the first round warms up

@@ -82,16 +82,18 @@ def updater(
     return trainer, lambda: trainer.repeat(stage), request.settings.training.chunk
 
 
-def _updates(machine: Machine, preset: str, device: jax.Device) -> dict[str, Any]:
-    trainer, train, updates = updater(machine, preset, [device])
+def _updates(machine: Machine, preset: str, visible: list[jax.Device]) -> dict[str, Any]:
+    used = visible if preset == "paper" else visible[:1]  # only its batch is worth dividing
+    trainer, train, updates = updater(machine, preset, used)
     found, space = rate(train, updates), action_space(machine)
     flops = found["median"] * estimates.update_flops(trainer.settings, space)
     return {
         "machine": machine.name,
         "preset": preset,
+        "devices": len(used),
         "updates_per_second": found,
         "compile_seconds": trainer.seconds["compiling"],
-        "share_of_matmul_rate": flops / estimates.matmul_rate(device),
+        "share_of_matmul_rate": flops / estimates.matmul_rate(*used),
     }
 
 
@@ -108,15 +110,16 @@ def peak_memory(device: jax.Device) -> int | None:
 
 
 def bench(kind: str | None = None) -> dict[str, Any]:
-    """Measure one device. Updates are those of the qubit, and include its environments' steps."""
-    device, qubit = devices.visible(kind)[0], QubitFridge()
-    common.say(f"measuring on {devices.describe([device])}, for about two minutes", True)
+    """Measure this host. Updates are those of the qubit, and include its environments' steps."""
+    visible, qubit = devices.visible(kind), QubitFridge()
+    device = visible[0]
+    common.say(f"measuring on {devices.describe(visible)}, for a minute or two", True)
     machines = qubit, OscillatorEngine()
     return {
-        **common.environment([device]),
+        **common.environment(visible),
         "matmul_flops": estimates.matmul_rate(device),
         "machine_steps": [_machine_steps(m, n, device) for m in machines for n in ENVIRONMENTS],
-        "updates": [_updates(qubit, preset, device) for preset in PRESETS],
+        "updates": [_updates(qubit, preset, visible) for preset in PRESETS],
         "peak_memory_bytes": peak_memory(device),
     }
 
@@ -130,9 +133,10 @@ def as_text(report: dict[str, Any]) -> str:
         [row["machine"], str(row["environments"]), spread(row["steps_per_second"])]
         for row in report["machine_steps"]
     ]
-    updates = [["preset", "updates a second", "compiling", "share of matmul rate"]] + [
+    updates = [["preset", "devices", "updates a second", "compiling", "share of matmul rate"]] + [
         [
             row["preset"],
+            str(row["devices"]),
             spread(row["updates_per_second"]),
             f"{row['compile_seconds']:.1f} s",
             f"{row['share_of_matmul_rate']:.0%}",

@@ -3,14 +3,14 @@
 import argparse
 
 import qtmjax
-from qtmjax.cli import common
+from qtmjax.cli import common, process
 
 add_arguments = common.add_front
 
 
 def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
-    common.reuse_compilations()
+    process.reuse_compilations()
     machine, out = common.machine_of(parsed, config), common.out_directory(parsed, "-baseline")
     print(
         qtmjax.baseline(

@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from qtmjax.cli import common
+from qtmjax.cli import common, process
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,6 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(parsed: argparse.Namespace) -> None:
+    process.use_cores(large=True)
+
     from qtmjax.api import bench
 
     report = bench.bench(parsed.device)

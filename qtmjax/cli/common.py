@@ -1,9 +1,7 @@
-"""The flags that several commands share, and setting JAX up for a command."""
+"""The flags that several commands share."""
 
 import argparse
-import contextlib
 import dataclasses
-import os
 import re
 import tomllib
 from pathlib import Path
@@ -104,20 +102,3 @@ def machine_of(parsed: argparse.Namespace, config: Config) -> "Noisy":
 def out_directory(parsed: argparse.Namespace, suffix: str = "") -> Path:
     name = re.sub(r"[^\w-]+", "-", Path(parsed.machine).name.replace(".py:", "-"))
     return parsed.out or Path("runs", name + suffix)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def reuse_compilations() -> None:
-    """Keep compiled code in the user's cache, unless JAX has been told where or whether to."""
-    import jax
-
-    options = jax.config.values
-    if options["jax_compilation_cache_dir"] is None and options["jax_enable_compilation_cache"]:
-        with contextlib.suppress(OSError, RuntimeError):  # a home that is missing or read-only
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "qtmjax")
-            cache.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 import qtmjax
-from qtmjax.cli import common
+from qtmjax.cli import common, process
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
-    common.reuse_compilations()
+    process.reuse_compilations()
 
     from qtmjax.training.black_box import with_scales
 

@@ -3,7 +3,7 @@
 import argparse
 
 import qtmjax
-from qtmjax.cli import common
+from qtmjax.cli import common, process
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
-    common.reuse_compilations()
+    process.reuse_compilations()
     machine, out = common.machine_of(parsed, config), common.out_directory(parsed, "-optimize")
     given = {
         "c": config.table("sweep").get("c"),

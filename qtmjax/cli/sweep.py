@@ -1,13 +1,10 @@
 """Learn the Pareto front of a machine from its heat fluxes alone."""
 
 import argparse
-import contextlib
-import math
-import os
 
 from qtmjax import checks
 from qtmjax.checks import InputError
-from qtmjax.cli import common
+from qtmjax.cli import common, process
 from qtmjax.files.config import Config
 from qtmjax.training import presets
 
@@ -56,12 +53,6 @@ def _join_hosts(parsed: argparse.Namespace) -> None:
 
 
 def _use_cores(config: Config, *, own_machine: bool) -> None:
-    """Show JAX a CPU device for each core that can have a run to itself.
-
-    One run's operations are too small to share among threads, but whole runs share well.
-    """
-    import jax
-
     sweep = config.table("sweep")
     runs = checks.whole_number("seeds", sweep.get("seeds", 1), least=1, most=checks.MOST_SEEDS)
     for values in config.table("grid").values():
@@ -69,23 +60,13 @@ def _use_cores(config: Config, *, own_machine: bool) -> None:
     paper = sweep.get("preset") == "paper"
     if not config.table("agent").get("shared", not paper):
         runs *= len(checks.weights(sweep.get("c")))
-    chosen = jax.config.values["jax_num_cpu_devices"] > 0
-    if chosen or "device_count" in os.environ.get("XLA_FLAGS", ""):
-        return
-    devices = math.ceil(runs / math.ceil(runs / common.cores()))
-    if devices > 1:
-        with contextlib.suppress(RuntimeError):  # called from a program in which JAX already runs
-            jax.config.update("jax_num_cpu_devices", devices)
-    # JAX keeps a thread for each device, and shares large operations among any further ones.
-    if own_machine and devices > 1:  # its batched linear algebra hangs without a spare thread
-        os.environ.setdefault("PJRT_NPROC", str(devices + 1))
-    elif config.table("agent").get("memory", "history" if paper else "filter") != "history":
-        os.environ.setdefault("PJRT_NPROC", "1")
+    large = config.table("agent").get("memory", "history" if paper else "filter") == "history"
+    process.use_cores(runs, large=large, own_machine=own_machine)
 
 
 def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
-    common.reuse_compilations()
+    process.reuse_compilations()
     if parsed.distributed or (parsed.coordinator, parsed.hosts, parsed.host_index) != (None,) * 3:
         _join_hosts(parsed)
     else:

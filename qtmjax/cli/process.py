@@ -1,0 +1,46 @@
+"""Setting JAX up for a command. The library leaves these choices to its caller."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+MOST_CORES_FOR_A_RUN = 8  # of the paper's size; each then has 64 samples of its batch
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def use_cores(runs: int = 1, *, large: bool = False, own_machine: bool = False) -> None:
+    """Show JAX a CPU device for each core that can work by itself, unless the user has chosen.
+
+    Single operations are too small to share among threads. Whole runs share well, and so does the
+    batch of a `large` agent, one with a history encoder.
+    """
+    import jax
+
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if chosen or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    devices = math.ceil(runs / math.ceil(runs / _cores()))
+    if large:
+        devices *= min(_cores() // devices, MOST_CORES_FOR_A_RUN) if devices == runs else 1
+    if devices > 1:
+        with contextlib.suppress(RuntimeError):  # called from a program in which JAX already runs
+            jax.config.update("jax_num_cpu_devices", devices)
+    # JAX keeps a thread for each device. A user's batched linear algebra hangs without one more.
+    os.environ.setdefault("PJRT_NPROC", str(devices + 1 if own_machine and devices > 1 else 1))
+
+
+def reuse_compilations() -> None:
+    """Keep compiled code in the user's cache, unless JAX has been told where or whether to."""
+    import jax
+
+    options = jax.config.values
+    if options["jax_compilation_cache_dir"] is None and options["jax_enable_compilation_cache"]:
+        with contextlib.suppress(OSError, RuntimeError):  # a home that is missing or read-only
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "qtmjax")
+            cache.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
