@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import qtmjax
-from experiments.common import print_table
+from experiments import common
 from qtmjax.api import bench
+from qtmjax.training.estimates import duration
+
+QUICK_STEPS = 266_240  # on the machine, for 13 weights
 
 
 def ladder(levels: int) -> qtmjax.Lindblad:
@@ -24,14 +27,16 @@ def ladder(levels: int) -> qtmjax.Lindblad:
 
 
 def rows() -> Iterator[list[object]]:
-    cycle = qtmjax.Cycle([1, 0.6], ["hot", "cold"])
-    for levels in (4, 8, 16, 24):
+    cycle = qtmjax.Cycle(np.linspace(0.5, 1, 4), ["hot", "cold"] * 2)
+    for levels in (2, 4, 8, 16, 24, 32):
         machine = ladder(levels)
         play = bench.stepper(machine, *bench.random_controls(machine, 2, 52), jax.devices()[0])
         steps = bench.rate(play, 2 * 52, repeats=3)["median"]
-        scores = bench.rate(lambda m=machine: qtmjax.evaluate(m, cycle), 1, repeats=1)["median"]
-        yield [levels, f"{steps:.2g}", f"{1 / scores:.2g} s"]
+        scores = bench.rate(lambda m=machine: qtmjax.evaluate(m, cycle), 1, repeats=3)["median"]
+        yield [levels, f"{steps:.2g}", duration(QUICK_STEPS / steps), f"{1 / scores:.2g} s"]
 
 
 if __name__ == "__main__":
-    print_table(["levels", "steps a second", "scoring two steps"], rows())
+    common.set_up()
+    header = "levels", "steps a second", "the steps of `quick`", "scoring a cycle of 4 steps"
+    common.print_table(header, rows())

@@ -19,14 +19,13 @@ def measured(seeds: int, updates: int) -> tuple[float, float]:
         sizes = ["--seeds", str(seeds), "--steps", str(FIRST_UPDATE + updates), "--out", out]
         command = [sys.executable, "-m", "qtmjax", "sweep", "qubit-fridge", *sizes, *SHORT]
         usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
-        return json.loads(Path(out, "run.json").read_text())["seconds"][
-            "training"
-        ], usage.ru_maxrss / 1e6
+        seconds = json.loads(Path(out, "run.json").read_text())["seconds"]
+        return seconds["training"], usage.ru_maxrss / 1e6
 
 
 if __name__ == "__main__":
-    sizes = (1, 1000), (10, 1000), (1, 10_000)
-    for seeds in (1, 10):
+    sizes = (2, 2000), (20, 2000), (2, 20_000)  # from two seeds on, both of two cores have work
+    for seeds in (2, 20):
         measured(seeds, 500)  # fills the compilation cache
     rows = [[*size, *(f"{value:.2f}" for value in measured(*size))] for size in sizes]
     print_table(["seeds", "updates", "seconds of training", "peak GB"], rows)

@@ -26,12 +26,10 @@ class Harvest:
         self.trainer, self.tasks, runs = trainer, tasks, trainer.runs
         wanted = runs.agent_cycles, runs.refined_cycles, runs.memory, runs.learned.average_policy
         agent_cycles, refined_cycles, self.memory, self.policy = trainer.layout.gather(wanted)
-        for leaf in jax.tree.leaves(
-            trainer.layout.gather((runs.learned.critics.params, runs.learned.policy.params))
-        ):
-            agent_cycles.x[~np.isfinite(leaf).reshape(len(tasks), -1).all(1)] = (
-                np.nan
-            )  # it diverged
+        networks = trainer.layout.gather((runs.learned.critics.params, runs.learned.policy.params))
+        for leaf in jax.tree.leaves(networks):
+            diverged = ~np.isfinite(leaf).reshape(len(tasks), -1).all(1)
+            agent_cycles.x[diverged] = np.nan
         self.cycles = {trainer.settings.method: agent_cycles}
         if trainer.settings.refinement.rounds:
             self.cycles["refined"] = refined_cycles

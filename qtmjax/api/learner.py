@@ -14,7 +14,7 @@ from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
 from qtmjax.terms import BATHS, Action, Terms
-from qtmjax.training import devices, presets, stages
+from qtmjax.training import cycle_stages, devices, presets, stages
 from qtmjax.training.black_box import missing_scales
 from qtmjax.training.run import Task
 from qtmjax.training.trainer import Trainer
@@ -123,7 +123,7 @@ class Learner:
 
     def cycles(self) -> list[Cycle]:
         """Return the best cycle so far at each weight, in the order of `c`."""
-        if not self._trainer.reports.get("choose_periods"):
+        if self._trainer.next_position(cycle_stages.choose_periods) is not None:
             raise InputError(
                 f"there are no cycles yet, after {self.steps} of {self.total_steps} steps"
             )
@@ -162,19 +162,16 @@ class Learner:
         if state["readings"].size:
             learner._begin_batch()
             learner._readings = state["readings"]
-        learner._told, learner._asked, learner.skipped = (
-            notes["told"],
-            notes["asked"],
-            notes["skipped"],
-        )
+        learner._told, learner._asked = notes["told"], notes["asked"]
+        learner.skipped = notes["skipped"]
         return learner
 
     def _scale(self, name: str) -> float | None:
-        if getattr(self._terms, name) is not None or not self._trainer.reports.get("calibrate"):
-            return getattr(self._terms, name)
-        return missing_scales(
-            self._terms, self._trainer.layout.gather(self._trainer.runs.memory.scales)[0]
-        )[name]
+        given, trainer = getattr(self._terms, name), self._trainer
+        if given is not None or trainer.next_position(stages.calibrate) is not None:
+            return given
+        measured = trainer.layout.gather(trainer.runs.memory.scales)[0]
+        return missing_scales(self._terms, measured)[name]
 
     def _learn(self) -> None:
         """Once the batch under way is full, carry on to the next one that needs the device."""
@@ -184,10 +181,9 @@ class Learner:
         if self._readings.size:
             trainer.supply(self._readings.swapaxes(0, 1)[None])
             self._readings, self._told = np.empty((0, 0, 2)), 0
-        with trainer.compiling_ahead():
-            while (
-                not trainer.done and trainer.stages[trainer.position].function is not stages.measure
-            ):
+        end = trainer.next_position(stages.measure)
+        with trainer.compiling_ahead(end):
+            while not trainer.done and trainer.position != end:
                 trainer.advance()
         if trainer.done:
             warn_of_limits(trainer, [], noisy=False)

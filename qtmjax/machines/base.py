@@ -64,7 +64,7 @@ class Machine(Terms):
 
     def replace(self, **changes: Any) -> Self:
         """Return the machine with some parameters changed."""
-        known = [f.name for f in dataclasses.fields(self) if f.init and f.repr]
+        known = [f.name for f in dataclasses.fields(self) if f.repr]  # not the fixed ones
         for name in changes:
             checks.one_of(f"{self.name} parameter", name, known)
         return dataclasses.replace(self, **changes)

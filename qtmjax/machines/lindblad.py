@@ -46,21 +46,31 @@ class Lindblad(Machine):
         super().__post_init__()
         printable = "".join(c if c.isprintable() else " " for c in str(self.name))
         object.__setattr__(self, "name", " ".join(printable.split()))
-        given = {"hamiltonian": hamiltonian, "jumps": jumps}
-        if self._model is not None and hamiltonian is None and jumps is None:
-            # A copy with other numbers keeps its operators, and with them its compiled code.
-            numbers = self._numbers()
-            if numbers == self._model.numbers or not all(numbers):
-                return
-            if self._model.operators.interpolated and numbers[:2] != self._model.numbers[:2]:
-                self._build(**self._model.given)
-        else:
-            earlier = self._model.given if self._model else {}
-            self._build(**{k: earlier.get(k) if v is None else v for k, v in given.items()})
-        self._warn_unless_thermal()
+        model = self._model  # a copy made by `replace` brings one, and with it its compiled code
+        if model is None:
+            self._build(hamiltonian, jumps)
+        elif hamiltonian is not None or jumps is not None or self._outgrows(model):
+            self._build(
+                model.hamiltonian if hamiltonian is None else hamiltonian,
+                model.jumps if jumps is None else jumps,
+            )
+        traced = not all(self._limits() + self._betas())
+        if not traced and (self._model is not model or self._differs_from(model)):
+            self._warn_unless_thermal()
 
-    def _numbers(self) -> list[list[float]]:
-        return [known_values(v) for v in (self.u_min, self.u_max, self.beta_hot, self.beta_cold)]
+    def _limits(self) -> list[list[float]]:
+        return [known_values(self.u_min), known_values(self.u_max)]
+
+    def _betas(self) -> list[list[float]]:
+        return [known_values(self.beta_hot), known_values(self.beta_cold)]
+
+    def _differs_from(self, model: "Model") -> bool:
+        return (self._limits(), self._betas()) != (model.limits, model.betas)
+
+    def _outgrows(self, model: "Model") -> bool:
+        """Interpolated operators hold only on the range where they were sampled."""
+        limits = self._limits()
+        return model.operators.interpolated and all(limits) and limits != model.limits
 
     def _build(self, hamiltonian: Any, jumps: Any) -> None:
         if hamiltonian is None or jumps is None:
@@ -69,8 +79,8 @@ class Lindblad(Machine):
         with precision.host_float64():
             h = np.asarray(ready(self.u_min)[0])
         start = master_equation.packed(_gibbs(h, self.beta_cold))
-        given = {"hamiltonian": hamiltonian, "jumps": jumps}
-        object.__setattr__(self, "_model", Model(given, ready, self._numbers(), start))
+        model = Model(hamiltonian, jumps, ready, self._limits(), self._betas(), start)
+        object.__setattr__(self, "_model", model)
 
     @property
     def state_size(self) -> int:  # type: ignore[override]
@@ -115,13 +125,12 @@ class Lindblad(Machine):
 
     def _warn_unless_thermal(self) -> None:
         samples = self._samples()
-        for i, (bath, beta) in enumerate(
-            zip(COUPLED, (self.beta_hot, self.beta_cold), strict=True), 1
-        ):
-            for u in [u for u, found in samples if _moves_gibbs(found[0], found[i], beta)][:1]:
+        for i, bath in enumerate(COUPLED, 1):
+            beta = getattr(self, f"beta_{bath}")
+            if wrong := [u for u, found in samples if _moves_gibbs(found[0], found[i], beta)]:
                 warnings.warn(
-                    f"the {bath} bath does not thermalise at beta_{bath} = {beta:g}: at u = {u} it "
-                    "moves the Gibbs state, so the entropy production may be wrong",
+                    f"the {bath} bath does not thermalise at beta_{bath} = {beta:g}: at u = "
+                    f"{wrong[0]} it moves the Gibbs state, so the entropy production may be wrong",
                     stacklevel=4,
                 )
 
@@ -130,9 +139,11 @@ class Lindblad(Machine):
 class Model:
     """All of a machine that is not a number. JAX holds it as static, equal only to itself."""
 
-    given: dict[str, Any]
+    hamiltonian: Any  # as given, like the jumps
+    jumps: Any
     operators: Operators
-    numbers: list[list[float]]  # the range and the temperatures at which it was checked
+    limits: list[list[float]]  # the range of the controls on which it was built
+    betas: list[list[float]]
     start: Any
 
 

@@ -34,6 +34,7 @@ def rotation(angle: Array) -> tuple[Array, Array]:
     On a CPU, `jnp.cos` is a call for each number, and a batch of steps around it runs unvectorised.
     """
     quarter = (angle - math.tau * jnp.round(angle / math.tau)) / 4
+    quarter = quarter.clip(-0.8, 0.8)  # of a huge angle, only rounding is left
     cos, sin = _series(_COS, quarter**2), quarter * _series(_SINC, quarter**2)
     for _ in range(2):
         cos, sin = (cos - sin) * (cos + sin), 2 * sin * cos

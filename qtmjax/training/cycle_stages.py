@@ -60,13 +60,13 @@ def propose_periods(task: Task, settings: Settings, run: Run) -> Outcome:
 
 
 def choose_periods(task: Task, settings: Settings, run: Run) -> Outcome:
-    """Give each weight the best measured period of its own policy. Report the objectives."""
+    """Give each weight the best measured period of its own policy."""
     weights = jnp.arange(len(task.c))
     own = _estimates(run).reshape(len(weights), -1, 2)
     worth = measurement.returns(own, task.c, run.memory.scales)
     best = search.favour_short(worth, run.probes.period.reshape(worth.shape)).argmax(1)
     cycles = pytrees.pick(run.probes, weights * own.shape[1] + best)
-    return run._replace(agent_cycles=cycles, refined_cycles=cycles), own[weights, best]
+    return run._replace(agent_cycles=cycles, refined_cycles=cycles), None
 
 
 def review_archive(task: Task, settings: Settings, run: Run) -> Outcome:
@@ -105,11 +105,11 @@ def propose_challengers(task: Task, settings: Settings, run: Run) -> Outcome:
 
 
 def choose_challengers(task: Task, settings: Settings, run: Run) -> Outcome:
-    """Give each weight the best cycle that measured above its holder. Report the objectives."""
+    """Give each weight the best cycle that measured above its holder."""
     objectives, weights = _estimates(run), jnp.arange(len(task.c))
     worth = measurement.returns(objectives, task.c, run.memory.scales)
     holder = weights * (len(objectives) // len(weights))
     better = worth > worth[weights, holder][:, None]
     merit = jnp.where(better, search.favour_short(worth, run.probes.period), -jnp.inf)
     best = jnp.where(better.any(1), merit.argmax(1), holder)
-    return run._replace(refined_cycles=pytrees.pick(run.probes, best)), objectives[best]
+    return run._replace(refined_cycles=pytrees.pick(run.probes, best)), None

@@ -20,7 +20,7 @@ from qtmjax.training.devices import RUN_AXIS, Layout
 from qtmjax.training.programme import Stage, programme
 from qtmjax.training.run import Run, Task, new_run, strongly_typed
 from qtmjax.training.settings import Settings
-from qtmjax.training.stages import fit_filter, measure
+from qtmjax.training.stages import fit_filter
 
 MOST_REPORTS = 250  # points on a learning curve
 
@@ -56,8 +56,10 @@ def across_runs(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
     )
     placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
     platform = mesh.devices.flat[0].platform
-    options = {"networks": function is loop.train, "donate_argnums": 2, "out_shardings": placed}
-    return compiling.jit(sharded, platform, **options)
+    networks = function is loop.train
+    return compiling.jit(
+        sharded, platform, networks=networks, donate_argnums=2, out_shardings=placed
+    )
 
 
 class Trainer:
@@ -103,6 +105,11 @@ class Trainer:
     def done(self) -> bool:
         return self.position == len(self.stages)
 
+    def next_position(self, function: Callable[..., Any]) -> int | None:
+        """Return where this kind of stage comes next, if it still does."""
+        coming = range(self.position, len(self.stages))
+        return next((i for i in coming if self.stages[i].function is function), None)
+
     @property
     def machine_steps(self) -> dict[str, int]:
         """The steps that each run has spent on its machine so far, by phase."""
@@ -134,11 +141,9 @@ class Trainer:
         return *self._inputs, runs, self._traced(stage)
 
     @contextlib.contextmanager
-    def compiling_ahead(self) -> Iterator[None]:
-        """Compile the coming stages on spare cores, while the earlier ones run."""
-        coming = [_START] * (self._runs is None) + self.stages[self.position :]
-        coming = [s for s in coming if s.function is not measure or self._host_tasks.device]
-        coming.sort(key=lambda stage: stage.function is not loop.train)  # by far the slowest
+    def compiling_ahead(self, end: int | None = None) -> Iterator[None]:
+        """Compile the coming stages, up to `end`, on spare cores while the earlier ones run."""
+        coming = [_START] * (self._runs is None) + self.stages[self.position : end]
         _ = self.shapes, self._inputs
         pool = futures.ThreadPoolExecutor(2, "qtmjax-compile")
         try:

@@ -7,9 +7,11 @@ import pytest
 
 from qtmjax.agent import descent, extraction, measurement
 from qtmjax.agent import filter as filtering
-from qtmjax.agent.replay import empty_ring
-from qtmjax.agent.settings import FilterSettings
-from qtmjax.agent.space import Actions, ActionSpace, exploration
+from qtmjax.agent.actor import Actor
+from qtmjax.agent.memory import Memory
+from qtmjax.agent.replay import Observation, empty_ring
+from qtmjax.agent.settings import AgentSettings, FilterSettings
+from qtmjax.agent.space import Actions, ActionSpace, exploration, neutral
 from qtmjax.periodic import candidates
 
 SPACE = ActionSpace(1, 1)
@@ -31,6 +33,21 @@ def test_the_ring_gives_whole_transitions_before_and_after_it_wraps(now):
     np.testing.assert_array_equal(after.state[:, 0], label + 2)
     np.testing.assert_array_equal(rewards[..., 0], label[:, None] + [0, 1])
     np.testing.assert_array_equal(before.recent.x[t >= 3, :, 0], label[t >= 3, None] + [-3, -2, -1])
+
+
+def test_the_policy_takes_each_bath_and_its_control_as_often_as_it_says():
+    odds, means, spreads = np.array([[0.2, 0.5, 0.3], [-0.5, 0.0, 0.7], [0.1, 0.3, 0.2]])
+    space, count = ActionSpace(1, 3), 20_000
+    memory = Memory(None, jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2))
+    actor = Actor(AgentSettings(policy_layers=()), space, memory)
+    seen, c = Observation(jnp.zeros((count, 1)), neutral(space, count, 1)), jnp.ones(count)
+    bias = np.stack([means, np.log(spreads), np.log(odds)], -1).ravel()
+    params = {"params": {"MLP_0": {"Dense_0": {"kernel": np.zeros((2, 9)), "bias": bias}}}}
+    x, bath = jax.device_get(jax.jit(actor.act)(params, seen, c, jax.random.key(0)))
+    raw = [np.arctanh(x[bath == each]) for each in range(3)]
+    np.testing.assert_allclose([len(r) / count for r in raw], odds, atol=0.015)
+    np.testing.assert_allclose([r.mean() for r in raw], means, atol=0.015)
+    np.testing.assert_allclose([r.std() for r in raw], spreads, rtol=0.05)
 
 
 def test_soap_is_ten_times_closer_than_adam_on_an_ill_conditioned_fit():

@@ -4,6 +4,7 @@ import numpy as np
 import qtmjax
 from qtmjax.api.request import Request
 from qtmjax.training import loop
+from qtmjax.training.run import PURPOSES, Task
 from qtmjax.training.trainer import Trainer
 from tests.support import tiny_paper
 
@@ -21,3 +22,14 @@ def test_a_rollout_leaves_a_fixed_point_at_the_made_up_first_history():
     policy["params"]["MLP_0"]["Dense_0"]["kernel"][-1, 0] = -3
     x = jax.jit(loop.rollout)(task.in_float32(), request.settings, memory, policy).x.ravel()
     assert (x[1:] * x[:-1] < -0.9).all()
+
+
+def test_random_numbers_are_unrelated_across_seeds_purposes_and_steps():
+    def draws(seed, step):
+        task = Task(None, None, None, seed)
+        return [jax.random.normal(task.key(purpose, step), (2000,)) for purpose in PURPOSES]
+
+    seeds, steps = np.mgrid[:3, :16].reshape(2, -1)
+    streams = np.concatenate(jax.vmap(draws)(seeds, steps))
+    correlations = np.corrcoef(streams) - np.eye(len(streams))
+    assert np.abs(correlations).max() < 6 / np.sqrt(2000)
