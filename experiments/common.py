@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import qtmjax
 from qtmjax.cli import process
 from qtmjax.machines.base import Machine
@@ -14,9 +16,9 @@ FIGURES = Path("docs/figures")
 MACHINES = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
 
 
-def set_up(runs: int = 1) -> None:
+def set_up(runs: int = 1, *, large: bool = False) -> None:
     """Do as the command does: a core for each run, and a compilation cache."""
-    process.use_cores(runs)
+    process.use_cores(runs, large=large)
     process.reuse_compilations()
 
 
@@ -30,6 +32,11 @@ def ceiling(machine: Machine, label: str = "optimize") -> Front:
     return qtmjax.load(out) if (out / "run.json").exists() else qtmjax.optimize(machine, out=out)
 
 
+def returns(front: Front, method: str) -> np.ndarray:
+    """Return the returns by weight and seed. Where there is no cycle, it is 0."""
+    return front.to_xarray()["return"].sel(found_by=method).dropna("seed", how="all").fillna(0).data
+
+
 def summed(front: Front, method: str) -> float:
     """Return the mean return over seeds, summed over the weights."""
     return sum(row.mean for row in front.summary(method))
@@ -40,6 +47,10 @@ def share(front: Front, method: str, best: Front) -> str:
     failed = sum(row.failed for row in front.summary(method))
     note = f" ({failed} failed)" if failed else ""
     return f"{summed(front, method) / summed(best, 'gradient'):z.3f}{note}"
+
+
+def listed(values: Iterable[float]) -> str:
+    return ", ".join(f"{value:z.3f}" for value in values)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import qtmjax
 from experiments import common
+from qtmjax import checks
 from qtmjax.cycles import baselines
 from qtmjax.files.config import Config
 from qtmjax.results import plots
@@ -78,8 +79,8 @@ def main() -> None:
     parser.add_argument("--config", type=Path, help="changes to the preset")
     parser.add_argument("--out", type=Path, default=common.FIGURES)
     options = parser.parse_args()
-    if options.preset != "paper":
-        common.set_up()
+    paper = options.preset == "paper"
+    common.set_up(options.seeds * (len(checks.weights(None)) if paper else 1), large=paper)
     options.out.mkdir(parents=True, exist_ok=True)
 
     for machine in common.MACHINES:

@@ -30,6 +30,7 @@ def test_a_checkpoint(tmp_path, capsys):
     front = qtmjax.sweep(
         ENGINE, request["c"], settings=request["settings"], out=tmp_path, resume=True
     )
+    assert "weight_decay" not in request["settings"]["filter"]  # a newer setting is no difference
     assert "resuming while training" in capsys.readouterr().err
     assert qtmjax.evaluate(ENGINE, front.cycle(1)).power > 0.99 * TWO_LEVEL_OPTIMUM
 

@@ -1,16 +1,18 @@
-"""`Learner` on one unbroken trajectory of a NumPy simulator: its result, and its pauses."""
+"""`Learner` on one unbroken trajectory of a simulator: its result, and its pauses."""
 
 import time
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 import qtmjax
 from experiments import common
+from experiments.studies.noise import mean_sizes
 from qtmjax.machines.base import Machine
+from qtmjax.terms import BATHS
 
 Device = Callable[[qtmjax.Action], tuple[float, float]]
-TWO_LEVEL_OPTIMUM = 0.00909964
 
 
 def two_level(m: qtmjax.TwoLevelEngine) -> Device:
@@ -49,24 +51,43 @@ def qubit(m: qtmjax.QubitFridge) -> Device:
     return step
 
 
-def trial(machine: Machine, device: Device, best_power: float) -> list[str]:
+def stepped(m: Machine) -> Device:
+    """A built-in machine with switched baths, one step at a time."""
+    state, advance = m.initial_state(), jax.jit(m.step)
+
+    def step(action: qtmjax.Action) -> tuple[float, float]:
+        nonlocal state
+        state, heat_flux = advance(state, qtmjax.Action(action.u, BATHS.index(action.bath)))
+        return tuple(np.asarray(heat_flux, float))
+
+    return step
+
+
+def trial(machine: Machine, device: Device, noise: float) -> list[object]:
+    """`noise` is in mean sizes of each flux in the best cycle."""
+    best = common.ceiling(machine).cycle(1)
+    deviations, rng = noise * mean_sizes(machine, best), np.random.default_rng(0)
     terms = vars(machine.terms()) | {"p0": None, "sigma0": None}
-    learner, waits = qtmjax.Learner(**terms, c=[1.0]), []
+    learner, waits = qtmjax.Learner(**terms, c=[1.0], noisy=noise > 0), []
     action = learner.ask()
     while not learner.done:
-        heat_flux, start = device(action), time.perf_counter()
+        heat_flux, start = rng.normal(device(action), deviations), time.perf_counter()
         learner.tell(*heat_flux)
         action = action if learner.done else learner.ask()
         waits.append(time.perf_counter() - start)
-    share = qtmjax.evaluate(machine, learner.cycles()[0]).power / best_power
+    found, most = (qtmjax.evaluate(machine, cycle).power for cycle in (learner.cycles()[0], best))
     usual = [f"{1e6 * wait:.0f} µs" for wait in np.percentile(waits, [50, 99.9])]
-    return [machine.name, f"{learner.steps:,}", f"{share:.4f}", *usual, f"{max(waits):.0f} s"]
+    longest = f"{max(waits):.0f} s"
+    return [machine.name, noise, f"{learner.steps:,}", f"{found / most:.4f}", *usual, longest]
 
 
 if __name__ == "__main__":
     common.set_up()
-    engine, fridge = qtmjax.TwoLevelEngine(), qtmjax.QubitFridge()
-    best = qtmjax.evaluate(fridge, common.ceiling(fridge).cycle(1)).power
-    trials = (engine, two_level(engine), TWO_LEVEL_OPTIMUM), (fridge, qubit(fridge), best)
-    header = "device", "steps", "power / best", "median wait", "99.9th percentile", "longest"
-    common.print_table(header, (trial(*each) for each in trials))
+    machines = qtmjax.TwoLevelEngine(), *common.MACHINES
+    trials = (
+        trial(machine, simulator(machine), noise)
+        for machine, simulator in zip(machines, (two_level, qubit, stepped), strict=True)
+        for noise in (0, 1)
+    )
+    waits = "median wait", "99.9th percentile", "longest"
+    common.print_table(("device", "noise", "steps", "power / best", *waits), trials)

@@ -9,35 +9,32 @@ from experiments import common
 from qtmjax.machines.base import Machine
 from qtmjax.results.plots import METHOD_STYLES
 
-LEVELS = (1, 0, 3)  # in mean sizes of each flux in the best cycle
+LEVELS = (0, 1, 3)  # in mean sizes of each flux in the best cycle
+SEEDS = 3
 
 
 def mean_sizes(machine: Machine, cycle: qtmjax.Cycle) -> np.ndarray:
-    """Return the means of |J_hot| and |J_cold| over the steps of the settled cycle."""
+    """Return the means of |J_hot| and |J_cold| over the settled cycle, to two digits."""
     actions = qtmjax.Action(np.tile(cycle.u, 40), np.tile(cycle.bath_indices(), 40))
     heat_flux = jax.lax.scan(machine.step, machine.initial_state(), actions)[1]
-    return np.abs(np.asarray(heat_flux[-len(cycle) :], float)).mean(0)
+    return np.array([float(f"{size:.2g}") for size in np.abs(heat_flux[-len(cycle) :]).mean(0)])
 
 
 def main() -> None:
-    common.set_up()
+    common.set_up(SEEDS)
     figure, rows = Figure((9, 3.4), layout="constrained"), []
     for axes, machine in zip(figure.subplots(1, 2, sharey=True), common.MACHINES, strict=True):
-        sizes = [float(f"{s:.2g}") for s in mean_sizes(machine, common.ceiling(machine).cycle(1))]
-        fronts = {
-            level: common.swept(
-                f"noise{level}" if level else "quick",
-                qtmjax.Noisy(machine, level and level * np.array(sizes)),
-            )
-            for level in LEVELS
-        }
+        sizes = mean_sizes(machine, common.ceiling(machine).cycle(1))
+        fronts = [common.swept("quick-seeds", machine, seeds=SEEDS)] + [
+            common.swept(f"noise{level}", qtmjax.Noisy(machine, level * sizes), seeds=SEEDS)
+            for level in LEVELS[1:]
+        ]
         for method in ("sac", "refined"):
-            kept = [
-                common.summed(fronts[n], method) / common.summed(fronts[0], method)
-                for n in sorted(LEVELS)
-            ]
-            axes.plot(sorted(LEVELS), kept, label=method, **METHOD_STYLES[method])
-            rows.append([machine.name, sizes, method, *(f"{each:.3f}" for each in kept[1:])])
+            sums = np.array([common.returns(front, method).sum(0) for front in fronts])
+            kept, style = sums / sums[0].mean(), METHOD_STYLES[method]
+            axes.plot(LEVELS, kept.mean(1), label=method, **style | {"marker": ""})
+            axes.plot(LEVELS, kept, **style | {"linestyle": ""})
+            rows.append([machine.name, sizes, method, *map(common.listed, kept[1:])])
         axes.set(
             title=machine.name,
             xlabel="noise / mean size of the flux",
@@ -46,7 +43,7 @@ def main() -> None:
         axes.legend(frameon=False)
     figure.savefig(common.FIGURES / "noise.png", dpi=100)
     common.print_table(
-        ["machine", "mean sizes", "method", *(f"noise {n}" for n in sorted(LEVELS)[1:])], rows
+        ["machine", "mean sizes", "method", *(f"noise {n}" for n in LEVELS[1:])], rows
     )
 
 

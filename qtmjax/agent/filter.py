@@ -93,7 +93,7 @@ def held_out_error(model: Filter, runs: Runs) -> Array:
 
 
 def improve(
-    key: Array, fit: Fit, tape: Runs, odds: Array, rates: Array, first: Array, optimizer: str
+    key: Array, fit: Fit, tape: Runs, odds: Array, rates: Array, first: Array, how: FilterSettings
 ) -> Fit:
     """Take one step for each of `rates`, on runs drawn from the tape with `odds`.
 
@@ -118,7 +118,8 @@ def improve(
         grads = jax.tree.map(jnp.nan_to_num, grads)
         grads = optax.clip_by_global_norm(1.0).update(grads, optax.EmptyState())[0]
         before = descent.Trainable(model.params, moments)
-        params, moments = descent.descend(before, grads, optimizer, rate, count)
+        params, moments = descent.descend(before, grads, how.optimizer, rate, count)
+        params = jax.tree.map(lambda p: p * (1 - rate * how.weight_decay), params)
         typical = (typical * jnp.where(error > typical, 1.02, 0.98)).clip(1e-5)
         return (Fit(dataclasses.replace(model, params=params), moments, typical), state), None
 

@@ -100,6 +100,7 @@ class FilterSettings(Table):
     width: int = option(32, least=1, most=1024)
     optimizer: Optimizer = "soap"
     learning_rate: float = option(0.01, above=0)
+    weight_decay: float = option(0.0, least=0, most=1)
     steps: int = option(4096, least=1)
 
 

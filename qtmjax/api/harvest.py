@@ -101,8 +101,8 @@ def warn_of_limits(trainer: Trainer, periods: Sequence[int], *, noisy: bool) -> 
     notes = []
     if found and not noisy and (error := found["filter_error"].max()) > POOR_FILTER:
         notes.append(
-            f"the filter misses unseen heat fluxes by {error:.0%} of their size; if they are noisy "
-            "raise exploration_runs in [measuring], and if not raise size and steps in [filter]"
+            f"the filter misses unseen heat fluxes by {error:.0%} of their size; raise size and "
+            "steps in [filter], or if a Learner's readings are noisy, give it noisy=True"
         )
     if found and (steps := found["memory_time"].max()) > m.run_length / 10:
         notes.append(

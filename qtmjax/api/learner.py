@@ -19,8 +19,6 @@ from qtmjax.training.black_box import missing_scales
 from qtmjax.training.run import Task
 from qtmjax.training.trainer import Trainer
 
-# Steps on a device are dear.
-ON_A_DEVICE: presets.Changes = {"measuring": {"exploration_runs": 64}}
 LARGEST_READING = 1e30  # beyond single precision, once weighted and summed
 
 
@@ -32,6 +30,7 @@ class Learner:
     seconds or minutes; the device may do anything meanwhile, since no run's start is used.
 
     `p0` and `sigma0` are measured when not given. `preset` and `settings` are as for `sweep`.
+    Set `noisy` if the noise on a reading is not small beside the flux: it explores for longer.
     """
 
     def __init__(
@@ -47,6 +46,7 @@ class Learner:
         c: float | Iterable[float] | None = None,
         p0: float | None = None,
         sigma0: float | None = None,
+        noisy: bool = False,
         seed: int = 0,
         preset: str = "quick",
         settings: presets.Changes | None = None,
@@ -57,7 +57,11 @@ class Learner:
         )  # fmt: skip
         self.c = checks.weights(c)
         self._seed = checks.whole_number("seed", seed)
-        chosen = presets.settings_for(preset, switchable, ON_A_DEVICE, settings or {})
+        if not isinstance(noisy, bool):
+            raise InputError(f"noisy must be True or False, got {noisy!r}")
+        self._noisy = noisy
+        on_device = presets.ON_A_NOISY_DEVICE if noisy else presets.ON_A_DEVICE
+        chosen = presets.settings_for(preset, switchable, on_device, settings or {})
         if not (chosen.training.rehearse and chosen.agent.shared):
             raise InputError(
                 "a Learner trains one shared agent on its filter: use the preset quick or standard"
@@ -142,7 +146,7 @@ class Learner:
         notes, state = self._trainer.snapshot()
         terms = self._terms.as_dict()
         arguments = {**terms.pop("parameters"), **terms, "c": self.c, "seed": self._seed}
-        arguments["settings"] = dataclasses.asdict(self._trainer.settings)
+        arguments |= {"noisy": self._noisy, "settings": dataclasses.asdict(self._trainer.settings)}
         notes |= {
             "learner": arguments,
             "told": self._told,
@@ -181,14 +185,14 @@ class Learner:
         if self._readings.size:
             trainer.supply(self._readings.swapaxes(0, 1)[None])
             self._readings, self._told = np.empty((0, 0, 2)), 0
-        end = trainer.next_position(stages.measure)
+        end, check = (trainer.next_position(each) for each in (stages.measure, stages.check_filter))
         with trainer.compiling_ahead(end):
             while not trainer.done and trainer.position != end:
                 trainer.advance()
-        if trainer.done:
-            warn_of_limits(trainer, [], noisy=False)
-        else:
+        if not trainer.done:
             self._begin_batch()
+        if check is not None and check < trainer.position:  # before more of the device is spent
+            warn_of_limits(trainer, [], noisy=self._noisy)
 
     def _begin_batch(self) -> None:
         x, bath = pytrees.pick(self._trainer.layout.gather(self._trainer.runs.latest.actions), 0)

@@ -1,5 +1,6 @@
 """Saving a sweep as it goes, and taking it up again."""
 
+import dataclasses
 import time
 import warnings
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from qtmjax.checks import InputError
 from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.training import devices
+from qtmjax.training.settings import Settings
 from qtmjax.training.trainer import Trainer
 
 MOST_TIME_WRITING = 0.05  # of the run
@@ -25,7 +27,13 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
 
 def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
     """Refuse to continue one sweep as another."""
-    differences = list(_differences({key: stored.get(key) for key in wanted}, wanted))
+    stored = {key: stored.get(key) for key in wanted}
+    # A setting that is newer than the file has a default that does as the file's writer did.
+    stored["settings"] = {
+        name: defaults | (stored["settings"] or {}).get(name, {})
+        for name, defaults in dataclasses.asdict(Settings()).items()
+    }
+    differences = list(_differences(stored, wanted))
     if differences:
         more = f", and {len(differences) - 4} more" if len(differences) > 4 else ""
         raise InputError(f"cannot resume {directory}: {'; '.join(differences[:4])}{more}")

@@ -107,8 +107,12 @@ PAPER_SWITCHED_BATHS: Changes = {
     },
 }
 
-# On less data the filter fits the noise and promises heat from nowhere, which the agent goes for.
-WITH_NOISE: Changes = {"measuring": {"exploration_runs": 2048}}
+# A filter that fits the noise promises heat from nowhere, which the agent goes for.
+WITH_NOISE: Changes = {"measuring": {"exploration_runs": 2048}, "filter": {"weight_decay": 0.02}}
+
+# Steps on a device are dear. With noise, they stay within the paper's 500,000 at one weight.
+ON_A_DEVICE: Changes = {"measuring": {"exploration_runs": 64}}
+ON_A_NOISY_DEVICE: Changes = {**WITH_NOISE, "measuring": {"exploration_runs": 768}}
 
 PRESETS: Mapping[str, Changes] = {"quick": {}, "standard": STANDARD, "paper": PAPER, "state": STATE}
 

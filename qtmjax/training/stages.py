@@ -85,10 +85,8 @@ def fit_filter(
     done = first + jnp.arange(steps) - start
     warm_up = jnp.minimum(1, (done + 1) / 64)
     rates = settings.filter.learning_rate * peak * warm_up * cosine_decay(done / (end - start))
-    fit = filtering.improve(
-        task.key("fit", first), run.fit._replace(filter=model), run.tape, odds, rates, first,
-        settings.filter.optimizer,
-    )  # fmt: skip
+    key, fit = task.key("fit", first), run.fit._replace(filter=model)
+    fit = filtering.improve(key, fit, run.tape, odds, rates, first, settings.filter)
     return run._replace(fit=fit), None
 
 

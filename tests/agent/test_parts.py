@@ -1,5 +1,6 @@
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,19 +81,31 @@ def test_the_filter_finds_a_hidden_state_and_its_memory_time_despite_missing_rea
         hidden = jax.lax.scan(lambda z, x: (0.8 * z + x, z), jnp.zeros(48), actions.x[..., 0])[1]
         objectives = 1e-9 * jnp.stack([hidden, hidden * actions.x[..., 0]], -1)
         tape = filtering.Runs(actions, objectives.at[::7].set(jnp.nan).at[50].set(jnp.inf))
-        fit = filtering.unfitted(jax.random.key(1), SPACE, FilterSettings(size=2, width=8))
+        settings = FilterSettings(size=2, width=8)
+        fit = filtering.unfitted(jax.random.key(1), SPACE, settings)
         fit = fit._replace(
             filter=dataclasses.replace(fit.filter, spread=filtering.spread(tape.objectives))
         )
         rates = 0.02 * descent.cosine_decay(jnp.arange(800) / 800)
         odds = (jnp.arange(48) % 4 > 0) / 36
-        model = filtering.improve(jax.random.key(2), fit, tape, odds, rates, 0, "soap").filter
+        model = filtering.improve(jax.random.key(2), fit, tape, odds, rates, 0, settings).filter
         unseen = jax.tree.map(lambda a: a[:, ::4], filtering.Runs(actions, objectives))
         return filtering.held_out_error(model, unseen), filtering.balance(model, actions)[2]
 
     error, memory_time = learn()
     assert error < 0.01
     assert memory_time == pytest.approx(-1 / np.log(0.8), rel=0.15)
+
+
+def test_weight_decay_alone_shrinks_the_filter_when_every_reading_is_missing():
+    settings = FilterSettings(size=2, width=8, optimizer="adam", weight_decay=0.5)
+    actions = exploration(jax.random.key(0), SPACE, 4, 64)
+    tape = filtering.Runs(actions, jnp.full((64, 4, 2), jnp.nan))
+    fit = filtering.unfitted(jax.random.key(1), SPACE, settings)
+    rates, odds = jnp.full(3, 0.2), jnp.full(4, 0.25)
+    after = filtering.improve(jax.random.key(2), fit, tape, odds, rates, 0, settings)
+    shrunk = jax.tree.map(lambda p: 0.9**3 * p, fit.filter.params)
+    chex.assert_trees_all_close(after.filter.params, shrunk, rtol=1e-5)
 
 
 def test_extraction_finds_the_period_and_not_a_flat_stretch():

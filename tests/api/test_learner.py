@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import qtmjax
@@ -54,3 +55,25 @@ def test_calls_out_of_order_are_refused():
     with pytest.raises(qtmjax.InputError, match="j_hot must be a number"):
         learner.tell("overload", 0)
     assert learner.steps == 0
+
+
+def test_a_noisy_device_is_explored_for_longer_within_the_papers_steps(tmp_path):
+    clean, noisy = (qtmjax.Learner(**TwoLevelDevice.terms, c=1, noisy=n) for n in (False, True))
+    assert clean.total_steps <= 100_000 < 4 * clean.total_steps < noisy.total_steps <= 500_000
+    noisy.save(tmp_path / "learner.npz")
+    assert qtmjax.Learner.load(tmp_path / "learner.npz").total_steps == noisy.total_steps
+    with pytest.raises(qtmjax.InputError, match="noisy must be True or False"):
+        qtmjax.Learner(**TwoLevelDevice.terms, noisy=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:the machine remembers")  # so a filter of noise may say
+def test_noise_that_was_not_declared_is_reported_before_the_refinement():
+    learner, device, rng = new_learner(), TwoLevelDevice(), np.random.default_rng(0)
+
+    def until_cycles_are_measured():
+        while learner.steps < learner.total_steps - 3 * 16 * 128:
+            learner.tell(*rng.normal(device.step(learner.ask()), 0.1))
+
+    with pytest.warns(UserWarning, match="noisy=True"):
+        until_cycles_are_measured()
+    assert not learner.done
