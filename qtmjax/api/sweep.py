@@ -146,7 +146,8 @@ def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> li
     whole = all((folder / "run.json").exists() for folder in folders)
     if not whole and any((folder / "cycles.json").exists() for folder in folders):
         raise InputError(
-            f"cannot resume {directory}: it holds results, and no record of their settings"
+            f"cannot resume {directory}: it holds cycles, but neither a checkpoint nor a record of "
+            "their settings; `qtmjax report` shows them, and --overwrite starts again"
         )
     return [store.load(folder) for folder in folders] if whole else []
 

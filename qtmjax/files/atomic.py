@@ -19,6 +19,9 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
         if keep_as is not None and path.exists():
             path.replace(keep_as)
         draft.replace(path)
+    except OSError as error:
+        error.filename = str(path)  # a failed write names no file, and the rest name the draft
+        raise
     finally:
         draft.unlink(missing_ok=True)
 

@@ -110,6 +110,7 @@ def test_a_disk_that_fills_up_loses_nothing(killed, small_run, tmp_path):
     done = subprocess.run(script + arguments(out, "--resume"), capture_output=True, text=True)
     assert done.returncode == 1
     assert "could not write" in done.stderr
+    assert str(out) in done.stderr.splitlines()[-1]
     assert "Traceback" not in done.stderr
     assert (out / "checkpoint.npz").read_bytes() == (killed / "checkpoint.npz").read_bytes()
     assert main(arguments(out, "--resume")) == 0
