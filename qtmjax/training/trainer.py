@@ -32,6 +32,12 @@ def _start(task: Task, settings: Settings, run: None) -> tuple[Run, None]:
 _START = Stage("starting", _start)
 
 
+def _with_run_axis(leaf: jax.Array) -> jax.Array:
+    """Return `leaf[None]`. With a last axis of length 1, JAX 0.12 would copy it to lay it out."""
+    flat = jax.lax.optimization_barrier(leaf.ravel()) if leaf.shape[-1:] == (1,) else leaf
+    return flat.reshape(1, *leaf.shape)
+
+
 @functools.cache
 def across_runs(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
     """Return a stage of one run, vectorised over runs and sharded over the mesh."""
@@ -44,7 +50,7 @@ def across_runs(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
         if len(tasks.seed) > 1:
             return jax.vmap(one)(tasks, runs)
         # An axis of length 1 would stand in the way of the compiler's fusions.
-        return pytrees.pick(one(*pytrees.pick((tasks, runs), 0)), None)
+        return jax.tree.map(_with_run_axis, one(*pytrees.pick((tasks, runs), 0)))
 
     rows, everywhere = PartitionSpec(RUN_AXIS), PartitionSpec()
     sharded = jax.shard_map(
