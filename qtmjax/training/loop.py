@@ -131,10 +131,8 @@ def _update(
     progress = now / settings.training.steps
     c = schedules.weights(settings.schedule, task.c, progress)[index]
     shape = size, 2, task.space.baths, task.space.controls
-    noise = random.normal(task.key("draw", step), (math.prod(shape),)).reshape(
-        shape
-    )  # flat is faster
-    batch = Batch(transitions, index, c, noise)
+    noise = random.normal(task.key("draw", step), (math.prod(shape),))  # flat is faster
+    batch = Batch(transitions, index, c, noise.reshape(shape))
     if sac.axis:  # every device draws the same batch, and works on its own share
         batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
     wanted = schedules.entropies(settings.schedule, task.space.controls, progress)
