@@ -28,7 +28,7 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
 def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
     """Refuse to continue one sweep as another."""
     stored = {key: stored.get(key) for key in wanted}
-    # A setting that is newer than the file has a default that does as the file's writer did.
+    # A setting that is newer than the file counts as its default, which changes nothing.
     stored["settings"] = {
         name: defaults | (stored["settings"] or {}).get(name, {})
         for name, defaults in dataclasses.asdict(Settings()).items()

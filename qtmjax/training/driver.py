@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from qtmjax.training import devices, loop
 from qtmjax.training.checkpoints import Checkpoints
