@@ -32,10 +32,10 @@ def _start(task: Task, settings: Settings, run: None) -> tuple[Run, None]:
 _START = Stage("starting", _start)
 
 
-def _with_run_axis(leaf: jax.Array) -> jax.Array:
-    """Return `leaf[None]`. With a last axis of length 1, JAX 0.12 would copy it to lay it out."""
-    flat = jax.lax.optimization_barrier(leaf.ravel()) if leaf.shape[-1:] == (1,) else leaf
-    return flat.reshape(1, *leaf.shape)
+def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Reshape in place. The CPU compiler would copy an array whose last axis has length 1."""
+    flat = jax.lax.optimization_barrier(leaf.ravel()) if shape[-1:] == (1,) else leaf
+    return flat.reshape(shape)
 
 
 @functools.cache
@@ -50,7 +50,8 @@ def across_runs(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
         if len(tasks.seed) > 1:
             return jax.vmap(one)(tasks, runs)
         # An axis of length 1 would stand in the way of the compiler's fusions.
-        return jax.tree.map(_with_run_axis, one(*pytrees.pick((tasks, runs), 0)))
+        outcome = one(*jax.tree.map(lambda leaf: _reshaped(leaf, leaf.shape[1:]), (tasks, runs)))
+        return jax.tree.map(lambda leaf: _reshaped(leaf, (1, *leaf.shape)), outcome)
 
     rows, everywhere = PartitionSpec(RUN_AXIS), PartitionSpec()
     sharded = jax.shard_map(

@@ -76,8 +76,13 @@ def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_pl
             runs, _ = chunk(tasks, settings, runs, first)
     assert runs.world.ring.states.unsafe_buffer_pointer() == address
 
-    program = chunk.lower(tasks, settings, runs, first).compile().as_text()
-    slots = runs.world.ring.states.shape[1]
+
+@pytest.mark.parametrize("seeds", [1, 2])
+def test_the_chunk_that_a_sweep_compiles_copies_no_part_of_the_replay(seeds):
+    trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[0, 0.8, 1], seeds=seeds, settings=SMALL)
+    chunk = next(stage for stage in trainer.stages if stage.function is loop.train)
+    lowered = across_runs(*chunk.key, trainer.layout.mesh).lower(*trainer.abstract_arguments(chunk))
+    program, slots = lowered.compile().as_text(), trainer.shapes.world.ring.states.shape[-3]
     assert f"{slots}," in program
     assert not re.findall(rf"\[[\d,]*{slots},[\d,]*\]\S* copy\(.*", program)
     assert not re.search("outfeed|callback", program)
