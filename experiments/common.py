@@ -34,12 +34,13 @@ def ceiling(machine: Machine, label: str = "optimize") -> Front:
 
 def returns(front: Front, method: str) -> np.ndarray:
     """Return the returns by weight and seed. Where there is no cycle, it is 0."""
-    return front.to_xarray()["return"].sel(found_by=method).dropna("seed", how="all").fillna(0).data
+    seeds = sorted({point.seed for point in front.select(method)})
+    return front.to_xarray()["return"].sel(found_by=method, seed=seeds).fillna(0).data
 
 
 def summed(front: Front, method: str) -> float:
     """Return the mean return over seeds, summed over the weights."""
-    return sum(row.mean for row in front.summary(method))
+    return returns(front, method).sum(0).mean()
 
 
 def share(front: Front, method: str, best: Front) -> str:
