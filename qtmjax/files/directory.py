@@ -8,6 +8,7 @@ from pathlib import Path
 import filelock
 
 from qtmjax.checks import InputError
+from qtmjax.files import lock
 
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")  # the newest first
 RESULTS = ("cycles.json", "run.json", "front.csv", "agent.npz")
@@ -25,13 +26,12 @@ def contents(directory: Path) -> str | None:
 
 @contextlib.contextmanager
 def claimed(directory: Path, *, reuse: bool) -> Iterator[None]:
-    """Hold the directory for one run. The system frees the lock, however the process ends."""
-    lock = filelock.FileLock(directory / ".lock", timeout=0)
+    """Hold the directory for one run. It comes free again, however the process ends."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=directory, buffering=0) as probe:
             probe.write(b"probe")
-        lock.acquire()
+        held = lock.acquire(directory)
     except filelock.Timeout:
         raise InputError(f"another run is using {directory}") from None
     except FileExistsError:
@@ -47,4 +47,4 @@ def claimed(directory: Path, *, reuse: bool) -> Iterator[None]:
             )
         yield
     finally:
-        lock.release()
+        held.release()
