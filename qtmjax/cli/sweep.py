@@ -3,8 +3,7 @@
 import argparse
 
 from qtmjax import checks
-from qtmjax.checks import InputError
-from qtmjax.cli import common, process
+from qtmjax.cli import common, hosts, process
 from qtmjax.files.config import Config
 from qtmjax.training import presets
 
@@ -22,34 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     common.add_device(parser)
-    hosts = parser.add_argument_group("several hosts")
-    hosts.add_argument("--distributed", action="store_true", help="join as Slurm or a TPU pod says")
-    hosts.add_argument("--coordinator", metavar="ADDRESS:PORT", help="or join this one by hand")
-    hosts.add_argument("--hosts", type=int, metavar="N", help="processes in all")
-    hosts.add_argument(
-        "--host-index", type=int, metavar="I", help="of this one; 0 writes the results"
-    )
-
-
-def _join_hosts(parsed: argparse.Namespace) -> None:
-    import jax
-
-    by_hand = [parsed.coordinator, parsed.hosts, parsed.host_index]
-    if any(flag is not None for flag in by_hand):
-        if None in by_hand or not parsed.coordinator.rpartition(":")[2].isdigit():
-            raise InputError("--coordinator ADDRESS:PORT, --hosts and --host-index go together")
-        checks.whole_number("--host-index", parsed.host_index, most=parsed.hosts - 1)
-    try:
-        jax.distributed.initialize(
-            parsed.coordinator,
-            parsed.hosts,
-            parsed.host_index,
-            coordinator_bind_address=parsed.coordinator,
-        )
-    except ValueError as error:
-        raise InputError(
-            f"no cluster was detected; give --coordinator, --hosts and --host-index ({error})"
-        ) from None
+    hosts.add_arguments(parser)
 
 
 def _use_cores(config: Config, *, own_machine: bool) -> None:
@@ -67,9 +39,7 @@ def _use_cores(config: Config, *, own_machine: bool) -> None:
 def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
     process.reuse_compilations()
-    if parsed.distributed or (parsed.coordinator, parsed.hosts, parsed.host_index) != (None,) * 3:
-        _join_hosts(parsed)
-    else:
+    if not hosts.join(parsed):
         with config.locating():
             _use_cores(config, own_machine=".py:" in parsed.machine)
 
