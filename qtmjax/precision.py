@@ -5,11 +5,36 @@ from collections.abc import Iterator
 
 import jax
 
+from qtmjax.checks import InputError
+
+
+def start_jax() -> None:
+    """Start JAX's backends, or say why they do not start."""
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError) as error:  # the second, if told to use an absent GPU
+        platforms = jax.config.values["jax_platforms"] or ""
+        cause = str(error) or "it finds no such device; unset the variable, or set it to cpu"
+        raise InputError(f"JAX cannot start with JAX_PLATFORMS={platforms!r}: {cause}") from None
+
+
+def host() -> jax.Device:
+    """Return the CPU on which scores are computed."""
+    start_jax()
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        platforms = jax.config.values["jax_platforms"]
+        raise InputError(
+            f"cycles are scored on the CPU, which JAX_PLATFORMS={platforms} hides; "
+            f"set JAX_PLATFORMS={platforms},cpu before JAX starts"
+        ) from None
+
 
 @contextlib.contextmanager
 def host_float64() -> Iterator[None]:
     """Compute in float64 on the CPU: a TPU has no fast float64."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with jax.enable_x64(True), jax.default_device(host()):
         yield
 
 

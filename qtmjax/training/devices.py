@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from typing import Any
 
 import jax
@@ -10,9 +9,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qtmjax import checks, pytrees
+from qtmjax import checks, precision, pytrees
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.checks import InputError
+from qtmjax.training import host_memory
 from qtmjax.training.loop import BATCH_AXIS, Division
 
 RUN_AXIS = "runs"
@@ -21,6 +21,7 @@ CACHED_NUMBERS = 2**18  # in one array, for the convolutions to stay in a core's
 
 def visible(kind: str | None = None) -> list[jax.Device]:
     """Return every device of a kind, or of JAX's default kind. Never falls back to another."""
+    precision.start_jax()
     if kind is None:
         return jax.devices()
     checks.one_of("device", kind, ("cpu", "gpu", "tpu"))
@@ -115,15 +116,7 @@ class Layout:
 def _memory_of(device: jax.Device) -> float:
     if stats := device.memory_stats():
         return stats.get("bytes_limit", math.inf)
-    try:
-        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError):  # Windows
-        return math.inf
-    try:
-        with open("/sys/fs/cgroup/memory.max") as allowance:  # in a container or a cluster job
-            return min(limit, float(allowance.read()))
-    except (OSError, ValueError):
-        return limit
+    return host_memory.limit()
 
 
 def host_index() -> int:
