@@ -11,10 +11,11 @@ from typing import Any
 import jax
 
 import qtmjax
+from qtmjax import precision
 from qtmjax.checks import InputError
 from qtmjax.files.directory import claimed
 from qtmjax.machines.base import Machine
-from qtmjax.results import store
+from qtmjax.results import plot_files, store
 from qtmjax.results.front import Front
 from qtmjax.results.points import Point
 from qtmjax.training import devices
@@ -47,6 +48,7 @@ def front_of(machine: Machine, points: Sequence[Point], run: dict[str, Any], **r
 @contextlib.contextmanager
 def output(out: str | Path | None, *, reuse: bool) -> Iterator[Path | None]:
     """Claim the directory before any work is done. If the leader cannot, every host stops."""
+    precision.host()  # the scores will need it, after all the work
     with contextlib.ExitStack() as stack:
         refusal = None
         if out is not None and devices.is_leader():
@@ -56,7 +58,8 @@ def output(out: str | Path | None, *, reuse: bool) -> Iterator[Path | None]:
                 refusal = error
         if devices.any_host(refusal is not None)[0]:
             raise refusal or InputError(f"the first host cannot use {out}")
-        yield None if out is None else Path(out)
+        with plot_files.postponed():
+            yield None if out is None else Path(out)
 
 
 def written(front: Front, directory: Path | None) -> Front:

@@ -13,7 +13,8 @@ from typing import NoReturn
 
 import qtmjax
 from qtmjax.checks import InputError
-from qtmjax.cli import baseline, bench, evaluate, optimize, report, sweep
+from qtmjax.cli import baseline, bench, cache, evaluate, optimize, process, report, sweep
+from qtmjax.results import plot_files
 
 COMMANDS = {
     module.__name__.rpartition(".")[2]: module
@@ -53,16 +54,25 @@ def _tell(kind: str, message: object) -> None:
     print(f"qtmjax: {kind}{' '.join(str(message).splitlines())}", file=sys.stderr, flush=True)
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.repair(str(message)):
+        _tell("warning: ", message)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 on success, 2 for bad input, 1 if the system fails us, and 128 + a signal."""
     started = time.perf_counter()
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _tell("warning: ", message)
+        warnings.showwarning = _show_warning
+        warnings.filterwarnings("always", cache.UNREADABLE)
         try:
             parsed = parse(arguments)
             parsed.started = started
-            COMMANDS[parsed.command].run(parsed)
-            sys.stdout.flush()
+            # A command without --device works on the CPU.
+            parsed.device = process.add_the_cpu(getattr(parsed, "device", "cpu"))
+            with plot_files.postponed():
+                COMMANDS[parsed.command].run(parsed)
+                sys.stdout.flush()
         except InputError as error:
             _tell("error: ", error)
             return 2

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 MOST_CORES_FOR_A_RUN = 8  # of the paper's size; each then has 64 samples of its batch
+SHORTEST_COMPILATION = 0.2  # seconds; what compiles faster is not worth a file in the cache
 
 
 def _cores() -> int:
@@ -48,4 +49,19 @@ def reuse_compilations() -> None:
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "qtmjax")
             cache.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", SHORTEST_COMPILATION)
+
+
+def add_the_cpu(device: str | None) -> str | None:
+    """Keep the CPU, which scores cycles, among JAX's platforms. Return the kind of device to use.
+
+    Clusters often set JAX_PLATFORMS to their accelerator alone, even on hosts that have none.
+    """
+    import jax
+
+    platforms = jax.config.values["jax_platforms"]
+    if not platforms or "cpu" in platforms.split(","):
+        return device
+    jax.config.update("jax_platforms", "cpu" if device == "cpu" else f"{platforms},cpu")
+    # JAX passes over a missing GPU in silence, and would now train on the CPU.
+    return device or ("gpu" if platforms == "cuda" else None)

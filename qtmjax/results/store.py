@@ -11,6 +11,7 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import Score
 from qtmjax.files import arrays, atomic, cycle_csv
 from qtmjax.results import agent as agents
+from qtmjax.results import plot_files
 from qtmjax.results.front import QUANTITIES, Front
 from qtmjax.results.points import METHODS, Point
 from qtmjax.terms import terms_from
@@ -31,7 +32,7 @@ def _cycle_file(point: Point) -> str:
 
 
 def write(front: Front, directory: Path) -> None:
-    """Write every file. run.json goes last, and so marks the results as complete."""
+    """Write every file. run.json marks the results as complete, and only the plots follow it."""
     (directory / "run.json").unlink(missing_ok=True)
     entries = {
         "cycles": [_entry(point) for point in front.points if point.cycle],
@@ -46,7 +47,8 @@ def write(front: Front, directory: Path) -> None:
     ]
     atomic.write_text(directory / "cycles.json", "{" + ",\n ".join(lines) + "}\n")
 
-    for stale in ("curves.npz", "agent.npz", "learning.png"):
+    plot_files.remove(directory)
+    for stale in ("curves.npz", "agent.npz"):
         (directory / stale).unlink(missing_ok=True)
     for method in METHODS:
         for path in directory.glob(f"cycles/{method}_c*_seed*.csv"):
@@ -55,16 +57,20 @@ def write(front: Front, directory: Path) -> None:
         arrays.save(directory / "curves.npz", {}, front.curves)
     if front.agent:
         agents.save(front.agent, directory / "agent.npz")
-    write_report(front, directory)
+    _write_tables(front, directory)
     atomic.write_text(
         directory / "run.json", json.dumps({"format": arrays.FORMAT, **front.run}, indent=1) + "\n"
     )
+    plot_files.write(front, directory)
 
 
 def write_report(front: Front, directory: Path) -> None:
     """Write what can be drawn again from the rest: the CSV files and the plots."""
-    from qtmjax.results import plots
+    _write_tables(front, directory)
+    plot_files.write(front, directory)
 
+
+def _write_tables(front: Front, directory: Path) -> None:
     (directory / "cycles").mkdir(exist_ok=True)
     text = io.StringIO()
     columns = ["method", "c", "seed", "status", *QUANTITIES, "steps", "file"]
@@ -78,10 +84,6 @@ def write_report(front: Front, directory: Path) -> None:
                 directory / _cycle_file(point), cycle_csv.as_text(point.cycle, front.terms)
             )
     atomic.write_text(directory / "front.csv", text.getvalue())
-    for what in plots.DRAWINGS:
-        if what != "learning" or front.curves:
-            with atomic.replacing(directory / f"{what}.png") as file:
-                plots.draw(front, what).savefig(file, format="png", dpi=130)
 
 
 def read_json(path: Path) -> dict[str, Any]:
