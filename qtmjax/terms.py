@@ -13,6 +13,7 @@ from qtmjax.checks import InputError
 
 BATHS = ("hot", "cold", "none")
 MODES = ("engine", "refrigerator")
+POWERS_OF_ENERGY = {"beta_hot": -1, "beta_cold": -1, "dt": -1, "p0": 2, "sigma0": 1}
 
 
 class Action(NamedTuple):
@@ -114,6 +115,14 @@ class Terms:
     def terms(self) -> "Terms":
         """Return only these terms, with nothing of a subclass."""
         return Terms(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Terms)})
+
+    def _in_units_of(self, time: float, powers: dict[str, int]) -> dict[str, Any]:
+        """Return the parameters that have these powers of energy, with `time` as the unit."""
+        values = {name: getattr(self, name) for name in powers}
+        return {
+            name: None if value is None else float(value) / float(time) ** -powers[name]
+            for name, value in values.items()
+        }
 
     def parameters(self) -> dict[str, Any]:
         """Return every numerical parameter, as plain numbers and lists."""

@@ -1,16 +1,19 @@
 """What every machine offers."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from qtmjax import checks
 from qtmjax.checks import InputError
 from qtmjax.periodic.affine import StepMap
-from qtmjax.terms import BATHS, Action, Terms
+from qtmjax.terms import BATHS, POWERS_OF_ENERGY, Action, Terms
 
 State = Float[Array, " n"]
 HeatFlux = Float[Array, "2"]  # the means over a step of (J_hot, J_cold), out of the baths
@@ -21,10 +24,23 @@ class Machine(Terms):
     """A working medium between two baths, whose state is a vector of real numbers.
 
     A subclass gives `initial_state`, `density_matrix` and `evolve`, which is affine in the state.
+    It lists the parameters that are energies or rates, and says how the control sets an energy.
     """
 
     name: ClassVar[str]
     state_size: ClassVar[int]
+    energies: ClassVar[tuple[str, ...]] = ()
+    powers_of_control: ClassVar[dict[str, int]] = {}  # the parameters that follow the unit of `u`
+
+    @property
+    def step_cost(self) -> float:
+        """Roughly the microseconds that one step in a batch takes on a CPU core. Never timed."""
+        return 0.1
+
+    @property
+    def state_units(self) -> np.ndarray:
+        """The natural size of each number in the state. Dividing by it removes all units."""
+        return np.ones(self.state_size)
 
     def initial_state(self) -> State:
         raise NotImplementedError
@@ -52,11 +68,39 @@ class Machine(Terms):
         """Return whether the hot bath, and the cold one, are coupled."""
         if not self.switchable:
             return jnp.ones(2, bool)
+        return jnp.arange(2) == self.bath_index(bath)
+
+    def bath_index(self, bath: Any) -> Any:
+        """Return the number of the discrete action: 0 where there is no choice."""
+        if not self.switchable:
+            return 0
         if bath is None:
             raise InputError(f"{self.name} needs a bath in each action: hot, cold or none")
-        if isinstance(bath, str):
-            bath = BATHS.index(checks.one_of("bath", bath, BATHS))
-        return jnp.arange(2) == bath
+        return BATHS.index(checks.one_of("bath", bath, BATHS)) if isinstance(bath, str) else bath
+
+    def in_own_units(self, *, whole_state: bool = False) -> "Machine":
+        """Return the same physics in units where dt = 1, in the form that is fastest to step.
+
+        Its numbers are moderate whatever the user's units, so it can step in float32. A heat flux
+        there is dt² times the user's, and `control(x)` is the same control in both.
+
+        A Lindblad machine keeps only the directions that its state can reach. With `whole_state`,
+        and in every built-in machine, the state is `state / state_units * own.state_units`.
+        """
+        return self._together_in_own_units([self], whole_state)[0]
+
+    @classmethod
+    def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list["Machine"]:
+        """Convert the machines of a grid, so that they have one structure and one set of shapes."""
+        return [machine._rescaled() for machine in machines]
+
+    def _rescaled(self) -> Self:
+        changes = self._in_units_of(self.dt, POWERS_OF_ENERGY | dict.fromkeys(self.energies, 1))
+        if self.powers_of_control:
+            unit = 2.0 ** math.ceil(math.log2(max(abs(self.u_min), abs(self.u_max))))
+            for name, power in ({"u_min": 1, "u_max": 1} | self.powers_of_control).items():
+                changes[name] = changes.get(name, float(getattr(self, name))) / unit**power
+        return self.replace(**changes)
 
     def fingerprint(self) -> str | None:
         """Return a digest of whatever defines the machine beyond its parameters."""

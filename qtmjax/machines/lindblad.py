@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,11 +13,12 @@ from jaxtyping import Array
 
 from qtmjax import precision, pytrees
 from qtmjax.checks import InputError
-from qtmjax.machines import master_equation, operators
+from qtmjax.machines import master_equation, operators, tabulated
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.operators import COUPLED, Matrix, Operators
+from qtmjax.machines.stretched import Stretched
 from qtmjax.periodic import affine
-from qtmjax.terms import Action, known_values
+from qtmjax.terms import POWERS_OF_ENERGY, Action, known_values
 
 DENSE_LEVELS = 5  # up to here a step exponentiates the generator; above, it sums a series on ρ
 
@@ -110,6 +111,43 @@ class Lindblad(Machine):
             terms = self._coupled(action.u, self.contact(action.bath))
             return master_equation.dense_step(*terms, self.dt if dt is None else dt)
 
+    @property
+    def step_cost(self) -> float:
+        h, hot, cold = (part[0] for part in self._model.operators.at(np.array([self.u_max], float)))
+        products = 2 * (len(hot) + len(cold)) * self.levels**3
+        if self.levels <= DENSE_LEVELS:
+            return 80 + (products + 10 * self.levels**6) / 2000
+        norm = np.abs(master_equation.from_lowest(h)).sum(0).max() * self.dt
+        return float(80 + 14 * max(1, norm) * products / 2000)
+
+    @classmethod
+    def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
+        tables = []
+        for machine in machines:
+            tables.append(machine._tabulated(whole_state))
+            if tables[-1] is None:
+                return _stretched(machines)
+        return [*tabulated.alike(tables)]
+
+    def _own_terms(self) -> dict[str, Any]:
+        return vars(self.terms()) | self._in_units_of(self.dt, POWERS_OF_ENERGY)
+
+    def _tabulated(self, whole_state: bool) -> tabulated.Tabulated | None:
+        model, key = (
+            self._model,
+            repr((self._limits(), float(self.dt), self.switchable, whole_state)),
+        )
+        if key not in model.tables:
+            model.tables[key] = tabulated.tabulate(
+                model.operators, model.start, self.terms(), whole_state=whole_state
+            )
+        if model.tables[key] is None:
+            return None
+        increments, start = model.tables[key]
+        terms, one = self._own_terms(), np.ones(self.control_shape)
+        terms.update(u_min=-one, u_max=one)
+        return tabulated.Tabulated(**terms, increments=increments, start=start)
+
     def fingerprint(self) -> str:
         sizes = (np.abs(array).sum() for _, found in self._samples() for array in found)
         return hashlib.sha256(" ".join(f"{size:.6g}" for size in sizes).encode()).hexdigest()[:12]
@@ -145,6 +183,27 @@ class Model:
     limits: list[list[float]]  # the range of the controls on which it was built
     betas: list[list[float]]
     start: Any
+    tables: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+def _stretched(machines: Sequence[Lindblad]) -> list[Machine]:
+    """Return the machines with exact steps, and operators in the units of the first."""
+    first, model = machines[0], machines[0]._model
+    low, high = np.asarray(first.u_min, float), np.asarray(first.u_max, float)
+    centre, half, time = (high + low) / 2, (high - low) / 2, float(first.dt)
+    key = repr((first._limits(), time))
+    if key not in model.tables:
+        moderate = model.operators.rescaled(centre, half, time)
+        model.tables[key] = dataclasses.replace(model, operators=moderate, tables={})
+
+    def converted(machine: Lindblad) -> Stretched:
+        ends = {n: (getattr(machine, n) - centre) / half for n in ("u_min", "u_max")}
+        inner = object.__new__(Lindblad)
+        vars(inner).update(vars(machine) | machine._in_units_of(time, POWERS_OF_ENERGY) | ends)
+        vars(inner).update(_model=model.tables[key])
+        return Stretched(**machine._own_terms() | ends, inner=inner, cost=first.step_cost)
+
+    return [converted(machine) for machine in machines]
 
 
 def _gibbs(h: np.ndarray, beta: float) -> Any:

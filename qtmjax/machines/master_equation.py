@@ -1,22 +1,31 @@
 """Exact steps of a Lindblad equation with constant operators, and the heat drawn during them.
 
 A Hermitian ρ is stored as the real matrix Re ρ + Im ρ. Its first entry follows from the trace,
-and the other d² - 1 are the state.
+and the other d² - 1 are the state. The rates and the dense step take JAX arrays, or NumPy arrays
+with any leading axes.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import expm
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Complex
 
-from qtmjax.machines.operators import Matrix, Stack
-from qtmjax.periodic.affine import StepMap
+from qtmjax.machines.exponential import expm1
 
-MOST_SQUARINGS = 40  # `expm` gives NaN past its own default of 16, which stiff baths exceed
+Matrix = Complex[Array, "levels levels"]
+Stack = Complex[Array, "operators levels levels"]
+Rates = Any  # laid out as a step map: (state, 1) gives the state's rate of change, and both fluxes
+
 TAYLOR_REACH = 2.0  # of |generator| × time in one substep
 
 
-def packed(rho: Matrix) -> Array:
+def _library(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def packed(rho: Any) -> Any:
     return (rho.real + rho.imag).ravel()[1:]
 
 
@@ -26,61 +35,127 @@ def unpacked(state: Array, levels: int) -> Matrix:
     return jax.lax.complex(real + real.T, real - real.T) / 2
 
 
-def _decay(jumps: Stack) -> Matrix:
-    return (jumps.conj().mT @ jumps).sum(0)
+def decay(jumps: Any) -> Any:
+    """Return Σ A†A."""
+    rows = jumps.reshape(*jumps.shape[:-3], -1, jumps.shape[-1])
+    return rows.conj().mT @ rows
 
 
-def dissipator(jumps: Stack, rho: Matrix) -> Matrix:
-    lost = _decay(jumps) @ rho
+def dissipator(jumps: Any, rho: Any) -> Any:
+    lost = decay(jumps) @ rho
     return (jumps @ rho @ jumps.conj().mT).sum(0) - (lost + lost.conj().T) / 2
 
 
-def _heat_operator(h: Matrix, jumps: Stack) -> Matrix:
+def from_lowest(h: Any) -> Any:
+    """Remove the offset of the energies, which changes nothing and costs digits."""
+    xp = _library(h)
+    lowest = xp.diagonal(h, 0, -2, -1).real.min(-1)[..., None, None]
+    return h - (lowest * xp.broadcast_to(xp.eye(h.shape[-1], dtype=lowest.dtype), h.shape)) * (
+        1 + 0j
+    )
+
+
+def _heat_operator(h: Any, jumps: Any) -> Any:
     """Return the operator whose mean is the heat flux, Tr(H D[ρ])."""
-    lost = _decay(jumps) @ h
-    return (jumps.conj().mT @ h @ jumps).sum(0) - (lost + lost.conj().T) / 2
+    lost = decay(jumps) @ h
+    gained = (jumps.conj().mT @ h[..., None, :, :] @ jumps).sum(-3)
+    return gained - (lost + lost.conj().mT) / 2
 
 
-def dense_step(h: Matrix, hot: Stack, cold: Stack, dt: Array | float) -> StepMap:
-    """Exponentiate the whole generator, with the two heats as further coordinates."""
-    levels, jumps = len(h), jnp.concatenate([hot, cold])
-    size, one = levels**2, jnp.eye(levels, dtype=h.dtype)
-    drift = -1j * h - _decay(jumps) / 2
-    action = jnp.einsum("nik,njl->ijkl", jumps, jumps.conj())
-    action += jnp.einsum("ik,jl->ijkl", drift, one) + jnp.einsum("ik,jl->ijkl", one, drift.conj())
-    rates = (action.real + action.imag.mT).reshape(size, size)[1:] * dt
-    heats = jnp.stack([_heat_operator(h, bath) for bath in (hot, cold)])
-    rows = jnp.vstack([rates, (heats.real + heats.imag).reshape(2, size)])
-
+def _rates(drift: Any, jumps: Any, heats: list[Any]) -> Rates:
+    """Return the rates of dρ/dt = drift ρ + ρ drift† + Σ A ρ A†, and the means of `heats`."""
+    xp, (*batch, _, levels) = _library(drift), drift.shape
+    one = xp.broadcast_to(xp.eye(levels, dtype=drift.dtype), drift.shape)
+    left, right = (
+        xp.concatenate([jumps, xp.stack(pair, -3)], -3).reshape(*batch, -1, levels**2)
+        for pair in ((drift, one), (one, drift))
+    )
+    action = (left.mT @ right.conj()).reshape(*batch, *[levels] * 4).swapaxes(-3, -2)
+    changes = (action.real + action.imag.mT).reshape(*batch, levels**2, -1)[..., 1:, :]
+    fluxes = xp.stack([(heat.real + heat.imag).reshape(*batch, -1) for heat in heats], -2)
+    rows = xp.concatenate([changes, fluxes], -2)
     # The first entry is 1 minus the rest of the diagonal: its column becomes the constant term.
-    diagonal = jnp.eye(levels, dtype=rows.dtype).ravel()[1:]
-    rows = jnp.column_stack([rows[:, 1:] - jnp.outer(rows[:, 0], diagonal), rows[:, 0]])
-    generator = jnp.pad(jnp.insert(rows, size - 1, 0, axis=0), ((0, 0), (0, 2)))
-    total = expm(generator, max_squarings=MOST_SQUARINGS)
-    return jnp.vstack([total[: size - 1, :size], total[size:, :size]])
+    diagonal = xp.eye(levels, dtype=rows.dtype).reshape(*[1] * len(batch), 1, -1)[..., 1:]
+    return xp.concatenate([rows[..., 1:] - rows[..., :1] * diagonal, rows[..., :1]], -1)
 
 
-def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Array, rho: Matrix) -> tuple[Matrix, Array]:
+def rates_by_cause(h: Any, hot: Any, cold: Any) -> tuple[Rates, Rates, Rates]:
+    """Return the rates that are due to the Hamiltonian, to the hot bath and to the cold one."""
+    h, none = from_lowest(h), _library(h).zeros_like(h)
+    return (
+        _rates(-1j * h, hot[..., :0, :, :], [none, none]),
+        _rates(-decay(hot) / 2, hot, [_heat_operator(h, hot), none]),
+        _rates(-decay(cold) / 2, cold, [none, _heat_operator(h, cold)]),
+    )
+
+
+def rates(h: Any, hot: Any, cold: Any) -> Rates:
+    h, jumps = from_lowest(h), _library(h).concatenate([hot, cold], -3)
+    return _rates(-1j * h - decay(jumps) / 2, jumps, [_heat_operator(h, b) for b in (hot, cold)])
+
+
+def increment(rates: Rates) -> Any:
+    """Return the step map over a time 1, less the map that changes nothing."""
+    xp, n = _library(rates), rates.shape[-1] - 1
+    # The heats are further coordinates. Their unit is arbitrary, and must not set the squarings.
+    unit = xp.abs(rates[..., n:, :]).max((-2, -1), keepdims=True)
+    unit = xp.where(unit > 0, unit, 1)
+    unit = unit if xp is np else jax.lax.stop_gradient(unit)
+    rows = [rates[..., :n, :], xp.zeros_like(rates[..., :1, :]), rates[..., n:, :] / unit]
+    square = xp.pad(xp.concatenate(rows, -2), [(0, 0)] * (rates.ndim - 1) + [(0, 2)])
+    change = expm1(square)[..., : n + 1]
+    return xp.concatenate([change[..., :n, :], change[..., n + 1 :, :] * unit], -2)
+
+
+def unchanged(size: int) -> np.ndarray:
+    """Return the step map that keeps a state of this size, and draws no heat."""
+    return np.pad(np.eye(size), ((0, 2), (0, 1)))
+
+
+def _in_units_of(dt: Any, h: Matrix, hot: Stack, cold: Stack) -> tuple[Matrix, Stack, Stack]:
+    """Products of energies can leave the range of float32, so the time goes in first."""
+    dt = jnp.asarray(dt, h.real.dtype)
+    return h * dt, hot * jnp.sqrt(dt), cold * jnp.sqrt(dt)
+
+
+def _per_time(heat: Array, dt: Any) -> Array:
+    """Take a heat in units of 1 / dt back to a flux. A step of no duration draws none."""
+    dt = jnp.where(dt > 0, dt, 1).astype(heat.dtype)
+    return jax.lax.optimization_barrier(heat / dt) / dt
+
+
+def dense_step(h: Matrix, hot: Stack, cold: Stack, dt: Any) -> Array:
+    """Return the step map, by exponentiating the whole generator."""
+    change = increment(rates(*_in_units_of(dt, h, hot, cold)))
+    n = change.shape[1] - 1
+    return jnp.vstack(
+        [change[:n] + jnp.eye(n, n + 1, dtype=change.dtype), _per_time(change[n:], dt)]
+    )
+
+
+def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Any, rho: Matrix) -> tuple[Matrix, Array]:
     """Sum the exponential's series on ρ itself, in as many substeps as the generator needs.
 
     This costs d³ where the dense step costs d⁶, but grows with stiffness.
     """
+    h, hot, cold = _in_units_of(dt, h, hot, cold)
     jumps = jnp.concatenate([hot, cold])
-    decay = _decay(jumps)
-    shifted = h - jnp.trace(h) / len(h) * jnp.eye(len(h), dtype=h.dtype)
-    drift = -1j * shifted - decay / 2
-    norm = 2 * (jnp.abs(shifted).sum(0).max() + jnp.abs(decay).sum(0).max())
-    substeps = jnp.ceil(jax.lax.stop_gradient(norm * dt) / TAYLOR_REACH).clip(1)
+    lost = decay(jumps)
+    h -= jnp.trace(h) / len(h) * jnp.eye(len(h), dtype=h.dtype)
+    drift = -1j * h - lost / 2
+    norm = 2 * (jnp.abs(h).sum(0).max() + jnp.abs(lost).sum(0).max())
+    substeps = jnp.ceil(jax.lax.stop_gradient(norm) / TAYLOR_REACH).clip(1)
     orders = jnp.arange(1, 24 if rho.dtype == jnp.complex128 else 15, dtype=substeps.dtype)
 
     def add_term(sums: tuple, order: Array) -> tuple[tuple, None]:
         term, total, mean = sums
         half = drift @ term + (jumps @ term @ jumps.conj().mT).sum(0) / 2
-        later = (half + half.conj().T) * (dt / substeps / order)
+        later = (half + half.conj().T) / (substeps * order)
         return (later, total + later, mean + term / order / substeps), None
 
     def substep(_: Array, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         return jax.lax.scan(add_term, (carry[0], *carry), orders)[0][1:]
 
     rho, mean = jax.lax.fori_loop(0, substeps.astype(int), substep, (rho, 0 * rho))
-    return rho, jnp.stack([jnp.trace(_heat_operator(h, bath) @ mean).real for bath in (hot, cold)])
+    heats = [jnp.trace(_heat_operator(h, bath) @ mean).real for bath in (hot, cold)]
+    return rho, _per_time(jnp.stack(heats), dt)

@@ -1,6 +1,7 @@
 """A machine as a laboratory sees it: with noise on the controls and on the readings."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,6 +42,10 @@ class Noisy:
     def is_clean(self) -> bool:
         return not (np.any(self.flux) or np.any(self.control))
 
+    def in_own_units(self, *, whole_state: bool = False) -> "Noisy":
+        """Return the machine and its noise in units where dt = 1. See `Machine.in_own_units`."""
+        return together_in_own_units([self], whole_state=whole_state)[0]
+
     def step(self, state: State, action: Action, key: Array) -> tuple[State, HeatFlux]:
         m = self.machine
         noise = random.normal(key, (2 + m.controls,), state.dtype)
@@ -57,3 +62,15 @@ def as_noisy(machine: Machine | Noisy) -> Noisy:
     if isinstance(machine, Machine | Noisy):
         return machine if isinstance(machine, Noisy) else Noisy(machine)
     raise InputError(f"expected a machine, such as qtmjax.QubitFridge(), got {machine!r}")
+
+
+def together_in_own_units(devices: Sequence[Noisy], *, whole_state: bool = False) -> list[Noisy]:
+    """Return `in_own_units` of the machines of a grid, with shapes that `pytrees.stack` takes."""
+    machines = [device.machine for device in devices]
+
+    def converted(device: Noisy, own: Machine) -> Noisy:
+        given = device.machine
+        stretch = np.subtract(own.u_max, own.u_min) / np.subtract(given.u_max, given.u_min)
+        return Noisy(own, device.flux * float(given.dt) ** 2, device.control * stretch)
+
+    return list(map(converted, devices, machines[0]._together_in_own_units(machines, whole_state)))

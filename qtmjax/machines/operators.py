@@ -62,10 +62,14 @@ def _jumps(given: Any, u: Any, bath: str, shape: tuple[int, ...]) -> Stack:
     )
 
 
+def sample_points(controls: int) -> np.ndarray:
+    """Return scaled controls at which to check the operators: the ends, and some between them."""
+    inside = np.random.default_rng(0).uniform(-1, 1, (3, controls))
+    return np.vstack([-np.ones(controls), inside, np.ones(controls)])
+
+
 def sample_controls(terms: Terms) -> Iterator[Any]:
-    """Yield controls at which to check the operators: the ends of the range, and between them."""
-    inside = np.random.default_rng(0).uniform(-1, 1, (3, terms.controls))
-    for x in (-np.ones(terms.controls), *inside, np.ones(terms.controls)):
+    for x in sample_points(terms.controls):
         u = terms.control(x)
         yield u if np.ndim(u) else float(u)
 
@@ -87,6 +91,24 @@ class Operators:
                 closed = jax.make_jaxpr(lambda u: function(u))(u)
                 self._traces[wide] = closed.jaxpr, [np.array(value) for value in closed.consts]
                 del closed
+        self.levels = self._traces[True][0].outvars[0].aval.shape[0]
+        self.block = int(np.clip(2**16 // self.levels**4, 1, 256))
+        self._batched = jax.jit(jax.vmap(self.__call__))
+
+    def at(self, u: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the operators at up to `block` controls, in float64 on the host."""
+        with precision.host_float64():
+            found = self._batched(u[np.arange(self.block).clip(max=len(u) - 1)])
+        return tuple(np.asarray(part)[: len(u)] for part in found)
+
+    def rescaled(self, centre: Any, half: Any, time: float) -> "Operators":
+        """Return the operators at `centre + half * x`, with `time` as the unit."""
+
+        def function(x: Any) -> Triple:
+            h, hot, cold = self(jnp.array(centre.tolist()) + jnp.array(half.tolist()) * x)
+            return h * time, hot * time**0.5, cold * time**0.5
+
+        return Operators(function, self._shape)
 
     def __call__(self, u: Any) -> Triple:
         u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._shape)

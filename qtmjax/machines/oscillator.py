@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex
 
 from qtmjax import checks, pytrees
@@ -21,6 +22,8 @@ class OscillatorEngine(Machine):
 
     name: ClassVar[str] = "oscillator-engine"
     state_size: ClassVar[int] = 3
+    energies: ClassVar = ("omega0", "gamma_hot", "gamma_cold")
+    powers_of_control: ClassVar = {"omega0": -1}
     mode: str = fixed("engine")
     switchable: bool = fixed(True)
 
@@ -39,6 +42,11 @@ class OscillatorEngine(Machine):
         super().__post_init__()
         self.require("omega0", "u_min", "p0", "sigma0", above=0)
         self.require("gamma_hot", "gamma_cold", least=0)
+
+    @property
+    def state_units(self) -> np.ndarray:
+        omega = float(self.omega0) * float(self.u_max)
+        return np.array([1 / omega, omega, 1])
 
     def initial_state(self) -> State:
         """Return equilibrium with the cold bath, at the lowest frequency."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
@@ -22,6 +22,8 @@ class QubitFridge(Machine):
 
     name: ClassVar[str] = "qubit-fridge"
     state_size: ClassVar[int] = 3
+    energies: ClassVar = ("e0", "omega_hot", "omega_cold")
+    powers_of_control: ClassVar = {"e0": -1, "delta": 1}
     mode: str = fixed("refrigerator")
     switchable: bool = fixed(False)
 
@@ -61,6 +63,10 @@ class QubitFridge(Machine):
     def parameters(self) -> dict[str, Any]:
         hot, cold = self.resonances
         return super().parameters() | {"omega_hot": float(hot), "omega_cold": float(cold)}
+
+    def _rescaled(self) -> Self:
+        hot, cold = self.resonances  # unless they are set, they would move with the unit of `u`
+        return Machine._rescaled(self.replace(omega_hot=hot, omega_cold=cold))
 
     def initial_state(self) -> State:
         return jnp.zeros(3)

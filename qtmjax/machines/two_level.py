@@ -17,6 +17,8 @@ class TwoLevelEngine(Machine):
 
     name: ClassVar[str] = "two-level-engine"
     state_size: ClassVar[int] = 1
+    energies: ClassVar = ("e0", "gamma_hot", "gamma_cold")
+    powers_of_control: ClassVar = {"e0": -1}
     mode: str = fixed("engine")
     switchable: bool = fixed(True)
 

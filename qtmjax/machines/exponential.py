@@ -1,0 +1,49 @@
+"""The matrix exponential from products alone, in NumPy or in JAX.
+
+It carries exp(A) - 1 through the squarings, so a slow rate keeps its digits beside a fast one.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+REACH = 0.5  # the norm at which the series below is exact in double precision
+STRIDE = 4  # the series has STRIDE² terms, summed with 2 STRIDE - 2 products
+MOST_SQUARINGS = 44  # a loop that JAX can differentiate has a fixed length; past it comes NaN
+
+
+def expm1(matrix: Any) -> Any:
+    """Return exp(matrix) - 1. NumPy arrays may have leading axes."""
+    if isinstance(matrix, np.ndarray):
+        count = max(0, math.frexp(np.abs(matrix).sum(-1).max() / REACH)[1])
+        change = _series(matrix * 2.0**-count)
+        for _ in range(count):
+            change = _doubled(change)
+        return change
+
+    needed = jnp.frexp(jax.lax.stop_gradient(jnp.abs(matrix).sum(-1).max()) / REACH)[1].clip(0)
+    halves = jnp.where(jnp.arange(MOST_SQUARINGS) < needed, 0.5, 1).astype(matrix.dtype)
+
+    def square(change: Any, half: Any) -> tuple[Any, None]:
+        return jax.lax.cond(half < 1, _doubled, lambda same: same, change), None
+
+    change = jax.lax.scan(square, _series(matrix * halves.prod()), halves)[0]
+    return jnp.where(needed > MOST_SQUARINGS, jnp.nan, change)
+
+
+def _doubled(change: Any) -> Any:
+    return 2 * change + change @ change
+
+
+def _series(matrix: Any) -> Any:
+    powers = [matrix]
+    while len(powers) < STRIDE:
+        powers.append(powers[-1] @ matrix)
+    total = None
+    for skipped in reversed(range(0, STRIDE**2, STRIDE)):
+        terms = sum(p * (1 / math.factorial(skipped + k)) for k, p in enumerate(powers, 1))
+        total = terms if total is None else terms + powers[-1] @ total
+    return total

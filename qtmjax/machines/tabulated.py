@@ -1,0 +1,149 @@
+"""A Lindblad machine in its own units, stepping by a table of its exact steps over the controls."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from qtmjax import pytrees
+from qtmjax.checks import InputError
+from qtmjax.machines import master_equation, table
+from qtmjax.machines.base import HeatFlux, Machine, State
+from qtmjax.machines.operators import Operators, sample_points
+from qtmjax.machines.subspace import Subspace
+from qtmjax.machines.table import Table
+from qtmjax.periodic import affine
+from qtmjax.terms import Action, Terms
+
+TOLERANCE = 1e-5  # of the heat fluxes, and of the share of the state that a step damps
+FINEST = 1e-7  # of the change in a step: float32 keeps no more
+MOST_CONTROLS = 3  # a lookup reads six nodes along each
+MOST_POINTS = 150_000  # exact steps to build a table from, at about 0.1 ms each when they are small
+MOST_BYTES = 600e6  # of those steps in float64; the table keeps a quarter or less
+FIRST_LOOK = 500  # points, so that a narrow feature is seen; fewer where they are dear
+FIRST_LOOK_ENTRIES = 1e6  # of their generators, in all
+MOST_SEARCHES = 3  # for the subspace, each with a control at which the one before leaked
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Tabulated(Machine):
+    """Controls run from -1 to 1. The state has a number for each direction that it can reach."""
+
+    name: ClassVar[str] = "tabulated"
+    increments: Table  # the step maps, less the map that changes nothing
+    start: Any
+
+    @property
+    def state_size(self) -> int:  # type: ignore[override]
+        return self.start.shape[-1]
+
+    @property
+    def step_cost(self) -> float:
+        return 0.1 + self.increments.lookup_size / 2000
+
+    def initial_state(self) -> State:
+        return jnp.asarray(self.start, float)
+
+    def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
+        change, heat_flux = affine.apply(self._increment(action, dt), state)
+        return state + change, heat_flux
+
+    def step_map(self, action: Action, dt: Any = None) -> affine.StepMap:
+        return self._increment(action, dt) + master_equation.unchanged(self.state_size)
+
+    def _increment(self, action: Action, dt: Any) -> affine.StepMap:
+        if dt is not None:
+            raise InputError("a table holds steps of the machine's own dt, and no others")
+        return self.increments(jnp.ravel(action.u), self.bath_index(action.bath))
+
+
+pytrees.register(Tabulated, static=("mode", "switchable"))
+
+
+def alike(machines: Sequence[Tabulated]) -> list[Tabulated]:
+    """Pad the tables and the states to one size. Added coordinates go to zero, and stay there."""
+    if len(machines) == 1:
+        return list(machines)
+    size = max(machine.state_size for machine in machines)
+    cells = np.max([[len(edges) - 1 for edges in m.increments.edges] for m in machines], axis=0)
+
+    def padded(machine: Tabulated) -> Tabulated:
+        n, increments = machine.state_size, machine.increments.with_cells(cells)
+        values = np.insert(
+            np.insert(increments.values, [n] * (size - n), 0, -1), [n] * (size - n), 0, -2
+        )
+        values[..., range(n, size), range(n, size)] = -1
+        increments = dataclasses.replace(increments, values=values)
+        return dataclasses.replace(
+            machine, increments=increments, start=np.pad(machine.start, (0, size - n))
+        )
+
+    return [padded(machine) for machine in machines]
+
+
+class _LeakError(Exception):
+    """The state leaves the subspace at the scaled controls that are the argument."""
+
+
+def tabulate(
+    operators: Operators, start: np.ndarray, terms: Terms, *, whole_state: bool
+) -> tuple[Table, np.ndarray] | None:
+    """Return the increments and the initial state, or None if no table of modest size is exact."""
+    if terms.controls > MOST_CONTROLS:
+        return None
+    steps = _ExactSteps(operators, terms)
+    points = sample_points(terms.controls)
+    for _ in range(0 if whole_state else MOST_SEARCHES):
+        samples = [part[0] for x in points for part in steps.rates_by_cause(x[None])]
+        space = Subspace.reached(start, samples)
+        try:
+            return steps.table(space, start)
+        except _LeakError as leak:
+            points = np.vstack([points, *leak.args])
+    return steps.table(Subspace.whole(len(start)), start)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ExactSteps:
+    """The steps at scaled controls, in float64 and in units of dt."""
+
+    operators: Operators
+    terms: Terms
+
+    def rates_by_cause(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        h, hot, cold = self.operators.at(self.terms.control(x))
+        dt = float(self.terms.dt)
+        return master_equation.rates_by_cause(h * dt, hot * dt**0.5, cold * dt**0.5)
+
+    def rates(self, space: Subspace, x: np.ndarray) -> np.ndarray:
+        """Return the rates by point and by bath."""
+        (free, hot, cold), leaks = zip(*map(space.restricted, self.rates_by_cause(x)), strict=True)
+        if np.any(leaks):
+            raise _LeakError(x[np.any(leaks, axis=0)][0])
+        return np.stack(
+            [free + hot, free + cold, free] if self.terms.switchable else [free + hot + cold], 1
+        )
+
+    def table(self, space: Subspace, start: np.ndarray) -> tuple[Table, np.ndarray] | None:
+        n, controls, block = space.size, self.terms.controls, self.operators.block
+
+        def increments(x: np.ndarray) -> np.ndarray:
+            blocks = np.split(x, range(block, len(x), block))
+            return np.concatenate([master_equation.increment(self.rates(space, b)) for b in blocks])
+
+        # An error in the state lasts until it is damped, so weak damping asks for more.
+        samples = np.concatenate([self.rates(space, x[None]) for x in sample_points(controls)])
+        damping = min(1, -np.trace(samples[..., :n, :n], 0, -2, -1).min() / n)
+
+        def tolerance(values: np.ndarray) -> np.ndarray:
+            change, flux = (np.abs(part).max() for part in np.split(values, [n], axis=-2))
+            allowed = max(TOLERANCE * damping, FINEST * change), TOLERANCE * flux
+            return np.repeat(allowed, [n, 2])[:, None]
+
+        first_look = min(FIRST_LOOK * controls**2, FIRST_LOOK_ENTRIES / len(start) ** 2)
+        cells = int(np.ceil(first_look ** (1 / controls) / (2 * table.DEGREE)))
+        most = min(MOST_POINTS, MOST_BYTES / samples[0].nbytes)
+        found = table.refined(increments, tolerance, controls, cells, most)
+        return None if found is None else (found, space.coordinates(start))
