@@ -3,98 +3,173 @@
 Importing this module registers the built-in machines, as in "qtmjax/qubit-fridge-v0".
 """
 
+import dataclasses
 from typing import Any
 
 import gymnasium
 import jax
+import jax.numpy as jnp
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from jaxtyping import Array
 
 from qtmjax import checks, precision, pytrees
-from qtmjax.agent.space import Actions
 from qtmjax.checks import InputError
 from qtmjax.machines import catalogue
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.terms import BATHS, Action
 from qtmjax.training import black_box
 
 __all__ = ["MachineEnv"]
 
-_step = jax.jit(
-    lambda device, state, actions, seed: black_box.step(
-        device, state, actions, jax.random.key(seed)
-    )
-)
+EPISODE_STEPS = 1000  # machines forget their start within some tens, so it hardly counts in a mean
+LONGEST_HISTORY = 2**16  # far beyond any machine's memory
+FRAME_HEIGHT, FRAME_WIDTH = 128, 512  # in pixels; video codecs want multiples of 16
+LINE_WIDTH = 3  # in pixels, to survive a video's compression
+BATH_COLOURS = ((250, 215, 150), (170, 205, 240), (225, 225, 225))  # hot, cold, none
+
+# Gymnasium's passive checker warns of any reward that is a vector.
+_SINGLE: dict[str, Any] = {"entry_point": "qtmjax.gym:MachineEnv", "disable_env_checker": True}
+
+
+@jax.jit
+def _step(noisy: Noisy, state: Array, x: Array, bath: Array, seed: Array) -> tuple[Array, Array]:
+    """Return the next state, and (P / p0, -Σ / sigma0) as measured."""
+    machine = noisy.machine
+    state, heat_flux = noisy.step(state, Action(machine.control(x), bath), jax.random.key(seed))
+    return state, machine.objectives(heat_flux) / jnp.array([machine.p0, machine.sigma0])
 
 
 class MachineEnv(gymnasium.Env):
     """A machine as a black box: the observation is the last `history` actions, oldest first.
 
     An action is the controls scaled to [-1, 1] or, where the bath is a choice, the pair
-    (controls, bath) with 0, 1, 2 for hot, cold, none. The reward is the vector
-    (P / p0, -Σ / sigma0), as MO-Gymnasium expects; with a weight `c` it is their scalar mix.
-    An episode ends only if the machine is pumped until its heat fluxes overflow.
+    (controls, bath) with 0, 1, 2 for hot, cold, none. With `flat_actions` it is always one vector:
+    the controls, and then a score for each bath, of which the highest wins.
+
+    The reward is the vector (P / p0, -Σ / sigma0), as MO-Gymnasium expects; with a weight `c` it
+    is their scalar mix. An episode terminates only if the machine is pumped until its heat fluxes
+    overflow. `gymnasium.make` adds a time limit.
     """
 
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+
     def __init__(
-        self, machine: Machine | Noisy | str, c: float | None = None, history: int = 128
+        self,
+        machine: Machine | Noisy | str,
+        c: float | None = None,
+        history: int = 128,
+        *,
+        flat_actions: bool = False,
+        render_mode: str | None = None,
     ) -> None:
-        device = as_noisy(catalogue.find(machine) if isinstance(machine, str) else machine)
-        self.machine = black_box.with_scales(device.machine)
+        noisy = as_noisy(catalogue.find(machine) if isinstance(machine, str) else machine)
         self.c = None if c is None else checks.number("the weight c", c, least=0, most=1)
-        self._device = pytrees.with_floats(device, np.float32)
-        controls = spaces.Box(-1, 1, (self.machine.controls,), np.float32)
+        history = checks.whole_number("history", history, least=1, most=LONGEST_HISTORY)
+        if render_mode is not None:
+            checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self.machine = black_box.with_scales(noisy.machine)
+        own = dataclasses.replace(noisy, machine=self.machine).in_own_units()
+        self._noisy = pytrees.with_floats(own, np.float32)
+
+        controls = self.machine.controls
         baths = self.machine.baths if self.machine.switchable else 0
-        self.action_space = spaces.Tuple((controls, spaces.Discrete(baths))) if baths else controls
-        shape = (
-            checks.whole_number("history", history, least=1, most=2**16),
-            self.machine.controls + baths,
-        )
-        self.observation_space = spaces.Box(-1, 1, shape, np.float32)
+        if baths and not flat_actions:
+            scaled = spaces.Box(-1, 1, (controls,), np.float32)
+            self.action_space = spaces.Tuple((scaled, spaces.Discrete(baths)))
+        else:
+            self.action_space = spaces.Box(-1, 1, (controls + baths,), np.float32)
+        self.observation_space = spaces.Box(-1, 1, (history, controls + baths), np.float32)
         self.reward_space = spaces.Box(-np.inf, np.inf, (2,), np.float32)
         self.reward_dim = 2
-        self._history = np.zeros(shape, np.float32)
+        self._history = np.zeros((history, controls + baths), np.float32)
         self._state: Any = None
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         with precision.float32():
-            self._state = black_box.start(self._device, 1)
+            self._state = jnp.asarray(self._noisy.machine.initial_state(), jnp.float32)
         self._history = np.zeros_like(self._history)
         return self._history.copy(), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, Any, bool, bool, dict]:
         if self._state is None:
             raise InputError("call reset() before step()")
-        x, bath = action if self.machine.switchable else (action, 0)
-        x = np.ravel(x).astype(np.float32).clip(-1, 1)
-        if (
-            len(x) != self.machine.controls
-            or np.isnan(x).any()
-            or bath not in range(self.machine.baths)
-        ):
-            raise InputError(f"the action {action!r} is not in {self.action_space}")
-        actions: Any = Actions(x[None], np.array([bath], np.int32))  # type: ignore[arg-type]
+        try:
+            x, bath = self._controls_and_bath(action)
+        except (TypeError, ValueError):
+            raise InputError(f"the action {action!r} is not in {self.action_space}") from None
         with precision.float32():
             self._state, measured = _step(
-                self._device, self._state, actions, self.np_random.integers(2**31)
+                self._noisy, self._state, x, bath, self.np_random.integers(2**31)
             )
-        objectives = np.asarray(measured)[0] / np.array(
-            [self.machine.p0, self.machine.sigma0], np.float32
-        )
         one_hot = np.arange(self._history.shape[1] - len(x)) == bath
         self._history = np.vstack([self._history[1:], np.append(x, one_hot)])
+        objectives = np.array(measured)
         ran_away = not np.isfinite(objectives).all()
-        objectives = np.zeros(2, np.float32) if ran_away else objectives
+        objectives = np.zeros_like(objectives) if ran_away else objectives
         reward = objectives if self.c is None else float(objectives @ [self.c, 1 - self.c])
         return self._history.copy(), reward, ran_away, False, {"objectives": objectives.copy()}
 
+    def render(self) -> Any:
+        """Return the last action as text, or the observation as a picture, as the mode says."""
+        if self.render_mode is None:
+            return None
+        x, one_hot = np.hsplit(self._history, [self.machine.controls])
+        if self.render_mode == "rgb_array":
+            return _picture(x, one_hot)
+        u = np.array2string(np.asarray(self.machine.control(x[-1].astype(float))), precision=4)
+        return f"u = {u}" + "".join(f", bath {BATHS[i]}" for i in np.flatnonzero(one_hot[-1]))
+
+    def _controls_and_bath(self, action: Any) -> tuple[np.ndarray, int]:
+        """Raise TypeError or ValueError for what is no action. Controls are clipped to range."""
+        if isinstance(self.action_space, spaces.Tuple):
+            x, bath = action
+            action = np.append(x, np.eye(len(BATHS))[range(len(BATHS)).index(bath)])
+        flat = np.asarray(action, np.float32).reshape(self._history.shape[1])
+        if np.isnan(flat).any():
+            raise ValueError
+        x, scores = flat[: self.machine.controls], flat[self.machine.controls :]
+        return x.clip(-1, 1), int(scores.argmax()) if scores.size else 0
+
+
+def _picture(x: np.ndarray, one_hot: np.ndarray) -> np.ndarray:
+    """Draw the controls against time in black, on the colour of each step's bath."""
+    steps = np.arange(FRAME_WIDTH) * len(x) // FRAME_WIDTH
+    frame = np.full((FRAME_HEIGHT, FRAME_WIDTH, 3), 255, np.uint8)
+    for coupled, colour in zip(one_hot[steps].T, BATH_COLOURS, strict=False):
+        frame[:, coupled > 0] = colour
+    tops = np.rint((1 - x[steps].T) / 2 * (FRAME_HEIGHT - LINE_WIDTH)).astype(int)
+    for row in range(LINE_WIDTH):
+        frame[tops + row, np.arange(FRAME_WIDTH)] = 0
+    return frame
+
+
+class _Copies(SyncVectorEnv):
+    """What `gymnasium.make_vec` returns: its own class has no room for rewards that are vectors."""
+
+    def __init__(
+        self, num_envs: int, autoreset_mode: Any = AutoresetMode.NEXT_STEP, **options: Any
+    ) -> None:
+        count = checks.whole_number("num_envs", num_envs, least=1)
+        single = EnvSpec("qtmjax/machine-v0", **_SINGLE)
+        super().__init__(
+            [lambda: gymnasium.make(single, **options)] * count, autoreset_mode=autoreset_mode
+        )
+        if options.get("c") is None:
+            self.reward_space = self.envs[0].get_wrapper_attr("reward_space")
+            self._rewards = np.zeros((count, *self.reward_space.shape))
+
 
 for _name in catalogue.BUILT_IN:
-    # Gymnasium's passive checker warns of any reward that is a vector.
     gymnasium.register(
         f"qtmjax/{_name}-v0",
-        "qtmjax.gym:MachineEnv",
+        vector_entry_point="qtmjax.gym:_Copies",
+        max_episode_steps=EPISODE_STEPS,
         kwargs={"machine": _name},
-        disable_env_checker=True,
+        **_SINGLE,
     )
