@@ -49,6 +49,9 @@ class Terms:
 
     def __post_init__(self) -> None:
         checks.one_of("mode", self.mode, MODES)
+        for name, value in vars(self).items():
+            if isinstance(value, int) and abs(value) >= 2**31:  # more than JAX takes as an integer
+                object.__setattr__(self, name, float(value))
         if not isinstance(self.switchable, bool):
             raise InputError(f"switchable must be true or false, got {self.switchable!r}")
         self.require("beta_hot", "beta_cold", "dt", above=0)
@@ -67,7 +70,7 @@ class Terms:
             values = known_values(getattr(self, low)), known_values(getattr(self, high))
             for a, b in zip(*values, strict=False):
                 if a >= b:
-                    raise InputError(f"{low} must be less than {high}, got {a:g} and {b:g}")
+                    raise InputError(f"{low} must be less than {high}, got {a:.10g} and {b:.10g}")
 
     def require(self, *names: str, **bounds: float) -> None:
         """Check that these parameters are single numbers within the bounds."""

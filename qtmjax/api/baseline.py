@@ -13,6 +13,7 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.results.front import Front
 from qtmjax.results.points import Point, scored
+from qtmjax.training.black_box import with_scales
 
 
 def baseline_points(machine: Machine, weights: tuple[float, ...]) -> list[Point]:
@@ -33,6 +34,8 @@ def baseline(
     if not isinstance(machine, baselines.WITH_BASELINE):
         raise InputError(f"{machine.name} has no baseline; qubit-fridge and oscillator-engine do")
     with common.output(out, reuse=overwrite) as directory:
+        machine.warn_of_paper_scales()
+        machine = with_scales(machine)
         run = {
             "command": "baseline",
             "c": list(weights),

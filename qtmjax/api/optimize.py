@@ -42,7 +42,8 @@ def optimize(
         "generations": checks.whole_number("generations", generations, least=1),
         "longest_period": checks.whole_number("longest_period", longest_period, least=4, most=2048),
     }
-    gradient.require_small(machine)
+    machine.warn_of_paper_scales()
+    gradient.require_small(machine, settings["longest_period"])
     used = [d for d in devices.visible(device) if d.process_index == devices.host_index()][:1]
     with common.output(out, reuse=overwrite) as directory:
         common.say(f"{machine.name}: gradient search on {devices.describe(used)}", progress)

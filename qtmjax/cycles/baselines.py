@@ -14,8 +14,18 @@ from qtmjax.machines.qubit import QubitFridge
 
 TRAPEZOID_SAMPLES = 1024
 RAMP_SAMPLES = 64
-UNSETTLED = -1e9
+UNSETTLED = -1e9  # the objectives of a cycle with no limit cycle, in their usual sizes
+SLOWEST_BATH = 1e-6  # of the frequency: sets the stroke on a bath that is not coupled at all
+OTHER_CONTROL = 100  # times the paper's range, or a share as small: `u` then has another unit
 WITH_BASELINE = (QubitFridge, OscillatorEngine)
+
+
+def _ends(machine: QubitFridge) -> np.ndarray:
+    """Return 0 and 1/2 or, if the control is in another unit, where the baths are resonant."""
+    if 1 / OTHER_CONTROL < max(abs(machine.u_min), abs(machine.u_max)) < OTHER_CONTROL:
+        return np.array([0, 0.5])
+    fields = np.array(machine.resonances[::-1], float) / (2 * machine.e0)
+    return np.sqrt((fields**2 - machine.delta**2).clip(0))
 
 
 def trapezoid(machine: QubitFridge, omega: float) -> Cycle:
@@ -23,7 +33,7 @@ def trapezoid(machine: QubitFridge, omega: float) -> Cycle:
 
     Its ends, 0 and 1/2, move inwards if the control's range does not reach them.
     """
-    low, high = np.clip([0, 0.5], machine.u_min, machine.u_max)
+    low, high = np.clip(_ends(machine), machine.u_min, machine.u_max)
     phase = 2 * np.pi * (np.arange(TRAPEZOID_SAMPLES) + 0.5) / TRAPEZOID_SAMPLES
     shape = (1 + np.tanh(2 * np.cos(phase)) / np.tanh(2)) / 2
     return Cycle(low + (high - low) * shape, dt=2 * np.pi / omega / TRAPEZOID_SAMPLES)
@@ -55,39 +65,48 @@ def _tuned(
 
     def objectives(logs: np.ndarray) -> np.ndarray:
         try:
-            score = evaluate(machine, family(np.exp(logs)))
+            score = evaluate(machine, family(trials[0] * np.exp(logs)))
         except NoLimitCycleError:
-            return np.full(2, UNSETTLED)
+            return np.full(2, np.nan)
         return np.array([score.power, -score.entropy_production]) / [machine.p0, machine.sigma0]
 
     def loss(logs: np.ndarray, mix: np.ndarray) -> float:
-        return -objectives(logs) @ mix
+        return -np.nan_to_num(objectives(logs) @ mix, nan=UNSETTLED)
 
-    points = np.log(trials)
+    points = np.log(trials / trials[0])
     bounds = optimize.Bounds(points.min(0), points.max(0))
     values = np.array([objectives(point) for point in points])
+    usual = np.abs(values[np.isfinite(values).all(1)])
+    usual = np.median(usual, axis=0) if len(usual) else np.ones(2)
 
     def polished(c: float, starts: int) -> np.ndarray:
         nonlocal points, values
         mix = np.array([c, 1 - c])
+        mix = mix / (mix @ usual or 1)  # the optimiser's tolerance is absolute
         for start in points[np.argsort(-values @ mix)[:starts]]:
             found = optimize.minimize(loss, start, (mix,), "SLSQP", bounds=bounds, tol=1e-8).x
             points, values = np.vstack([points, found]), np.vstack([values, objectives(found)])
-        return points[np.argmax(values @ mix)]
+        return points[np.argsort(-values @ mix, stable=True)[0]]
 
     for c in (0.5, 1.0):  # collect the local optima at both ends of the front
         polished(c, starts)
-    return [family(np.exp(polished(c, 2))) for c in weights]
+    return [family(trials[0] * np.exp(polished(c, 2))) for c in weights]
 
 
 def tuned_baseline(machine: Machine, weights: Sequence[float]) -> tuple[str, list[Cycle]] | None:
     """Return the machine's baseline by name, with its best cycle at each weight, if it has one."""
     if isinstance(machine, QubitFridge):
-        omegas = machine.e0 * np.geomspace(0.004, 1, 400)[:, None]
+        omegas = (
+            2
+            * machine.e0
+            * (_ends(machine).max() or machine.u_max)
+            * np.geomspace(0.004, 1, 400)[:, None]
+        )
         return "trapezoid", _tuned(machine, lambda p: trapezoid(machine, p[0]), omegas, weights, 1)
     if isinstance(machine, OscillatorEngine):
         turn = 2 * np.pi / (machine.omega0 * machine.u_max)
-        cold, hot = (1 / max(rate, 1e-6) for rate in (machine.gamma_cold, machine.gamma_hot))
+        slowest = SLOWEST_BATH * machine.omega0 * machine.u_max
+        cold, hot = (1 / max(rate, slowest) for rate in (machine.gamma_cold, machine.gamma_hot))
         factors = 10 ** np.random.default_rng(0).normal(0, 0.25, (1000, 4))
         strokes = factors * [1.5 * cold, 0.6 * turn, 1.5 * hot, 0.6 * turn]
         return "otto", _tuned(machine, lambda p: otto(machine, p), strokes, weights, 16)

@@ -6,7 +6,8 @@ from scipy.special import entr
 from qtmjax import precision
 from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.limit_cycle import limit_cycle, step_maps
+from qtmjax.cycles.limit_cycle import limit_cycle
+from qtmjax.machines.period import step_maps
 from qtmjax.machines.qubit import QubitFridge
 
 FEWEST_SAMPLES = 2048  # in a period
@@ -25,7 +26,7 @@ def coherence(machine: QubitFridge, cycle: Cycle) -> float:
 def at_ends_of_steps(machine: QubitFridge, u: np.ndarray, dt: np.ndarray) -> list[np.ndarray]:
     """Return the coherence at the start of each step, and at its end, in that step's basis."""
     bath = np.zeros(len(u), int)
-    states = [limit_cycle(machine, u, bath, dt)[0]]
+    states = [limit_cycle(machine, u, bath, dt).state]
     for step_map in np.concatenate(list(step_maps(machine, u, bath, dt))):
         states.append(step_map[:3, :3] @ states[-1] + step_map[:3, 3])
     with precision.host_float64():

@@ -82,7 +82,7 @@ class Cycle:
         slack = 1e-6 * (high - low)  # for controls that were stored in single precision
         for step, k in np.argwhere((u < low - slack) | (u > high + slack))[:1]:
             raise InputError(
-                f"{place(step)}: u = {u[step, k]:.9g} is outside [{low[k]:g}, {high[k]:g}]"
+                f"{place(step)}: u = {u[step, k]:.9g} is outside [{low[k]:.9g}, {high[k]:.9g}]"
             )
 
 

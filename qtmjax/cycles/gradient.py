@@ -9,70 +9,72 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from qtmjax import compiling, precision, pytrees
 from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle, from_candidate
-from qtmjax.cycles.limit_cycle import step_maps
+from qtmjax.machines import table
 from qtmjax.machines.base import Machine
+from qtmjax.machines.operators import sample_points
+from qtmjax.machines.period import step_maps
+from qtmjax.machines.table import Table
 from qtmjax.periodic import search
 from qtmjax.terms import Action
 
-GRID_POINTS = {1: 2049, 2: 129}  # along each control
-LARGEST_STATE = 63  # 8 levels
+CELLS = {1: 2048, 2: 128}  # along each control, of a table with straight lines between its nodes
+MOST_TABLE_BYTES = 100e6
 POPULATION = 256
 CLIMB_STEPS = 50
+COPIES = 4  # of the step maps of the whole population, which a gradient holds
+LARGE_STATE, MOST_BYTES = 63, 4e9  # a search over a larger state may take no more memory
 
 
 @dataclasses.dataclass(frozen=True)
-class Tabulated:
-    """Exact step maps on a fine grid of the controls, interpolated in between.
+class StepMaps:
+    """The step maps of a machine in its own units, with heat fluxes of order 1."""
 
-    A step then costs the same whatever the machine, and needs no derivative of an exponential.
-    """
-
-    maps: Float[Array, "baths *grid rows columns"]
+    source: Table | Machine
+    flux_unit: Any
 
     def __call__(self, x: Array, bath: Array) -> Array:
-        cells = self.maps.shape[1] - 1
-        position = (x + 1) / 2 * cells
-        cell = jnp.floor(position).clip(0, cells - 1)
-        total = jnp.zeros(())
-        for corner in map(np.array, itertools.product((0, 1), repeat=x.shape[-1])):
-            share = jnp.where(corner, position - cell, 1 - position + cell).prod(-1)
-            total += share[:, None, None] * self.maps[bath, *(cell.astype(int) + corner).T]
-        return total
+        if isinstance(self.source, Table):
+            maps = jax.vmap(self.source)(x, bath)
+        else:
+            maps = jax.vmap(self.source.step_map)(Action(self.source.control(x), bath))
+        is_flux = jnp.arange(maps.shape[1]) >= maps.shape[1] - 2
+        return maps * jnp.where(is_flux, 1 / self.flux_unit, 1)[None, :, None]
 
 
-@dataclasses.dataclass(frozen=True)
-class Direct:
-    """The machine's own step maps, for more controls than a grid can cover."""
-
-    machine: Machine
-
-    def __call__(self, x: Array, bath: Array) -> Array:
-        return jax.vmap(self.machine.step_map)(Action(self.machine.control(x), bath))
+pytrees.register(StepMaps)
 
 
-pytrees.register(Tabulated)
-pytrees.register(Direct)
+def require_small(machine: Machine, longest: int) -> None:
+    size = machine.in_own_units().state_size
+    needed = COPIES * POPULATION * longest * (size + 2) * (size + 1) * 4
+    if size > LARGE_STATE and needed > MOST_BYTES:
+        raise InputError(
+            f"optimize composes dense step maps, and for the {size} numbers of this state "
+            f"it would need about {needed / 1e9:.3g} GB; lower longest_period, or use sweep"
+        )
 
 
-def require_small(machine: Machine) -> None:
-    if machine.state_size > LARGEST_STATE:
-        raise InputError("optimize composes dense step maps, and takes machines of up to 8 levels")
+def model_of(machine: Machine) -> StepMaps:
+    """Return the maps in the form that is cheapest to look up and to differentiate."""
+    own = machine.in_own_units()
 
+    def maps(x: np.ndarray) -> np.ndarray:
+        u, bath = own.control(np.repeat(x, own.baths, 0)), np.tile(np.arange(own.baths), len(x))
+        found = np.concatenate([block.astype(np.float32) for block in step_maps(own, u, bath)])
+        return found.reshape(len(x), own.baths, *found.shape[1:])
 
-def model_of(machine: Machine) -> Tabulated | Direct:
-    if machine.controls not in GRID_POINTS:
-        return Direct(pytrees.with_floats(machine, np.float32))
-    axis = np.linspace(-1, 1, GRID_POINTS[machine.controls])
-    bath, *x = np.meshgrid(np.arange(machine.baths), *[axis] * machine.controls, indexing="ij")
-    u = machine.control(np.stack(x, -1).reshape(bath.size, -1))
-    blocks = step_maps(machine, u, bath.ravel(), np.full(bath.size, float(machine.dt)))
-    maps = np.concatenate([block.astype(np.float32) for block in blocks])
-    return Tabulated(maps.reshape(*bath.shape, *maps.shape[1:]))  # type: ignore[arg-type]
+    samples = maps(sample_points(own.controls))
+    cells = CELLS.get(own.controls, 0)
+    fits = 0 < cells**own.controls * samples[0].nbytes <= MOST_TABLE_BYTES
+    source = table.linear(maps, own.controls, cells) if fits else own
+    return pytrees.with_floats(
+        StepMaps(source, np.abs(samples[..., -2:, :]).max() or 1), np.float32
+    )
 
 
 @functools.cache
@@ -100,7 +102,8 @@ def search_model(
         machine.power(*flux) / machine.p0,
         machine.entropy_production(*flux) / machine.sigma0,
     )
-    mixes = (c * power - (1 - c) * entropy).astype(np.float32)
+    mixes = c * power - (1 - c) * entropy
+    mixes = (mixes / np.abs(mixes).sum(1, keepdims=True)).astype(np.float32)
     with precision.float32():
         empty = search.empty_archive(len(weights), longest, machine.controls)
         archive, model = jax.device_put((jax.device_get(empty), model_of(machine)), device)

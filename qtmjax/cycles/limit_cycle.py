@@ -1,74 +1,67 @@
 """The exact periodic state of a driven machine, in float64 on the host."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from qtmjax import precision, pytrees
 from qtmjax.checks import NoLimitCycleError
 from qtmjax.machines.base import Machine
-from qtmjax.terms import Action
 
-SMALL_STATE = 40  # numbers; above this, steps are mapped one at a time
-
-
-@jax.jit
-def _block_of_maps(machine: Machine, u: jax.Array, bath: jax.Array, dt: jax.Array) -> jax.Array:
-    def one(u: jax.Array, bath: jax.Array, dt: jax.Array) -> jax.Array:
-        return machine.step_map(Action(u, bath), dt)
-
-    return one(u[0], bath[0], dt[0])[None] if len(dt) == 1 else jax.vmap(one)(u, bath, dt)
+ROUND_OFF = 8 * np.finfo(float).eps  # of each number in the map of a step
+LEAST_DAMPING = 1e-12  # in a period, below which a state is taken to last for ever
+SURE_DAMPING = 1e-6  # above which it is not, however many roundings the period holds
+NOT_DAMPED = (
+    "this cycle has no limit cycle: the baths damp the machine too little, if at all, "
+    "for it to forget its initial state"
+)
 
 
-def step_maps(
-    machine: Machine, u: np.ndarray, bath: np.ndarray, dt: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Yield the maps of the steps in blocks, whose few sizes spare memory and compilations."""
-    machine = pytrees.with_floats(machine, np.float64)
-    size = 1 if machine.state_size > SMALL_STATE else 256
-    u = u.reshape(len(u), *machine.control_shape)
-    for first in range(0, len(u), size):
-        steps = np.arange(first, first + size).clip(max=len(u) - 1)
-        with precision.host_float64():
-            block = _block_of_maps(machine, u[steps], bath[steps], dt[steps])
-        yield np.asarray(block)[: len(u) - first]
+class LimitCycle(NamedTuple):
+    state: np.ndarray  # at the start of the period, in the numbers of `Machine.period_map`
+    heat_flux: np.ndarray  # the means of (J_hot, J_cold)
+    round_off: np.ndarray  # what those are unsure by if each step is rounded once
+    worst_round_off: np.ndarray  # and if all the roundings inside the steps add up
+    remembers_start: bool
 
 
-def _product(matrices: np.ndarray) -> np.ndarray:
-    """Multiply by pairs, later steps on the left."""
-    while len(matrices) > 1:
-        paired = len(matrices) // 2 * 2
-        matrices = np.concatenate([matrices[1:paired:2] @ matrices[:paired:2], matrices[paired:]])
-    return matrices[0]
-
-
-def limit_cycle(
-    machine: Machine, u: np.ndarray, bath: np.ndarray, dt: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the state at the start of the period, and the mean (J_hot, J_cold) over it."""
-    n, done = machine.state_size, 0
-    period = np.eye(n + 3)  # acts on (state, 1, heat from the hot bath, heat from the cold one)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for maps in step_maps(machine, u, bath, dt):
-            steps = np.tile(np.eye(n + 3), (len(maps), 1, 1))
-            steps[:, :n, : n + 1] = maps[:, :n]
-            steps[:, n + 1 :, : n + 1] = maps[:, n:] * dt[done : done + len(maps), None, None]
-            period, done = _product(steps) @ period, done + len(maps)
-
-    radius = (
-        np.abs(np.linalg.eigvals(period[:n, :n])).max() if np.isfinite(period).all() else np.inf
+def limit_cycle(machine: Machine, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> LimitCycle:
+    """Return the state that the period leaves unchanged, and the heat fluxes from there."""
+    period = machine.period_map(u, bath, dt)
+    (moves, shift), (shows, offset) = (
+        (rows[:, :-1], rows[:, -1]) for rows in np.split(period.step_map, [-2])
     )
-    rounding = max(1e-12, 1e-15 * len(u))
-    if radius > 1 + rounding:
-        raise NoLimitCycleError(
-            "this cycle has no limit cycle: the drive pumps the machine faster than the baths "
-            f"damp it, by a factor of {radius:.4g} a period"
-        )
-    if radius > 1 - rounding:
-        raise NoLimitCycleError(
-            "this cycle has no limit cycle: the baths damp the machine too little, if at all, "
-            "for it to forget its initial state"
-        )
-    state = np.linalg.solve(np.eye(n) - period[:n, :n], period[:n, n])
-    return state, period[n + 1 :, : n + 1] @ np.append(state, 1) / dt.sum()
+    finite, n = np.isfinite(period.step_map).all(), len(moves)
+    survival = np.abs(np.linalg.eigvals(moves)) if finite else np.array([np.inf])
+    rounding = np.clip(ROUND_OFF * period.roundings, LEAST_DAMPING, SURE_DAMPING)
+
+    if period.start is None or not finite:
+        if survival.max() > 1 + rounding:
+            raise NoLimitCycleError(
+                "this cycle has no limit cycle: the drive pumps the machine faster than the baths "
+                f"damp it, by a factor of {survival.max():.4g} a period"
+            )
+        if survival.max() > 1 - rounding:
+            raise NoLimitCycleError(NOT_DAMPED)
+        start, conserved = np.zeros(n), np.zeros((n, n))
+    else:
+        if survival.min() > 1 - rounding:
+            raise NoLimitCycleError(NOT_DAMPED)
+        start, conserved = period.start, _onto_conserved(np.eye(n) - moves, rounding)
+
+    # Conserved quantities keep their first values. What turns for ever undamped averages out.
+    system = np.eye(n) - moves + conserved
+    state = np.linalg.solve(system, shift + conserved @ start)
+    sensitivity = np.abs(np.linalg.solve(system.T, shows.T).T) + np.abs(shows)
+    sizes = np.abs(moves) @ np.abs(state) + np.abs(shift) + np.abs(state)
+    error = ROUND_OFF * (sensitivity @ sizes + np.abs(offset))
+    remembers = period.conserves or bool(conserved.any())
+    return LimitCycle(
+        state, shows @ state + offset, error * len(u), error * n * period.roundings, remembers
+    )
+
+
+def _onto_conserved(damping: np.ndarray, rounding: float) -> np.ndarray:
+    """Return the projector onto the states that a period keeps, along those that it changes."""
+    left, sizes, right = np.linalg.svd(damping)
+    quantities, states = left[:, sizes < rounding].T, right[sizes < rounding].T
+    return states @ np.linalg.solve(quantities @ states, quantities)

@@ -2,18 +2,24 @@
 
 import dataclasses
 import functools
+import math
+import warnings
 from typing import Any
+
+import numpy as np
 
 from qtmjax import checks
 from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.limit_cycle import limit_cycle
+from qtmjax.cycles.limit_cycle import LimitCycle, limit_cycle
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.terms import Terms
 from qtmjax.training.black_box import with_scales
 
-ROUNDING = 1e-13  # of p0: any less power is an artefact
+# Of the cold temperature over dt: any less flux is an artefact. `evaluate` knows its round-off
+# better, but a score that is read from a file has nothing else to go by.
+ROUNDING = 1e-14
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,19 +37,23 @@ class Score:
 
     @property
     def entropy_production(self) -> float:
-        return float(self.machine.entropy_production(self.j_hot, self.j_cold))
+        found = float(self.machine.entropy_production(self.j_hot, self.j_cold))
+        return 0.0 if -ROUNDING / float(self.machine.dt) <= found <= 0 else found
 
     @property
     def efficiency(self) -> float | None:
         """The COP for a refrigerator. None where the machine does not work as what it is."""
         supplied = self.j_hot if self.machine.mode == "engine" else -self.j_hot - self.j_cold
-        least = ROUNDING * (self.machine.p0 or 1.0)
+        least = ROUNDING / float(self.machine.beta_cold) / float(self.machine.dt)
         return self.power / supplied if min(self.power, supplied) > least else None
 
     @functools.cached_property
     def weighted_return(self) -> float:
         """c P / p0 - (1 - c) Σ / sigma0. Scales that were not given are measured on first use."""
-        m: Any = with_scales(self.machine) if isinstance(self.machine, Machine) else self.machine
+        m: Any = self.machine
+        if isinstance(m, Machine):
+            m.warn_of_paper_scales()
+            m = with_scales(m)
         return float(self.c * self.power / m.p0 - (1 - self.c) * self.entropy_production / m.sigma0)
 
     def __getitem__(self, name: str) -> Any:
@@ -68,5 +78,32 @@ def evaluate(machine: Machine | Noisy, cycle: Cycle, c: float = 1.0) -> Score:
         raise InputError(f"expected a qtmjax.Cycle, got {type(cycle).__name__}")
     c = checks.number("the weight c", c, least=0, most=1)
     cycle.require_fit(machine)
-    heat_flux = limit_cycle(machine, cycle.u, cycle.bath_indices(), cycle.durations(machine))[1]
-    return Score(float(heat_flux[0]), float(heat_flux[1]), c, machine)
+    found = limit_cycle(machine, cycle.u, cycle.bath_indices(), cycle.durations(machine))
+    if found.remembers_start and not machine.start_was_given:
+        warnings.warn(
+            f"{machine.name} has a dark state or a conserved quantity, so the score depends on "
+            "its initial state: equilibrium with the cold bath at u_min, unless you give rho0",
+            stacklevel=2,
+        )
+    return Score(*_without_round_off(machine, cycle, found), c, machine)
+
+
+def _without_round_off(machine: Terms, cycle: Cycle, found: LimitCycle) -> tuple[float, float]:
+    """Return the heat fluxes, moved within their round-off so that it shows in neither law."""
+    hot, cold = np.where(np.abs(found.heat_flux) > found.round_off, found.heat_flux, 0).tolist()
+    if abs(hot + cold) <= found.round_off.sum() or (cycle.u == cycle.u[0]).all():
+        hot = hot if found.round_off[0] <= found.round_off[1] else 0 - cold
+        cold = 0 - hot  # no work is done
+    betas = np.array([machine.beta_hot, machine.beta_cold], float)
+    if 0 < betas @ [hot, cold] <= betas @ found.worst_round_off:
+        if hot * cold <= 0 and min(abs(hot), abs(cold)) > found.worst_round_off.max():
+            # A reversible cycle: shorten the flux that leaves a bath, to just below its limit.
+            below = 1 - 4 * math.ulp(1)
+            hot, cold = (
+                (-cold * betas[1] / betas[0] * below, cold)
+                if hot > 0
+                else (hot, -hot * betas[0] / betas[1] * below)
+            )
+        else:
+            hot = cold = 0.0
+    return float(hot), float(cold)

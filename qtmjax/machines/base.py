@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -12,11 +13,16 @@ from jaxtyping import Array, Float
 
 from qtmjax import checks
 from qtmjax.checks import InputError
+from qtmjax.machines import period
 from qtmjax.periodic.affine import StepMap
 from qtmjax.terms import BATHS, POWERS_OF_ENERGY, Action, Terms
 
 State = Float[Array, " n"]
 HeatFlux = Float[Array, "2"]  # the means over a step of (J_hot, J_cold), out of the baths
+
+# A machine is in other units than the paper's if its gap and both temperatures have all grown, or
+# all shrunk, by the first of these factors; or by the second, and 1 / dt with them.
+OTHER_SCALE, OTHER_UNITS = 10, 1.9
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,13 +35,18 @@ class Machine(Terms):
 
     name: ClassVar[str]
     state_size: ClassVar[int]
-    energies: ClassVar[tuple[str, ...]] = ()
+    energies: ClassVar[tuple[str, ...]] = ()  # first the one that the control multiplies
     powers_of_control: ClassVar[dict[str, int]] = {}  # the parameters that follow the unit of `u`
 
     @property
     def step_cost(self) -> float:
         """Roughly the microseconds that one step in a batch takes on a CPU core. Never timed."""
         return 0.1
+
+    @property
+    def start_was_given(self) -> bool:
+        """Whether the user chose the initial state."""
+        return False
 
     @property
     def state_units(self) -> np.ndarray:
@@ -64,6 +75,13 @@ class Machine(Terms):
         columns = jax.vmap(linear, out_axes=1)(jnp.eye(len(origin), dtype=origin.dtype))
         return jnp.column_stack([columns, offset])
 
+    def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> period.Period:
+        """Return what these steps do together to `state / state_units`, exactly."""
+        step_map, units = period.composed(period.step_maps(self, u, bath, dt), dt), self.state_units
+        with np.errstate(over="ignore"):
+            step_map = step_map * np.append(units, 1) / np.append(units, [1, 1])[:, None]
+        return period.Period(step_map, len(u))
+
     def contact(self, bath: Any) -> Array:
         """Return whether the hot bath, and the cold one, are coupled."""
         if not self.switchable:
@@ -84,7 +102,7 @@ class Machine(Terms):
         Its numbers are moderate whatever the user's units, so it can step in float32. A heat flux
         there is dt² times the user's, and `control(x)` is the same control in both.
 
-        A Lindblad machine keeps only the directions that its state can reach. With `whole_state`,
+        A Lindblad machine keeps only the directions of its state that matter. With `whole_state`,
         and in every built-in machine, the state is `state / state_units * own.state_units`.
         """
         return self._together_in_own_units([self], whole_state)[0]
@@ -102,16 +120,43 @@ class Machine(Terms):
                 changes[name] = changes.get(name, float(getattr(self, name))) / unit**power
         return self.replace(**changes)
 
+    def warn_of_paper_scales(self) -> None:
+        """Warn if a built-in machine is in other units, and `p0` or `sigma0` is the paper's."""
+        paper: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(self)}
+        stale = [name for name in ("p0", "sigma0") if getattr(self, name) == paper[name]]
+        if not (self.energies and stale):
+            return
+
+        def logs_of_energies(values: dict[str, Any]) -> np.ndarray:
+            gap = values[self.energies[0]] * max(abs(values["u_min"]), abs(values["u_max"]))
+            return np.log(
+                [float(gap), *(1 / float(values[n]) for n in ("beta_hot", "beta_cold", "dt"))]
+            )
+
+        growth = logs_of_energies(vars(self)) - logs_of_energies(paper)
+        if any(
+            moved[:3].min() >= math.log(OTHER_SCALE) or moved.min() >= math.log(OTHER_UNITS)
+            for moved in (growth, -growth)
+        ):
+            warnings.warn(
+                f"{self.name} has energies about {math.exp(growth[0]):.2g} times the paper's, but "
+                f"the paper's {' and '.join(stale)}, so its returns are out of scale; give p0 and "
+                "sigma0 in your units, or None to have them measured",
+                stacklevel=3,
+            )
+
     def fingerprint(self) -> str | None:
         """Return a digest of whatever defines the machine beyond its parameters."""
         return None
 
     def replace(self, **changes: Any) -> Self:
         """Return the machine with some parameters changed."""
-        known = [f.name for f in dataclasses.fields(self) if f.repr]  # not the fixed ones
         for name in changes:
-            checks.one_of(f"{self.name} parameter", name, known)
+            checks.one_of(f"{self.name} parameter", name, self._replaceable())
         return dataclasses.replace(self, **changes)
+
+    def _replaceable(self) -> list[str]:
+        return [f.name for f in dataclasses.fields(self) if f.repr]  # not the fixed ones
 
 
 def fixed(value: Any) -> Any:

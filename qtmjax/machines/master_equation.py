@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qtmjax.machines.exponential import expm1
+from qtmjax.machines.exponential import MOST_SQUARINGS, expm1
+from qtmjax.periodic import affine
 
 Matrix = Complex[Array, "levels levels"]
 Stack = Complex[Array, "operators levels levels"]
 Rates = Any  # laid out as a step map: (state, 1) gives the state's rate of change, and both fluxes
 
+DENSE_LEVELS = 5  # up to here a step exponentiates the generator; above, it sums a series on ρ
 TAYLOR_REACH = 2.0  # of |generator| × time in one substep
 
 
@@ -37,7 +39,7 @@ def unpacked(state: Array, levels: int) -> Matrix:
 
 def decay(jumps: Any) -> Any:
     """Return Σ A†A."""
-    rows = jumps.reshape(*jumps.shape[:-3], -1, jumps.shape[-1])
+    rows = jumps.reshape(*jumps.shape[:-3], jumps.shape[-3] * jumps.shape[-2], jumps.shape[-1])
     return rows.conj().mT @ rows
 
 
@@ -50,9 +52,7 @@ def from_lowest(h: Any) -> Any:
     """Remove the offset of the energies, which changes nothing and costs digits."""
     xp = _library(h)
     lowest = xp.diagonal(h, 0, -2, -1).real.min(-1)[..., None, None]
-    return h - (lowest * xp.broadcast_to(xp.eye(h.shape[-1], dtype=lowest.dtype), h.shape)) * (
-        1 + 0j
-    )
+    return xp.where(xp.broadcast_to(xp.eye(h.shape[-1], dtype=bool), h.shape), h - lowest, h)
 
 
 def _heat_operator(h: Any, jumps: Any) -> Any:
@@ -159,3 +159,35 @@ def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Any, rho: Matrix) -> tup
     rho, mean = jax.lax.fori_loop(0, substeps.astype(int), substep, (rho, 0 * rho))
     heats = [jnp.trace(_heat_operator(h, bath) @ mean).real for bath in (hot, cold)]
     return rho, _per_time(jnp.stack(heats), dt)
+
+
+def _coupled(operators: tuple[Matrix, Stack, Stack], contact: Array) -> tuple[Matrix, Stack, Stack]:
+    h, hot, cold = operators
+    return h, jnp.where(contact[0], hot, 0), jnp.where(contact[1], cold, 0)
+
+
+def step_map(operators: tuple[Matrix, Stack, Stack], contact: Array, dt: Any) -> affine.StepMap:
+    with jax.default_matmul_precision("highest"):
+        return dense_step(*_coupled(operators, contact), dt)
+
+
+def step(
+    operators: tuple[Matrix, Stack, Stack], contact: Array, dt: Any, state: Array
+) -> tuple[Array, Array]:
+    """Return the next state and the mean heat fluxes, in the way that is cheaper at this size."""
+    levels = len(operators[0])
+    if levels <= DENSE_LEVELS:
+        return affine.apply(step_map(operators, contact, dt), state)
+    with jax.default_matmul_precision("highest"):
+        rho, heat_flux = taylor_step(*_coupled(operators, contact), dt, unpacked(state, levels))
+    return packed(rho), heat_flux
+
+
+def step_cost(levels: int, jumps: int, norm: float) -> float:
+    """Return roughly the microseconds of `step` in float32, where |H| dt is `norm`."""
+    overhead, products_per_microsecond = 30, 4000
+    if levels <= DENSE_LEVELS:
+        products: float = MOST_SQUARINGS * levels**6
+    else:
+        products = 14 * max(1, norm) * 8 * (jumps + 1) * levels**3
+    return overhead + products / products_per_microsecond

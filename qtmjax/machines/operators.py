@@ -1,65 +1,29 @@
-"""Turning the user's Hamiltonian and jump operators into functions that JAX can trace."""
+"""The Hamiltonian and the jump operators of a machine, as they were when it was made."""
 
-import dataclasses
-import itertools
-from collections.abc import Callable, Iterator, Mapping
+import contextlib
+import pickle
+from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.fft
-from jaxtyping import Array, Complex
 
 from qtmjax import checks, precision
 from qtmjax.checks import InputError
-from qtmjax.terms import Terms
+from qtmjax.machines import forms, master_equation, traced
+from qtmjax.machines.snapshot import snapshot
+from qtmjax.machines.traced import CallBack, Function, Trace, Triple
 
 COUPLED = ("hot", "cold")
-MOST_NODES = 5000  # at which a function that JAX cannot trace is sampled
-
-Matrix = Complex[Array, "levels levels"]
-Stack = Complex[Array, "operators levels levels"]
-Triple = tuple[Matrix, Stack, Stack]
-
-
-def as_array(operator: Any) -> Array:
-    """Take NumPy, JAX or QuTiP operators, or nested lists of them."""
-    if hasattr(operator, "full"):
-        operator = operator.full()
-    if isinstance(operator, list | tuple) and any(hasattr(each, "full") for each in operator):
-        operator = [as_array(each) for each in operator]
-    return jnp.asarray(operator, jax.dtypes.canonicalize_dtype(complex))
-
-
-def at(function_or_constant: Any, u: Any) -> Any:
-    """Evaluate a function of the control. A QuTiP operator can be called, yet is a constant."""
-    is_function = callable(function_or_constant) and not hasattr(function_or_constant, "full")
-    return function_or_constant(u) if is_function else function_or_constant
-
-
-def _hamiltonian(given: Any, u: Any) -> Matrix:
-    matrix = as_array(at(given, u))
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
-        raise InputError(f"hamiltonian must give a square matrix, got shape {matrix.shape}")
-    checks.whole_number("the dimension of hamiltonian", len(matrix), most=checks.MOST_LEVELS)
-    return matrix
-
-
-def _jumps(given: Any, u: Any, bath: str, shape: tuple[int, ...]) -> Stack:
-    operators = at(given, u)
-    if isinstance(operators, list | tuple):
-        parts = [as_array(operator) for operator in operators]
-    else:
-        parts = [as_array(operators)]
-    for i, part in enumerate(parts):
-        if part.shape[-2:] != shape or part.ndim > 3:
-            raise InputError(
-                f"jumps[{bath!r}][{i}] has shape {part.shape}, and hamiltonian {shape}"
-            )
-    return jnp.concatenate(
-        [part.reshape(-1, *shape) for part in parts] or [as_array(np.zeros((1, *shape)))]
-    )
+BLOCK_ENTRIES = 2**17  # of the generators that are made at once, so that they stay in the cache
+UNCHANGED = 1e-9  # of each operator: what another processor's round-off may move it by
+GOOD_IN_FLOAT32 = 1e-5  # of the Hamiltonian, and of what a bath does
+NO_RATE = 1e-28  # of a bath's fastest jump: the square of an amplitude that is round-off
+CHANGED = (
+    "the machine's functions read something that has changed since it was made, such as an "
+    "attribute of a module or a class; make the machine again"
+)
 
 
 def sample_points(controls: int) -> np.ndarray:
@@ -68,130 +32,157 @@ def sample_points(controls: int) -> np.ndarray:
     return np.vstack([-np.ones(controls), inside, np.ones(controls)])
 
 
-def sample_controls(terms: Terms) -> Iterator[Any]:
-    for x in sample_points(terms.controls):
-        u = terms.control(x)
-        yield u if np.ndim(u) else float(u)
-
-
 class Operators:
-    """Gives (H, hot jumps, cold jumps) at a control, in single or double precision.
+    """Gives (H, hot jumps, cold jumps): `at` exactly and on the host, and `traced` inside JAX.
 
-    The user's functions are traced once for each. That fixes the variables they read as they were
-    when the machine was made. And it lets each precision keep its own copy of their constants,
-    without which JAX 0.10 hands a NumPy array of one precision to a trace of the other.
+    Functions that JAX cannot trace are interpolated for `traced` if they are smooth, and called
+    back otherwise. Either holds only from `low` to `high`.
     """
 
-    def __init__(self, function: Callable[[Any], Triple], shape: tuple[int, ...]) -> None:
-        self.interpolated = isinstance(function, Chebyshev)
-        self._shape, self._traces = shape, {}
-        for wide in (True, False):
-            with jax.enable_x64(wide), jax.default_matmul_precision("highest"):
-                u = jax.ShapeDtypeStruct(shape, np.float64 if wide else np.float32)
-                closed = jax.make_jaxpr(lambda u: function(u))(u)
-                self._traces[wide] = closed.jaxpr, [np.array(value) for value in closed.consts]
-                del closed
-        self.levels = self._traces[True][0].outvars[0].aval.shape[0]
-        self.block = int(np.clip(2**16 // self.levels**4, 1, 256))
-        self._batched = jax.jit(jax.vmap(self.__call__))
+    def __init__(self, hamiltonian: Any, jumps: Any, low: Any, high: Any) -> None:
+        _require_both_baths(jumps)
+        self.hamiltonian, self.jumps = snapshot((hamiltonian, dict(jumps)))
+        self.low, self.high = np.asarray(low, float), np.asarray(high, float)
+        shares = (sample_points(self.low.size).reshape(-1, *self.low.shape) + 1) / 2
+        controls = (self.low + (self.high - self.low) * shares).clip(self.low, self.high)
+        samples = [self._exact(u) for u in controls]
+        if len(sizes := {len(h) for h, _, _ in samples}) > 1:
+            raise InputError(f"the dimension of hamiltonian changes with u, among {sorted(sizes)}")
+        self.sample_controls, self._witness = controls, (controls[1], samples[1])
+        self.levels = sizes.pop()
+        self.block = int(np.clip(BLOCK_ENTRIES // self.levels**4, 1, 256))
+        self.traceable = False
+        with contextlib.suppress(Exception):  # NumPy, SciPy and QuTiP each object in their own way
+            self.traced: Function = Trace(self._read, self.low.shape)
+            self.traceable = True
+        if not self.traceable:
+            self.traced = _without_tracing(self._exact, self.low, self.high)
+        self._compiled = jax.jit(jax.vmap(self.traced))
 
-    def at(self, u: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the operators at up to `block` controls, in float64 on the host."""
-        with precision.host_float64():
-            found = self._batched(u[np.arange(self.block).clip(max=len(u) - 1)])
-        return tuple(np.asarray(part)[: len(u)] for part in found)
-
-    def rescaled(self, centre: Any, half: Any, time: float) -> "Operators":
-        """Return the operators at `centre + half * x`, with `time` as the unit."""
-
-        def function(x: Any) -> Triple:
-            h, hot, cold = self(jnp.array(centre.tolist()) + jnp.array(half.tolist()) * x)
-            return h * time, hot * time**0.5, cold * time**0.5
-
-        return Operators(function, self._shape)
-
-    def __call__(self, u: Any) -> Triple:
-        u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._shape)
-        h, hot, cold = jax.core.eval_jaxpr(*self._traces[u.dtype == np.float64], u)
+    def _read(self, u: Any) -> Triple:
+        h = forms.operator("hamiltonian", self.hamiltonian, u)
+        hot, cold = (
+            forms.jump_operators(f"jumps[{b!r}]", self.jumps[b], u, len(h)) for b in COUPLED
+        )
         return h, hot, cold
 
+    def _exact(self, u: np.ndarray) -> Triple:
+        with precision.host_float64(), np.errstate(all="ignore"):
+            return self._read(np.array(u) if np.ndim(u) else float(u))
 
-@dataclasses.dataclass(frozen=True)
-class Chebyshev:
-    """Smooth operators of a function that JAX cannot trace, to nearly double precision."""
+    def _has_changed(self) -> bool:
+        """The snapshot shares modules and classes, so a function can still be changed by those."""
+        u, before = self._witness
+        return not traced.agree(self._exact(u), before, UNCHANGED)
 
-    coefficients: np.ndarray  # an axis for each control, then the stacked operators
-    terms: Terms
-    hot_count: int
+    def require_unchanged(self) -> None:
+        if self._has_changed():
+            raise InputError(CHANGED)
 
-    def __call__(self, u: Any) -> Triple:
-        x = jnp.ravel(2 * (u - self.terms.u_min) / (self.terms.u_max - self.terms.u_min) - 1)
-        value = as_array(self.coefficients.copy())
-        for each in x:
-            polynomials = [jnp.ones_like(each), each]
-            while len(polynomials) < len(value):
-                polynomials.append(2 * each * polynomials[-1] - polynomials[-2])
-            value = jnp.tensordot(
-                jnp.stack(polynomials).astype(value.dtype), value, 1, precision="highest"
+    def at(self, u: np.ndarray) -> Triple:
+        """Return the operators at up to `block` controls, in float64 and along a first axis."""
+        worth_compiling = self.traceable and len(u) >= 32
+        if not worth_compiling and not self._has_changed():
+            return _stacked([self._exact(each) for each in u])
+        if isinstance(self.traced, CallBack):
+            raise InputError(CHANGED)
+        with precision.host_float64():
+            found = self._compiled(u[np.arange(self.block).clip(max=len(u) - 1)])
+        h, hot, cold = (np.asarray(part)[: len(u)] for part in found)
+        if not all(np.isfinite(part).all() for part in (h, hot, cold)):
+            return _stacked([self._exact(each) for each in u])  # which says where, and why
+        return h, hot, cold
+
+    def rescaled(self, centre: np.ndarray, half: np.ndarray, time: float) -> Function:
+        """Return the operators at `centre + half * x` in units of `time`, exact in float32."""
+
+        def in_units(h: Any, hot: Any, cold: Any) -> Triple:
+            return h * time, hot * time**0.5, cold * time**0.5
+
+        def exact(x: np.ndarray) -> Triple:
+            h, *baths = self._exact(centre + half * x)
+            return in_units(h - h[0, 0] * np.eye(len(h)), *baths)  # an offset only costs digits
+
+        if self.traceable:
+            direct = Trace(
+                lambda x: in_units(*self.traced(centre.astype(x.dtype) + half.astype(x.dtype) * x)),
+                half.shape,
             )
-        return value[0], value[1 : 1 + self.hot_count], value[1 + self.hot_count :]
+            points = sample_points(half.size).reshape(-1, *half.shape)
+            with precision.float32():
+                compiled = jax.jit(direct)
+                found = [jax.device_get(compiled(x.astype(np.float32))) for x in points]
+            expected = (
+                in_units(*(part[0] for part in self.at((centre + half * x)[None]))) for x in points
+            )
+            if all(map(_act_alike, found, expected)):
+                return direct
+        self.require_unchanged()
+        return _without_tracing(exact, -np.ones_like(half), np.ones_like(half))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self.require_unchanged()
+        try:  # plain pickle takes functions by name, and lambdas have none
+            functions = cloudpickle.dumps((self.hamiltonian, self.jumps))
+        except Exception as error:
+            raise pickle.PicklingError(
+                f"the machine's functions hold something that cannot be pickled: {error}"
+            ) from error
+        return _unpickled, (functions, self.low, self.high, self._witness)
 
 
-def _interpolated(exact: Callable[[Any], tuple], terms: Terms, why: Exception) -> Chebyshev:
-    k = terms.controls
-    for count in (n for n in (6, 16, 32, 64, 128, 256) if n**k <= MOST_NODES):
-        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
-        controls = (terms.control(np.array(x)) for x in itertools.product(nodes, repeat=k))
-        samples = [exact(u if np.ndim(u) else float(u)) for u in controls]
-        if len({(len(hot), len(cold)) for _, hot, cold in samples}) > 1:
-            break
-        values = np.array([np.concatenate([h[None], hot, cold]) for h, hot, cold in samples])
-        values = values.reshape(*[count] * k, *values.shape[1:])
-        series = scipy.fft.dctn(values, axes=range(k)) / count**k
-        for axis in range(k):
-            np.moveaxis(series, axis, 0)[0] /= 2
-        tails = [np.abs(np.moveaxis(series, axis, 0)[-2:]).max() for axis in range(k)]
-        if max(tails) <= 1e-12 * np.abs(series).max():
-            return Chebyshev(series, terms, len(samples[0][1]))
-    raise InputError(
-        "the operators can neither be traced by JAX nor interpolated smoothly; write them with "
-        f"jax.numpy, or with qtmjax.thermal_jumps (tracing gave {type(why).__name__})"
-    )
+def _unpickled(functions: bytes, low: Any, high: Any, witness: Any) -> Operators:
+    hamiltonian, jumps = pickle.loads(functions)
+    operators = Operators(hamiltonian, jumps, low, high)
+    operators._witness = witness
+    operators.require_unchanged()
+    return operators
 
 
-def prepare(hamiltonian: Any, jumps: Any, terms: Terms) -> Operators:
-    """Check the operators at several controls, and return them in traceable form."""
+def _require_both_baths(jumps: Any) -> None:
+    form = "{'hot': [A, ...], 'cold': [B, ...]}, with None for a bath that is missing"
     if not isinstance(jumps, Mapping):
         raise InputError(
-            f"jumps must map 'hot' and 'cold' to operators, got {type(jumps).__name__}"
+            f"jumps must map 'hot' and 'cold' to operators, got {type(jumps).__name__}; "
+            f"write {form}"
         )
     for bath in jumps:
         checks.one_of("bath in jumps", bath, COUPLED)
     for bath in set(COUPLED) - set(jumps):
-        raise InputError(f"jumps has no entry for the {bath} bath")
+        raise InputError(f"jumps has no entry for the {bath} bath; write {form}")
 
-    def operators(u: Any) -> Triple:
-        h = _hamiltonian(hamiltonian, u)
-        hot, cold = (_jumps(jumps[bath], u, bath, h.shape) for bath in COUPLED)
-        return h, hot, cold
 
-    def exact(u: Any) -> tuple[np.ndarray, ...]:
-        try:
-            found = operators(u)
-        except AttributeError:  # the function expects an array, and not a plain number
-            found = operators(jnp.asarray(u))
-        return tuple(map(np.asarray, found))
+def _without_tracing(exact: Function, low: np.ndarray, high: np.ndarray) -> Function:
+    return traced.interpolated(exact, low, high) or CallBack(exact, low, high)
 
-    with precision.host_float64():
-        for u in sample_controls(terms):
-            h, *baths = exact(u)
-            names = "hamiltonian", *(f"jumps[{bath!r}]" for bath in COUPLED)
-            for name, array in zip(names, (h, *baths), strict=True):
-                if not np.isfinite(array).all():
-                    raise InputError(f"{name} is not finite at u = {u}; is a rate negative?")
-            if np.abs(h - h.conj().T).max() > 1e-6 * np.abs(h).max():
-                raise InputError(f"hamiltonian is not Hermitian at u = {u}")
-        try:
-            return Operators(operators, terms.control_shape)
-        except (TypeError, ValueError, NotImplementedError) as why:
-            return Operators(_interpolated(exact, terms, why), terms.control_shape)
+
+def _stacked(samples: list[Triple]) -> Triple:
+    """Stack the operators of several controls, with zeros where one has fewer jumps."""
+
+    def padded(stacks: tuple[np.ndarray, ...]) -> np.ndarray:
+        found = np.zeros((len(stacks), max(map(len, stacks)), *stacks[0].shape[1:]), complex)
+        for place, stack in zip(found, stacks, strict=True):
+            place[: len(stack)] = stack
+        return found
+
+    h, hot, cold = zip(*samples, strict=True)
+    return np.array(h), padded(hot), padded(cold)
+
+
+def active(jumps: np.ndarray) -> np.ndarray:
+    """Drop the jumps that vanish at every control of a batch, as most of a thermal bath's do."""
+    parts = np.ascontiguousarray(jumps).reshape(*jumps.shape[:2], -1).view(float)
+    rates = np.einsum("uki,uki->uk", parts, parts)
+    return jumps[:, (rates > NO_RATE * rates.max(1, keepdims=True)).any(0)]
+
+
+def _act_alike(found: Triple, expected: Triple) -> bool:
+    """Compare what the operators do, since a bath can be written with many sets of jumps."""
+    probe = np.random.default_rng(0).normal(size=(*expected[0].shape, 2)) @ [1, 1j]
+    rho = probe + probe.conj().T
+
+    def effects(h: Any, hot: Any, cold: Any) -> Triple:
+        baths = (master_equation.dissipator(jumps, rho) for jumps in (hot, cold))
+        return master_equation.from_lowest(h), next(baths), next(baths)
+
+    return traced.agree(effects(*found), effects(*expected), GOOD_IN_FLOAT32)

@@ -35,12 +35,12 @@ class OscillatorEngine(Machine):
     u_min: float = 0.5
     u_max: float = 1.0
     dt: float = 0.2
-    p0: float = 0.175
-    sigma0: float = 0.525
+    p0: float | None = 0.175
+    sigma0: float | None = 0.525
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require("omega0", "u_min", "p0", "sigma0", above=0)
+        self.require("omega0", "u_min", above=0)
         self.require("gamma_hot", "gamma_cold", least=0)
 
     @property
@@ -52,14 +52,15 @@ class OscillatorEngine(Machine):
         """Return equilibrium with the cold bath, at the lowest frequency."""
         omega = self.omega0 * self.u_min
         energy = _thermal_energy(omega, self.beta_cold)
-        return jnp.stack([energy / omega**2, energy, jnp.zeros_like(energy)])
+        return jnp.stack([energy / omega, energy * omega, jnp.zeros_like(energy)])
 
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
         """The energy relaxes. The Lagrangian and the correlation turn at 2ω while they shrink."""
         omega = self.omega0 * u
         q2, p2, qp = state
-        energy, lagrangian = (p2 + omega**2 * q2) / 2, (p2 - omega**2 * q2) / 2
-        correlation = omega * qp / 2
+        # Energies are in units of ω here, since ω² could leave the range of float32.
+        energy, lagrangian = (p2 / omega + omega * q2) / 2, (p2 / omega - omega * q2) / 2
+        correlation = qp / 2
 
         rate = contact[0] * self.gamma_hot + contact[1] * self.gamma_cold
         beta = jnp.where(contact[0] > 0, self.beta_hot, self.beta_cold)
@@ -72,8 +73,8 @@ class OscillatorEngine(Machine):
             cos * lagrangian - sin * correlation,
             sin * lagrangian + cos * correlation,
         )
-        moments = (energy - lagrangian) / omega**2, energy + lagrangian, 2 * correlation / omega
-        return jnp.stack(moments), contact * heat / dt
+        moments = (energy - lagrangian) / omega, (energy + lagrangian) * omega, 2 * correlation
+        return jnp.stack(moments), contact * heat * omega / dt
 
     def density_matrix(
         self, state: State, size: int = 40, u: Any = 1.0
@@ -106,7 +107,8 @@ class OscillatorEngine(Machine):
 
 
 def _thermal_energy(omega: Any, beta: Any) -> Array:
-    return omega / 2 / jnp.tanh(beta * omega / 2)
+    """Return it in units of ω."""
+    return 0.5 / jnp.tanh(beta * omega / 2)
 
 
 pytrees.register(OscillatorEngine, static=("mode", "switchable"))

@@ -40,13 +40,13 @@ class QubitFridge(Machine):
     u_min: float = 0.0
     u_max: float = 0.75
     dt: float = 5 * math.pi / 16
-    p0: float = 1 / 1510
-    sigma0: float = 1 / 27
+    p0: float | None = 1 / 1510
+    sigma0: float | None = 1 / 27
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require("u_min", "u_max")
-        self.require("e0", "p0", "sigma0", above=0)
+        self.require("e0", above=0)
         self.require("delta", "g_hot", "g_cold", "q_hot", "q_cold", least=0)
         resonances = (n for n in ("omega_hot", "omega_cold") if getattr(self, n) is not None)
         self.require(*resonances, least=0)
@@ -77,19 +77,19 @@ class QubitFridge(Machine):
 
     def field(self, u: Any) -> tuple[Array, Array, Array]:
         """Return the gap, and the x and z components of the ground state's Bloch vector."""
-        square = self.delta**2 + u**2
-        degenerate = square == 0
-        norm = jnp.sqrt(jnp.where(degenerate, 1.0, square))
-        gap = jnp.where(degenerate, 0.0, 2 * self.e0 * norm)
-        return gap, self.delta / norm, jnp.where(degenerate, 1.0, u / norm)
+        delta, z, larger = _shares(self.delta, u)
+        degenerate = larger == 0
+        norm = jnp.sqrt(jnp.where(degenerate, 1.0, delta**2 + z**2))
+        return 2 * self.e0 * larger * norm, delta / norm, jnp.where(degenerate, 1.0, z / norm)
 
     def couplings(self, u: Any) -> list[tuple[Array, Array]]:
         """Return the sum and the difference of the rates down and up, for each bath."""
         gap = self.field(u)[0]
 
         def rates(g: Any, quality: Any, omega: Any, beta: Any) -> tuple[Array, Array]:
-            peak = (gap * omega) ** 2
-            width = peak + (quality * (gap**2 - omega**2)) ** 2
+            own, resonant, _ = _shares(gap, omega)
+            peak = (own * resonant) ** 2
+            width = peak + (quality * (own - resonant) * (own + resonant)) ** 2
             strength = g * jnp.where(quality == 0, 1.0, peak / jnp.where(width > 0, width, 1.0))
             return strength / beta * x_coth_x(beta * gap / 2), strength * gap / 2
 
@@ -113,6 +113,13 @@ class QubitFridge(Machine):
 
         heat_flux = gap / 2 * jnp.stack([hot * mean - hot_bias, cold * mean - cold_bias])
         return jnp.stack([nx * along + nz * across, y, nz * along - nx * across]), heat_flux
+
+
+def _shares(a: Any, b: Any) -> tuple[Array, Array, Array]:
+    """Return two numbers over the larger, and that. Their own powers could overflow float32."""
+    larger = jnp.maximum(jnp.abs(a), jnp.abs(b))
+    inverse = 1 / jnp.where(larger > 0, larger, 1.0)
+    return a * inverse, b * inverse, larger
 
 
 pytrees.register(QubitFridge, static=("mode", "switchable"))

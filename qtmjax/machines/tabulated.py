@@ -1,6 +1,7 @@
 """A Lindblad machine in its own units, stepping by a table of its exact steps over the controls."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,7 +12,8 @@ from qtmjax import pytrees
 from qtmjax.checks import InputError
 from qtmjax.machines import master_equation, table
 from qtmjax.machines.base import HeatFlux, Machine, State
-from qtmjax.machines.operators import Operators, sample_points
+from qtmjax.machines.model import Model
+from qtmjax.machines.operators import sample_points
 from qtmjax.machines.subspace import Subspace
 from qtmjax.machines.table import Table
 from qtmjax.periodic import affine
@@ -22,14 +24,14 @@ FINEST = 1e-7  # of the change in a step: float32 keeps no more
 MOST_CONTROLS = 3  # a lookup reads six nodes along each
 MOST_POINTS = 150_000  # exact steps to build a table from, at about 0.1 ms each when they are small
 MOST_BYTES = 600e6  # of those steps in float64; the table keeps a quarter or less
+MOST_ENTRIES = 3e9  # of the generators at those points, which take about 0.1 µs each
 FIRST_LOOK = 500  # points, so that a narrow feature is seen; fewer where they are dear
 FIRST_LOOK_ENTRIES = 1e6  # of their generators, in all
-MOST_SEARCHES = 3  # for the subspace, each with a control at which the one before leaked
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Tabulated(Machine):
-    """Controls run from -1 to 1. The state has a number for each direction that it can reach."""
+    """Controls run from -1 to 1. The state has a number for each direction that matters."""
 
     name: ClassVar[str] = "tabulated"
     increments: Table  # the step maps, less the map that changes nothing
@@ -83,67 +85,41 @@ def alike(machines: Sequence[Tabulated]) -> list[Tabulated]:
     return [padded(machine) for machine in machines]
 
 
-class _LeakError(Exception):
-    """The state leaves the subspace at the scaled controls that are the argument."""
-
-
-def tabulate(
-    operators: Operators, start: np.ndarray, terms: Terms, *, whole_state: bool
-) -> tuple[Table, np.ndarray] | None:
+def tabulate(model: Model, terms: Terms, *, whole_state: bool) -> tuple[Table, np.ndarray] | None:
     """Return the increments and the initial state, or None if no table of modest size is exact."""
     if terms.controls > MOST_CONTROLS:
         return None
-    steps = _ExactSteps(operators, terms)
-    points = sample_points(terms.controls)
-    for _ in range(0 if whole_state else MOST_SEARCHES):
-        samples = [part[0] for x in points for part in steps.rates_by_cause(x[None])]
-        space = Subspace.reached(start, samples)
-        try:
-            return steps.table(space, start)
-        except _LeakError as leak:
-            points = np.vstack([points, *leak.args])
-    return steps.table(Subspace.whole(len(start)), start)
+    build = functools.partial(_table_within, model, terms)
+    return (
+        build(Subspace.whole(len(model.start))) if whole_state else model.in_subspace(terms, build)
+    )
 
 
-@dataclasses.dataclass(frozen=True)
-class _ExactSteps:
-    """The steps at scaled controls, in float64 and in units of dt."""
+def _table_within(model: Model, terms: Terms, space: Subspace) -> tuple[Table, np.ndarray] | None:
+    n, controls, block = space.size, terms.controls, model.operators.block
+    units = np.repeat([float(terms.dt), float(terms.dt) ** 2], [n, 2])[:, None]
 
-    operators: Operators
-    terms: Terms
+    def rates(x: np.ndarray) -> np.ndarray:
+        """Return the rates by point and by bath, in units of dt."""
+        free, hot, cold = model.rates_by_cause(space, terms.control(x))
+        by_bath = [free + hot, free + cold, free] if terms.switchable else [free + hot + cold]
+        return np.stack(by_bath, 1) * units
 
-    def rates_by_cause(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
-        h, hot, cold = self.operators.at(self.terms.control(x))
-        dt = float(self.terms.dt)
-        return master_equation.rates_by_cause(h * dt, hot * dt**0.5, cold * dt**0.5)
+    def increments(x: np.ndarray) -> np.ndarray:
+        blocks = np.split(x, range(block, len(x), block))
+        return np.concatenate([master_equation.increment(rates(each)) for each in blocks])
 
-    def rates(self, space: Subspace, x: np.ndarray) -> np.ndarray:
-        """Return the rates by point and by bath."""
-        (free, hot, cold), leaks = zip(*map(space.restricted, self.rates_by_cause(x)), strict=True)
-        if np.any(leaks):
-            raise _LeakError(x[np.any(leaks, axis=0)][0])
-        return np.stack(
-            [free + hot, free + cold, free] if self.terms.switchable else [free + hot + cold], 1
-        )
+    # An error in the state lasts until it is damped, so weak damping asks for more.
+    samples = np.concatenate([rates(x[None]) for x in sample_points(controls)])
+    damping = min(1, -np.trace(samples[..., :n, :n], 0, -2, -1).min() / n)
 
-    def table(self, space: Subspace, start: np.ndarray) -> tuple[Table, np.ndarray] | None:
-        n, controls, block = space.size, self.terms.controls, self.operators.block
+    def tolerance(values: np.ndarray) -> np.ndarray:
+        change, flux = (np.abs(part).max() for part in np.split(values, [n], axis=-2))
+        allowed = max(TOLERANCE * damping, FINEST * change), TOLERANCE * flux
+        return np.repeat(allowed, [n, 2])[:, None]
 
-        def increments(x: np.ndarray) -> np.ndarray:
-            blocks = np.split(x, range(block, len(x), block))
-            return np.concatenate([master_equation.increment(self.rates(space, b)) for b in blocks])
-
-        # An error in the state lasts until it is damped, so weak damping asks for more.
-        samples = np.concatenate([self.rates(space, x[None]) for x in sample_points(controls)])
-        damping = min(1, -np.trace(samples[..., :n, :n], 0, -2, -1).min() / n)
-
-        def tolerance(values: np.ndarray) -> np.ndarray:
-            change, flux = (np.abs(part).max() for part in np.split(values, [n], axis=-2))
-            allowed = max(TOLERANCE * damping, FINEST * change), TOLERANCE * flux
-            return np.repeat(allowed, [n, 2])[:, None]
-
-        first_look = min(FIRST_LOOK * controls**2, FIRST_LOOK_ENTRIES / len(start) ** 2)
-        cells = int(np.ceil(first_look ** (1 / controls) / (2 * table.DEGREE)))
-        most = min(MOST_POINTS, MOST_BYTES / samples[0].nbytes)
-        found = table.refined(increments, tolerance, controls, cells, most)
-        return None if found is None else (found, space.coordinates(start))
+    first_look = min(FIRST_LOOK * controls**2, FIRST_LOOK_ENTRIES / len(model.start) ** 2)
+    cells = int(np.ceil(first_look ** (1 / controls) / (2 * table.DEGREE)))
+    most = min(MOST_POINTS, MOST_BYTES / samples[0].nbytes, MOST_ENTRIES / len(model.start) ** 2)
+    found = table.refined(increments, tolerance, controls, cells, most)
+    return None if found is None else (found, space.coordinates(model.start))

@@ -30,13 +30,13 @@ class TwoLevelEngine(Machine):
     u_min: float = 0.3
     u_max: float = 1.0
     dt: float = 0.5
-    p0: float = 0.01
-    sigma0: float = 0.02
+    p0: float | None = 0.01
+    sigma0: float | None = 0.02
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require("u_min", "u_max")
-        self.require("e0", "p0", "sigma0", above=0)
+        self.require("e0", above=0)
         self.require("gamma_hot", "gamma_cold", least=0)
 
     def initial_state(self) -> State:
