@@ -1,5 +1,7 @@
-"""What a `Lindblad` machine costs as it grows: a truncated oscillator with two jumps a bath."""
+"""What a `Lindblad` machine costs as it grows: a truncated oscillator, and a chain of spins."""
 
+import functools
+import time
 from collections.abc import Callable, Iterator
 
 import jax
@@ -9,9 +11,10 @@ import numpy as np
 import qtmjax
 from experiments import common
 from qtmjax.api import bench
-from qtmjax.training.estimates import duration
+from qtmjax.machines.base import Machine
 
-QUICK_STEPS = 266_240  # on the machine, for 13 weights
+ENVIRONMENTS = 52
+SLOWEST_TIMED = 20_000  # microseconds a step, by the machine's own estimate
 
 
 def ladder(levels: int) -> qtmjax.Lindblad:
@@ -26,17 +29,45 @@ def ladder(levels: int) -> qtmjax.Lindblad:
     )  # fmt: skip
 
 
+def chain(spins: int) -> qtmjax.Lindblad:
+    """Return an Ising chain in a transverse field, whose first spin touches the baths."""
+
+    def on(site: int, pauli: list[list[int]]) -> np.ndarray:
+        return functools.reduce(np.kron, [pauli if i == site else np.eye(2) for i in range(spins)])
+
+    z = [on(site, [[1, 0], [0, -1]]) for site in range(spins)]
+    field = sum(on(site, [[0, 1], [1, 0]]) for site in range(spins))
+    hamiltonian = [-0.4 * sum(map(np.matmul, z, z[1:])), [-field, lambda u: u]]
+    hot, cold = (qtmjax.thermal_jumps(hamiltonian, z[0], 0.4, beta) for beta in (0.5, 2))
+    return qtmjax.Lindblad(
+        hamiltonian=hamiltonian, jumps={"hot": hot, "cold": cold},
+        mode="engine", switchable=True, beta_hot=0.5, beta_cold=2, u_min=0.5, u_max=1.5, dt=0.5,
+    )  # fmt: skip
+
+
+def steps_a_second(machine: Machine) -> str:
+    if machine.step_cost > SLOWEST_TIMED:
+        return "not timed"
+    steps = max(1, round(2000 / machine.step_cost))
+    controls = bench.random_controls(machine, steps, ENVIRONMENTS)
+    play = bench.stepper(machine, *controls, jax.devices()[0])
+    rate = bench.rate(play, steps * ENVIRONMENTS, repeats=3)["median"]
+    return f"{float(f'{rate:.2g}'):,.0f}"
+
+
 def rows() -> Iterator[list[object]]:
     cycle = qtmjax.Cycle(np.linspace(0.5, 1, 4), ["hot", "cold"] * 2)
-    for levels in (2, 4, 8, 16, 24, 32):
-        machine = ladder(levels)
-        play = bench.stepper(machine, *bench.random_controls(machine, 2, 52), jax.devices()[0])
-        steps = bench.rate(play, 2 * 52, repeats=3)["median"]
+    for make, size in [(ladder, n) for n in (2, 4, 8, 16, 32)] + [(chain, n) for n in (3, 4, 5)]:
+        machine, start = make(size), time.perf_counter()
+        own = machine.in_own_units()
+        building = time.perf_counter() - start
         scores = bench.rate(lambda m=machine: qtmjax.evaluate(m, cycle), 1, repeats=3)["median"]
-        yield [levels, f"{steps:.2g}", duration(QUICK_STEPS / steps), f"{1 / scores:.2g} s"]
+        sizes = [make.__name__, machine.levels, own.state_size, f"{building:.1f} s"]
+        yield [*sizes, steps_a_second(own), steps_a_second(machine), f"{1 / scores:.2g} s"]
 
 
 if __name__ == "__main__":
     common.set_up()
-    header = "levels", "steps a second", "the steps of `quick`", "scoring a cycle of 4 steps"
+    steps = "steps a second by the table", "and without"
+    header = "machine", "levels", "numbers kept", "building", *steps, "scoring 4 steps"
     common.print_table(header, rows())

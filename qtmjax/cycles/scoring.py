@@ -17,9 +17,9 @@ from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.terms import Terms
 from qtmjax.training.black_box import with_scales
 
-# Of the cold temperature over dt: any less flux is an artefact. `evaluate` knows its round-off
-# better, but a score that is read from a file has nothing else to go by.
-ROUNDING = 1e-14
+# `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
+# below this share both of p0 and of the cold temperature over dt: either alone may be too large.
+ROUNDING = 1e-13
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -38,14 +38,18 @@ class Score:
     @property
     def entropy_production(self) -> float:
         found = float(self.machine.entropy_production(self.j_hot, self.j_cold))
-        return 0.0 if -ROUNDING / float(self.machine.dt) <= found <= 0 else found
+        return 0.0 if -self._least_flux * self.machine.beta_cold <= found <= 0 else found
+
+    @property
+    def _least_flux(self) -> float:
+        m = self.machine
+        return ROUNDING * min(float(m.p0 or 0), 1 / float(m.beta_cold) / float(m.dt))
 
     @property
     def efficiency(self) -> float | None:
         """The COP for a refrigerator. None where the machine does not work as what it is."""
         supplied = self.j_hot if self.machine.mode == "engine" else -self.j_hot - self.j_cold
-        least = ROUNDING / float(self.machine.beta_cold) / float(self.machine.dt)
-        return self.power / supplied if min(self.power, supplied) > least else None
+        return self.power / supplied if min(self.power, supplied) > self._least_flux else None
 
     @functools.cached_property
     def weighted_return(self) -> float:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qtmjax import checks
+from qtmjax import checks, pytrees
 from qtmjax.checks import InputError
 from qtmjax.machines import period
 from qtmjax.periodic.affine import StepMap
@@ -110,7 +110,13 @@ class Machine(Terms):
     @classmethod
     def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list["Machine"]:
         """Convert the machines of a grid, so that they have one structure and one set of shapes."""
-        return [machine._rescaled() for machine in machines]
+        if "energies" in vars(cls):
+            return [machine._rescaled() for machine in machines]
+        return [_Stretched(**m._own_terms(m.u_min, m.u_max), inner=m) for m in machines]
+
+    def _own_terms(self, low: Any, high: Any) -> dict[str, Any]:
+        converted = self._in_units_of(self.dt, POWERS_OF_ENERGY)
+        return vars(self.terms()) | converted | {"u_min": low, "u_max": high}
 
     def _rescaled(self) -> Self:
         changes = self._in_units_of(self.dt, POWERS_OF_ENERGY | dict.fromkeys(self.energies, 1))
@@ -157,6 +163,32 @@ class Machine(Terms):
 
     def _replaceable(self) -> list[str]:
         return [f.name for f in dataclasses.fields(self) if f.repr]  # not the fixed ones
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class _Stretched(Machine):
+    """A kind that does not list its energies steps in the user's units, and is converted after."""
+
+    name: ClassVar[str] = "stretched"
+    inner: Machine
+
+    @property
+    def state_size(self) -> int:  # type: ignore[override]
+        return self.inner.state_size
+
+    @property
+    def state_units(self) -> np.ndarray:
+        return self.inner.state_units
+
+    def initial_state(self) -> State:
+        return self.inner.initial_state()
+
+    def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
+        state, heat_flux = self.inner.evolve(state, u, contact, dt * self.inner.dt)
+        return state, heat_flux * self.inner.dt**2
+
+
+pytrees.register(_Stretched, static=("mode", "switchable"))
 
 
 def fixed(value: Any) -> Any:

@@ -18,10 +18,10 @@ from qtmjax.machines.master_equation import Matrix
 from qtmjax.machines.model import Model
 from qtmjax.machines.operators import COUPLED, Operators, active, sample_points
 from qtmjax.machines.period import Period
-from qtmjax.machines.traced import CallBack
+from qtmjax.machines.traced import CallBack, Triple
 from qtmjax.machines.untabulated import Untabulated
 from qtmjax.periodic import affine
-from qtmjax.terms import POWERS_OF_ENERGY, Action, known_values
+from qtmjax.terms import Action, known_values
 
 CALL_BACK_COST = 300  # microseconds, for operators that are asked of Python at every step
 
@@ -59,7 +59,7 @@ class Lindblad(Machine):
             if rho0 is not None:
                 start = master_equation.packed(forms.density_matrix("rho0", rho0, operators.levels))
             elif old is None or (hamiltonian is not None and not old.start_was_given):
-                h = operators.at(operators.low[None])[0][0]
+                h = operators.at(operators.low)[0]
                 start = master_equation.packed(_gibbs(h, self.beta_cold))
             else:
                 start = old.start
@@ -143,10 +143,6 @@ class Lindblad(Machine):
                 return _untabulated(machines)
         return [*tabulated.alike(tables)]
 
-    def _own_terms(self, low: Any, high: Any) -> dict[str, Any]:
-        converted = self._in_units_of(self.dt, POWERS_OF_ENERGY)
-        return vars(self.terms()) | converted | {"u_min": low, "u_max": high}
-
     def _tabulated(self, whole_state: bool) -> tabulated.Tabulated | None:
         found = self._model.kept(
             (self._conditions()[:2], float(self.dt), self.switchable, whole_state),
@@ -164,9 +160,9 @@ class Lindblad(Machine):
         sizes += [*self._model.start.round(6) + 0.0] if self.start_was_given else []
         return hashlib.sha256(" ".join(f"{size:.6g}" for size in sizes).encode()).hexdigest()[:12]
 
-    def _samples(self) -> Iterator[tuple[Any, list[np.ndarray]]]:
+    def _samples(self) -> Iterator[tuple[Any, Triple]]:
         for u in self.control(sample_points(self.controls)):
-            yield u, [part[0] for part in self._model.operators.at(np.array([u]))]
+            yield u, self._model.operators.at(u)
 
     def _warn_unless_thermal(self) -> None:
         wrong: dict[str, Any] = {}

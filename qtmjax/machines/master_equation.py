@@ -185,7 +185,7 @@ def step(
 
 def step_cost(levels: int, jumps: int, norm: float) -> float:
     """Return roughly the microseconds of `step` in float32, where |H| dt is `norm`."""
-    overhead, products_per_microsecond = 30, 4000
+    overhead, products_per_microsecond = 50, 4000
     if levels <= DENSE_LEVELS:
         products: float = MOST_SQUARINGS * levels**6
     else:

@@ -18,6 +18,8 @@ Result = TypeVar("Result")
 MOST_SEARCHES = 3  # for a subspace, each with a control at which the one before leaked
 WHOLE_LEVELS = 8  # up to here, scoring the whole state is quicker than finding a subspace
 CONSERVED = 1e-12  # a singular value of the generator, against its largest
+SLOW = 1e-5  # a smaller one belongs to rates that a subspace could mistake for round-off
+FASTEST = 100  # over dt: a faster rate belongs to a far level, or to a bath that is instant
 MOST_KEPT = 256  # tables and subspaces of one model, as for the machines of a grid
 
 
@@ -50,31 +52,30 @@ class Model:
                 del self._kept[next(iter(self._kept))]
         return self._kept[name]
 
-    def _at(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        h, hot, cold = self.operators.at(u)
-        return h, active(hot), active(cold)
+    def rates_by_cause(self, space: Subspace, u: np.ndarray) -> Iterator[list[Rates]]:
+        """Yield the rates due to the Hamiltonian and to each bath, for blocks of the controls."""
+        for part, (h, hot, cold) in self.operators.blocks(u):
+            causes = master_equation.rates_by_cause(h, active(hot), active(cold))
+            yield [_restricted(space, rates, u[part]) for rates in causes]
 
-    def rates_by_cause(self, space: Subspace, u: np.ndarray) -> list[Rates]:
-        """Return the rates due to the Hamiltonian and to each bath, at a block of controls."""
-        return [_restricted(space, r, u) for r in master_equation.rates_by_cause(*self._at(u))]
+    def _samples(self, u: np.ndarray) -> list[Rates]:
+        blocks = self.rates_by_cause(Subspace.whole(len(self.start)), u)
+        return [rates for causes in blocks for batch in causes for rates in batch]
 
     def in_subspace(self, terms: Terms, work: Callable[[Subspace], Result]) -> Result:
         """Do some work in the smallest subspace that holds at every control that it meets."""
-        whole, controls = (
-            Subspace.whole(len(self.start)),
-            list(terms.control(sample_points(terms.controls))),
-        )
+        controls = list(terms.control(sample_points(terms.controls)))
+        fastest = FASTEST / float(terms.dt)
 
         def search() -> Subspace:
-            samples = [r[0] for u in controls for r in self.rates_by_cause(whole, np.array([u]))]
-            return Subspace.smallest(self.start, samples)
+            return Subspace.smallest(self.start, self._samples(np.array(controls)), fastest)
 
         for _ in range(MOST_SEARCHES):
             try:
-                return work(self.kept(np.array(controls).tolist(), search))
+                return work(self.kept((np.array(controls).tolist(), fastest), search))
             except _LeakAtError as leak:
                 controls += leak.args
-        return work(whole)
+        return work(Subspace.whole(len(self.start)))
 
     def period_map(
         self, terms: Terms, u: np.ndarray, contact: np.ndarray, dt: np.ndarray
@@ -85,11 +86,10 @@ class Model:
             turns = []
 
             def blocks() -> Iterator[np.ndarray]:
-                for first in range(0, len(u), self.operators.block):
-                    steps = slice(first, first + self.operators.block)
-                    h, *baths = self._at(u[steps])
+                for steps, (h, *baths) in self.operators.blocks(u):
                     coupled = (
-                        jumps * contact[steps, i, None, None, None] for i, jumps in enumerate(baths)
+                        active(active(jumps) * contact[steps, i, None, None, None])
+                        for i, jumps in enumerate(baths)
                     )
                     rates = _restricted(space, master_equation.rates(h, *coupled), u[steps])
                     rates[:, :-2] *= dt[steps, None, None]
@@ -97,26 +97,23 @@ class Model:
                     yield master_equation.increment(rates) + master_equation.unchanged(space.size)
 
             step_map = period.composed(blocks(), dt)
-            hides = space.size < len(self.start) and self._conserves
+            hides = space.size < len(self.start) and bool(self._relaxation[-1] <= CONSERVED)
             return period.Period(
                 step_map, len(u) + sum(turns), space.coordinates(self.start), hides
             )
 
-        if self.operators.levels <= WHOLE_LEVELS:
+        if self.operators.levels <= WHOLE_LEVELS or any(
+            CONSERVED < size < SLOW for size in self._relaxation
+        ):
             return within(Subspace.whole(len(self.start)))
         return self.in_subspace(terms, within)
 
     @functools.cached_property
-    def _conserves(self) -> bool:
-        """Whether some quantity besides the trace is conserved, under any control and any bath."""
-        controls, n = self.operators.sample_controls, len(self.start)
-        causes = (
-            r[0, :n, :n]
-            for u in controls
-            for r in master_equation.rates_by_cause(*self._at(u[None]))
-        )
+    def _relaxation(self) -> np.ndarray:
+        """The singular values of all the rates together. A conserved quantity gives a zero."""
+        causes = (rates[:-2, :-1] for rates in self._samples(self.operators.sample_controls))
         sizes = np.linalg.svd(sum(r / (np.abs(r).max() or 1) for r in causes), compute_uv=False)
-        return bool(sizes[-1] <= CONSERVED * sizes[0])
+        return sizes / (sizes[0] or 1)
 
 
 def _restricted(space: Subspace, rates: Rates, u: np.ndarray) -> Rates:

@@ -2,7 +2,7 @@
 
 import contextlib
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import cloudpickle
@@ -17,6 +17,7 @@ from qtmjax.machines.traced import CallBack, Function, Trace, Triple
 
 COUPLED = ("hot", "cold")
 BLOCK_ENTRIES = 2**17  # of the generators that are made at once, so that they stay in the cache
+WORTH_COMPILING = 32  # controls at once; for fewer, calling the functions is quicker
 UNCHANGED = 1e-9  # of each operator: what another processor's round-off may move it by
 GOOD_IN_FLOAT32 = 1e-5  # of the Hamiltonian, and of what a bath does
 NO_RATE = 1e-28  # of a bath's fastest jump: the square of an amplitude that is round-off
@@ -33,7 +34,7 @@ def sample_points(controls: int) -> np.ndarray:
 
 
 class Operators:
-    """Gives (H, hot jumps, cold jumps): `at` exactly and on the host, and `traced` inside JAX.
+    """Gives (H, hot jumps, cold jumps): exactly on the host, and by `traced` inside JAX.
 
     Functions that JAX cannot trace are interpolated for `traced` if they are smooth, and called
     back otherwise. Either holds only from `low` to `high`.
@@ -50,7 +51,6 @@ class Operators:
             raise InputError(f"the dimension of hamiltonian changes with u, among {sorted(sizes)}")
         self.sample_controls, self._witness = controls, (controls[1], samples[1])
         self.levels = sizes.pop()
-        self.block = int(np.clip(BLOCK_ENTRIES // self.levels**4, 1, 256))
         self.traceable = False
         with contextlib.suppress(Exception):  # NumPy, SciPy and QuTiP each object in their own way
             self.traced: Function = Trace(self._read, self.low.shape)
@@ -73,25 +73,38 @@ class Operators:
     def _has_changed(self) -> bool:
         """The snapshot shares modules and classes, so a function can still be changed by those."""
         u, before = self._witness
-        return not traced.agree(self._exact(u), before, UNCHANGED)
+        with contextlib.suppress(InputError):
+            return not traced.agree(self._exact(u), before, UNCHANGED)
+        return True
 
     def require_unchanged(self) -> None:
         if self._has_changed():
             raise InputError(CHANGED)
 
-    def at(self, u: np.ndarray) -> Triple:
-        """Return the operators at up to `block` controls, in float64 and along a first axis."""
-        worth_compiling = self.traceable and len(u) >= 32
-        if not worth_compiling and not self._has_changed():
-            return _stacked([self._exact(each) for each in u])
-        if isinstance(self.traced, CallBack):
+    def at(self, u: Any) -> Triple:
+        """Return the operators at one control, in float64."""
+        h, hot, cold = next(self.blocks(np.array([u], float)))[1]
+        return h[0], hot[0], cold[0]
+
+    def blocks(self, u: np.ndarray) -> Iterator[tuple[slice, Triple]]:
+        """Yield parts of many controls, each with its operators along a first axis."""
+        block = int(np.clip(BLOCK_ENTRIES // self.levels**4, 1, 256))
+        worth_compiling = self.traceable and min(block, len(u)) >= WORTH_COMPILING
+        compiled = worth_compiling or self._has_changed()
+        if compiled and isinstance(self.traced, CallBack):
             raise InputError(CHANGED)
-        with precision.host_float64():
-            found = self._compiled(u[np.arange(self.block).clip(max=len(u) - 1)])
-        h, hot, cold = (np.asarray(part)[: len(u)] for part in found)
-        if not all(np.isfinite(part).all() for part in (h, hot, cold)):
-            return _stacked([self._exact(each) for each in u])  # which says where, and why
-        return h, hot, cold
+        for first in range(0, len(u), block):
+            part = slice(first, first + block)
+            found: Any = None
+            if compiled:
+                count = len(u[part])
+                with precision.host_float64():
+                    padded = self._compiled(u[part][np.arange(block).clip(max=count - 1)])
+                found = tuple(np.asarray(each)[:count] for each in padded)
+            # Where a number is not finite, the functions themselves say where, and why.
+            if found is None or not all(np.isfinite(each).all() for each in found):
+                found = _stacked([self._exact(each) for each in u[part]])
+            yield part, found
 
     def rescaled(self, centre: np.ndarray, half: np.ndarray, time: float) -> Function:
         """Return the operators at `centre + half * x` in units of `time`, exact in float32."""
@@ -112,9 +125,7 @@ class Operators:
             with precision.float32():
                 compiled = jax.jit(direct)
                 found = [jax.device_get(compiled(x.astype(np.float32))) for x in points]
-            expected = (
-                in_units(*(part[0] for part in self.at((centre + half * x)[None]))) for x in points
-            )
+            expected = (in_units(*self.at(centre + half * x)) for x in points)
             if all(map(_act_alike, found, expected)):
                 return direct
         self.require_unchanged()
@@ -171,9 +182,9 @@ def _stacked(samples: list[Triple]) -> Triple:
 
 def active(jumps: np.ndarray) -> np.ndarray:
     """Drop the jumps that vanish at every control of a batch, as most of a thermal bath's do."""
-    parts = np.ascontiguousarray(jumps).reshape(*jumps.shape[:2], -1).view(float)
+    parts = np.ascontiguousarray(jumps).reshape(*jumps.shape[:2], jumps.shape[-1] ** 2).view(float)
     rates = np.einsum("uki,uki->uk", parts, parts)
-    return jumps[:, (rates > NO_RATE * rates.max(1, keepdims=True)).any(0)]
+    return jumps[:, (rates > NO_RATE * rates.max(1, keepdims=True, initial=0)).any(0)]
 
 
 def _act_alike(found: Triple, expected: Triple) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class Tabulated(Machine):
 
     @property
     def step_cost(self) -> float:
-        return 0.1 + self.increments.lookup_size / 2000
+        return 0.1 + self.increments.lookup_size / 1000  # numbers read in a microsecond
 
     def initial_state(self) -> State:
         return jnp.asarray(self.start, float)
@@ -96,21 +96,20 @@ def tabulate(model: Model, terms: Terms, *, whole_state: bool) -> tuple[Table, n
 
 
 def _table_within(model: Model, terms: Terms, space: Subspace) -> tuple[Table, np.ndarray] | None:
-    n, controls, block = space.size, terms.controls, model.operators.block
+    n, controls = space.size, terms.controls
     units = np.repeat([float(terms.dt), float(terms.dt) ** 2], [n, 2])[:, None]
 
-    def rates(x: np.ndarray) -> np.ndarray:
-        """Return the rates by point and by bath, in units of dt."""
-        free, hot, cold = model.rates_by_cause(space, terms.control(x))
-        by_bath = [free + hot, free + cold, free] if terms.switchable else [free + hot + cold]
-        return np.stack(by_bath, 1) * units
+    def rates(x: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield blocks of the rates by point and by bath, in units of dt."""
+        for free, hot, cold in model.rates_by_cause(space, terms.control(x)):
+            by_bath = [free + hot, free + cold, free] if terms.switchable else [free + hot + cold]
+            yield np.stack(by_bath, 1) * units
 
     def increments(x: np.ndarray) -> np.ndarray:
-        blocks = np.split(x, range(block, len(x), block))
-        return np.concatenate([master_equation.increment(rates(each)) for each in blocks])
+        return np.concatenate([master_equation.increment(block) for block in rates(x)])
 
     # An error in the state lasts until it is damped, so weak damping asks for more.
-    samples = np.concatenate([rates(x[None]) for x in sample_points(controls)])
+    samples = np.concatenate(list(rates(sample_points(controls))))
     damping = min(1, -np.trace(samples[..., :n, :n], 0, -2, -1).min() / n)
 
     def tolerance(values: np.ndarray) -> np.ndarray:

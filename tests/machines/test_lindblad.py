@@ -171,3 +171,14 @@ def test_the_worked_example_loads_and_obeys_the_second_law():
     machine = catalogue.find(f"{ROOT}/experiments/machines/two_qubits.py:engine")
     assert (machine.controls, machine.levels) == (2, 4)
     assert qtmjax.evaluate(machine, random_cycle(machine, 5, seed=0)).entropy_production > 0
+
+
+@pytest.mark.usefixtures("float64")
+def test_slopes_by_the_control_and_by_dt_match_the_built_in_engine():
+    def flux(u, dt, machine):
+        return machine.replace(dt=dt).step(machine.initial_state(), qtmjax.Action(u, "hot"))[1][0]
+
+    slopes = jax.jit(jax.grad(flux, (0, 1)))
+    with jax.numpy_rank_promotion("raise"):
+        found = slopes(0.8, 0.4, two_level())
+    np.testing.assert_allclose(found, slopes(0.8, 0.4, qtmjax.TwoLevelEngine()), rtol=1e-9)

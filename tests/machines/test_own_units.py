@@ -1,5 +1,7 @@
 """The forms that sweeps step in float32, against the machines that they were made from."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,3 +115,58 @@ def test_built_in_states_convert_by_their_units(kind):
         m.step(m.initial_state(), qtmjax.Action(m.control(x), 0))[0] for m in (machine, own)
     )
     np.testing.assert_allclose(found, given / machine.state_units * own.state_units, rtol=1e-5)
+
+
+def test_a_chain_of_four_spins_keeps_only_its_pairs_of_fermions():
+    def on(operator, site):
+        return qutip.expand_operator(operator, [2] * 4, site).full()
+
+    def spectrum(beta):
+        return lambda w: 0.4 * np.exp(beta * min(w, 0))
+
+    bonds = sum(on(qutip.sigmaz(), i) @ on(qutip.sigmaz(), i + 1) for i in range(3))
+    field, edge = sum(on(qutip.sigmax(), i) for i in range(4)), on(qutip.sigmaz(), 0)
+    machine = thermal(
+        lambda u: -0.4 * bonds - u * field, edge, 0.4, u_min=0.5, u_max=1.5, switchable=True
+    )
+    own = machine.in_own_units()
+    assert own.state_size == 4**2
+
+    cycle, steps = qtmjax.Cycle([1.3, 0.7], ["hot", "cold"]), []
+    for u, beta in ((1.3, 0.5), (0.7, 2)):
+        h = qutip.Qobj(-0.4 * bonds - u * field)
+        bath = qutip.Qobj(edge), spectrum(beta)
+        tensor = qutip.bloch_redfield_tensor(h, [bath], sec_cutoff=1e-8, fock_basis=True)
+        steps.append((tensor.to("dense") * 0.7).expm())
+    before = qutip.propagator_steadystate(steps[1] * steps[0])
+    heat = qutip.expect(qutip.Qobj(-0.4 * bonds - 1.3 * field), steps[0](before) - before)
+    assert qtmjax.evaluate(machine, cycle).j_hot == pytest.approx(heat / 1.4, rel=1e-8)
+    x, baths = np.tile([[0.6], [-0.6]], (300, 1)), np.tile([0, 1], 300)
+    found = rollout(pytrees.with_floats(own, np.float32), x, baths)
+    assert found[-2, 0] == pytest.approx(heat * 0.7, rel=1e-4)
+
+
+def test_a_coupling_that_the_first_look_misses_widens_the_subspace():
+    machine = thermal(
+        lambda u: u * SZ + jnp.maximum(0, 0.1 - abs(u - 1.85)) * SX * 9, SY, 0.3, u_min=1, u_max=2
+    )
+    assert machine.in_own_units().state_size == 3
+    assert_same_fluxes(machine.in_own_units(), machine)
+
+
+def test_a_level_too_far_to_be_filled_stays_out_of_the_table():
+    near = thermal(lambda u: u * np.diag([0, 1.0]), SX, 0.3, u_min=1, u_max=2)
+    far = thermal(lambda u: u * np.diag([0, 1, 1e9]), 1 - np.eye(3), 0.3, u_min=1, u_max=2)
+    assert_same_fluxes(far.in_own_units(), near)
+
+
+def test_a_kind_that_does_not_list_its_energies_keeps_its_physics():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Shifted(qtmjax.TwoLevelEngine):
+        shift: float = 0.7
+
+        def evolve(self, state, u, contact, dt):
+            return super().evolve(state, u + self.shift / self.e0, contact, dt)
+
+    pytrees.register(Shifted, static=("mode", "switchable"))
+    assert_same_fluxes(Shifted().in_own_units(), Shifted())
