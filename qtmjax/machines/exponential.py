@@ -23,15 +23,35 @@ def expm1(matrix: Any) -> Any:
         for _ in range(count):
             change = _doubled(change)
         return change
+    return _traced(matrix)
 
-    needed = jnp.frexp(jax.lax.stop_gradient(jnp.abs(matrix).sum(-1).max()) / REACH)[1].clip(0)
-    halves = jnp.where(jnp.arange(MOST_SQUARINGS) < needed, 0.5, 1).astype(matrix.dtype)
+
+def _squarings(matrix: Any) -> Any:
+    return jnp.frexp(jax.lax.stop_gradient(jnp.abs(matrix).sum(-1).max()) / REACH)[1].clip(0)
+
+
+@jax.custom_jvp
+def _traced(matrix: Any) -> Any:
+    count = _squarings(matrix)
+    change = _series(matrix * jnp.ldexp(jnp.ones((), matrix.dtype), -count))
+    return jax.lax.fori_loop(0, count, lambda _, change: _doubled(change), change)
+
+
+@_traced.defjvp
+def _(primals: tuple[Any], tangents: tuple[Any]) -> Any:
+    with jax.default_matmul_precision("highest"):  # this rule may run outside the caller's scope
+        return jax.jvp(_in_a_fixed_loop, primals, tangents)
+
+
+def _in_a_fixed_loop(matrix: Any) -> Any:
+    count = _squarings(matrix)
+    halves = jnp.where(jnp.arange(MOST_SQUARINGS) < count, 0.5, 1).astype(matrix.dtype)
 
     def square(change: Any, half: Any) -> tuple[Any, None]:
         return jax.lax.cond(half < 1, _doubled, lambda same: same, change), None
 
     change = jax.lax.scan(square, _series(matrix * halves.prod()), halves)[0]
-    return jnp.where(needed > MOST_SQUARINGS, jnp.nan, change)
+    return jnp.where(count > MOST_SQUARINGS, jnp.nan, change)
 
 
 def _doubled(change: Any) -> Any:

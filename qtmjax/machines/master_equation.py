@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qtmjax.machines.exponential import MOST_SQUARINGS, expm1
+from qtmjax.machines.exponential import expm1
 from qtmjax.periodic import affine
 
 Matrix = Complex[Array, "levels levels"]
@@ -150,8 +150,8 @@ def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Any, rho: Matrix) -> tup
     def add_term(sums: tuple, order: Array) -> tuple[tuple, None]:
         term, total, mean = sums
         half = drift @ term + (jumps @ term @ jumps.conj().mT).sum(0) / 2
-        later = (half + half.conj().T) / (substeps * order)
-        return (later, total + later, mean + term / order / substeps), None
+        later = (half + half.conj().T) * (1 / (substeps * order))
+        return (later, total + later, mean + term * (1 / (substeps * order))), None
 
     def substep(_: Array, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         return jax.lax.scan(add_term, (carry[0], *carry), orders)[0][1:]
@@ -185,9 +185,9 @@ def step(
 
 def step_cost(levels: int, jumps: int, norm: float) -> float:
     """Return roughly the microseconds of `step` in float32, where |H| dt is `norm`."""
-    overhead, products_per_microsecond = 50, 4000
+    overhead, products_per_microsecond = 20, 4000
     if levels <= DENSE_LEVELS:
-        products: float = MOST_SQUARINGS * levels**6
+        products: float = 10 * levels**6
     else:
         products = 14 * max(1, norm) * 8 * (jumps + 1) * levels**3
     return overhead + products / products_per_microsecond
