@@ -160,16 +160,29 @@ class _Copies(SyncVectorEnv):
         super().__init__(
             [lambda: gymnasium.make(single, **options)] * count, autoreset_mode=autoreset_mode
         )
+        self.reward_space = self.envs[0].get_wrapper_attr("reward_space")
         if options.get("c") is None:
-            self.reward_space = self.envs[0].get_wrapper_attr("reward_space")
             self._rewards = np.zeros((count, *self.reward_space.shape))
 
 
+class _Spec(EnvSpec):
+    """Offers `_Copies` only without a weight, since with it `make_vec` refuses any wrappers."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._options = self.kwargs  # `make_vec` detaches these, and adds its own arguments to them
+
+    @property
+    def vector_entry_point(self) -> str | None:
+        return "qtmjax.gym:_Copies" if self._options.get("c") is None else None
+
+    @vector_entry_point.setter
+    def vector_entry_point(self, _: Any) -> None:
+        pass
+
+
 for _name in catalogue.BUILT_IN:
-    gymnasium.register(
-        f"qtmjax/{_name}-v0",
-        vector_entry_point="qtmjax.gym:_Copies",
-        max_episode_steps=EPISODE_STEPS,
-        kwargs={"machine": _name},
-        **_SINGLE,
+    _id, _options = f"qtmjax/{_name}-v0", {"machine": _name}
+    gymnasium.registry[_id] = _Spec(
+        _id, max_episode_steps=EPISODE_STEPS, kwargs=_options, **_SINGLE
     )

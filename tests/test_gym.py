@@ -84,6 +84,12 @@ def test_copies_step_as_single_ones_do_and_start_again(c, mode):
     assert not observations.any() and not rewards.any()
 
 
+def test_copies_with_a_weight_take_wrappers_and_options():
+    wrappers = [gymnasium.wrappers.FlattenObservation]
+    copies = gymnasium.make_vec(TWO_LEVEL, 2, None, {"copy": False}, wrappers, c=1, history=3)
+    assert (copies.reset(seed=0)[0].shape, copies.copy) == ((2, 12), False)
+
+
 def test_copies_have_the_default_time_limit():
     assert gymnasium.make_vec(TWO_LEVEL, 2).envs[0].spec.max_episode_steps == 1000
 
