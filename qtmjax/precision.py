@@ -40,5 +40,10 @@ def host_float64() -> Iterator[None]:
 
 @contextlib.contextmanager
 def float32() -> Iterator[None]:
-    with jax.enable_x64(False):
+    """Compute in true float32. By default a GPU's products keep 10 bits, and a TPU's 7.
+
+    A cycle's net heat can be a hundredth of its fluxes, so the filter, the values and SOAP's
+    rotations need every bit, and their products are too small to gain from fewer.
+    """
+    with jax.enable_x64(False), jax.default_matmul_precision("highest"):
         yield

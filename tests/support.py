@@ -5,9 +5,13 @@ import tomllib
 from pathlib import Path
 from typing import ClassVar
 
+import jax
 import numpy as np
 
 import qtmjax
+from qtmjax.api.preparation import prepared
+from qtmjax.api.request import Request
+from qtmjax.training.trainer import Trainer
 
 ROOT = Path(__file__).parents[1]
 SMALL_FILE = ROOT / "tests" / "small.toml"
@@ -42,6 +46,12 @@ def tiny_paper(switchable, **agent):
     return TINY_PAPER | {"agent": TINY_PAPER["agent"] | {"bath_minimum": int(switchable)} | agent}
 
 
+def trainer_for(machine, grid=None, devices=None, **options):
+    """Return the trainer that a sweep with these options starts with."""
+    preparation = prepared(Request.checked(machine, grid or {}, **options))
+    return Trainer(preparation.tasks, preparation.settings, jax.devices()[:devices])
+
+
 def random_cycle(machine, steps, seed):
     """Return a cycle that touches both baths, where that is a choice."""
     rng = np.random.default_rng(seed)
@@ -63,14 +73,15 @@ class TwoLevelDevice:
         "dt": 0.5,
     }
 
-    def __init__(self):
-        self.excited = 0.5
+    def __init__(self, dt=0.5):
+        self.excited, self.dt = 0.5, dt
 
     def step(self, action):
-        assert 0.3 <= action.u <= 1
+        assert 0.3 - 1e-12 <= action.u <= 1
         if action.bath == "none":
             return 0.0, 0.0
         gap, beta = 2.5 * action.u, {"hot": 1, "cold": 2}[action.bath]
-        change = (1 / (1 + np.exp(beta * gap)) - self.excited) * (1 - np.exp(-0.5))
+        change = (1 / (1 + np.exp(beta * gap)) - self.excited) * (1 - np.exp(-self.dt))
         self.excited += change
-        return (gap * change / 0.5, 0.0) if action.bath == "hot" else (0.0, gap * change / 0.5)
+        flux = gap * change / self.dt
+        return (flux, 0.0) if action.bath == "hot" else (0.0, flux)

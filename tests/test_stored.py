@@ -5,8 +5,10 @@ import shutil
 import pytest
 
 import qtmjax
+from qtmjax.api.request import Request
 from qtmjax.files import arrays
-from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelDevice
+from qtmjax.training.checkpoints import require_same
+from tests.support import ROOT, SMALL, TWO_LEVEL_OPTIMUM, TwoLevelDevice
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 ENGINE = qtmjax.TwoLevelEngine()
@@ -32,13 +34,30 @@ def test_a_checkpoint(tmp_path, capsys):
     )
     assert "weight_decay" not in request["settings"]["filter"]  # a newer setting is no difference
     assert "resuming while training" in capsys.readouterr().err
+    assert front.run["settings"]["training"]["rehearse"]
+    assert not front.run["warnings"]
     assert qtmjax.evaluate(ENGINE, front.cycle(1)).power > 0.99 * TWO_LEVEL_OPTIMUM
+
+
+def test_a_checkpoint_of_the_former_defaults_resumes_without_naming_them(tmp_path):
+    stored = arrays.load(STORED / "checkpoint.npz")[0]["request"]
+    stored["settings"]["training"]["steps"] = 18_000
+
+    def asked(**training):
+        small = {t: {n: v for n, v in SMALL[t].items() if n != "budget"} for t in SMALL}
+        small["training"] = {n: v for n, v in small["training"].items() if n != "steps"} | training
+        small["refinement"]["rounds"] = stored["settings"]["refinement"]["rounds"]
+        return Request.checked(ENGINE, {}, stored["c"], settings=small).as_dict()
+
+    require_same(stored, asked(), tmp_path)
+    with pytest.raises(qtmjax.InputError, match="steps was 18000 and is now 16000"):
+        require_same(stored, asked(steps=16_000), tmp_path)
 
 
 @pytest.mark.xdist_group("learner")
 def test_a_learner():
     learner, device = qtmjax.Learner.load(STORED / "learner.npz"), TwoLevelDevice()
-    assert learner.steps == 3000
+    assert (learner.steps, learner.total_steps) == (3000, 6 * 16 * 128)
     while not learner.done:
         learner.tell(*device.step(learner.ask()))
     assert qtmjax.evaluate(ENGINE, learner.cycles()[0]).power > 0.99 * TWO_LEVEL_OPTIMUM

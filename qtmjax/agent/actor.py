@@ -37,10 +37,10 @@ class Actor:
 
     def view(self, seen: Observation, c: Array) -> View:
         history = encode(seen.recent, self.space.baths)
-        if self.settings.critic == "lookahead":  # the filter's state says it all
-            history = history[:, :0]
-        weight = 5 * (c[:, None] - 0.7)
         features = self.memory.features(seen.state)
+        if self.settings.critic == "lookahead":  # the filter's state says it all
+            history, features = history[:, :0], self.memory.fenced(seen.state)[0]
+        weight = 5 * (c[:, None] - 0.7)
         return View(features, history, weight if self.settings.shared else weight[:, :0])
 
     def draw(self, params: Any, view: View, noise: Float[Array, "batch baths controls"]) -> Draw:
@@ -65,7 +65,10 @@ class Actor:
             bath = (draw.probability.cumsum(-1)[:, :-1] < die).sum(-1)
         return Actions(draw.x[jnp.arange(len(c)), bath], bath)
 
-    def guarded(self, actions: Actions, seen: Observation) -> Actions:
-        """Far from all that was explored, hold still on a bath. That damps any machine."""
+    def guarded(self, actions: Actions, seen: Observation, alarm: Any = False) -> Actions:
+        """Far from all that was explored, or on an alarm, hold still on a bath.
+
+        That damps any machine.
+        """
         rest = Actions(seen.recent.x[:, -1], jnp.zeros_like(actions.bath))
-        return choose(self.memory.unfamiliar(seen.state), rest, actions)
+        return choose(self.memory.unfamiliar(seen.state) | alarm, rest, actions)

@@ -10,12 +10,17 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qtmjax import pytrees
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.layers import spreads
 from qtmjax.agent.networks import ActionValue, StateValue, View
 from qtmjax.agent.space import Actions
 
 Values = Float[Array, "twins batch baths objectives"]
+
+STRAYING = 20.0  # rewards lost in a step, for each factor e by which the state is unfamiliar
+HOARDING = 2.0  # and for each unit of its squared size beyond the usual, while no bath is coupled
+USUAL_SIZE = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,15 +71,22 @@ class LookaheadCritic:
         return jnp.stack([self.network.apply(twin[0], features, weight) for twin in params])  # type: ignore[misc]
 
     def of_draw(self, params: Any, state: Array, view: View, x: Array) -> Values:
-        memory, (batch, baths, controls) = self.actor.memory, x.shape
+        bath = jnp.broadcast_to(jnp.arange(x.shape[1]), x.shape[:2])
+        return self.of_options(params, state, view.weight, Actions(x, bath))
+
+    def of_options(self, params: Any, state: Array, weight: Array, options: Actions) -> Array:
+        """Value several actions in each state."""
+        memory, (batch, count) = self.actor.memory, options.bath.shape
         assert memory.filter is not None
-        actions = Actions(x.reshape(-1, controls), jnp.tile(jnp.arange(baths), batch))
-        after, objectives = memory.filter.step(jnp.repeat(state, baths, axis=0), actions)
-        later = self.of_states(
-            params, memory.features(after), jnp.repeat(view.weight, baths, axis=0)
-        )
-        q = objectives / memory.units + self.actor.settings.discount * later
-        return q.reshape(-1, batch, baths, 2)
+        state, weight = (jnp.repeat(each, count, axis=0) for each in (state, weight))
+        after, objectives = memory.filter.step(state, pytrees.merge_axes(options))
+        features, beyond = memory.fenced(after)
+        # Without contact the readings say nothing, so errors of the filter grow with the state.
+        unheard = 1 - memory.filter.audible[options.bath.ravel()]
+        hoarded = unheard * ((features**2).sum(-1) - USUAL_SIZE).clip(0)
+        rewards = objectives / memory.units - (STRAYING * beyond + HOARDING * hoarded)[:, None]
+        q = rewards + self.actor.settings.discount * self.of_states(params, features, weight)
+        return q.reshape(-1, batch, count, 2)
 
 
 def critic_for(actor: Actor) -> NetworkCritic | LookaheadCritic:

@@ -5,10 +5,12 @@ as the agent's memory, and as a differentiable stand-in for the machine.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import random
 from jaxtyping import Array, Float
@@ -18,12 +20,16 @@ from qtmjax.agent import descent
 from qtmjax.agent.layers import drawn, spreads
 from qtmjax.agent.linalg import eigh
 from qtmjax.agent.networks import FilterMaps
-from qtmjax.agent.settings import FIT_WINDOW, FilterSettings
+from qtmjax.agent.settings import FilterSettings
 from qtmjax.agent.space import Actions, ActionSpace, encode, neutral
 from qtmjax.periodic import affine
 
-STREAMS = 16  # runs fitted side by side
+SAMPLES = 1024  # readings in a step of the fit, from as many runs side by side as that takes
+FEWEST_STREAMS = 4
+TILED = 0.75  # the share of the first layer that starts as a row of steps along the controls
 LARGEST_STATE = 1e3
+SILENT = 1e-3  # of what the fit explains on the loudest bath: less is no signal
+CALM = 1.5  # times the median peak of a run's readings
 
 
 class Runs(NamedTuple):
@@ -39,9 +45,14 @@ class Filter:
     baths: int
     params: Any
     spread: Float[Array, "2"]  # the unit of each objective that it predicts
+    audible: Float[Array, " baths"]  # 0 for a bath on which no heat was found to flow, else 1
 
     def __call__(self, x: Array, bath: Array) -> affine.StepMap:
-        return self.network.apply(self.params, encode(Actions(x, bath), self.baths))  # type: ignore[return-value]
+        maps: Any = self.network.apply(self.params, encode(Actions(x, bath), self.baths))
+        if self.baths == 1:
+            return maps
+        moves = jnp.arange(maps.shape[-2]) < self.network.size
+        return maps * jnp.where(moves, 1, self.audible[bath][..., None])[..., None]
 
     def step(self, state: Array, actions: Actions) -> tuple[Array, Array]:
         """Return the next state, and the objectives that it predicts."""
@@ -61,6 +72,11 @@ class Fit(NamedTuple):
     moments: optax.OptState
     typical_error: Array  # in spreads: the loss is quadratic below it, and linear above
 
+    @property
+    def tolerance(self) -> Array:
+        """The error, in spreads, that is no surprise: a little, and well above any noise."""
+        return 0.02 + 5 * self.typical_error
+
 
 def _advance(state: Array, step_map: affine.StepMap) -> tuple[Array, Array]:
     state, outputs = affine.apply(step_map, state)
@@ -70,12 +86,28 @@ def _advance(state: Array, step_map: affine.StepMap) -> tuple[Array, Array]:
 def unfitted(key: Array, space: ActionSpace, settings: FilterSettings) -> Fit:
     network = FilterMaps(settings.size, settings.width)
     params = drawn(key, spreads(network, encode(neutral(space, 1), space.baths)))
+    params["params"]["Dense_0"] = _tiled(params["params"]["Dense_0"], space.controls)
     moments = descent.trainable(params, settings.optimizer).moments
-    return Fit(Filter(network, space.baths, params, jnp.ones(2)), moments, jnp.float32(0.1))
+    model = Filter(network, space.baths, params, jnp.ones(2), jnp.ones(space.baths))
+    return Fit(model, moments, jnp.float32(0.1))
+
+
+def _tiled(layer: dict[str, Array], controls: int) -> dict[str, Array]:
+    """Spread units evenly over each control's range. Random ones would miss a narrow resonance."""
+    kernel, bias = layer["kernel"], layer["bias"]
+    each = int(TILED * len(bias)) // controls
+    slopes = np.repeat(np.eye(len(kernel), controls), each, axis=1) * each / 2 / 3**0.5
+    offsets = np.tile(np.linspace(-1, 1, each), controls) * each / 2
+    tiles = slice(each * controls)
+    return {"kernel": kernel.at[:, tiles].set(slopes), "bias": bias.at[tiles].set(offsets)}
+
+
+def streams(window: int) -> int:
+    return max(SAMPLES // window, FEWEST_STREAMS)
 
 
 def settled(steps: int) -> int:
-    """Return the step from which a run is used. Before it, the unknown start still shows."""
+    """Return the step from which a run no longer shows how it started."""
     return steps // 8
 
 
@@ -86,22 +118,47 @@ def spread(objectives: Float[Array, "steps runs 2"]) -> Float[Array, "2"]:
     return jnp.where(usual > 1e-30, usual, 1.0)
 
 
-def held_out_error(model: Filter, runs: Runs) -> Array:
-    """Return the median over runs of the mean absolute error, in spreads."""
-    error = jnp.abs(model.predict(runs.actions) - runs.objectives) / model.spread
-    return jnp.nanmedian(jnp.nanmean(error[settled(len(error)) :], axis=(0, 2)))
+def checked(model: Filter, unseen: Runs) -> tuple[Filter, Array]:
+    """Return the median over runs of the mean absolute error, in spreads, and a mended filter.
+
+    Where silence predicts a bath's readings as well as the fit does, the filter falls silent.
+    Otherwise a tiny error, times a state pumped without contact, is heat from nowhere.
+    """
+    late = slice(settled(len(unseen.objectives)), None)
+    model = dataclasses.replace(model, audible=jnp.ones(model.baths))
+    measured = unseen.objectives[late] / model.spread
+    error = jnp.abs(model.predict(unseen.actions)[late] / model.spread - measured).mean(-1)
+    gain = jnp.nan_to_num(jnp.abs(measured).mean(-1) - error).clip(-1, 1)
+    on_bath = unseen.actions.bath[late] == jnp.arange(model.baths)[:, None, None]
+    gains = jnp.where(on_bath, gain, 0).sum((1, 2))
+    model = dataclasses.replace(model, audible=(gains >= SILENT * gains.max()).astype(float))
+    return model, jnp.nanmedian(jnp.nanmean(error, axis=0))
+
+
+def calm(runs: Runs, count: int) -> Actions:
+    """Return the actions of `count` runs, leaving out any that pumped the machine far."""
+    peaks = jnp.abs(runs.objectives / spread(runs.objectives))
+    peaks = peaks.max((0, 2), where=~jnp.isnan(peaks), initial=0)
+    kept = peaks <= CALM * jnp.median(peaks)
+    order = jnp.argsort(~kept, stable=True)[jnp.arange(count) % kept.sum().clip(1)]
+    return pytrees.pick(runs.actions, (slice(None), order))
 
 
 def improve(
-    key: Array, fit: Fit, tape: Runs, odds: Array, rates: Array, first: Array, how: FilterSettings
+    key: Array,
+    fit: Fit,
+    tape: Runs,
+    odds: Array,
+    span: tuple[Array, Array],
+    rate_at: Callable[[Array], Array],
+    how: FilterSettings,
 ) -> Fit:
-    """Take one step for each of `rates`, on runs drawn from the tape with `odds`.
+    """Take the steps in `span`, a window of readings each, on runs drawn from the tape with `odds`.
 
-    The state carries over from window to window, so no step is spent on warming up.
+    The state starts at 0, and carries over from window to window.
     """
-    steps = len(tape.objectives)
-    windows = steps // FIT_WINDOW
-    counts = first + jnp.arange(len(rates))
+    steps, (first, end) = len(tape.objectives), span
+    windows, side_by_side = steps // how.window, streams(how.window)
 
     def loss(params: Any, state: Array, window: Runs, typical: Array) -> tuple[Array, tuple]:
         model = dataclasses.replace(fit.filter, params=params)
@@ -113,7 +170,8 @@ def improve(
 
     def fit_window(carry: tuple[Fit, Array], inputs: tuple) -> tuple[tuple[Fit, Array], None]:
         (model, moments, typical), state = carry
-        window, rate, count = inputs
+        window, count = inputs
+        rate = rate_at(count)
         grads, (state, error) = jax.grad(loss, has_aux=True)(model.params, state, window, typical)
         grads = jax.tree.map(jnp.nan_to_num, grads)
         grads = optax.clip_by_global_norm(1.0).update(grads, optax.EmptyState())[0]
@@ -123,18 +181,14 @@ def improve(
         typical = (typical * jnp.where(error > typical, 1.02, 0.98)).clip(1e-5)
         return (Fit(dataclasses.replace(model, params=params), moments, typical), state), None
 
-    def fit_runs(fit: Fit, inputs: tuple) -> tuple[Fit, None]:
-        key, *schedule = inputs
-        actions, objectives = pytrees.pick(
-            tape, (slice(None), random.choice(key, len(odds), (STREAMS,), p=odds))
-        )
-        runs = Runs(actions, objectives.at[: settled(steps)].set(jnp.nan))
-        runs = pytrees.split_axis(runs, windows)
-        start = jnp.zeros((STREAMS, fit.filter.network.size))
-        return jax.lax.scan(fit_window, (fit, start), (runs, *schedule))[0][0], None
+    def fit_runs(i: Array, fit: Fit) -> Fit:
+        chosen = random.choice(random.fold_in(key, i), len(odds), (side_by_side,), p=odds)
+        runs = pytrees.pick(tape, (slice(None), chosen))
+        start = jnp.zeros((side_by_side, fit.filter.network.size))
+        inputs = pytrees.split_axis(runs, windows), first + i * windows + jnp.arange(windows)
+        return jax.lax.scan(fit_window, (fit, start), inputs)[0][0]
 
-    schedule = rates.reshape(-1, windows), counts.reshape(-1, windows)
-    return jax.lax.scan(fit_runs, fit, (random.split(key, len(schedule[0])), *schedule))[0]
+    return jax.lax.fori_loop(0, (end - first) // windows, fit_runs, fit)
 
 
 def balance(model: Filter, actions: Actions) -> tuple[Array, Array, Array]:

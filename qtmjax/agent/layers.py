@@ -4,6 +4,7 @@ A layer holds each sample in a column, as W x does on paper. A CPU then vectoris
 and the gradient of a weight needs no transposed copy of it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -32,16 +33,19 @@ def drawn(key: Array, spreads: Any) -> Any:
     return unravel(flat * random.normal(key, flat.shape))
 
 
-@jax.custom_vjp
-def _product(kernel: Array, x: Array) -> Array:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _product(kernel: Array, x: Array, precision: str | None = None) -> Array:
     """Wᵀ x. Left to itself, JAX would transpose the batch in the gradient, and not W."""
-    return kernel.T @ x
+    return jnp.matmul(kernel.T, x, precision=precision)
 
 
-_product.defvjp(
-    lambda kernel, x: (_product(kernel, x), (kernel, x)),
-    lambda saved, slope: (saved[1] @ slope.T, saved[0] @ slope),
-)
+def _slopes(precision: str | None, saved: tuple[Array, Array], slope: Array) -> tuple[Array, Array]:
+    kernel, x = saved
+    matmul = functools.partial(jnp.matmul, precision=precision)
+    return matmul(x, slope.T), matmul(kernel, slope)
+
+
+_product.defvjp(lambda kernel, x, precision: (_product(kernel, x, precision), (kernel, x)), _slopes)
 
 
 class Dense(nn.Module):
@@ -81,7 +85,8 @@ class ConvolutionBlock(nn.Module):
     """Halve a series: a convolution of kernel and stride 2 with a ReLU, plus a linear skip.
 
     With the even steps in the first half of the columns and the odd ones in the second, such a
-    convolution is a reshape and one matmul, which XLA differentiates far faster.
+    convolution is a reshape and one matmul, which XLA differentiates far faster. These products
+    are most of the paper's work, and a history needs few bits, so an accelerator may round them.
     """
 
     channels: int
@@ -92,8 +97,8 @@ class ConvolutionBlock(nn.Module):
         pairs = series.reshape(2 * width, -1)  # each channel's even row, then its odd one
         kernel, bias = Dense(self.channels, name="convolution").weights(2 * width)
         kernel = kernel.reshape(2, width, -1).swapaxes(0, 1).reshape(kernel.shape)
-        convolved = nn.relu(_product(kernel, pairs) + bias)
+        convolved = nn.relu(_product(kernel, pairs, "default") + bias)
         if width == self.channels:
             return convolved + series.reshape(width, 2, -1).mean(1)
         kernel, bias = Dense(self.channels, name="skip").weights(width)
-        return convolved + _product(jnp.repeat(kernel / 2, 2, axis=0), pairs) + bias
+        return convolved + _product(jnp.repeat(kernel / 2, 2, axis=0), pairs, "default") + bias

@@ -3,14 +3,19 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from qtmjax.agent.actor import Actor
+from qtmjax import pytrees
+from qtmjax.agent import rivals
+from qtmjax.agent.actor import Actor, Draw
 from qtmjax.agent.critics import LookaheadCritic, critic_for
 from qtmjax.agent.networks import Potential
 from qtmjax.agent.replay import Observation, Transitions
+
+UNCHOSEN = 0.1  # the weight that the controls of any bath keep, or a neglected one's never improve
 
 
 class Batch(NamedTuple):
@@ -18,6 +23,7 @@ class Batch(NamedTuple):
     weight: Int[Array, " batch"]  # the index of the weight that each transition is learned at
     c: Float[Array, " batch"]
     noise: Float[Array, "batch 2 baths controls"]  # for the policy at s, and at s'
+    rivals: Any = None  # actions drawn at random, batch × rivals
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Losses:
 
     actor: Actor
     temperatures: Float[Array, "weights 2"]
+    rivalry: Any = 1.0  # how much the rivals still count
 
     def worth(self, batch: Batch) -> Float[Array, "batch 2"]:
         """The worth of each reward, leaning a little towards power.
@@ -46,14 +53,40 @@ class Losses:
         """Return V = Σ_d π(d) [min Q(s, u_d, d)] + α_C H_C + α_D H_D, and the two entropies."""
         view = self.actor.view(seen, batch.c)
         draw = self.actor.draw(policy, view, batch.noise[:, int(target)])
-        q = critic_for(self.actor).of_draw(critics, seen.state, view, draw.x)
-        if target and self.actor.settings.critic == "separate":
-            q = q.min(0)  # each objective obeys its own Bellman equation
-        else:
-            worth = (q * self.mix(batch)[:, None]).sum(-1, keepdims=True)
-            q = jnp.where(worth[0] <= worth[-1], q[0], q[-1])
+        critic = critic_for(self.actor)
+        q = critic.of_draw(critics, seen.state, view, draw.x)
+        # Where each objective has its own critics, each obeys its own Bellman equation.
+        q = (
+            q.min(0)
+            if target and self.actor.settings.critic == "separate"
+            else self._lower(q, batch)
+        )
+        value = (draw.probability[..., None] * q).sum(1)
+        if isinstance(critic, LookaheadCritic):
+            value += UNCHOSEN * rivals.only_gradient(q).sum(1)
+            if batch.rivals is not None:
+                of_rivals = critic.of_options(critics, seen.state, view.weight, batch.rivals)
+                gain = self._gain_from_rivals(batch, self._lower(of_rivals, batch), draw, q, value)
+                value += self.rivalry * gain
         bonus = (self.temperatures[batch.weight] * draw.entropies).sum(-1, keepdims=True)
-        return (draw.probability[..., None] * q).sum(1) + bonus, draw.entropies
+        return value + bonus, draw.entropies
+
+    def _lower(self, q: Array, batch: Batch) -> Array:
+        """Return the values of the twin whose mix is lower."""
+        worth = (q * self.mix(batch)[:, None]).sum(-1, keepdims=True)
+        return jnp.where(worth[0] <= worth[-1], q[0], q[-1])
+
+    def _gain_from_rivals(
+        self, batch: Batch, of_rivals: Array, draw: Draw, q: Array, value: Array
+    ) -> Array:
+        """Raise the value to that of the best rival, and pull the policy's control towards it."""
+        mix, rows = self.mix(batch), jnp.arange(len(q))
+        best = (of_rivals * mix[:, None]).sum(-1).argmax(1)
+        (x, bath), its_value = pytrees.pick((batch.rivals, of_rivals), (rows, best))
+        pull = rivals.pull(draw.x[rows, bath], x, ((its_value - q[rows, bath]) * mix).sum(-1))
+        pull *= jax.lax.stop_gradient(draw.probability[rows, bath]) + UNCHOSEN
+        lead = jax.lax.stop_gradient(its_value - value)
+        return pull[:, None] + jnp.where((lead * mix).sum(-1, keepdims=True) > 0, lead, 0)
 
     def policy(self, policy: Any, batch: Batch, critics: Any) -> tuple[Array, tuple[Array, Array]]:
         """L_π = -E[V(s)]. Also return V(s) and the entropies."""
@@ -88,7 +121,7 @@ class Losses:
         Heat that flows in and out again swamps the net gain, and Φ takes it out. The term is left
         undiscounted: it then sums to zero over any cycle, and no cycle's score changes.
         """
-        before, _, rewards, after = batch.transitions
+        before, _, rewards, after, _ = batch.transitions
         stored: Any = [
             Potential().apply(potential, self.actor.view(s, batch.c)) for s in (before, after)
         ]

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax.agent.filter import Filter, spread
+from qtmjax.agent import survey
+from qtmjax.agent.filter import Filter
 from qtmjax.agent.space import Actions, ActionSpace
 from qtmjax.periodic import candidates, search
 from qtmjax.periodic.candidates import Candidate
@@ -59,23 +59,7 @@ def returns(objectives: Float[Array, "... runs 2"], c: Array, scales: Array) -> 
     return jnp.where(jnp.isnan(worth), -jnp.inf, worth)
 
 
-def square_waves(space: ActionSpace) -> Actions:
-    """Return the fixed two-stroke runs from which p0 and sigma0 are chosen."""
-    count, steps = 256, 256
-    levels = random.uniform(random.key(0), (2, count, space.controls), jnp.float32, -1, 1)
-    half_period = 2 ** (jnp.arange(count) % 6)
-    stroke = jnp.arange(steps)[:, None] // half_period % 2
-    return Actions(levels[stroke, jnp.arange(count)], stroke % space.baths)
-
-
-def scales_from(readings: Float[Array, "steps runs 2"]) -> Float[Array, "2"]:
-    """Return p0 and sigma0: the power and entropy production of the strongest square wave.
-
-    If none delivers power, they are the usual sizes of the two. Both are rounded to two digits.
-    """
-    means = readings[-64:].mean(0)
-    strongest = means[jnp.nan_to_num(means[:, 0], nan=-jnp.inf).argmax()] * jnp.array([1, -1])
-    usual = spread(readings)
-    scales = jnp.where((strongest > 1e-4 * usual).all(), strongest, usual)
-    digit = 10 ** (jnp.floor(jnp.log10(scales)) - 1)
-    return jnp.round(scales / digit) * digit
+def predicted_scales(model: Filter, space: ActionSpace) -> Float[Array, "2"]:
+    """Return p0 and sigma0 as a survey would find them on the filter."""
+    actions = Actions(*map(jnp.asarray, survey.square_waves(space, 1).actions(256, space.baths)))
+    return survey.scales_from(model.predict(actions)[-survey.LONGEST_WAVE :])

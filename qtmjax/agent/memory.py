@@ -1,12 +1,13 @@
 """How the agent knows where the machine is, and in what units it counts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtmjax.agent.filter import Filter
 
+REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
 FAMILIAR = 6.0  # standard deviations; past them, the filter is not to be trusted
 
 
@@ -18,12 +19,19 @@ class Memory(NamedTuple):
     matrix: Float[Array, "size size"]
     units: Float[Array, "2"]  # of the rewards: the P and Σ that count as 1
     scales: Float[Array, "2"]  # p0 and sigma0, which define the weight c
+    tolerance: Any = 0.0  # the error of a predicted reward that is no surprise
 
     def features(self, state: Array) -> Array:
         return (state - self.centre) @ self.matrix
 
     def unfamiliar(self, state: Array) -> Array:
         return jnp.abs(self.features(state)).max(-1, initial=0) > FAMILIAR
+
+    def fenced(self, state: Array) -> tuple[Array, Array]:
+        """Return the features, drawn back to the familiar, and the log of how far that took."""
+        features = self.features(state)
+        beyond = jnp.maximum(jnp.abs(features).max(-1, initial=0) / FAMILIAR, 1)
+        return features / beyond[..., None], jnp.log(beyond)
 
     def mix(self, c: Array) -> Float[Array, "*batch 2"]:
         """Return the worth of each reward at weight c.

@@ -1,6 +1,6 @@
 """A ring of past steps. It stores each action once, and gathers histories by index."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import random
@@ -20,6 +20,7 @@ class Transitions(NamedTuple):
     actions: Actions
     rewards: Float[Array, "batch n_step 2"]
     after: Observation
+    surprises: Any = 0.0  # of the first reward
 
 
 class Ring(NamedTuple):
@@ -28,8 +29,11 @@ class Ring(NamedTuple):
     states: Float[Array, "capacity environments size"]
     actions: Actions
     rewards: Float[Array, "capacity environments 2"]
+    surprises: Float[Array, "capacity environments"]  # how grossly a filter missed the rewards
 
-    def add(self, t: Array, actions: Actions, rewards: Array, next_states: Array) -> "Ring":
+    def add(
+        self, t: Array, actions: Actions, rewards: Array, next_states: Array, surprises: Any = 0.0
+    ) -> "Ring":
         capacity = len(self.rewards)
         now = t % capacity
         return Ring(
@@ -38,6 +42,7 @@ class Ring(NamedTuple):
                 self.actions.x.at[now].set(actions.x), self.actions.bath.at[now].set(actions.bath)
             ),
             self.rewards.at[now].set(rewards),
+            self.surprises.at[now].set(surprises),
         )
 
     def observe(self, t: Array, environment: Array, length: int) -> Observation:
@@ -60,6 +65,7 @@ class Ring(NamedTuple):
             pytrees.pick(self.actions, (t % capacity, environment)),
             self.rewards[(t[:, None] + jnp.arange(n_step)) % capacity, environment[:, None]],
             self.observe(t + n_step, environment, length),
+            self.surprises[t % capacity, environment],
         )
         return transitions, environment
 
@@ -69,4 +75,4 @@ def empty_ring(
 ) -> Ring:
     shape = capacity, len(states)
     slots = jnp.zeros((capacity, *states.shape)).at[0].set(states)
-    return Ring(slots, neutral(space, *shape), jnp.zeros((*shape, 2)))
+    return Ring(slots, neutral(space, *shape), jnp.zeros((*shape, 2)), jnp.zeros(shape))

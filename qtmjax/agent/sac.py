@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from qtmjax import pytrees
+from qtmjax.agent import rivals
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.critics import critic_for
 from qtmjax.agent.descent import Trainable, cosine_decay, descend, trainable
@@ -60,7 +61,7 @@ class SAC:
         self, old: Learned, batch: Batch, step: Array, progress: Array, wanted_entropies: Array
     ) -> Learned:
         s = self.actor.settings
-        losses = Losses(self.actor, old.temperatures.params)
+        losses = Losses(self.actor, old.temperatures.params, rivals.strength(progress))
         rate = s.learning_rate * cosine_decay(progress, s.final_rate)
 
         def improve(state: Trainable, loss: Callable, *inputs: Any, rule: str = s.optimizer) -> Any:
@@ -76,7 +77,9 @@ class SAC:
         if s.critic == "lookahead":
             # The policy's own objective is the Bellman goal of V, so one pass serves both.
             policy, (goal, entropies) = improve(old.policy, policy_loss(old.targets))
-            critics, _ = improve(old.critics, losses.critics, goal - offset)
+            # Where the machine belied the filter, what the filter promises is worth nothing.
+            goal_of_state = goal - offset - batch.transitions.surprises[:, None]
+            critics, _ = improve(old.critics, losses.critics, goal_of_state)
         else:
             if old.potential is not None:
                 potential, shaping = improve(old.potential, losses.potential, rule="adam")

@@ -6,7 +6,7 @@ from typing import Literal
 from qtmjax.checks import InputError
 from qtmjax.options import Table, option
 
-FIT_WINDOW = 64  # steps through which the filter's gradient flows
+RUN_BLOCK = 64  # runs are whole numbers of these, so that the filter's default window divides them
 
 Activation = Literal["relu", "silu", "tanh"]
 Optimizer = Literal["soap", "adam"]
@@ -26,9 +26,10 @@ class AgentSettings(Table):
     shared: bool = True
     relabel: float = option(0.5, least=0, most=1)
     lean: float = option(0.1, least=0, most=1)
+    rivals: int = option(1, least=0, most=256)
     shaping: bool = False
     n_step: int = option(1, least=1, most=64)
-    batch: int = option(256, least=1, most=2**20)
+    batch: int = option(128, least=1, most=2**20)
     optimizer: Optimizer = "soap"
     learning_rate: float = option(7e-3, above=0)
     final_rate: float = option(0.02, least=0, most=1)
@@ -82,8 +83,8 @@ class ScheduleSettings(Table):
     """Times are fractions of the run, so they follow the number of steps."""
 
     entropy_of: Literal["scaled", "u"] = "scaled"
-    control_entropy_start: float = 0.2
-    control_entropy_end: float = -4.0
+    control_entropy_start: float = -0.7
+    control_entropy_end: float = -5.0
     control_entropy_decay: float = option(0.3, above=0)
     bath_entropy_start: float = option(0.9, least=0)
     bath_entropy_end: float = option(0.03, least=0)
@@ -102,22 +103,25 @@ class FilterSettings(Table):
     learning_rate: float = option(0.01, above=0)
     weight_decay: float = option(0.0, least=0, most=1)
     steps: int = option(4096, least=1)
+    window: int = option(RUN_BLOCK, least=1)
+    refit: int = option(128, least=0)
 
 
 @dataclasses.dataclass(frozen=True)
 class MeasuringSettings(Table):
     """Runs of fixed actions on the machine: random ones to explore it, and cycles to judge them."""
 
+    hold: int = option(1, least=1, most=2**16)
     exploration_runs: int = option(256, least=0, most=2**20)
-    run_length: int = option(512, least=FIT_WINDOW, most=2**16)
+    run_length: int = option(512, least=RUN_BLOCK, most=2**16)
     longest_period: int = option(64, least=4, most=2048)
     tries: int = option(4, least=2, most=2048)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.run_length % FIT_WINDOW or self.run_length < 4 * self.longest_period:
+        if self.run_length % RUN_BLOCK or self.run_length < 4 * self.longest_period:
             raise InputError(
-                f"run_length must be a multiple of {FIT_WINDOW} and at least 4 times "
+                f"run_length must be a multiple of {RUN_BLOCK} and at least 4 times "
                 f"longest_period, got {self.run_length} and {self.longest_period}"
             )
         if self.tries > self.longest_period:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from qtmjax.agent.linalg import eigh
 
-REFRESH_EVERY = 20  # updates between eigendecompositions
+REFRESH_EVERY = 32  # updates between eigendecompositions
 
 
 class Moments(NamedTuple):

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float, Int
 
+WIDE_REACH = 1.1  # good cycles often sit at the ends of the range, so some draws must too
+
 
 class ActionSpace(NamedTuple):
     controls: int
@@ -34,7 +36,7 @@ def choose(mask: Array, chosen: Actions, otherwise: Actions) -> Actions:
     return Actions(x, jnp.where(mask, chosen.bath, otherwise.bath))
 
 
-def wander(key: Array, last: Actions, baths: int, pace: Array | float, reach: float = 1) -> Actions:
+def wander(key: Array, last: Actions, baths: int, pace: Array, reach: Array | float) -> Actions:
     """Keep each part of the last action or, with probability `pace`, draw it again.
 
     A `reach` above 1 piles some draws on the ends of the range.
@@ -50,8 +52,7 @@ def exploration(key: Array, space: ActionSpace, runs: int, steps: int) -> Action
     pace = jnp.geomspace(0.06, 1.0, runs)
 
     def step(last: Actions, key: Array) -> tuple[Actions, Actions]:
-        # Good cycles often sit at the ends of the range, so the filter must be right there.
-        actions = wander(key, last, space.baths, pace, reach=1.1)
+        actions = wander(key, last, space.baths, pace, WIDE_REACH)
         return actions, actions
 
     return jax.lax.scan(step, neutral(space, runs), random.split(key, steps))[1]

@@ -12,6 +12,7 @@ import numpy as np
 
 from qtmjax import compiling, precision, pytrees
 from qtmjax.api import common
+from qtmjax.api.preparation import prepared
 from qtmjax.api.request import Request
 from qtmjax.machines.base import Machine
 from qtmjax.machines.oscillator import OscillatorEngine
@@ -77,7 +78,8 @@ def updater(
     chunk = {"chunk": short, "update_every": short} if preset == "paper" else {"chunk": 200}
     settings = {"training": chunk, **(changes or {})}
     request = Request.checked(machine, {}, preset=preset, settings=settings)
-    trainer = Trainer(request.tasks([machine])[-1:], request.settings, used)
+    preparation = prepared(request)
+    trainer = Trainer(preparation.tasks[-1:], preparation.settings, used)
     stage = [stage for stage in trainer.stages if stage.function is loop.train][1]
     return trainer, lambda: trainer.repeat(stage), request.settings.training.chunk
 

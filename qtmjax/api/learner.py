@@ -2,24 +2,25 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from qtmjax import checks, pytrees
-from qtmjax.api.harvest import warn_of_limits
+from qtmjax.api import verdict
 from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
 from qtmjax.terms import BATHS, Action, Terms
-from qtmjax.training import cycle_stages, devices, presets, stages
-from qtmjax.training.black_box import missing_scales
+from qtmjax.training import black_box, cycle_stages, devices, migration, presets, signals, stages
+from qtmjax.training.findings import findings
 from qtmjax.training.run import Task
 from qtmjax.training.trainer import Trainer
 
-LARGEST_READING = 1e30  # beyond single precision, once weighted and summed
+LARGEST_READING = 1e30  # without units: beyond single precision, once weighted and summed
+MEMORIES_IN_A_RUN = 4  # of the filter's, which overstates them; in a shorter run nothing settles
 
 
 class Learner:
@@ -61,12 +62,14 @@ class Learner:
             raise InputError(f"noisy must be True or False, got {noisy!r}")
         self._noisy = noisy
         on_device = presets.ON_A_NOISY_DEVICE if noisy else presets.ON_A_DEVICE
-        chosen = presets.settings_for(preset, switchable, on_device, settings or {})
+        longer = presets.STANDARD_ON_A_DEVICE if preset == "standard" else {}
+        chosen = presets.settings_for(preset, switchable, on_device, longer, settings or {})
         if not (chosen.training.rehearse and chosen.agent.shared):
             raise InputError(
                 "a Learner trains one shared agent on its filter: use the preset quick or standard"
             )
-        task = Task(self._terms, None, np.array(self.c), self._seed)
+        task = Task.of(self._terms, self.c, self._seed)
+        self._units, self._hold = black_box.units(self._terms).tolist(), chosen.measuring.hold
         self._trainer = Trainer([task], chosen, devices.visible()[:1])
         self._readings = np.empty((0, 0, 2))  # of the batch under way: runs × steps × objectives
         self._told = 0
@@ -117,7 +120,8 @@ class Learner:
             _reading(name, value) for name, value in (("j_hot", j_hot), ("j_cold", j_cold))
         )
         objectives = self._terms.power(hot, cold), -self._terms.entropy_production(hot, cold)
-        usable = all(abs(value) < LARGEST_READING for value in (hot, cold, *objectives))
+        pairs = zip(objectives, self._units, strict=True)
+        usable = all(abs(value) < LARGEST_READING * unit for value, unit in pairs)
         if usable:
             self._readings[divmod(self._told, self._readings.shape[1])] = objectives
         self._asked, self._told, self.skipped = False, self._told + 1, self.skipped + (not usable)
@@ -133,7 +137,8 @@ class Learner:
             )
         found = self._trainer.layout.gather(self._trainer.runs.refined_cycles)
         cycles = [
-            from_candidate(self._terms, pytrees.pick(found, (0, i))) for i in range(len(self.c))
+            from_candidate(self._terms, pytrees.pick(found, (0, i)), self._hold)
+            for i in range(len(self.c))
         ]
         if None in cycles or self.skipped == self.steps:
             raise InputError(
@@ -143,6 +148,19 @@ class Learner:
 
     def save(self, path: str | Path) -> None:
         """Write everything to one file, atomically. This may be called after any step."""
+        arrays.save(Path(path), *self.__getstate__())
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Return the learner that `save` wrote, at the same step."""
+        notes, state = arrays.load(Path(path))
+        if "learner" not in notes:
+            raise InputError(f"{path} does not hold a Learner")
+        learner = cls.__new__(cls)
+        learner.__setstate__((notes, state))
+        return learner
+
+    def __getstate__(self) -> tuple[dict[str, Any], arrays.Arrays]:
         notes, state = self._trainer.snapshot()
         terms = self._terms.as_dict()
         arguments = {**terms.pop("parameters"), **terms, "c": self.c, "seed": self._seed}
@@ -153,29 +171,27 @@ class Learner:
             "asked": self._asked,
             "skipped": self.skipped,
         }
-        arrays.save(Path(path), notes, state | {"readings": self._readings})
+        return notes, state | {"readings": self._readings.copy()}
 
-    @classmethod
-    def load(cls, path: str | Path) -> Self:
-        """Return the learner that `save` wrote, at the same step."""
-        notes, state = arrays.load(Path(path))
-        if "learner" not in notes:
-            raise InputError(f"{path} does not hold a Learner")
-        learner = cls(**notes["learner"])
-        learner._trainer.restore(notes, state)
+    def __setstate__(self, stored: tuple[dict[str, Any], arrays.Arrays]) -> None:
+        notes, state = stored
+        Learner.__init__(self, **notes["learner"])
+        if migration.is_format_1(notes):
+            settings = notes["learner"]["settings"]
+            migration.restore(self._trainer, notes, state, settings, [self._terms])
+        else:
+            self._trainer.restore(notes, state)
         if state["readings"].size:
-            learner._begin_batch()
-            learner._readings = state["readings"]
-        learner._told, learner._asked = notes["told"], notes["asked"]
-        learner.skipped = notes["skipped"]
-        return learner
+            self._begin_batch()
+            self._readings = state["readings"]
+        self._told, self._asked, self.skipped = notes["told"], notes["asked"], notes["skipped"]
 
     def _scale(self, name: str) -> float | None:
         given, trainer = getattr(self._terms, name), self._trainer
         if given is not None or trainer.next_position(stages.calibrate) is not None:
             return given
         measured = trainer.layout.gather(trainer.runs.memory.scales)[0]
-        return missing_scales(self._terms, measured)[name]
+        return black_box.missing_scales(self._terms, measured)[name]
 
     def _learn(self) -> None:
         """Once the batch under way is full, carry on to the next one that needs the device."""
@@ -183,21 +199,41 @@ class Learner:
         if self.done or self._told < self._readings.size // 2:
             return
         if self._readings.size:
-            trainer.supply(self._readings.swapaxes(0, 1)[None])
-            self._readings, self._told = np.empty((0, 0, 2)), 0
-        end, check = (trainer.next_position(each) for each in (stages.measure, stages.check_filter))
+            held = self._readings.reshape(len(self._readings), -1, self._hold, 2).mean(2)
+            with signals.uninterrupted():
+                trainer.supply(held.swapaxes(0, 1)[None] / self._units)
+                self._readings, self._told = np.empty((0, 0, 2)), 0
+        end, fitted = (trainer.next_position(each) for each in (stages.measure, stages.calibrate))
         with trainer.compiling_ahead(end):
             while not trainer.done and trainer.position != end:
                 trainer.advance()
         if not trainer.done:
             self._begin_batch()
-        if check is not None and check < trainer.position:  # before more of the device is spent
-            warn_of_limits(trainer, [], noisy=self._noisy)
+        # A poor fit is worth knowing before more of the device is spent.
+        if trainer.done or (fitted is not None and fitted < trainer.position):
+            for doubt in self._doubts():
+                warnings.warn(doubt, stacklevel=3)
+
+    def _doubts(self) -> Iterator[str]:
+        trainer, settings = self._trainer, self._trainer.settings
+        found = findings(trainer, noisy=self._noisy)
+        yield from verdict.doubts(found, settings)
+        memory, run_length = trainer.latest("calibrate").max(), settings.measuring.run_length
+        if MEMORIES_IN_A_RUN * memory > run_length:
+            yield (
+                f"the machine remembers about {memory:.0f} actions, too many for runs of "
+                f"{run_length}; raise hold, or run_length and longest_period, in [measuring]"
+            )
+        if trainer.done:
+            for i, c in enumerate(self.c):
+                if c > 0 and not found.measured[0, i]:
+                    doubt = verdict.why_not_idle(found, settings, i, noisy=self._noisy)
+                    yield f"at c = {c:g}: {doubt or 'nothing measured better than doing nothing'}"
 
     def _begin_batch(self) -> None:
-        x, bath = pytrees.pick(self._trainer.layout.gather(self._trainer.runs.latest.actions), 0)
-        self._u = self._terms.control(np.nan_to_num(x.swapaxes(0, 1).astype(float)))
-        self._bath = bath.T
+        actions = pytrees.pick(self._trainer.layout.gather(self._trainer.runs.latest.actions), 0)
+        x, self._bath = (np.repeat(part.swapaxes(0, 1), self._hold, axis=1) for part in actions)
+        self._u = self._terms.control(np.nan_to_num(x.astype(float)))
         self._readings = np.full((*self._bath.shape, 2), np.nan)
 
 

@@ -3,10 +3,9 @@
 import dataclasses
 import itertools
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from qtmjax import checks
@@ -14,7 +13,6 @@ from qtmjax.checks import InputError
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.training import presets
-from qtmjax.training.run import Task
 from qtmjax.training.settings import Settings
 
 MOST_MACHINES = 4096  # in a grid
@@ -27,7 +25,8 @@ class Request:
     weights: tuple[float, ...]
     seeds: list[int]
     preset: str
-    settings: Settings
+    settings: Settings  # before the sweep sizes itself
+    given: frozenset[str]  # those that the user chose, each as "table.name"
 
     @classmethod
     def checked(
@@ -49,22 +48,19 @@ class Request:
         for_noise = {} if device.is_clean or preset == "paper" else presets.WITH_NOISE
         first = checks.whole_number("seed", seed)
         count = checks.whole_number("seeds", seeds, least=1, most=checks.MOST_SEEDS)
+        changes = settings or {}, flags
         request = cls(
             device,
             {name: _values(name, values) for name, values in grid.items()},
             checks.weights(c),
             list(range(first, first + count)),
             preset,
-            presets.settings_for(
-                preset, device.machine.switchable, for_noise, settings or {}, flags
-            ),
+            presets.settings_for(preset, device.machine.switchable, for_noise, *changes),
+            frozenset(f"{t}.{name}" for tables in changes for t in tables for name in tables[t]),
         )
         size = int(np.prod([len(values) for values in request.grid.values()], dtype=float))
         checks.whole_number("the number of machines in the grid", size, least=1, most=MOST_MACHINES)
-        if len({jax.tree.structure(machine) for machine in request.machines()}) > 1:
-            raise InputError(
-                "the machines of this grid differ in more than numbers; sweep them one by one"
-            )
+        request.machines()  # which checks their parameters
         return request
 
     def changes(self) -> list[dict[str, float]]:
@@ -77,18 +73,6 @@ class Request:
     def machines(self) -> list[Machine]:
         machine = self.device.machine
         return [machine.replace(**change) if change else machine for change in self.changes()]
-
-    def tasks(self, machines: Sequence[Machine]) -> list[Task]:
-        """Return a task for each machine, seed and agent, in that order."""
-        shared = self.settings.agent.shared
-        groups = [self.weights] if shared else [(c,) for c in self.weights]
-        devices = [dataclasses.replace(self.device, machine=machine) for machine in machines]
-        return [
-            Task(device.machine.terms(), device, np.array(group), seed)
-            for device in devices
-            for seed in self.seeds
-            for group in groups
-        ]
 
     def as_dict(self) -> dict[str, Any]:
         """Return all that decides the results, as JSON would give it back."""
@@ -103,6 +87,7 @@ class Request:
             "seeds": self.seeds,
             "preset": self.preset,
             "settings": dataclasses.asdict(self.settings),
+            "given": sorted(self.given),
         }
         return json.loads(json.dumps(record))
 

@@ -1,6 +1,9 @@
 """Learning the Pareto front of one machine, or of a grid of them."""
 
+import functools
+import json
 import time
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,18 +13,21 @@ import jax
 from qtmjax import checks
 from qtmjax.api import common
 from qtmjax.api.baseline import baseline_points
-from qtmjax.api.harvest import Harvest, warn_of_limits
+from qtmjax.api.harvest import Harvest
+from qtmjax.api.preparation import Preparation, prepared
 from qtmjax.api.request import Request
 from qtmjax.checks import InputError
+from qtmjax.files.arrays import Arrays
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
 from qtmjax.results import store
 from qtmjax.results.front import Front
 from qtmjax.results.scan import Scan, folder_name
-from qtmjax.training import devices, estimates
-from qtmjax.training.black_box import action_space, with_scales
+from qtmjax.training import devices, estimates, migration, sizing
+from qtmjax.training.black_box import action_space, with_measured_scales
 from qtmjax.training.checkpoints import Checkpoints, require_same
 from qtmjax.training.driver import drive
+from qtmjax.training.enlarging import Enlarger
 from qtmjax.training.presets import Changes
 from qtmjax.training.trainer import Trainer
 
@@ -102,41 +108,62 @@ def carry_out(
     used, record = devices.visible(device), request.as_dict()
     with common.output(out, reuse=resume or overwrite) as directory:
         folders = [directory and directory / folder_name(change) for change in request.changes()]
-        machines = [with_scales(machine) for machine in request.machines()]
-        tasks = request.tasks(machines)
-        trainer = Trainer(tasks, request.settings, used)
-        space = action_space(machines[0])
+        preparation = prepared(request)
+        machines, noisy = preparation.machines, not request.device.is_clean
+        trainer = Trainer(preparation.tasks, preparation.settings, used)
         trainer.layout.require_memory(
-            estimates.bytes_per_run(trainer.shapes, request.settings, space)
+            estimates.bytes_per_run(trainer.shapes, trainer.settings, action_space(machines[0]))
         )
 
         checkpoints = Checkpoints(directory, record, interval) if directory else None
         if checkpoints and overwrite and devices.is_leader():
             checkpoints.remove()
-        if checkpoints and resume and not checkpoints.restore(trainer):
+        restore = functools.partial(_restore, trainer, machines)
+        if checkpoints and resume and not checkpoints.restore(restore):
             finished = _finished(checkpoints.directory, record, folders)
             if finished:
                 return finished
-        _announce(request, machines[0], trainer, used, progress)
-        drive(trainer, checkpoints, progress=progress and devices.is_leader())
+        _announce(request, preparation, trainer, used, progress)
+        request.device.machine.warn_of_paper_scales()
+        enlarge = Enlarger(request.settings, request.given, noisy)
+        drive(trainer, checkpoints, progress=progress and devices.is_leader(), enlarge=enlarge)
 
-        harvest, fronts = Harvest(trainer, tasks), []
-        runs_each = len(tasks) // len(machines)
-        for i, machine in enumerate(machines):
+        harvest, fronts, doubts = Harvest(trainer, preparation, noisy=noisy), [], []
+        runs_each = len(preparation.tasks) // len(machines)
+        for i, (asked, change) in enumerate(
+            zip(request.machines(), request.changes(), strict=True)
+        ):
             rows = range(i * runs_each, (i + 1) * runs_each)
-            points = harvest.points(machine, rows) + baseline_points(machine, request.weights)
+            machine = with_measured_scales(asked, harvest.scales[rows[0]])
+            points, own_doubts = baseline_points(machine, request.weights), []
+            for row in rows:
+                points += (found := harvest.points(machine, row))
+                label = f"seed {found[0].seed}: " * (len(request.seeds) > 1)
+                own_doubts += [label + doubt for doubt in harvest.doubts(found, row)]
+            doubts += [f"{folder_name(change)}: " * bool(change) + doubt for doubt in own_doubts]
             moments = {**trainer.first_times, "total": time.perf_counter()}
             seconds = {**trainer.seconds, **{name: at - start for name, at in moments.items()}}
-            run = {"command": "sweep", **record, **common.environment(used), "seconds": seconds}
+            run = {"command": "sweep", **record, "asked": record["settings"], "seconds": seconds}
+            run |= common.environment(used) | harvest.record(i, rows) | {"warnings": own_doubts}
             parts = {"curves": harvest.curves(machine, rows), "agent": harvest.agent(machine, rows)}
-            fronts.append(common.front_of(machine, points, run | harvest.record(rows), **parts))
-        periods = [len(p.cycle) for f in fronts for p in f.select() if p.cycle and p.status == "ok"]
-        warn_of_limits(trainer, periods, noisy=not request.device.is_clean)
+            fronts.append(common.front_of(machine, points, json.loads(json.dumps(run)), **parts))
         for front, folder in zip(fronts, folders, strict=True):
             common.written(front, folder)
         if checkpoints and devices.is_leader():
             checkpoints.remove()
+        for doubt in doubts:  # last, since a user may have turned warnings into errors
+            warnings.warn(doubt, stacklevel=3)
         return fronts
+
+
+def _restore(
+    trainer: Trainer, machines: list[Machine], notes: dict[str, Any], state: Arrays
+) -> None:
+    if migration.is_format_1(notes):
+        by_run = [m for m in machines for _ in range(trainer.layout.runs // len(machines))]
+        migration.restore(trainer, notes, state, notes["request"]["settings"], by_run)
+    else:
+        trainer.restore(notes, state)
 
 
 def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> list[Front]:
@@ -153,8 +180,13 @@ def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> li
 
 
 def _announce(
-    request: Request, machine: Machine, trainer: Trainer, used: list[jax.Device], shown: bool
+    request: Request,
+    preparation: Preparation,
+    trainer: Trainer,
+    used: list[jax.Device],
+    shown: bool,
 ) -> None:
+    machine = preparation.machines[0]
     counts = {
         "machines": len(request.changes()),
         "weights": len(request.weights),
@@ -166,6 +198,8 @@ def _announce(
     )
     if None in (request.device.machine.p0, request.device.machine.sigma0):
         common.say(f"measured scales: p0 = {machine.p0:g}, sigma0 = {machine.sigma0:g}", shown)
+    if preparation.surveys:
+        common.say(sizing.described(trainer.settings, preparation.surveys), shown)
     if trainer.position:
         common.say(f"resuming while {trainer.stages[trainer.position - 1].phase}", shown)
     if request.settings.agent.memory == "history" and shown:

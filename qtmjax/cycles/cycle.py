@@ -97,7 +97,7 @@ def _finite(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def from_candidate(terms: Terms, candidate: Candidate) -> Cycle | None:
+def from_candidate(terms: Terms, candidate: Candidate, hold: int = 1) -> Cycle | None:
     """Return the shortest period of the cycle in physical units, or None if it is not finite."""
     x, bath = (np.asarray(part)[: int(candidate.period)] for part in candidate[:2])
     if not np.isfinite(x).all():
@@ -106,6 +106,7 @@ def from_candidate(terms: Terms, candidate: Candidate) -> Cycle | None:
         if np.abs(x - np.roll(x, steps, 0)).max() < SAME and (bath == np.roll(bath, steps)).all():
             x, bath = x[:steps], bath[:steps]
             break
+    x, bath = (np.repeat(part, hold if len(x) > 1 else 1, axis=0) for part in (x, bath))
     return Cycle(
         terms.control(x.astype(float)), np.array(BATHS)[bath] if terms.switchable else None
     )

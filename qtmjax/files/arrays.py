@@ -14,7 +14,7 @@ import numpy as np
 from qtmjax.checks import InputError
 from qtmjax.files.atomic import replacing
 
-FORMAT = 1
+FORMAT = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -24,10 +24,12 @@ class DamagedFileError(InputError):
 
 
 def require_format(found: Any, path: Path) -> None:
-    if found != FORMAT:
+    if found not in range(1, FORMAT + 1):
         newer = isinstance(found, int) and found > FORMAT
         hint = "upgrade qtmjax to open it" if newer else "it was not written by qtmjax"
-        raise InputError(f"{path} has format {found!r}, and this release reads {FORMAT}; {hint}")
+        raise InputError(
+            f"{path} has format {found!r}, and this release reads 1 to {FORMAT}; {hint}"
+        )
 
 
 def save(path: Path, notes: Mapping[str, Any], arrays: Arrays, keep_as: Path | None = None) -> None:

@@ -5,12 +5,16 @@ next state, followed by two outputs: the heat fluxes of a machine, or the agent'
 Products are elementwise or ask for full precision, since a GPU's default matmul keeps ten bits.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 StepMap = Float[Array, "*batch n+2 n+1"]
 Outputs = Float[Array, "*batch 2"]
+
+FORGOTTEN = 1e-4  # of the start, after 1024 periods, in a cycle that counts as settling
 
 
 def apply(step_map: StepMap, state: Float[Array, "*batch n"]) -> tuple[Array, Outputs]:
@@ -25,27 +29,35 @@ def _product(a: Array, b: Array) -> Array:
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
 
-def _resolvent(a: Float[Array, "n n"]) -> tuple[Array, Bool[Array, ""]]:
-    """Return (1 - A)⁻¹ = (1 + A)(1 + A²)(1 + A⁴)..., and whether 1024 periods erase the start.
+class LimitCycle(NamedTuple):
+    mean: Outputs
+    settles: Bool[Array, ""]
+    largest: Outputs  # the size of each output, at the step where it peaks
+    transient: Outputs  # the error of the mean, some time after a start from the origin
 
-    Squaring gives both at once, on any device: a TPU has no `eig`.
+
+def _resolvent(a: Float[Array, "n n"], periods: Array) -> tuple[Array, Array, Array]:
+    """Return (1 - A)⁻¹ = (1 + A)(1 + A²)(1 + A⁴)..., A¹⁰²⁴, and A to at most `periods`.
+
+    Squaring gives all at once, on any device: a TPU has no `eig`.
     """
 
-    def double(_: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        series, power = sums
-        return series + _product(power, series), _product(power, power)
+    def double(i: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        series, power, early = sums
+        early = jnp.where(2**i <= periods, power, early)
+        return series + _product(power, series), _product(power, power), early
 
-    series, power = jax.lax.fori_loop(0, 10, double, (jnp.eye(len(a), dtype=a.dtype), a))
-    return series, jnp.abs(power).max() < 1e-4
+    return jax.lax.fori_loop(0, 10, double, (jnp.eye(len(a), dtype=a.dtype), a, a))
 
 
-def limit_cycle_mean(
-    step_maps: Float[Array, "steps n+2 n+1"], period: Array
-) -> tuple[Outputs, Bool[Array, ""]]:
-    """Return the mean outputs when the first `period` steps repeat, and whether they settle.
+def limit_cycle(
+    step_maps: Float[Array, "steps n+2 n+1"], period: Array, patience: int = 0
+) -> LimitCycle:
+    """Repeat the first `period` steps for ever. The transient is that after about `patience` steps.
 
     The periodic state and its Lagrange multipliers are solved for without gradients. The
-    Lagrangian is stationary in both, so one cheap pass over the steps gives exact derivatives.
+    Lagrangian is stationary in both, so one cheap pass over the steps gives the mean's exact
+    derivatives.
     """
     n = step_maps.shape[-1] - 1
     idle = jnp.eye(n + 2, n + 1).at[n, n].set(0)
@@ -56,10 +68,12 @@ def limit_cycle_mean(
         return moved.at[n:].add(total[n:]), None
 
     total = jax.lax.scan(compose, idle, jax.lax.stop_gradient(step_maps))[0]
-    resolvent, settles = _resolvent(total[:n, :n])
+    resolvent, late, early = _resolvent(total[:n, :n], patience / period)
     start = (resolvent * total[:n, n]).sum(-1)
     multipliers = _product(total[n:, :n], resolvent)
 
     end, outputs = jax.lax.scan(lambda state, step_map: apply(step_map, state), start, step_maps)
     mean = (outputs.sum(0) + (multipliers * (end - start)).sum(-1)) / period
-    return mean, settles & jnp.isfinite(mean).all()
+    settles = (jnp.abs(late).max() < FORGOTTEN) & jnp.isfinite(mean).all()
+    transient = (_product(total[n:, :n], early) * start).sum(-1) / period
+    return LimitCycle(mean, settles, jnp.abs(outputs).max(0), transient)

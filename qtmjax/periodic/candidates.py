@@ -33,12 +33,18 @@ def repeated(candidate: Candidate, steps: int) -> tuple[Array, Array]:
     return candidate.x[phase], candidate.bath[phase]
 
 
+def square_wave(levels: Array, first: Array, period: Array, longest: int, baths: int) -> Candidate:
+    """Hold the first level on the first bath for `first` steps, then the second on the second."""
+    stroke = (jnp.arange(longest) >= first).astype(int)
+    return Candidate(levels[stroke], stroke % baths, period.astype(int))
+
+
 def two_strokes(key: Array, longest: int, controls: int, baths: int) -> Candidate:
-    """Return a random square wave, on the first bath and then on the second."""
+    """Return a random square wave."""
     dice = random.uniform(key, (2 + 2 * controls,))
     period = jnp.round(2 * (longest / 2) ** jnp.sqrt(dice[0])).astype(int)
-    stroke = (jnp.arange(longest) >= jnp.round(period * (0.3 + 0.4 * dice[1]))).astype(int)
-    return Candidate(_control(dice[2:]).reshape(2, controls)[stroke], stroke % baths, period)
+    first = jnp.round(period * (0.3 + 0.4 * dice[1]))
+    return square_wave(_control(dice[2:]).reshape(2, controls), first, period, longest, baths)
 
 
 def mutated(key: Array, parent: Candidate, baths: int) -> Candidate:

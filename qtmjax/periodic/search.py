@@ -6,7 +6,7 @@ cycle is tried at all the weights.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,28 @@ from qtmjax.periodic.candidates import Candidate
 Model = Callable[[Array, Array], affine.StepMap]  # of scaled controls and baths, step by step
 Mixes = Float[Array, "weights 2"]  # the worth of each output, at each weight
 
-UNSETTLED = -1e30  # the outputs of a cycle that has no limit cycle
+UNSETTLED = -1e30  # the outputs of a cycle that has no limit cycle, or is not believed
+FLAT = 1e-8  # a slope that is round-off, where a model's outputs in one step are about 1
+EQUALLY_GOOD = 1.5e-3  # the share of its worth by which a cycle must beat one of half its period
+UNMEASURABLE = 0.05  # of a mean: a run that ends with a larger transient cannot check the cycle
+
+
+class Belief(NamedTuple):
+    """What a fitted model may predict. By default, anything."""
+
+    largest: Any = jnp.inf  # the size of each output in one step
+    highest: Any = jnp.inf  # the mean of each output
+    patience: int = 0  # the steps within which a cycle must settle; 0 for no limit
+
+    def outputs(self, found: affine.LimitCycle) -> affine.Outputs:
+        believed = found.settles & (found.largest <= self.largest).all()
+        believed &= (found.mean <= self.highest).all()
+        if self.patience:
+            believed &= jnp.abs(found.transient).sum() <= UNMEASURABLE * jnp.abs(found.mean).sum()
+        return jnp.where(believed, found.mean, UNSETTLED)
+
+
+ANYTHING = Belief()
 
 
 class Archive(NamedTuple):
@@ -36,26 +57,34 @@ def empty_archive(weights: int, longest: int, controls: int) -> Archive:
     return Archive(cycles, jnp.full((weights, longest, 2), UNSETTLED))
 
 
-def outputs_of(model: Model, cycle: Candidate) -> affine.Outputs:
-    mean, settles = affine.limit_cycle_mean(model(cycle.x, cycle.bath), cycle.period)
-    return jnp.where(settles, mean, UNSETTLED)
+def outputs_of(model: Model, cycle: Candidate, belief: Belief = ANYTHING) -> affine.Outputs:
+    maps = model(cycle.x, cycle.bath)
+    return belief.outputs(affine.limit_cycle(maps, cycle.period, belief.patience))
 
 
-def climbed(model: Model, cycle: Candidate, mix: Array, rate: Array, steps: int) -> Candidate:
-    """Improve the controls of one cycle by projected Adam."""
-    adam = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-6)
+def climbed(
+    model: Model, cycle: Candidate, mix: Array, rate: Array, steps: int, belief: Belief = ANYTHING
+) -> tuple[Candidate, affine.Outputs]:
+    """Improve the controls by projected Adam. Return the best believed cycle on the way."""
+    adam = optax.scale_by_adam(b1=0.8, b2=0.95, eps=FLAT)
     mix = mix / jnp.abs(mix).sum()
 
-    def worth(x: Array) -> Array:
-        return (affine.limit_cycle_mean(model(x, cycle.bath), cycle.period)[0] * mix).sum()
+    def worth(x: Array) -> tuple[Array, affine.Outputs]:
+        found = affine.limit_cycle(model(x, cycle.bath), cycle.period, belief.patience)
+        return (found.mean * mix).sum(), belief.outputs(found)
 
-    def ascend(carry: tuple[Array, optax.OptState], size: Array) -> tuple[tuple, None]:
-        x, moments = carry
-        direction, moments = adam.update(jnp.nan_to_num(jax.grad(worth)(x)), moments)
-        return ((x + size * jnp.nan_to_num(direction)).clip(-1, 1), moments), None
+    def ascend(carry: tuple, size: Array) -> tuple[tuple, None]:
+        x, moments, best = carry
+        slope, outputs = jax.grad(worth, has_aux=True)(x)
+        better = (outputs * mix).sum() >= (best[1] * mix).sum()
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (x, outputs), best)
+        direction, moments = adam.update(jnp.nan_to_num(slope), moments)
+        return ((x + size * jnp.nan_to_num(direction)).clip(-1, 1), moments, best), None
 
-    sizes = rate * jnp.cos(jnp.linspace(0, 1.4, steps)) ** 2
-    return cycle._replace(x=jax.lax.scan(ascend, (cycle.x, adam.init(cycle.x)), sizes)[0][0])
+    sizes = rate * jnp.cos(jnp.linspace(0, 1.4, steps + 1)) ** 2
+    start = cycle.x, adam.init(cycle.x), (cycle.x, jnp.full(2, UNSETTLED, cycle.x.dtype))
+    x, outputs = jax.lax.scan(ascend, start, sizes)[0][2]
+    return cycle._replace(x=x), outputs
 
 
 def with_cycles(archive: Archive, cycles: Candidate, outputs: Array, mixes: Mixes) -> Archive:
@@ -72,15 +101,17 @@ def with_cycles(archive: Archive, cycles: Candidate, outputs: Array, mixes: Mixe
     return jax.tree.map(replace, challengers, archive)
 
 
-def rescored(archive: Archive, model: Model) -> Archive:
+def rescored(archive: Archive, model: Model, belief: Belief) -> Archive:
     """Return the archive as a changed model sees it."""
-    outputs = jax.lax.map(jax.vmap(lambda cycle: outputs_of(model, cycle)), archive.cycles)
+    outputs = jax.lax.map(jax.vmap(lambda cycle: outputs_of(model, cycle, belief)), archive.cycles)
     return archive._replace(outputs=jnp.where(archive.outputs > UNSETTLED, outputs, UNSETTLED))
 
 
-def favour_short(worth: Array, period: Array) -> Array:
-    """Let the shorter of two nearly equal cycles win, such as a cycle and its double."""
-    return worth - (1e-5 * jnp.abs(worth) + 1e-9) * period
+def favour_short(worth: Float[Array, "*batch cycles"], period: Array) -> Array:
+    """Rank a cycle well down if one of about half its period, or less, is equally good."""
+    shorter = period[..., None, :] <= 0.6 * period[..., None]
+    as_good = worth[..., None, :] >= (worth - EQUALLY_GOOD * jnp.abs(worth))[..., None]
+    return worth - 0.05 * jnp.abs(worth) * (shorter & as_good).any(-1)
 
 
 def leaders(archive: Archive, mixes: Mixes, count: int) -> Candidate:
@@ -99,6 +130,7 @@ def generation(
     population: int,
     climb_steps: int,
     newcomers: Array | float,
+    belief: Belief = ANYTHING,
 ) -> Archive:
     """Breed, climb and archive a population, of which a share `newcomers` starts afresh."""
     weights, longest, _, controls = archive.cycles.x.shape
@@ -115,8 +147,7 @@ def generation(
         afresh = dice[3] < newcomers
         child = jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child)
         rate = jnp.where(afresh, 0.15, candidates.any_of([0.01, 0.04, 0.15], dice[4]))
-        child = climbed(model, child, mixes[weight], rate, climb_steps)
-        return child, outputs_of(model, child)
+        return climbed(model, child, mixes[weight], rate, climb_steps, belief)
 
     return with_cycles(archive, *jax.vmap(offspring)(random.split(key, population)), mixes)
 

@@ -158,13 +158,14 @@ def _learning(figure: Figure, front: Front) -> None:
     curves = front.curves
     figure.set_size_inches(12, 3.8)
     labels = RETURN, r"$\langle P \rangle / P_0$", r"$-\langle \Sigma \rangle / \Sigma_0$"
-    panels = figure.subplots(1, 3)
+    rehearsed = front.run.get("settings", {}).get("training", {}).get("rehearse")
+    panels, source = figure.subplots(1, 3), "predicted" if rehearsed else "measured"
     for axes, name, label in zip(panels, ("return", "power", "minus_entropy"), labels, strict=True):
         for i, c in enumerate(some_weights(front.weights)):
             style = {"color": f"C{i}", "linestyle": ("-", "--", "-.", ":")[i], "linewidth": 1.2}
             lines = axes.plot(curves["step"], curves[name][:, :, front.weights.index(c)], **style)
             lines[0].set_label(f"$c$ = {c:g}")
-        axes.set(xlabel="training step", ylabel=f"running mean of {label}")
+        axes.set(xlabel="training step", ylabel=f"{source} running mean of {label}")
         axes.ticklabel_format(axis="x", scilimits=(-2, 4))
     panels[0].legend(frameon=False)
 

@@ -42,8 +42,12 @@ def _parts(front: "Front") -> tuple[str, list[list[str]], list[str]]:
     notes = [
         f"The last four columns are those of the best {front.best_method} cycle, in physical units."
     ]
+    if training := front.run.get("settings", {}).get("training"):
+        place = "rehearsed on its filter" if training["rehearse"] else "trained on the machine"
+        notes.append(f"The agent {place}.")
     reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.status != "ok")
     notes += [f"{status}: {note}" for status, note in reasons]
+    notes += [f"warning: {doubt}" for doubt in front.run.get("warnings", [])]
     scales = f"p0 = {front.terms.p0:.4g} and sigma0 = {front.terms.sigma0:.4g}"
     title = f"{front.machine}: return by method, with {scales}"
     return title, rows, notes

@@ -1,17 +1,15 @@
 """Saving a sweep as it goes, and taking it up again."""
 
-import dataclasses
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from qtmjax.checks import InputError
 from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
-from qtmjax.training import devices
-from qtmjax.training.settings import Settings
+from qtmjax.training import devices, migration
 from qtmjax.training.trainer import Trainer
 
 MOST_TIME_WRITING = 0.05  # of the run
@@ -27,12 +25,10 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
 
 def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
     """Refuse to continue one sweep as another."""
-    stored = {key: stored.get(key) for key in wanted}
-    # A setting that is newer than the file counts as its default, which changes nothing.
-    stored["settings"] = {
-        name: defaults | (stored["settings"] or {}).get(name, {})
-        for name, defaults in dataclasses.asdict(Settings()).items()
-    }
+    settings = stored.get("asked") or stored.get("settings") or {}
+    if "given" not in stored:
+        wanted = migration.as_format_1_asked(wanted, settings)
+    stored = {key: stored.get(key) for key in wanted} | {"settings": settings}
     differences = list(_differences(stored, wanted))
     if differences:
         more = f", and {len(differences) - 4} more" if len(differences) > 4 else ""
@@ -68,7 +64,7 @@ class Checkpoints:
         self._next = now + max(self.interval, (now - start) / MOST_TIME_WRITING)
         return written
 
-    def restore(self, trainer: Trainer) -> bool:
+    def restore(self, resume: Callable[[dict[str, Any], arrays.Arrays], None]) -> bool:
         """Continue from the newest checkpoint that is whole, if there is one."""
         for path in (p for p in (self.newest, self.previous) if p.exists()):
             try:
@@ -78,7 +74,7 @@ class Checkpoints:
                 self._newest_is_whole = False
                 continue
             require_same(notes.get("request", {}), self.request, self.directory)
-            trainer.restore(notes, state)
+            resume(notes, state)
             return True
         return False
 

@@ -1,17 +1,15 @@
 """The host loop: progress, checkpoints and signals, which all live between the stages."""
 
-import contextlib
 import signal
 import sys
-import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from tqdm import tqdm
 
-from qtmjax.training import devices, loop
+from qtmjax.training import devices, loop, signals
 from qtmjax.training.checkpoints import Checkpoints
+from qtmjax.training.programme import Leg
 from qtmjax.training.trainer import Trainer
 
 
@@ -36,27 +34,6 @@ def progress_bar(total: float, shown: bool, done: float = 0) -> tqdm:
     )
 
 
-@contextlib.contextmanager
-def _deferred_signals(wanted: bool) -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, to act on them between stages. A second Ctrl-C acts at once."""
-    received: list[int] = []
-
-    def note(number: int, frame: Any) -> None:
-        if number == signal.SIGINT and received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    in_main = threading.current_thread() is threading.main_thread()
-    before = {
-        n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main and wanted
-    }
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-
-
 def weighted(report: loop.Report) -> np.ndarray:
     """Return the running return at each weight."""
     return np.asarray(
@@ -64,11 +41,20 @@ def weighted(report: loop.Report) -> np.ndarray:
     )
 
 
-def drive(trainer: Trainer, checkpoints: Checkpoints | None, *, progress: bool) -> None:
-    """Carry the trainer to the end of its programme."""
-    costs = [round(stage.cost) for stage in trainer.stages]
-    bar = progress_bar(sum(costs), progress, sum(costs[: trainer.position]))
-    with _deferred_signals(checkpoints is not None) as received, trainer.compiling_ahead(), bar:
+def drive(
+    trainer: Trainer,
+    checkpoints: Checkpoints | None,
+    *,
+    progress: bool,
+    enlarge: Callable[[Trainer], list[Leg]] = lambda trainer: [],
+) -> None:
+    """Carry the trainer to the end of its programme, which `enlarge` may change after each leg."""
+
+    def cost(end: int | None = None) -> int:
+        return sum(round(stage.cost) for stage in trainer.stages[:end])
+
+    bar = progress_bar(cost(), progress, cost(trainer.position))
+    with signals.collected(checkpoints is not None) as received, trainer.compiling_ahead(), bar:
         while not trainer.done:
             bar.set_description_str(trainer.stages[trainer.position].phase, refresh=False)
             report = trainer.advance()
@@ -76,7 +62,12 @@ def drive(trainer: Trainer, checkpoints: Checkpoints | None, *, progress: bool) 
                 finite = weighted(report)[np.isfinite(weighted(report))]
                 mean = f"{finite.mean():.3f}" if finite.size else "diverged"
                 bar.set_postfix_str(f"mean return in training {mean}", refresh=False)
-            bar.update(costs[trainer.position - 1])
+            bar.update(round(trainer.stages[trainer.position - 1].cost))
+            if trainer.ended_leg is not None and (coming := enlarge(trainer)):
+                if progress:
+                    bar.write(f"going on with {coming[0].why}", file=sys.stderr)
+                trainer.replan(coming)
+                bar.total = cost()
             if checkpoints:
                 stop, due = devices.any_host(bool(received), checkpoints.due)
                 saved = (stop or due or trainer.done) and checkpoints.save(trainer)

@@ -9,13 +9,14 @@ from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax import pytrees
-from qtmjax.agent import schedules
+from qtmjax.agent import rivals, schedules
 from qtmjax.agent.actor import Actor
+from qtmjax.agent.filter import Runs
 from qtmjax.agent.losses import Batch, bath_penalty
-from qtmjax.agent.memory import Memory
+from qtmjax.agent.memory import REWARD_UNIT, Memory
 from qtmjax.agent.replay import Observation
 from qtmjax.agent.sac import SAC, Learned
-from qtmjax.agent.space import Actions, choose, wander
+from qtmjax.agent.space import WIDE_REACH, Actions, choose, wander
 from qtmjax.training import black_box
 from qtmjax.training.run import Run, Task, World, capacity, new_world
 from qtmjax.training.settings import Settings
@@ -23,6 +24,12 @@ from qtmjax.training.settings import Settings
 BATCH_AXIS = "batch"
 SAMPLED_STEPS = 96  # of actions, in each report
 RUNNING_MEAN_STEPS = 300
+SLOWEST_PACE, FASTEST_PACE = 0.02, 0.5  # of roaming: the chance of a new action at each step
+ROAMING_CHANGES = 8  # of the action, in one spell of roaming
+GOLDEN = 0.618  # its multiples spread evenly, however many environments there are
+FORGIVEN = 0.1  # of a reward: so small an error of the filter is no surprise
+ALARMING = 5.0  # a surprise, in rewards, as large as a usual reading
+LARGEST_SURPRISE = 50.0
 
 
 class Division(NamedTuple):
@@ -55,17 +62,30 @@ def _advance(
     actions: Actions,
     t: Array,
     key: Array,
+    hold: int,
+    ending: Array | None = None,
 ) -> World:
-    """Take one step in every environment: on the machine or, in a rehearsal, on the filter."""
+    """Take one step in every environment: on the machine or, in a rehearsal, on the filter.
+
+    Where an episode is `ending`, machine and filter then start again, in step with each other.
+    """
     memory, settings, hidden, state = actor.memory, actor.settings, world.hidden, seen.state
     objectives = jnp.zeros_like(world.running_mean)
     if memory.filter is not None:
         state, objectives = memory.filter.step(state, actions)
+    predicted = objectives
     if hidden is not None:
         assert task.device is not None
-        hidden, objectives = black_box.step(task.device, hidden, actions, key)
+        hidden, objectives = black_box.step(task.device, hidden, actions, key, hold)
         state = hidden if settings.memory == "state" else state
+        if ending is not None:
+            state = jnp.where(ending[:, None], 0, state)
+            hidden = jnp.where(ending[:, None], black_box.start(task.device, 1), hidden)
     rewards = objectives / memory.units
+    error = jnp.abs(rewards - predicted / memory.units) - FORGIVEN * jnp.abs(rewards)
+    surprises = error.mean(-1) - memory.tolerance
+    surprises = jnp.nan_to_num(surprises, nan=jnp.inf).clip(0, LARGEST_SURPRISE)
+    surprises *= memory.filter is not None
     if settings.bath_minimum:
         earlier = _seen(world, t, settings.history - 1).recent.bath
         baths = jnp.column_stack([earlier, actions.bath])
@@ -73,7 +93,7 @@ def _advance(
     mean = world.running_mean + (objectives - world.running_mean) / jnp.minimum(
         t + 1, RUNNING_MEAN_STEPS
     )
-    return World(hidden, world.ring.add(t, actions, rewards, state), mean)
+    return World(hidden, world.ring.add(t, actions, rewards, state, surprises), mean)
 
 
 def _explore(
@@ -84,16 +104,32 @@ def _explore(
     progress, environment = t / s.steps, jnp.arange(len(world.running_mean))
     c = schedules.weights(settings.schedule, task.c, progress)[environment % len(task.c)]
     seen = _seen(world, t, settings.agent.length)
-    # Values drift wherever the policy no longer goes, so some environments never stop roaming.
-    roaming = environment < len(environment) * s.roaming
+    # Values drift wherever the policy no longer goes, so some environments keep roaming: each at
+    # its own pace, and in turn with the policy, which has to find its way back.
+    pace = SLOWEST_PACE * (FASTEST_PACE / SLOWEST_PACE) ** (environment * GOLDEN % 1)
+    roaming = (t * pace / ROAMING_CHANGES + environment * GOLDEN**2) % 2 < 1
+    roaming &= environment < len(environment) * s.roaming
     starting = t < s.random_steps
     last = pytrees.pick(seen.recent, (slice(None), -1))
-    at_random = wander(task.key("wander", t), last, task.space.baths, jnp.where(starting, 1.0, 0.2))
+    pace, reach = jnp.where(starting, 1.0, pace), jnp.where(starting, 1.0, WIDE_REACH)
+    at_random = wander(task.key("wander", t), last, task.space.baths, pace, reach)
     actions = choose(roaming | starting, at_random, actor.act(policy, seen, c, task.key("act", t)))
-    world = _advance(task, actor, world, seen, actor.guarded(actions, seen), t, task.key("step", t))
-    if not s.rehearse:
-        return world
-    return _restarted(world, t + 1, s.restarts, len(task.c), task.key("restart", t))
+    # The filter can lose sight of a machine that is pumped, and the readings do not.
+    alarm = world.ring.surprises[(t - 1) % len(world.ring.rewards)] > ALARMING
+    actions, hold = actor.guarded(actions, seen, alarm), settings.measuring.hold
+    ending = None
+    if settings.refits:  # a stretch from the middle would ask the filter for a state it never saw
+        ending = environment < _episodic(task, settings)
+        ending &= (t + 1) % settings.measuring.run_length == 0
+    world = _advance(task, actor, world, seen, actions, t, task.key("step", t), hold, ending)
+    if s.rehearse:
+        return _restarted(world, t + 1, s.restarts, len(task.c), task.key("restart", t))
+    return world
+
+
+def _episodic(task: Task, settings: Settings) -> int:
+    """Return how many environments work in episodes. The rest go on, for the learning curves."""
+    return max(settings.training.environments - 1, 1) * len(task.c)
 
 
 def _restarted(world: World, t: Array, chance: float, weights: int, key: Array) -> World:
@@ -132,7 +168,9 @@ def _update(
     c = schedules.weights(settings.schedule, task.c, progress)[index]
     shape = size, 2, task.space.baths, task.space.controls
     noise = random.normal(task.key("draw", step), (math.prod(shape),))  # flat is faster
-    batch = Batch(transitions, index, c, noise.reshape(shape))
+    contest = s.rivals and s.critic == "lookahead"
+    others = rivals.drawn(task.key("rivals", step), task.space, size, s.rivals) if contest else None
+    batch = Batch(transitions, index, c, noise.reshape(shape), others)
     if sac.axis:  # every device draws the same batch, and works on its own share
         batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
     wanted = schedules.entropies(settings.schedule, task.space.controls, progress)
@@ -143,10 +181,11 @@ def train(
     task: Task, settings: Settings, run: Run, first: Array, end: Array, *, division: Division
 ) -> tuple[Run, Report]:
     """Take the steps from `first` to `end`, in blocks that each end with as many updates."""
-    stretch = jnp.log((task.terms.u_max - task.terms.u_min) / 2).sum()
-    actor = Actor(
-        settings.agent, task.space, run.memory, stretch * (settings.schedule.entropy_of == "u")
-    )
+    if run.fit is not None:
+        tolerance = run.fit.tolerance / REWARD_UNIT
+        run = run._replace(memory=run.memory._replace(filter=run.fit.filter, tolerance=tolerance))
+    stretch = task.stretch * (settings.schedule.entropy_of == "u")
+    actor = Actor(settings.agent, task.space, run.memory, stretch)
     sac = SAC(actor, BATCH_AXIS if division.devices > 1 else None, division.slices)
     length = settings.training.update_every
     first_update = jnp.asarray(settings.training.first_update, int)
@@ -175,7 +214,22 @@ def train(
         learned.temperatures.params,
         *pytrees.pick(_seen(world, end, sampled).recent, slice(-weights, None)),
     )
-    return run._replace(learned=learned, world=world), report
+    run = run._replace(learned=learned, world=world)
+    if settings.refits:
+        run = run._replace(latest=_experience(run, end, _episodic(task, settings)))
+    return run, report
+
+
+def _experience(run: Run, now: Array, episodic: int) -> Runs:
+    """Return the last whole episodes, or those begun, as runs to which the filter can be fitted."""
+    (steps, runs), ring = run.latest.actions.bath.shape, run.world.ring
+    oldest = now - len(ring.rewards)
+    whole, begun = (now // steps - 1).clip(0) * steps, (now - 1) // steps * steps
+    t = jnp.where(whole >= oldest, whole, begun) + jnp.arange(steps)[:, None]
+    at = t % len(ring.rewards), episodic - 1 - jnp.arange(runs) * episodic // runs
+    known = (t < now) & (t[0] >= oldest)
+    objectives = jnp.where(known[..., None], ring.rewards[at] * run.memory.units, jnp.nan)
+    return Runs(pytrees.pick(ring.actions, at), objectives)
 
 
 def rollout_steps(settings: Settings) -> int:
@@ -200,7 +254,8 @@ def rollout(task: Task, settings: Settings, memory: Memory, policy: Any) -> Acti
             sampled = actor.act(policy, seen, task.c, task.key("act", t))
             actions = choose(starting, sampled, actions)
         actions = actor.guarded(actions, seen)
-        return _advance(task, actor, world, seen, actions, t, task.key("rollout", t)), actions
+        key, hold = task.key("rollout", t), settings.measuring.hold
+        return _advance(task, actor, world, seen, actions, t, key, hold), actions
 
     actions = jax.lax.scan(step, world, jnp.arange(rollout_steps(settings)))[1]
     return pytrees.pick(actions, slice(-3 * settings.measuring.run_length // 2, None))

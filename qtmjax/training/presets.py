@@ -10,16 +10,19 @@ from qtmjax.training.settings import Settings
 
 Changes = Mapping[str, Mapping[str, Any]]
 
+# It starts much as `quick` does, and spends its larger budget only where the checks ask for more.
 STANDARD: Changes = {
-    "training": {"steps": 36_000},
+    "training": {"goal": 0.985, "budget": 10},
     "filter": {"steps": 8192},
-    "refinement": {"rounds": 5, "generations": 20},
+    "refinement": {"generations": 20},
 }
 
 # The agent of the 2022 paper sees the state. Without a filter it needs shaping and n-step returns.
 STATE: Changes = {
-    "training": {"rehearse": False, "restarts": 0},
+    "training": {"steps": 18_000, "rehearse": False, "roaming": 0.25, "restarts": 0, "chunk": 500},
+    "schedule": {"control_entropy_start": 0.2, "control_entropy_end": -4.0},
     "agent": {
+        "batch": 256,
         "memory": "state",
         "critic": "joint",
         "shaping": True,
@@ -113,6 +116,9 @@ WITH_NOISE: Changes = {"measuring": {"exploration_runs": 2048}, "filter": {"weig
 # Steps on a device are dear. With noise, they stay within the paper's 500,000 at one weight.
 ON_A_DEVICE: Changes = {"measuring": {"exploration_runs": 64}}
 ON_A_NOISY_DEVICE: Changes = {**WITH_NOISE, "measuring": {"exploration_runs": 768}}
+
+# A learner's steps are fixed in advance, so it cannot try harder only where that is needed.
+STANDARD_ON_A_DEVICE: Changes = {"training": {"steps": 36_000}, "refinement": {"rounds": 5}}
 
 PRESETS: Mapping[str, Changes] = {"quick": {}, "standard": STANDARD, "paper": PAPER, "state": STATE}
 

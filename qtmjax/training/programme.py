@@ -1,23 +1,33 @@
-"""The order of a run: explore, fit the filter, train, extract cycles, refine them.
+"""The order of a run: explore, fit the filter, train and extract cycles, refine them.
 
 A programme is a plain list of short stages. The position in it and the `Run` are all there is to
 a checkpoint, and `Learner` follows the same list with a real device in the place of `measure`.
+A sweep that finds a part too short goes through it again, as a further leg.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtmjax.agent.settings import FIT_WINDOW
+from qtmjax.agent import filter as filtering
 from qtmjax.training import cycle_stages, loop, stages
 from qtmjax.training.run import RECENT_BATCHES, sizes
 from qtmjax.training.settings import Settings
 
+PARTS = ("exploring", "fitting", "training", "refining")
+FIRST_TRIAL = 0.4  # the share of the training before which no policy is worth measuring
 FIT_CHUNK = 256  # steps of the filter's fit in one stage
-REFIT_RATE = 0.1  # of the filter's learning rate
+REFIT_RATE = 0.1  # of the filter's learning rate, on measured cycles
+EXPERIENCE_RATE = 0.1  # and on the agent's own runs
+
+
+class Leg(NamedTuple):
+    part: str
+    settings: Settings
+    why: str = ""  # it was added or enlarged
 
 
 class Stage(NamedTuple):
@@ -25,8 +35,9 @@ class Stage(NamedTuple):
     function: Callable[..., Any]
     traced: tuple[Any, ...] = ()
     static: tuple[tuple[str, Any], ...] = ()
-    cost: float = 0  # in updates of the quick agent, roughly; only the progress bar uses it
+    cost: float = 0  # in updates of the quick agent, roughly; for the progress bar and the budget
     machine_steps: int = 0
+    leg: int = 0
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -35,80 +46,102 @@ class Stage(NamedTuple):
 
 
 def programme(
-    settings: Settings, weights: int, division: loop.Division | None = None
+    legs: Sequence[Leg], weights: int, division: loop.Division | None = None
 ) -> list[Stage]:
     """Return the stages of a run."""
-    planner = _Planner(settings, weights)
-    training = planner.training(division or loop.Division())
-    return [*planner.exploring(), *training, *planner.extracting(), *planner.refining()]
+    planner = _Planner(weights, division or loop.Division())
+    return [stage._replace(leg=i) for i, leg in enumerate(legs) for stage in planner.stages(leg)]
 
 
 class _Planner:
-    """Numbers the batches of measurements, and the steps of the filter's fit, as it goes."""
+    """Numbers the batches of measurements, the steps of the filter's fit and so on, as it goes."""
 
-    def __init__(self, settings: Settings, weights: int) -> None:
-        self.settings, self.weights, self.size = settings, weights, sizes(settings, weights)
-        self.sees_state = settings.agent.memory == "state"
-        self.batches = itertools.count()
+    def __init__(self, weights: int, division: loop.Division) -> None:
+        self.weights, self.division = weights, division
+        self.batches, self.generations = itertools.count(), itertools.count()
+        self.recorded, self.rounds = itertools.count(), itertools.count()
         self.fitted = 0
 
+    def stages(self, leg: Leg) -> Iterator[Stage]:
+        self.settings, self.size = leg.settings, sizes(leg.settings, self.weights)
+        self.sees_state = leg.settings.agent.memory == "state"
+        self.hold, f = leg.settings.measuring.hold, leg.settings.filter
+        self.run_steps = leg.settings.measuring.run_length * self.hold
+        self.filter_cost = (f.width * (f.width + (f.size + 2) * (f.size + 1)) / 2816 + 1) / 2
+        return getattr(self, leg.part)()
+
     def measure(self, phase: str) -> Stage:
-        steps = self.size.batch * self.settings.measuring.run_length
-        batch = np.int32(next(self.batches))
+        batch, steps = np.int32(next(self.batches)), self.size.batch * self.run_steps
         return Stage(phase, stages.measure, (batch,), cost=10, machine_steps=steps)
 
-    def fit(self, phase: str, steps: int, peak: float) -> Iterator[Stage]:
-        windows = self.settings.measuring.run_length // FIT_WINDOW
-        chunk = windows * max(1, FIT_CHUNK // windows)
+    def record(self, phase: str) -> Stage:
+        slot = self.size.exploration_batches + next(self.recorded) % RECENT_BATCHES
+        return Stage(phase, stages.record, (np.int32(slot),))
+
+    def fit(self, phase: str, steps: int, peak: float, chunk: int = FIT_CHUNK) -> list[Stage]:
+        """Return one descent of the rate, in chunks of whole runs."""
+        window = self.settings.filter.window
+        windows = self.settings.measuring.run_length // window
+        chunk = windows * max(1, chunk // windows)
         start, self.fitted = self.fitted, self.fitted + math.ceil(steps / chunk) * chunk
         span = np.array([start, self.fitted, peak], np.float32)
-        for first in np.arange(start, self.fitted, chunk, dtype=np.int32):
-            yield Stage(phase, stages.fit_filter, (first, span), (("steps", chunk),), chunk / 2)
+        cost = chunk / 2 * self.filter_cost * window * filtering.streams(window) / filtering.SAMPLES
+        return [
+            Stage(phase, stages.fit_filter, (first, first + np.int32(chunk), span), cost=cost)
+            for first in np.arange(start, self.fitted, chunk, dtype=np.int32)
+        ]
 
     def exploring(self) -> Iterator[Stage]:
-        batches = self.size.exploration_batches
-        for batch in np.arange(batches, dtype=np.int32):
+        for batch in np.arange(self.size.exploration_batches, dtype=np.int32):
             yield Stage("exploring", stages.propose_exploration, (batch,))
             yield self.measure("exploring")
             yield Stage("exploring", stages.record, (batch,))
+
+    def fitting(self) -> Iterator[Stage]:
+        batches = self.size.exploration_batches
         if self.settings.agent.memory == "filter":
             yield from self.fit("fitting", self.settings.filter.steps, 1.0)
             yield Stage("fitting", stages.propose_exploration, (np.int32(batches),))
             yield self.measure("fitting")
             yield Stage("fitting", stages.check_filter)
-        if batches:
-            runs = min(stages.CALIBRATION_RUNS, batches * self.size.batch) * self.sees_state
-            steps = runs * self.settings.measuring.run_length
-            yield Stage("fitting", stages.calibrate, machine_steps=steps)
 
-    def training(self, division: loop.Division) -> Iterator[Stage]:
-        """The first chunk only fills the replay."""
-        t, static = self.settings.training, (("division", division),)
-        for first, end in itertools.pairwise(
-            [0, *range(t.first_update, t.steps, t.chunk), t.steps]
-        ):
+    def training(self) -> Iterator[Stage]:
+        """The first chunk only fills the replay. On the machine, the filter learns in between."""
+        s, t, static = self.settings, self.settings.training, (("division", self.division),)
+        if batches := self.size.exploration_batches:
+            runs = min(stages.CALIBRATION_RUNS, batches * self.size.batch) * self.sees_state
+            yield Stage("fitting", stages.calibrate, machine_steps=runs * self.run_steps)
+        ends = [*range(t.first_update, t.steps, t.chunk), t.steps]
+        refit = s.filter.refit * s.refits
+        refits = self.fit("training", refit * (len(ends) - 1), EXPERIENCE_RATE, refit)
+        trials = set(np.linspace(len(ends) - 1, FIRST_TRIAL * len(ends), t.trials).astype(int))
+        for i, (first, end) in enumerate(itertools.pairwise([0, *ends])):
             steps, span = end - first, (np.int32(first), np.int32(end))
-            cost, used = steps * (first > 0), 0 if t.rehearse else steps * self.size.environments
+            used = 0 if t.rehearse else steps * self.size.environments * self.hold
+            cost = steps * (first > 0) * (3 + self.filter_cost + s.agent.rivals / 2) / 4
             yield Stage("training", loop.train, span, static, cost, used)
+            if i < min(len(refits), len(ends) - 1):
+                yield from (self.record("training"), refits[i])
+            if i in trials:
+                yield from self.extracting()
 
     def extracting(self) -> Iterator[Stage]:
-        steps = self.weights * loop.rollout_steps(self.settings) * self.sees_state
+        steps = self.weights * loop.rollout_steps(self.settings) * self.hold * self.sees_state
         yield Stage("extracting", cycle_stages.propose_periods, cost=100, machine_steps=steps)
         yield self.measure("extracting")
         yield Stage("extracting", cycle_stages.choose_periods)
 
     def refining(self) -> Iterator[Stage]:
-        r = self.settings.refinement
-        cost = r.population * r.climb_steps / 80
-        for round_ in range(r.rounds):
-            slot = np.int32(self.size.exploration_batches + round_ % RECENT_BATCHES)
-            yield Stage("refining", stages.record, (slot,))
+        r, longest = self.settings.refinement, self.settings.measuring.longest_period
+        cost = r.population * r.climb_steps * longest / 64 * self.filter_cost / 60
+        for _ in range(r.rounds):
+            yield self.record("refining")
             yield from self.fit("refining", self.settings.filter.steps // 8, REFIT_RATE)
             yield Stage("refining", cycle_stages.review_archive, cost=100)
-            for generation in range(round_ * r.generations, (round_ + 1) * r.generations):
-                yield Stage(
-                    "refining", cycle_stages.search_filter, (np.int32(generation),), (), cost
-                )
-            yield Stage("refining", cycle_stages.propose_challengers)
+            for generation in itertools.islice(self.generations, r.generations):
+                traced = (np.int32(generation),)
+                yield Stage("refining", cycle_stages.search_filter, traced, cost=cost)
+            first_round = np.bool_(next(self.rounds) == 0)
+            yield Stage("refining", cycle_stages.propose_challengers, (first_round,))
             yield self.measure("refining")
             yield Stage("refining", cycle_stages.choose_challengers)

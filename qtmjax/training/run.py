@@ -1,5 +1,6 @@
 """The whole state of one run: one machine, one seed, and the weights that share its agent."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Ring, empty_ring
 from qtmjax.agent.sac import SAC, Learned
 from qtmjax.agent.space import ActionSpace, neutral
+from qtmjax.agent.survey import Waves
 from qtmjax.machines.noisy import Noisy
 from qtmjax.periodic import candidates, search
 from qtmjax.periodic.candidates import Candidate
@@ -25,7 +27,7 @@ from qtmjax.training.settings import Settings
 
 PURPOSES = (
     "filter", "agent", "explore", "measure", "fit", "calibrate", "wander", "act", "step", "restart",
-    "replay", "draw", "rollout", "search",
+    "replay", "draw", "rollout", "search", "rivals",
 )  # fmt: skip
 FEWEST_RUNS = 16  # measured at a time, however few the weights
 RECENT_BATCHES = 2  # of measured cycles, kept on the tape for refitting
@@ -33,7 +35,16 @@ RECENT_BATCHES = 2  # of measured cycles, kept on the tape for refitting
 
 def _register_settings() -> None:
     """Sizes and choices are static. Rates and counts of steps are traced, and compile nothing."""
-    counts = {"steps", "random_steps", "first_update", "rounds", "generations", "chunk"}
+    counts = {
+        "steps",
+        "random_steps",
+        "first_update",
+        "rounds",
+        "generations",
+        "chunk",
+        "refit",
+        "trials",
+    }
     for table in Settings.__annotations__.values():
         kinds = table.__annotations__
         pytrees.register(table, [n for n in kinds if kinds[n] is not float and n not in counts])
@@ -43,21 +54,27 @@ def _register_settings() -> None:
 _register_settings()
 
 
-class Task(NamedTuple):
-    """What a run is asked to do."""
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What a run is asked to do. Nothing in it has a physical unit."""
 
-    terms: Terms
-    device: Noisy | None  # absent when the machine is outside JAX
+    space: ActionSpace
     c: Any  # the weights, in an array
     seed: Any
+    scales: Any  # p0 and sigma0; NaN where they are still to be measured
+    stretch: Any  # log |du / dx|, for the paper's entropies
+    device: Noisy | None = None  # in its own units; absent when the machine is outside JAX
+    waves: Waves | None = None  # the best that a survey measured, for each weight
+
+    @classmethod
+    def of(cls, terms: Terms, c: Any, seed: int, **known: Any) -> "Task":
+        stretch = np.log(np.subtract(terms.u_max, terms.u_min) / 2).sum()
+        scales = np.array([terms.p0, terms.sigma0], float) / black_box.units(terms)
+        return cls(black_box.action_space(terms), np.array(c), seed, scales, stretch, **known)
 
     def in_float32(self) -> "Task":
         """Return the task as host arrays of the types that compiled stages take."""
-        return pytrees.with_floats(self, np.float32)._replace(seed=np.uint32(self.seed))
-
-    @property
-    def space(self) -> ActionSpace:
-        return black_box.action_space(self.terms)
+        return dataclasses.replace(pytrees.with_floats(self, np.float32), seed=np.uint32(self.seed))
 
     def key(self, purpose: str, position: Array | int = 0) -> Array:
         """Return a key that depends only on the seed and on where in the run it is used.
@@ -70,12 +87,23 @@ class Task(NamedTuple):
         return random.wrap_key_data(data, impl="threefry2x32")
 
 
+pytrees.register(Task, static=("space",))
+
+
 class World(NamedTuple):
     """The environments, and what the agent remembers of them."""
 
     hidden: Float[Array, "environments n"] | None  # the machines' states; absent in a rehearsal
     ring: Ring
     running_mean: Float[Array, "environments 2"]  # of (P, -Σ)
+
+
+class Kept(NamedTuple):
+    """The policy whose periods measured best, over all the weights together."""
+
+    memory: Memory
+    policy: Any
+    worth: Array
 
 
 class Run(NamedTuple):
@@ -86,8 +114,11 @@ class Run(NamedTuple):
     memory: Memory
     learned: Learned
     world: World
+    kept: Kept
     agent_cycles: Candidate
+    agent_objectives: Float[Array, "weights 2"]  # as those cycles measured; -inf until they have
     refined_cycles: Candidate
+    refined_objectives: Float[Array, "weights 2"]
     archive: search.Archive | None
 
 
@@ -113,7 +144,8 @@ def capacity(settings: Settings, replay: int) -> int:
 def new_world(task: Task, memory: Memory, copies: int, slots: int, *, rehearse: bool) -> World:
     hidden = None if rehearse or task.device is None else black_box.start(task.device, copies)
     shows_state = hidden is not None and memory.filter is None and memory.centre.size > 0
-    states = hidden if shows_state else jnp.tile(memory.centre, (copies, 1))
+    start = memory.centre if hidden is None else 0 * memory.centre  # where the fit puts a machine's
+    states = hidden if shows_state else jnp.tile(start, (copies, 1))
     assert states is not None
     return World(hidden, empty_ring(task.space, slots, states), jnp.zeros((copies, 2)))
 
@@ -133,8 +165,10 @@ def new_run(task: Task, settings: Settings) -> Run:
     elif settings.agent.memory == "state":
         assert task.device is not None
         width = task.device.machine.state_size
-    scales = jnp.array([jnp.nan if s is None else s for s in (task.terms.p0, task.terms.sigma0)])
-    memory = Memory(fit.filter if fit else None, jnp.zeros(width), jnp.eye(width), scales, scales)
+    scales = jnp.asarray(task.scales)
+    memory = Memory(
+        fit.filter if fit else None, jnp.zeros(width), jnp.eye(width), scales, scales, jnp.ones(())
+    )
 
     def unmeasured(runs: int) -> Runs:
         return Runs(neutral(space, m.run_length, runs), jnp.full((m.run_length, runs, 2), jnp.nan))
@@ -142,19 +176,42 @@ def new_run(task: Task, settings: Settings) -> Run:
     def blank(count: int) -> Candidate:
         return candidates.blank((count,), m.longest_period, space.controls)
 
+    learned = SAC(Actor(settings.agent, space, memory)).init(task.key("agent"), weights)
     run = Run(
         probes=blank(size.batch),
         latest=unmeasured(size.batch),
         tape=unmeasured((size.exploration_batches + RECENT_BATCHES) * size.batch),
         fit=fit,
         memory=memory,
-        learned=SAC(Actor(settings.agent, space, memory)).init(task.key("agent"), weights),
+        learned=learned,
         world=training_world(task, settings, memory),
+        kept=Kept(memory, learned.average_policy, jnp.array(-jnp.inf)),
         agent_cycles=blank(weights),
+        agent_objectives=jnp.full((weights, 2), -jnp.inf),
         refined_cycles=blank(weights),
+        refined_objectives=jnp.full((weights, 2), -jnp.inf),
         archive=search.empty_archive(weights, m.longest_period, space.controls) if fit else None,
     )
     return strongly_typed(run)
+
+
+def carried_over(old: Run, new: Run, new_agent: bool) -> Run:
+    """Return new runs with the measurements and cycles of the old, and all else that still fits."""
+
+    def pasted(small: np.ndarray, large: np.ndarray) -> np.ndarray:
+        large[tuple(map(slice, small.shape))] = small
+        return large
+
+    def fits(name: str) -> bool:
+        shapes = (jax.tree.map(np.shape, getattr(run, name)) for run in (old, new))
+        return jax.tree.flatten(next(shapes)) == jax.tree.flatten(next(shapes))
+
+    kept = {name: getattr(old, name) for name in Run._fields if fits(name)}
+    for name in ("probes", "agent_cycles", "refined_cycles", "archive"):
+        kept[name] = jax.tree.map(pasted, getattr(old, name), getattr(new, name))
+    if new_agent:
+        kept["learned"] = new.learned
+    return new._replace(**kept)
 
 
 def strongly_typed(run: Run) -> Run:

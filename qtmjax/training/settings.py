@@ -15,16 +15,19 @@ from qtmjax.options import Table, option
 
 @dataclasses.dataclass(frozen=True)
 class TrainingSettings(Table):
-    steps: int = option(18_000, least=2)
+    steps: int = option(21_000, least=2)
     environments: int = option(4, least=1, most=2**20)
     rehearse: bool = True
     replay: int = option(4096, least=2)
     random_steps: int = option(0, least=0)
-    roaming: float = option(0.25, least=0, most=1)
+    roaming: float = option(0.4, least=0, most=1)
     restarts: float = option(0.02, least=0, most=1)
     first_update: int = option(500, least=1)
     update_every: int = option(1, least=1)
-    chunk: int = option(500, least=1)
+    chunk: int = option(1000, least=1)
+    trials: int = option(1, least=1)
+    goal: float = option(0.94, least=0, most=1)
+    budget: float = option(3.0, least=1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,12 +58,17 @@ class Settings(Table):
                 f"steps, first_update and replay are too few for n_step {self.agent.n_step}"
             )
 
-        if t.restarts and not (t.rehearse and self.agent.critic == "lookahead"):
-            raise InputError(
-                "restarts must be 0, unless rehearse is true and the critic 'lookahead'"
-            )
+        if t.restarts and t.rehearse and self.agent.critic != "lookahead":
+            raise InputError("restarts must be 0 in a rehearsal, unless the critic is 'lookahead'")
+        if self.measuring.run_length % self.filter.window:
+            raise InputError(f"window must divide run_length, {self.measuring.run_length}")
         if t.chunk % t.update_every:
             raise InputError(f"chunk must be a multiple of update_every, {t.update_every}")
+
+    @property
+    def refits(self) -> bool:
+        """Whether the filter goes on learning from the agent's own steps on the machine."""
+        return self.agent.critic == "lookahead" and not self.training.rehearse
 
     @property
     def method(self) -> str:

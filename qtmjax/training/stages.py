@@ -16,6 +16,7 @@ from qtmjax.agent import filter as filtering
 from qtmjax.agent import measurement
 from qtmjax.agent.descent import cosine_decay
 from qtmjax.agent.filter import Runs
+from qtmjax.agent.memory import REWARD_UNIT
 from qtmjax.agent.space import exploration
 from qtmjax.training import black_box
 from qtmjax.training.run import Run, Task, sizes, training_world
@@ -24,8 +25,8 @@ from qtmjax.training.settings import Settings
 Outcome = tuple[Run, Any]
 
 CALIBRATION_RUNS = 128
+WARM_UP = 64  # steps of a fit, while the optimiser's moments form
 MOST_REPEATS = 5  # draws of a measured cycle for each of an explored run; more would fit its noise
-REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
 
 
 def propose_exploration(task: Task, settings: Settings, run: Run, batch: Array) -> Outcome:
@@ -37,7 +38,8 @@ def propose_exploration(task: Task, settings: Settings, run: Run, batch: Array) 
 def measure(task: Task, settings: Settings, run: Run, batch: Array) -> Outcome:
     """Play the proposed runs on the machine."""
     assert task.device is not None
-    objectives = black_box.run(task.device, run.latest.actions, task.key("measure", batch))[1]
+    key, hold = task.key("measure", batch), settings.measuring.hold
+    objectives = black_box.run(task.device, run.latest.actions, key, hold)[1]
     return run._replace(latest=run.latest._replace(objectives=objectives)), None
 
 
@@ -55,7 +57,8 @@ def record(task: Task, settings: Settings, run: Run, slot: Array) -> Outcome:
 def check_filter(task: Task, settings: Settings, run: Run) -> Outcome:
     """Report the filter's error on the runs just measured, to which it was not fitted."""
     assert run.fit is not None
-    return run, filtering.held_out_error(run.fit.filter, run.latest)
+    model, error = filtering.checked(run.fit.filter, run.latest)
+    return run._replace(fit=run.fit._replace(filter=model)), error
 
 
 def _explored(settings: Settings, task: Task, run: Run) -> Runs:
@@ -64,11 +67,11 @@ def _explored(settings: Settings, task: Task, run: Run) -> Runs:
 
 
 def fit_filter(
-    task: Task, settings: Settings, run: Run, first: Array, span: Array, *, steps: int
+    task: Task, settings: Settings, run: Run, first: Array, last: Array, span: Array
 ) -> Outcome:
-    """Fit from step `first`, at a rate that falls to zero over span = (start, end, peak share).
+    """Fit from step `first` to `last`. The rate falls to zero over span = (start, end, peak).
 
-    Once there are measured cycles, they make up half of the data, unless they are too few.
+    Measured cycles and the agent's own runs make up half of the data, unless they are too few.
     """
     assert run.fit is not None
     explored = _explored(settings, task, run).objectives
@@ -82,32 +85,38 @@ def fit_filter(
     )
 
     start, end, peak = span
-    done = first + jnp.arange(steps) - start
-    warm_up = jnp.minimum(1, (done + 1) / 64)
-    rates = settings.filter.learning_rate * peak * warm_up * cosine_decay(done / (end - start))
+
+    def rate_at(count: Array) -> Array:
+        warm_up = jnp.minimum(1, (count - start + 1) / WARM_UP)
+        decay = cosine_decay((count - start) / (end - start))
+        return settings.filter.learning_rate * peak * warm_up * decay
+
     key, fit = task.key("fit", first), run.fit._replace(filter=model)
-    fit = filtering.improve(key, fit, run.tape, odds, rates, first, settings.filter)
+    tape = run.tape
+    if task.device is None:  # an apparatus starts each run wherever the last one left it
+        unsettled = filtering.settled(len(tape.objectives))
+        tape = tape._replace(objectives=tape.objectives.at[:unsettled].set(jnp.nan))
+    fit = filtering.improve(key, fit, tape, odds, (first, last), rate_at, settings.filter)
     return run._replace(fit=fit), None
 
 
 def calibrate(task: Task, settings: Settings, run: Run) -> Outcome:
     """Fix the agent's coordinates and units from the exploration. Report the memory time."""
-    actions, objectives = _explored(settings, task, run)
-    some = pytrees.pick(actions, (slice(None), slice(CALIBRATION_RUNS)))
-    memory = run.memory._replace(units=REWARD_UNIT * filtering.spread(objectives))
+    explored = _explored(settings, task, run)
+    some = filtering.calm(explored, min(CALIBRATION_RUNS, explored.objectives.shape[1]))
+    memory = run.memory._replace(units=REWARD_UNIT * filtering.spread(explored.objectives))
     memory_time = None
     if run.fit is not None:
         model = run.fit.filter
         centre, matrix, memory_time = filtering.balance(model, some)
         memory = memory._replace(filter=model, centre=centre, matrix=matrix)
-        if task.terms.p0 is None or task.terms.sigma0 is None:
-            chosen = measurement.scales_from(model.predict(measurement.square_waves(task.space)))
-            memory = memory._replace(
-                scales=jnp.where(jnp.isnan(memory.scales), chosen, memory.scales)
-            )
+        if task.device is None:  # and so no survey has measured what was not given
+            chosen = measurement.predicted_scales(model, task.space)
+            memory = memory._replace(scales=jnp.where(jnp.isnan(task.scales), chosen, task.scales))
     elif settings.agent.memory == "state":
         assert task.device is not None
-        states = pytrees.merge_axes(black_box.run(task.device, some, task.key("calibrate"))[0])
+        key, hold = task.key("calibrate"), settings.measuring.hold
+        states = pytrees.merge_axes(black_box.run(task.device, some, key, hold)[0])
         deviation = states.std(0)
         matrix = jnp.diag(1 / (deviation + 1e-2 * deviation.max() + 1e-12))
         memory = memory._replace(centre=states.mean(0), matrix=matrix)

@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-import functools
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,62 +11,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qtmjax import compiling, precision, pytrees
+from qtmjax import pytrees
 from qtmjax.files.arrays import Arrays, flattened, unflattened
-from qtmjax.training import loop
-from qtmjax.training.devices import RUN_AXIS, Layout
-from qtmjax.training.programme import Stage, programme
-from qtmjax.training.run import Run, Task, new_run, strongly_typed
+from qtmjax.training import cycle_stages, loop, signals
+from qtmjax.training.compiled import START, Compiled
+from qtmjax.training.devices import Layout
+from qtmjax.training.programme import PARTS, Leg, Stage, programme
+from qtmjax.training.run import Run, Task, carried_over
 from qtmjax.training.settings import Settings
 from qtmjax.training.stages import fit_filter
 
 MOST_REPORTS = 250  # points on a learning curve
-
-
-def _start(task: Task, settings: Settings, run: None) -> tuple[Run, None]:
-    return new_run(task, settings), None
-
-
-_START = Stage("starting", _start)
-
-
-def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Reshape in place. The CPU compiler would copy an array whose last axis has length 1."""
-    flat = jax.lax.optimization_barrier(leaf.ravel()) if shape[-1:] == (1,) else leaf
-    return flat.reshape(shape)
-
-
-@functools.cache
-def across_runs(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
-    """Return a stage of one run, vectorised over runs and sharded over the mesh."""
-
-    def stage(tasks: Task, settings: Settings, runs: Run, traced: tuple) -> tuple[Run, Any]:
-        def one(task: Task, run: Run) -> tuple[Run, Any]:
-            run, report = function(task, settings, run, *traced, **dict(static))
-            return strongly_typed(run), report
-
-        if len(tasks.seed) > 1:
-            return jax.vmap(one)(tasks, runs)
-        # An axis of length 1 would stand in the way of the compiler's fusions.
-        outcome = one(*jax.tree.map(lambda leaf: _reshaped(leaf, leaf.shape[1:]), (tasks, runs)))
-        return jax.tree.map(lambda leaf: _reshaped(leaf, (1, *leaf.shape)), outcome)
-
-    rows, everywhere = PartitionSpec(RUN_AXIS), PartitionSpec()
-    sharded = jax.shard_map(
-        stage,
-        mesh=mesh,
-        in_specs=(rows, everywhere, rows, everywhere),
-        out_specs=rows,
-        check_vma=False,
-    )
-    placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
-    platform = mesh.devices.flat[0].platform
-    networks = function is loop.train
-    return compiling.jit(
-        sharded, platform, networks=networks, donate_argnums=2, out_shardings=placed
-    )
+REPORT_KINDS: dict[str, Any] = {"train": loop.Report, "choose_challengers": cycle_stages.Round}
 
 
 class Trainer:
@@ -75,42 +32,59 @@ class Trainer:
     def __init__(
         self, tasks: Sequence[Task], settings: Settings, devices: list[jax.Device]
     ) -> None:
-        self.settings = settings
         self.layout = Layout.of(devices, len(tasks))
-        self.stages = programme(settings, len(tasks[0].c), self.layout.division(settings.agent))
         self.position = 0
         self.reports: dict[str, list[Any]] = collections.defaultdict(list)
         self.seconds: dict[str, float] = collections.defaultdict(float)
         self.first_times: dict[str, float] = {}  # by `time.perf_counter`
 
-        self._host_tasks = pytrees.stack([task.in_float32() for task in tasks])
-        self._host_settings = pytrees.with_floats(settings, np.float32)
-        self._compiled: dict[tuple, futures.Future] = {}
+        self._tasks = pytrees.stack([task.in_float32() for task in tasks])
         self._runs: Run | None = None
+        self._pool: futures.Executor | None = None
+        self.legs: list[Leg] = []
+        self._follow([Leg(part, settings) for part in PARTS])
+
+    def _follow(self, legs: list[Leg]) -> None:
+        if not self.legs or legs[-1].settings != self.settings:
+            self.compiled = Compiled(self._tasks, legs[-1].settings, self.layout)
+        self.legs = legs
+        self.stages = programme(
+            legs, self.weights.shape[1], self.layout.division(self.settings.agent)
+        )
         chunks = [i for i, stage in enumerate(self.stages) if stage.function is loop.train]
         self._unreported = set(chunks) - set(chunks[:: -math.ceil(len(chunks) / MOST_REPORTS)])
 
-    @functools.cached_property
-    def shapes(self) -> Run:
-        """The shapes and types of one run."""
-        with precision.float32():
-            return jax.eval_shape(new_run, pytrees.pick(self._host_tasks, 0), self._host_settings)
+    @property
+    def settings(self) -> Settings:
+        """Those of all the stages that are still to come."""
+        return self.legs[-1].settings
 
-    @functools.cached_property
-    def _inputs(self) -> tuple[Task, Settings]:
-        return self.layout.spread(self._host_tasks), self.layout.replicate(self._host_settings)
+    @property
+    def weights(self) -> np.ndarray:
+        """The values of c, with a row for each run."""
+        return self._tasks.c
+
+    @property
+    def shapes(self) -> Run:
+        return self.compiled.shapes
 
     @property
     def runs(self) -> Run:
         """The runs, on their devices."""
         if self._runs is None:
-            self._execute(_START)
+            self.repeat(START)
         assert self._runs is not None
         return self._runs
 
     @property
     def done(self) -> bool:
         return self.position == len(self.stages)
+
+    @property
+    def ended_leg(self) -> int | None:
+        """The index of the leg whose last stage has just been carried out, if one has."""
+        leg = self.stages[self.position - 1].leg if self.position else None
+        return leg if self.done or self.stages[self.position].leg != leg else None
 
     def next_position(self, function: Callable[..., Any]) -> int | None:
         """Return where this kind of stage comes next, if it still does."""
@@ -126,12 +100,14 @@ class Trainer:
         return {phase: steps for phase, steps in spent.items() if steps}
 
     def advance(self) -> Any:
-        """Carry out the next stage, and return its report."""
+        """Carry out the next stage, and return its report. Ctrl-C leaves it undone, or whole."""
         stage, _ = self.stages[self.position], self.runs
-        report = self._execute(stage)
-        if report is not None and self.position not in self._unreported:
-            self.reports[stage.function.__name__].append((self.position, report))
-        self.position += 1
+        function = self._ready(stage)
+        with signals.uninterrupted():
+            report = self._execute(stage, function)
+            if report is not None and self.position not in self._unreported:
+                self.reports[stage.function.__name__].append((self.position, report))
+            self.position += 1
         return report
 
     def supply(self, objectives: np.ndarray) -> None:
@@ -142,57 +118,52 @@ class Trainer:
         self._runs = self.runs._replace(latest=latest)
         self.position += 1
 
-    def abstract_arguments(self, stage: Stage) -> tuple[Any, ...]:
-        """Return a stage's arguments with the runs as shapes, so that any thread can compile it."""
-        runs = None if stage is _START else self.layout.shapes(self.shapes)
-        return *self._inputs, runs, self._traced(stage)
+    def replan(self, coming: Sequence[Leg]) -> None:
+        """At the end of a leg, replace all later ones. The runs keep what fits the new sizes."""
+        assert self.ended_leg is not None
+        old, self._runs = self.layout.gather(self.runs), None
+        self.compiled.abandon()
+        self._follow([*self.legs[: self.ended_leg + 1], *coming])
+        self._prepare()
+        new_agent = any(leg.part == "training" for leg in coming)
+        self._runs = self.layout.spread(carried_over(old, self.layout.gather(self.runs), new_agent))
 
     @contextlib.contextmanager
     def compiling_ahead(self, end: int | None = None) -> Iterator[None]:
         """Compile the coming stages, up to `end`, on spare cores while the earlier ones run."""
-        coming = [_START] * (self._runs is None) + self.stages[self.position : end]
-        _ = self.shapes, self._inputs
-        pool = futures.ThreadPoolExecutor(2, "qtmjax-compile")
+        self._pool = pool = futures.ThreadPoolExecutor(2, "qtmjax-compile")
         try:
-            for stage in coming:
-                if stage.key not in self._compiled:
-                    self._compiled[stage.key] = pool.submit(self._compile, stage)
+            self._prepare(end)
             yield
         finally:
+            self._pool = None
             pool.shutdown(cancel_futures=True)
-            self._compiled = {
-                key: job for key, job in self._compiled.items() if not job.cancelled()
-            }
+
+    def _prepare(self, end: int | None = None) -> None:
+        if self._pool is not None:
+            coming = [START] * (self._runs is None) + self.stages[self.position : end]
+            self.compiled.prepare(coming, self._pool)
 
     def repeat(self, stage: Stage) -> None:
         """Carry out a stage without moving on in the programme, as a benchmark does."""
-        _ = self.runs
-        self._execute(stage)
+        if stage is not START:
+            _ = self.runs
+        self._execute(stage, self._ready(stage))
 
-    def _compile(self, stage: Stage) -> Any:
-        with precision.float32():
-            function = across_runs(*stage.key, self.layout.mesh)
-            return function.lower(*self.abstract_arguments(stage)).compile()
-
-    def _traced(self, stage: Stage) -> tuple[Any, ...]:
-        return self.layout.replicate(jax.tree.map(np.asarray, stage.traced))
-
-    def _execute(self, stage: Stage) -> Any:
+    def _ready(self, stage: Stage) -> Callable[..., Any]:
         start = time.perf_counter()
-        if stage.key not in self._compiled:
-            with futures.ThreadPoolExecutor(1) as pool:
-                self._compiled[stage.key] = pool.submit(self._compile, stage)
-        compiled = self._compiled[stage.key].result()
-        ready = time.perf_counter()
+        function = self.compiled.function(stage)
+        self.seconds["compiling"] += time.perf_counter() - start
+        return function
+
+    def _execute(self, stage: Stage, function: Callable[..., Any]) -> Any:
+        start = time.perf_counter()
         if stage.function is fit_filter:
-            self.first_times.setdefault("until_first_fit", ready)
+            self.first_times.setdefault("until_first_fit", start)
         elif stage.function is loop.train and stage.traced[0] > 0:
-            self.first_times.setdefault("until_first_update", ready)
-        with precision.float32():
-            outcome = compiled(*self._inputs, self._runs, self._traced(stage))
-        self._runs, report = jax.block_until_ready(outcome)
-        self.seconds["compiling"] += ready - start
-        self.seconds[stage.phase] += time.perf_counter() - ready
+            self.first_times.setdefault("until_first_update", start)
+        self._runs, report = jax.block_until_ready(function(self._runs))
+        self.seconds[stage.phase] += time.perf_counter() - start
         return self.layout.gather(report)
 
     def history(self, name: str) -> tuple[list[Stage], Any]:
@@ -201,23 +172,33 @@ class Trainer:
         reports = pytrees.stack([report for _, report in kept]) if kept else None
         return [self.stages[position] for position, _ in kept], reports
 
+    def latest(self, name: str) -> Any:
+        """Return the last report of the stage of this name, with a row for each run, or None."""
+        kept = self.reports.get(name)
+        return kept[-1][1] if kept else None
+
     def snapshot(self) -> tuple[dict[str, Any], Arrays]:
         """Return all that `restore` needs, as notes for JSON and named arrays."""
         positions = {name: [at for at, _ in kept] for name, kept in self.reports.items()}
         arrays = flattened(self.layout.gather(self.runs), "run")
         for name in positions:
             arrays |= flattened(self.history(name)[1], name)
-        return {
-            "position": self.position,
-            "seconds": dict(self.seconds),
-            "reports": positions,
-        }, arrays
+        legs = [leg._asdict() | {"settings": dataclasses.asdict(leg.settings)} for leg in self.legs]
+        notes = {"position": self.position, "seconds": dict(self.seconds), "reports": positions}
+        return notes | {"legs": legs}, arrays
+
+    def start_over(self, legs: list[Leg]) -> None:
+        """Follow another programme from its start."""
+        self._runs, self.position = None, 0
+        self._follow(legs)
 
     def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:
+        legs = (leg | {"settings": Settings().updated(leg["settings"])} for leg in notes["legs"])
+        self.start_over([Leg(**leg) for leg in legs])
         self._runs = self.layout.spread(unflattened(self.shapes, arrays, "run"))
         self.position = notes["position"]
         self.seconds.update(notes["seconds"])
         for name, positions in notes["reports"].items():
-            like = loop.Report(*loop.Report._fields) if name == "train" else name  # type: ignore[arg-type]
-            reports = unflattened(like, arrays, name)
+            kind = REPORT_KINDS.get(name)
+            reports = unflattened(kind(*kind._fields) if kind else name, arrays, name)
             self.reports[name] = [(at, pytrees.pick(reports, i)) for i, at in enumerate(positions)]

@@ -1,10 +1,13 @@
 """Tiny problems whose optimal values and actions are known."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from qtmjax.agent import rivals
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.critics import critic_for
 from qtmjax.agent.losses import Batch
@@ -76,3 +79,49 @@ def test_a_saturated_policy_has_finite_entropies_and_gradients():
     (value, x), grads = jax.jit(jax.value_and_grad(entropy, has_aux=True))(layer)
     assert (np.abs(x) == 1).all()
     assert all(np.isfinite(leaf).all() for leaf in (value, *grads.values()))
+
+
+@dataclasses.dataclass
+class NarrowResonance:
+    """A filter without a state, which pays 5 near x = -0.7 and up to 1 around x = 0.5."""
+
+    audible = property(lambda self: jnp.ones(1))
+
+    def step(self, state, actions):
+        x = actions.x[:, 0]
+        reward = 5 * (jnp.abs(x + 0.7) < 0.1) + 1 - 0.5 * (x - 0.5) ** 2
+        return state, jnp.stack([reward, 0 * x], -1)
+
+
+def learned_on_a_resonance(count, surprise=0.0):
+    """Return the best control and its value, from a policy that starts far from the peak."""
+    settings = AgentSettings(
+        policy_layers=(), critic_layers=(8,), discount=0, centring=0, optimizer="adam",
+        learning_rate=0.03, temperature_start=1e-3, temperature_rate=0, rivals=count,
+    )  # fmt: skip
+    space, steps = ActionSpace(1, 1), 1000
+    memory = Memory(NarrowResonance(), jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2))
+    actor = Actor(settings, space, memory)
+    sac, c = SAC(actor), jnp.ones(BATCH)
+    transitions = Transitions(seen(BATCH), None, None, None, jnp.full(BATCH, surprise))
+
+    def update(learned, step):
+        keys = jax.random.split(jax.random.key(step))
+        others = rivals.drawn(keys[0], space, BATCH, count) if count else None
+        noise = 0.01 * jax.random.normal(keys[1], (BATCH, 2, 1, 1))
+        batch = Batch(transitions, jnp.zeros(BATCH, int), c, noise, others)
+        return sac.update(learned, batch, step, step / (2 * steps), jnp.zeros(2)), None
+
+    learned = jax.lax.scan(update, sac.init(jax.random.key(0), 1), jnp.arange(steps))[0]
+    view = actor.view(seen(1), c[:1])
+    value = critic_for(actor).of_states(learned.critics.params, view.features, view.weight)
+    return actor.act(learned.policy.params, seen(1), c[:1]).x[0, 0], value[..., 0].mean()
+
+
+def test_rivals_find_a_peak_that_has_no_slope():
+    assert learned_on_a_resonance(0)[0] == pytest.approx(0.5, abs=0.05)
+    assert learned_on_a_resonance(4)[0] == pytest.approx(-0.7, abs=0.12)
+
+
+def test_a_state_is_worth_less_by_what_the_filter_got_wrong_there():
+    assert learned_on_a_resonance(0, surprise=3.0)[1] == pytest.approx(1 - 3, abs=0.2)

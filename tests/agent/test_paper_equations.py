@@ -17,10 +17,8 @@ from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
 from qtmjax.agent.space import Actions, ActionSpace
-from qtmjax.api.request import Request
 from qtmjax.training import estimates, presets
-from qtmjax.training.trainer import Trainer
-from tests.support import tiny_paper
+from tests.support import tiny_paper, trainer_for
 
 C, LOW, HIGH, BATCH, ALPHA = 0.7, 0.5, 1.0, 6, np.array([0.4, 0.9])
 
@@ -195,10 +193,9 @@ def test_one_update_follows_the_paper(space):
     [(qtmjax.QubitFridge(), 174_146, 239_681, 4), (qtmjax.OscillatorEngine(), 177_289, 207_491, 2)],
 )
 def test_parameter_counts_and_an_agent_for_each_weight_and_seed(machine, policy, critic, critics):
-    request = Request.checked(machine, {}, [0.5, 1], seeds=3, preset="paper")
-    tasks = request.tasks([machine])
-    run = Trainer(tasks, request.settings, jax.devices()).shapes
-    assert len(tasks) == 6
+    trainer = trainer_for(machine, c=[0.5, 1], seeds=3, preset="paper")
+    run = trainer.shapes
+    assert trainer.weights.shape == (6, 1)
     assert estimates.parameter_counts(run) == {"policy": policy, "critic": critic}
     assert estimates.count(run.learned.critics.params) == critics * critic
 

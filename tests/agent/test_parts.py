@@ -26,7 +26,8 @@ def test_the_ring_gives_whole_transitions_before_and_after_it_wraps(now):
         return ring.add(t, actions, jnp.stack([label, -label], -1), label[:, None] + 1), None
 
     ring = jax.lax.scan(add, empty_ring(SPACE, 12, jnp.array([[0.0], [100]])), jnp.arange(now))[0]
-    (before, actions, rewards, after), environment = ring.sample(jax.random.key(0), now, 400, 3, 2)
+    transitions, environment = ring.sample(jax.random.key(0), now, 400, 3, 2)
+    before, actions, rewards, after, _ = transitions
     label = np.asarray(actions.x[:, 0])
     t = label - 100 * environment
     assert set(t.tolist()) == set(range(max(0, now - 8), now - 1))
@@ -86,11 +87,14 @@ def test_the_filter_finds_a_hidden_state_and_its_memory_time_despite_missing_rea
         fit = fit._replace(
             filter=dataclasses.replace(fit.filter, spread=filtering.spread(tape.objectives))
         )
-        rates = 0.02 * descent.cosine_decay(jnp.arange(800) / 800)
+
+        def rate(step):
+            return 0.02 * descent.cosine_decay(step / 800)
+
         odds = (jnp.arange(48) % 4 > 0) / 36
-        model = filtering.improve(jax.random.key(2), fit, tape, odds, rates, 0, settings).filter
+        model = filtering.improve(jax.random.key(2), fit, tape, odds, (0, 800), rate, settings)[0]
         unseen = jax.tree.map(lambda a: a[:, ::4], filtering.Runs(actions, objectives))
-        return filtering.held_out_error(model, unseen), filtering.balance(model, actions)[2]
+        return filtering.checked(model, unseen)[1], filtering.balance(model, actions)[2]
 
     error, memory_time = learn()
     assert error < 0.01
@@ -102,10 +106,27 @@ def test_weight_decay_alone_shrinks_the_filter_when_every_reading_is_missing():
     actions = exploration(jax.random.key(0), SPACE, 4, 64)
     tape = filtering.Runs(actions, jnp.full((64, 4, 2), jnp.nan))
     fit = filtering.unfitted(jax.random.key(1), SPACE, settings)
-    rates, odds = jnp.full(3, 0.2), jnp.full(4, 0.25)
-    after = filtering.improve(jax.random.key(2), fit, tape, odds, rates, 0, settings)
+    odds = jnp.full(4, 0.25)
+    after = filtering.improve(jax.random.key(2), fit, tape, odds, (0, 3), lambda _: 0.2, settings)
     shrunk = jax.tree.map(lambda p: 0.9**3 * p, fit.filter.params)
     chex.assert_trees_all_close(after.filter.params, shrunk, rtol=1e-5)
+
+
+def test_the_filter_falls_silent_on_a_bath_that_only_gives_noise():
+    space, rng = ActionSpace(1, 3), np.random.default_rng(0)
+    model = filtering.unfitted(jax.random.key(0), space, FilterSettings(size=2, width=8)).filter
+    actions = exploration(jax.random.key(1), space, 16, 128)
+    coupled, predicted = (actions.bath < 2)[..., None], model.predict(actions)
+    noise = 0.3 * float(jnp.abs(predicted).mean()) * rng.normal(size=predicted.shape)
+    mended, _ = filtering.checked(model, filtering.Runs(actions, coupled * predicted + noise))
+    np.testing.assert_array_equal(mended.predict(actions), coupled * predicted)
+
+
+def test_runs_that_pumped_the_machine_do_not_set_its_coordinates():
+    actions = Actions(jnp.arange(6.0).reshape(1, 6, 1), jnp.zeros((1, 6), int))
+    readings = jnp.array([1, 1e6, 1.2, jnp.inf, 0.8, 1.1])[None, :, None] * jnp.ones(2)
+    kept = filtering.calm(filtering.Runs(actions, readings), 6)
+    assert set(kept.x.ravel().tolist()) == {0, 2, 4, 5}
 
 
 def test_extraction_finds_the_period_and_not_a_flat_stretch():

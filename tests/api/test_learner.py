@@ -1,3 +1,9 @@
+import copy
+import itertools
+import pickle
+import signal
+
+import jax
 import numpy as np
 import pytest
 
@@ -43,6 +49,51 @@ def test_saving_and_loading_change_nothing(finished, tmp_path):
         drive(learner, device, until=step).save(tmp_path / "learner.npz")
         learner = qtmjax.Learner.load(tmp_path / "learner.npz")
     assert learner.cycles() == finished.cycles()
+
+
+@pytest.mark.filterwarnings("ignore:skipped a reading")
+def test_ctrl_c_in_any_stage_and_pickling_lose_nothing(finished, monkeypatch):
+    wait, stages = jax.block_until_ready, itertools.count()
+
+    def pressed_while_a_stage_runs(outcome):
+        if next(stages) % 5 == 4:
+            signal.raise_signal(signal.SIGINT)
+        return wait(outcome)
+
+    learner, device, presses = new_learner(), TwoLevelDevice(), 0
+    monkeypatch.setattr(jax, "block_until_ready", pressed_while_a_stage_runs)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        while not learner.done:
+            try:
+                drive(learner, device)
+            except KeyboardInterrupt:
+                presses += 1
+                learner = pickle.loads(pickle.dumps(learner)) if presses % 4 == 0 else learner
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert presses > 8
+    assert copy.deepcopy(learner).cycles() == finished.cycles()
+
+
+def test_any_units_and_a_held_action():
+    """Joules and seconds, with a control in hertz, and steps half as long that are held twice."""
+    joule, second, hertz = 3e-24, 1e-9, 5e9
+    terms = {"beta_hot": 1 / joule, "beta_cold": 2 / joule, "dt": 0.25 * second}
+    terms |= {"u_min": 0.3 * hertz, "u_max": hertz}
+    settings = SMALL | {"measuring": SMALL["measuring"] | {"hold": 2}}
+    learner = qtmjax.Learner(**TwoLevelDevice.terms | terms, c=[1.0], settings=settings)
+    device, total = TwoLevelDevice(dt=0.25), learner.total_steps
+    while not learner.done:
+        u, bath = learner.ask()
+        learner.tell(*np.multiply(device.step(qtmjax.Action(u / hertz, bath)), joule / second))
+    (cycle,) = learner.cycles()
+    score = qtmjax.evaluate(
+        qtmjax.TwoLevelEngine(dt=0.25), qtmjax.Cycle(cycle.u / hertz, cycle.bath)
+    )
+    assert score.power > 0.99 * TWO_LEVEL_OPTIMUM
+    assert 0.5 < learner.p0 / (joule / second) / TWO_LEVEL_OPTIMUM < 1.1
+    assert learner.steps == total == 2 * new_learner().total_steps
 
 
 def test_calls_out_of_order_are_refused():

@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 
 import jax
 import numpy as np
@@ -6,7 +8,9 @@ import pytest
 
 import qtmjax
 from qtmjax.api.harvest import Harvest
+from qtmjax.api.preparation import prepared
 from qtmjax.api.request import Request
+from qtmjax.training.black_box import with_scales
 from qtmjax.training.driver import drive
 from qtmjax.training.trainer import Trainer
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, tiny_paper
@@ -27,8 +31,9 @@ def test_a_short_run_really_learns(small_run):
 @shares_the_small_run
 def test_a_weight_with_nothing_to_find_is_reported(small_run):
     front = qtmjax.load(small_run)
-    assert [p.status for p in front.points if p.c == 0] == ["failed", "idle"]
-    assert "failed" in repr(front)
+    assert [p.status for p in front.points if p.c == 0] == ["idle", "idle"]
+    assert "idle" in repr(front)
+    assert all(p.score.entropy_production >= 0 for p in front.points if p.score)
 
 
 @shares_the_small_run
@@ -37,8 +42,12 @@ def test_the_record_of_the_run(small_run):
     assert run["settings"]["agent"]["batch"] == 64
     assert run["devices"] == ["cpu:0 (cpu)"]
     assert {"compiling", "training", "total"} <= run["seconds"].keys()
-    # Batches of 18 runs: two explore, one checks the filter, one extracts, and two refine.
-    assert run["machine_steps"] == 6 * 18 * 128
+    training, steps = run["settings"]["training"], run["machine_steps_by_phase"]
+    assert (training["rehearse"], run["warnings"]) == (False, [])
+    assert "trained on the machine" in repr(qtmjax.load(small_run))
+    assert steps["training"] == 3000 * 3 * training["environments"] >= 3000 * 64 / 2
+    assert steps["exploring"] == steps["refining"] == 2 * 18 * 128  # two batches of 18 runs
+    assert run["machine_steps"] == sum(steps.values())
     assert run["filter_error"][0] < 0.02
     assert not list(small_run.glob("*checkpoint*"))
 
@@ -70,6 +79,46 @@ def test_other_units_other_rates_and_noise_compile_nothing_and_still_learn(small
         )
     assert not [record for record in caplog.records if "Compiling jit(stage)" in record.message]
     assert qtmjax.evaluate(machine, front.cycle(1)).power > 0.95e-6 * TWO_LEVEL_OPTIMUM
+
+
+@shares_the_small_run
+@pytest.mark.parametrize(("unit", "control_unit"), [(1e-25, 1), (2 * np.pi * 5e9, 5e9)])
+def test_a_front_is_the_same_in_any_units(small_run, unit, control_unit):
+    machine = ENGINE.replace(
+        e0=2.5 * unit / control_unit, u_min=0.3 * control_unit, u_max=control_unit,
+        gamma_hot=unit, gamma_cold=unit, beta_hot=1 / unit, beta_cold=2 / unit, dt=0.5 / unit,
+        p0=0.01 * unit**2, sigma0=0.02 * unit,
+    )  # fmt: skip
+    front, plain = qtmjax.sweep(machine, [0, 0.8, 1], settings=SMALL), qtmjax.load(small_run)
+    assert [p.status for p in front.points] == [p.status for p in plain.points]
+    means = [[row.mean for row in each.summary()[1:]] for each in (front, plain)]
+    np.testing.assert_allclose(*means, rtol=0.005)
+    assert not front.run["warnings"]
+
+
+@shares_the_small_run
+def test_a_crippled_sweep_keeps_the_best_square_wave_and_says_what_is_wrong(small_run):
+    crippled = {"training": {"steps": 4}, "filter": {"learning_rate": 1e-9}}
+    settings = {table: SMALL[table] | crippled.get(table, {}) for table in SMALL}
+    with pytest.warns(UserWarning, match=".") as said:
+        front = qtmjax.sweep(ENGINE, [0.02, 0.8, 1], settings=settings)
+    strongest_wave = with_scales(ENGINE.replace(p0=None)).p0
+    assert front.summary()[-1].best.score.power > 0.99 * strongest_wave
+    assert [str(warning.message) for warning in said] == front.run["warnings"]
+    for words in (
+        "the filter misses",
+        "predictions and measurements",
+        "refined failed at c = 0.02",
+    ):
+        assert words in repr(front)
+
+
+@shares_the_small_run
+def test_a_front_can_be_copied_and_pickled(small_run):
+    front = qtmjax.load(small_run)
+    for twin in (copy.deepcopy(front), pickle.loads(pickle.dumps(front))):
+        assert twin.points == front.points
+        assert twin.agent.cycle(0.9) == front.agent.cycle(0.9)
 
 
 @pytest.fixture(scope="module")
@@ -105,12 +154,13 @@ def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan):
     request = Request.checked(
         ENGINE, {"dt": [0.5, 0.8]}, [0.5, 1], 2, preset="paper", settings=tiny_paper(True)
     )
-    tasks = request.tasks(request.machines())
-    trainer = Trainer(tasks, request.settings, jax.devices())
+    preparation = prepared(request)
+    trainer = Trainer(preparation.tasks, preparation.settings, jax.devices())
     notes, state = trainer.snapshot()
     state[next(name for name in state if "critics/params" in name)][0] = np.nan
     trainer.restore(notes, state)
     drive(trainer, None, progress=False)
-    broken, *others = Harvest(trainer, tasks).points(ENGINE, range(4))
+    harvest = Harvest(trainer, preparation, noisy=False)
+    broken, *others = (point for row in range(4) for point in harvest.points(ENGINE, row))
     assert (broken.status, broken.note, broken.cycle) == ("failed", "diverged", None)
     assert [p.cycle for p in others] == [p.cycle for p in paper_scan[1][0].points[1:]]

@@ -14,7 +14,7 @@ def test_the_limit_cycle_and_its_gradient_match_the_exact_score():
 
     def j_cold(u):
         maps = jax.vmap(lambda each: machine.step_map(qtmjax.Action(each)))(u)
-        return affine.limit_cycle_mean(maps, 9)[0][1]
+        return affine.limit_cycle(maps, 9).mean[1]
 
     def exact(u):
         return qtmjax.evaluate(machine, qtmjax.Cycle(u[:9])).j_cold
@@ -28,7 +28,7 @@ def test_the_limit_cycle_and_its_gradient_match_the_exact_score():
 @pytest.mark.parametrize(("gain", "settles"), [(0.9, True), (1.0, False), (-1.1, False)])
 def test_a_cycle_that_does_not_contract_is_flagged(gain, settles):
     maps = jnp.array([[[gain, 1.0], [1, 0], [0, 0]]])
-    assert affine.limit_cycle_mean(maps, 1)[1] == settles
+    assert affine.limit_cycle(maps, 1).settles == settles
 
 
 def test_edits_change_period_and_baths_and_never_read_the_padding():
@@ -49,3 +49,34 @@ def test_the_archive_keeps_the_best_of_each_period_at_each_weight():
     archive = search.with_cycles(archive, cycles, outputs / 2, mixes)
     np.testing.assert_array_equal(archive.outputs[:, 1], outputs[:2])
     assert search.leaders(archive, mixes, 2).period.tolist() == [[2, 3], [3, 2]]
+
+
+@pytest.mark.parametrize(
+    ("worths", "winner"),
+    [([1.0, 1.001, 1.0005, 0.5], 20), ([1.0, 1.01, 1.0, 0.5], 40), ([-1.0, -0.9995, -2, -2], 20)],
+)
+def test_a_doubled_period_must_earn_its_length(worths, winner):
+    periods = jnp.array([20, 40, 41, 2])
+    assert periods[search.favour_short(jnp.array(worths), periods).argmax()] == winner
+
+
+def leaky_store(x, bath):
+    """A store that keeps a share x of its content, gains 1, and pays (content, content - 4)."""
+    rows = jnp.array([[0.0, 1], [1, 0], [1, -4]])
+    return rows.at[0, 0].set(1) * jnp.ones((len(x), 3, 2)).at[:, 0, 0].set(x[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("belief", "kept"),
+    [
+        (search.Belief(largest=jnp.array([10.0, 10])), 0.9),  # the content is 1 / (1 - x)
+        (search.Belief(highest=jnp.array([jnp.inf, 0])), 0.75),
+        (search.Belief(patience=8), 0.7),  # where x⁸ is about 5%
+    ],
+    ids=["readings never seen", "a law", "too slow to measure"],
+)
+def test_a_climb_stops_where_the_model_is_no_longer_believed(belief, kept):
+    start, mix = candidates.blank((), 4, 1), jnp.array([1.0, 0])
+    cycle, outputs = search.climbed(leaky_store, start, mix, 0.02, 100, belief)
+    assert kept - 0.04 < cycle.x[0, 0] <= kept + 0.02
+    assert outputs[0] == pytest.approx(1 / (1 - cycle.x[0, 0]), rel=1e-4)

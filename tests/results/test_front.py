@@ -8,6 +8,7 @@ import pytest
 import qtmjax
 from qtmjax.api.common import front_of
 from qtmjax.cycles.scoring import Score
+from qtmjax.files.arrays import FORMAT
 from qtmjax.results import plots, statistics
 from qtmjax.results.points import Point, scored
 
@@ -19,7 +20,9 @@ GOOD, BAD = (qtmjax.Cycle(u, ["hot", "cold"]) for u in ([0.81, 0.57], [0.4, 0.9]
 def front():
     cycles = [GOOD, BAD, None, qtmjax.Cycle([0.5], ["none"])]
     points = [
-        p for seed, cycle in enumerate(cycles) for p in scored(ENGINE, "sac", seed, [(1.0, cycle)])
+        point
+        for seed, cycle in enumerate(cycles)
+        for point in scored(ENGINE, "sac", seed, [(1.0, cycle)], lambda c: "it was not searched")
     ]
     return front_of(ENGINE, points, {})
 
@@ -51,7 +54,7 @@ def test_saving_keeps_failures_and_never_overwrites_unasked(front, tmp_path):
 
 
 def test_a_newer_format_is_refused(front, tmp_path):
-    (tmp_path / "cycles.json").write_text(json.dumps({"format": 2}))
+    (tmp_path / "cycles.json").write_text(json.dumps({"format": FORMAT + 1}))
     with pytest.raises(qtmjax.InputError, match="upgrade qtmjax"):
         qtmjax.load(tmp_path)
 

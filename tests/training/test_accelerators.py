@@ -8,15 +8,10 @@ import jax.numpy as jnp
 import pytest
 
 import qtmjax
-from qtmjax.api.request import Request
+from qtmjax import precision
 from qtmjax.training import loop, presets
-from qtmjax.training.trainer import Trainer, across_runs
-from tests.support import SMALL
-
-
-def trainer_for(machine, **options):
-    request = Request.checked(machine, {}, **options)
-    return Trainer(request.tasks([machine]), request.settings, jax.devices())
+from qtmjax.training.compiled import across_runs
+from tests.support import SMALL, trainer_for
 
 
 def export(function, *arguments):
@@ -24,14 +19,19 @@ def export(function, *arguments):
 
 
 @pytest.mark.parametrize("preset", presets.PRESETS)
-def test_training_lowers_for_cuda_and_tpu(preset):
+def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
     trainer = trainer_for(qtmjax.OscillatorEngine(), c=[0.5, 1], preset=preset)
     stages = {stage.key: stage for stage in trainer.stages}.values()
     if preset != "quick":  # its other stages stand for those of the rest
         stages = [stage for stage in stages if stage.function is loop.train]
     for stage in stages:
         function = across_runs(*stage.key, trainer.layout.mesh)
-        assert "callback" not in export(function, *trainer.abstract_arguments(stage)).mlir_module()
+        with jax.default_matmul_precision("bfloat16"), precision.float32():
+            program = export(function, *trainer.compiled.abstract_arguments(stage)).mlir_module()
+        assert "callback" not in program
+        products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", program)
+        rounded = [product for product in products if "HIGHEST" not in product]
+        assert bool(rounded) == (preset == "paper")  # only its history encoder can afford that
 
 
 def test_no_stage_hands_a_batch_to_lapack_on_a_cpu():
@@ -40,7 +40,7 @@ def test_no_stage_hands_a_batch_to_lapack_on_a_cpu():
     calls = []
     for stage in {stage.key: stage for stage in trainer.stages}.values():
         lowered = across_runs(*stage.key, trainer.layout.mesh).lower(
-            *trainer.abstract_arguments(stage)
+            *trainer.compiled.abstract_arguments(stage)
         )
         calls += re.findall(r"@lapack.* : \(tensor<([\dx]+)xf32>", lowered.as_text())
     assert calls
@@ -68,10 +68,10 @@ def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_pl
         chex.assert_max_traces(loop.train, n=1), chunks[0].static, trainer.layout.mesh
     )
     runs = trainer.runs
-    tasks, settings, _, _ = trainer.abstract_arguments(chunks[0])
+    tasks, settings, _, _ = trainer.compiled.abstract_arguments(chunks[0])
     address = runs.world.ring.states.unsafe_buffer_pointer()
     for stage in chunks[:3]:
-        first = trainer.abstract_arguments(stage)[-1]
+        first = trainer.compiled.abstract_arguments(stage)[-1]
         with jax.transfer_guard("disallow"):
             runs, _ = chunk(tasks, settings, runs, first)
     assert runs.world.ring.states.unsafe_buffer_pointer() == address
@@ -81,7 +81,9 @@ def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_pl
 def test_the_chunk_that_a_sweep_compiles_copies_no_part_of_the_replay(seeds):
     trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[0, 0.8, 1], seeds=seeds, settings=SMALL)
     chunk = next(stage for stage in trainer.stages if stage.function is loop.train)
-    lowered = across_runs(*chunk.key, trainer.layout.mesh).lower(*trainer.abstract_arguments(chunk))
+    lowered = across_runs(*chunk.key, trainer.layout.mesh).lower(
+        *trainer.compiled.abstract_arguments(chunk)
+    )
     program, slots = lowered.compile().as_text(), trainer.shapes.world.ring.states.shape[-3]
     assert f"{slots}," in program
     assert not re.findall(rf"\[[\d,]*{slots},[\d,]*\]\S* copy\(.*", program)

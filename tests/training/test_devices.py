@@ -12,15 +12,13 @@ from tests.support import COMMAND, tiny_paper
 
 AGREEMENT = """
 import jax, numpy as np, qtmjax
-from qtmjax.api.request import Request
-from qtmjax.training.trainer import Trainer
-from tests.support import tiny_paper
+from tests.support import tiny_paper, trainer_for
 
 def learned(devices, seeds, mesh):
     machine = qtmjax.TwoLevelEngine()
     settings = tiny_paper(True, shared=True, twins=1)
-    request = Request.checked(machine, {}, [0.5, 1], seeds, preset="paper", settings=settings)
-    trainer = Trainer(request.tasks([machine]), request.settings, jax.devices()[:devices])
+    options = dict(c=[0.5, 1], seeds=seeds, preset="paper", settings=settings)
+    trainer = trainer_for(machine, devices=devices, **options)
     assert trainer.layout.mesh.devices.shape == mesh
     for _ in range(3):
         trainer.advance()

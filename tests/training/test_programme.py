@@ -1,7 +1,7 @@
 import pytest
 
 from qtmjax.training import loop, presets
-from qtmjax.training.programme import programme
+from qtmjax.training.programme import PARTS, Leg, programme
 
 
 @pytest.mark.parametrize("preset", presets.PRESETS)
@@ -10,7 +10,7 @@ def test_every_training_step_is_taken_once(preset, steps):
     settings = presets.settings_for(preset, True, {"training": {"steps": steps}})
     taken = [
         step
-        for stage in programme(settings, 13)
+        for stage in programme([Leg(part, settings) for part in PARTS], 13)
         if stage.function is loop.train
         for step in range(*stage.traced)
     ]

@@ -1,0 +1,91 @@
+"""What to tell the user about a result: which doubts remain, and what to try."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qtmjax.results.points import Point
+from qtmjax.training.findings import Findings
+from qtmjax.training.settings import Settings
+
+POOR_FILTER = 0.05  # error, in usual sizes of a reading
+DISAGREEING = 0.03  # of the summed return
+STILL_RISING = 0.01  # of it, in the last round
+POOR_AGENT = 0.9  # of the refined return
+CRAMPED = 0.5  # of the cycles, at the longest period
+
+TRY_HARDER = "use the preset standard, or raise budget in [training]"
+
+
+def doubts(found: Findings, settings: Settings) -> Iterator[str]:
+    """Yield what the black box's own checks hold against its cycles, the likeliest cause first."""
+    if (error := found.filter_error.max()) > POOR_FILTER:
+        yield (
+            f"the filter misses unseen heat fluxes by {error:.0%} of their size; raise size and "
+            "steps in [filter], or if a Learner's readings are noisy, give it noisy=True"
+        )
+    if (share := found.mismatch.max()) > DISAGREEING:
+        yield (
+            f"predictions and measurements of the reported cycles differ by {share:.0%} of the "
+            "return, so better cycles may exist; raise size and steps in [filter], and "
+            "run_length in [measuring]"
+        )
+    elif (share := found.unkept.max()) > DISAGREEING:
+        yield (
+            f"the filter promises {share:.0%} more than any cycle has measured, so the search may "
+            "have been misled; raise rounds in [refinement], and size and steps in [filter]"
+        )
+    if (share := found.rise.max()) > STILL_RISING:
+        yield (
+            f"the return was still rising when the budget ran out, by {share:.1%} in the last "
+            f"round; raise rounds in [refinement], or {TRY_HARDER}"
+        )
+    if found.cramped.max() > CRAMPED:
+        yield (
+            f"most cycles have about the longest period allowed, "
+            f"{settings.measuring.longest_period}; raise longest_period or hold in [measuring]"
+        )
+
+
+def why_not_idle(found: Findings, settings: Settings, weight: int, *, noisy: bool) -> str | None:
+    """Say why one run's measurements do not support doing nothing at a weight, unless they do."""
+    if found.measured[0, weight] > 0 and found.promising[0, weight]:
+        return f"found no working cycle, though one measured as working; {TRY_HARDER}"
+    if not settings.refinement.rounds:
+        return "found no working cycle, and made no search for one; refine, or raise steps"
+    if noisy:
+        return "found no working cycle, and noise may hide one; raise exploration_runs"
+    if found.promising[0, weight]:
+        return "found no working cycle, though the filter promises one; raise rounds or budget"
+    if doubt := next(doubts(found, settings), None):
+        return f"found no working cycle, perhaps because {doubt}"
+    return None
+
+
+def doubts_of_scores(
+    points: Sequence[Point], measured: np.ndarray, best_wave: np.ndarray, *, noisy: bool
+) -> Iterator[str]:
+    """Yield what the exact scores of one run's points hold against them.
+
+    `measured` and `best_wave` are the returns that the run and the survey saw at each weight.
+    """
+    gains: dict[str, list[float]] = {}
+    for point in points:
+        works = point.score is not None and point.status == "ok"
+        gains.setdefault(point.method, []).append(point.score.weighted_return if works else 0)  # type: ignore[union-attr]
+    (agent, own), (method, best) = (list(gains.items())[i] for i in (0, -1))
+    if failed := [p for p in points if p.method == method and p.status == "failed"]:
+        weights = ", ".join(f"{point.c:g}" for point in failed)
+        yield f"{method} failed at c = {weights}: {failed[0].note}"
+    if not noisy and (excess := (measured - best).clip(0).sum()) > DISAGREEING * sum(best) > 0:
+        yield (
+            f"the cycles measured {excess / sum(best):.0%} above their exact scores, as the "
+            "machine had not settled; raise run_length in [measuring]"
+        )
+    rival = max(sum(best), 0 if noisy else best_wave.clip(0).sum())
+    if sum(own) < POOR_AGENT * rival and sum(best) > 0:
+        than = "the refined cycles" if rival == sum(best) else "plain square waves"
+        yield (
+            f"{agent} reached only {sum(own) / rival:.0%} of the return of {than}; "
+            f"raise steps in [training], or {TRY_HARDER}"
+        )

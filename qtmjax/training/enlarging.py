@@ -1,0 +1,99 @@
+"""Going on with more of whatever the checks find short, within the budget."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+from qtmjax.training import sizing
+from qtmjax.training.findings import Findings, findings
+from qtmjax.training.programme import PARTS, Leg, programme
+from qtmjax.training.settings import Settings
+from qtmjax.training.trainer import Trainer
+
+ROUGH_FILTER = 0.02  # error, in usual sizes of a reading: a net gain can be as small as that
+STILL_RISING = 0.002  # of the return, in one round; a tenth of what the refinement may miss
+DISAGREEING = 0.01  # of the return
+CRAMPED = 0.25  # of the cycles, at the longest period
+LARGEST_FILTER = 24  # numbers in its state; the search costs the cube of this
+RIVALS = 2
+MORE_STEPS = 1.25
+FURTHER_ROUNDS = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Enlarger:
+    asked: Settings  # before any sizing; the budget is a multiple of their cost
+    given: sizing.Given
+    noisy: bool
+
+    def __call__(self, trainer: Trainer) -> list[Leg]:
+        """At the end of a leg, return the legs to follow in place of those planned, if any."""
+        assert trainer.ended_leg is not None
+        done, weights = trainer.legs[: trainer.ended_leg + 1], trainer.weights.shape[1]
+        budget = trainer.settings.training.budget
+        if budget == 1 or trainer.settings.agent.memory != "filter":
+            return []
+        if done[-1].part != "fitting" and not trainer.done:
+            return []
+
+        def cost(legs: list[Leg]) -> float:
+            return sum(stage.cost for stage in programme(legs, weights))
+
+        allowed = budget * cost([Leg(part, self.asked) for part in PARTS])
+        found = findings(trainer, noisy=self.noisy)
+        options = self._after_all if trainer.done else self._after_fitting
+        return next((legs for legs in options(done, found) if cost(done + legs) <= allowed), [])
+
+    def _after_fitting(self, done: list[Leg], found: Findings) -> Iterator[list[Leg]]:
+        if (error := found.filter_error.max()) > ROUGH_FILTER:
+            yield from self._larger_filter(done[-1].settings, f"its error was {error:.1%}")
+
+    def _after_all(self, done: list[Leg], found: Findings) -> Iterator[list[Leg]]:
+        """Yield remedies, the most pressing first. The refinement comes before the agent."""
+        settings = done[-1].settings
+        m, t = settings.measuring, settings.training
+        may_refine = settings.refinement.rounds > 0 and "refinement.rounds" not in self.given
+        further = self._with(settings, {"refinement.rounds": FURTHER_ROUNDS} if may_refine else {})
+        doubt = max(found.mismatch.max(), found.unkept.max())
+
+        longest = 2 * m.longest_period
+        has_room = longest <= min(m.run_length // 4, sizing.LONGEST_PERIOD)
+        is_open = may_refine and "measuring.longest_period" not in self.given
+        if is_open and has_room and found.cramped.max() > CRAMPED:
+            longer = self._with(further, {"measuring.longest_period": longest})
+            yield [
+                Leg("refining", longer, f"periods of up to {longest} actions: many were cramped")
+            ]
+
+        refinements = [leg.part for leg in done[-3:]].count("refining")
+        if may_refine and doubt > DISAGREEING and refinements == 3:  # more rounds have not helped
+            yield from self._larger_filter(further, f"its predictions were off by {doubt:.1%}")
+        if may_refine and refinements < 3:
+            if doubt > DISAGREEING:
+                yield [
+                    Leg("refining", further, f"more rounds: predictions were off by {doubt:.1%}")
+                ]
+            if (rise := found.rise.max()) > STILL_RISING:
+                yield [Leg("refining", further, f"more rounds: the last gained {rise:.1%}")]
+
+        share = found.agent_share.min()
+        nothing_works = not found.measured.any(1).all() and not settings.refinement.rounds
+        if "training.steps" not in self.given and (share < t.goal or nothing_works):
+            rivals = RIVALS * (settings.agent.critic == "lookahead")
+            wanted = {"agent.rivals": rivals, "training.steps": math.ceil(MORE_STEPS * t.steps)}
+            why = "found nothing" if nothing_works else f"reached {share:.0%} of the best measured"
+            yield [Leg("training", self._with(settings, wanted), f"a new agent: the last {why}")]
+
+    def _larger_filter(self, settings: Settings, why: str) -> Iterator[list[Leg]]:
+        f = settings.filter
+        wanted = {
+            "filter.size": min(2 * f.size, max(f.size, LARGEST_FILTER)),
+            "filter.width": 3 * f.width // 2,
+            "filter.steps": 2 * f.steps,
+        }
+        if (larger := self._with(settings, wanted)) != settings:
+            first = Leg("fitting", larger, f"a larger filter: {why}")
+            yield [first, Leg("training", larger), Leg("refining", larger)]
+
+    def _with(self, settings: Settings, wanted: dict[str, int]) -> Settings:
+        return sizing.with_open(settings, self.given, wanted)

@@ -1,0 +1,61 @@
+"""What a sweep's own checks say about it, from its predictions and measurements alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qtmjax.training.cycle_stages import Round
+from qtmjax.training.trainer import Trainer
+
+RESOLUTION = 0.01  # of a reward: a filter cannot tell a smaller return from none
+NOISY_SLACK = 10  # noise moves the estimates by percents, where clean ones move by tenths of one
+AT_THE_LIMIT = 0.95  # of the longest period
+
+
+class Findings(NamedTuple):
+    """Each has an entry for every run. Shares are of the return, summed over the weights."""
+
+    filter_error: np.ndarray  # on unseen runs, in usual sizes of a reading; 0 under noise
+    agent_share: np.ndarray  # of the best that was measured
+    rise: np.ndarray  # in the last round of refinement
+    mismatch: np.ndarray  # between the predictions and the measurements of the best cycles
+    unkept: np.ndarray  # promised by the filter's best cycles, beyond all that was measured
+    cramped: np.ndarray  # the share of the working cycles that have nearly the longest period
+    measured: np.ndarray  # the best return at each weight
+    promising: np.ndarray  # whether the filter still promises a gain, at each weight
+
+
+def findings(trainer: Trainer, *, noisy: bool) -> Findings:
+    """Sum up the checks so far. One that has not been made finds nothing wrong."""
+    runs, c = trainer.runs, trainer.weights
+    units, scales, *objectives = trainer.layout.gather(
+        (runs.memory.units, runs.memory.scales, runs.agent_objectives, runs.refined_objectives)
+    )
+    mixes = np.stack([c, 1 - c], -1) / scales[:, None]
+    resolution = RESOLUTION * (mixes * units[:, None]).sum(-1)
+    with np.errstate(invalid="ignore"):
+        agent, measured = (_gain((mixes * each).sum(-1)) for each in objectives)
+    working = measured > resolution
+    total = np.maximum(measured, resolution).sum(1)
+
+    def share(excess: np.ndarray) -> np.ndarray:
+        return _gain(excess).sum(1) / total / (NOISY_SLACK if noisy else 1)
+
+    error = trainer.latest("check_filter")
+    last = trainer.latest("choose_challengers") or Round(measured, measured, measured, 0 * c)
+    at_limit = last.period >= AT_THE_LIMIT * trainer.settings.measuring.longest_period
+    return Findings(
+        filter_error=0 * total if error is None or noisy else np.nan_to_num(error, nan=np.inf),
+        agent_share=1 - (measured - agent).sum(1) / total,
+        rise=share(np.where(np.isfinite(last.before), measured - _gain(last.before), 0)),
+        mismatch=share(working * np.abs(_gain(last.predicted) - measured)),
+        unkept=share(last.promised - np.maximum(measured, resolution)),
+        cramped=(at_limit & working).sum(1) / working.sum(1).clip(1),
+        measured=measured,
+        promising=last.promised > resolution,
+    )
+
+
+def _gain(worth: np.ndarray) -> np.ndarray:
+    """Doing nothing is always possible, so no return counts as less than 0."""
+    return np.nan_to_num(worth, nan=0, posinf=0).clip(0)

@@ -1,0 +1,103 @@
+"""Choosing the sizes that the user left open, from a survey of the machine."""
+
+import dataclasses
+import math
+from collections.abc import Collection
+from typing import Any
+
+from qtmjax.agent.space import ActionSpace
+from qtmjax.agent.survey import Survey
+from qtmjax.training.settings import Settings
+
+Given = Collection[str]  # the settings that the user gave, each as "table.name"
+
+MEMORIES_IN_A_RUN = 12  # a cycle is judged on the second half, by when its start has faded
+MEMORIES_IN_A_WINDOW = 3  # a gradient that stops sooner misses the slow modes
+MEMORIES_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
+LONGEST_RUN = 4096  # actions
+LONGEST_WINDOW = 512
+LONGEST_PERIOD = 256
+TRIALS = 12  # of the policy, in one training: its periods vary by percents from one to the next
+CHEAP = 1000  # microseconds for an action of every environment: about the time of one update
+
+
+def with_open(settings: Settings, given: Given, wanted: dict[str, Any]) -> Settings:
+    """Return the settings with those of `wanted` that the user did not give."""
+    changes: dict[str, dict[str, Any]] = {}
+    for entry, value in wanted.items():
+        table, name = entry.split(".")
+        if entry not in given:
+            changes.setdefault(table, {})[name] = value
+    return settings.updated(changes)
+
+
+def differences(before: Settings, after: Settings) -> dict[str, Any]:
+    old, new = dataclasses.asdict(before), dataclasses.asdict(after)
+    return {f"{t}.{name}": v for t in new for name, v in new[t].items() if v != old[t][name]}
+
+
+def described(settings: Settings, surveys: Collection[Survey]) -> str:
+    """Return two lines on the sizes of a sweep."""
+    m, f, t = settings.measuring, settings.filter, settings.training
+    place = "rehearses on its filter" if t.rehearse else "acts on the machine"
+    return (
+        f"it remembers {max(survey.memory for survey in surveys):.0f} steps: hold {m.hold}, "
+        f"runs of {m.run_length} actions, periods up to {m.longest_period}\n"
+        f"filter of size {f.size} and width {f.width}, {f.steps} steps; the agent {place}, "
+        f"{t.environments} environments a weight; budget {t.budget:g} times the preset's work"
+    )
+
+
+def sized(
+    settings: Settings,
+    given: Given,
+    surveys: Collection[Survey],
+    space: ActionSpace,
+    weights: int,
+    step_cost: float,
+) -> Settings:
+    """Return settings that suit all the surveyed machines. A preset's sizes are the least."""
+    m, f, t = settings.measuring, settings.filter, settings.training
+    # A period that the user limits is one of plain steps.
+    pinned = "measuring.hold" in given or "measuring.longest_period" in given
+    hold = m.hold if pinned else min(survey.hold for survey in surveys)
+    memory = max(survey.memory for survey in surveys) / hold
+
+    run = m.run_length
+    if "measuring.run_length" not in given:
+        run = _doubled(run, MEMORIES_IN_A_RUN * memory, LONGEST_RUN)
+    period = _doubled(
+        m.longest_period, MEMORIES_IN_A_PERIOD * memory, min(LONGEST_PERIOD, run // 4)
+    )
+    window = _doubled(f.window, MEMORIES_IN_A_WINDOW * memory, min(LONGEST_WINDOW, run // 2))
+    wanted = {
+        "measuring.hold": hold,
+        "measuring.run_length": run,
+        "measuring.longest_period": period,
+        "filter.window": math.gcd(window, run),
+        "filter.width": f.width * (1 + space.controls) // 2,
+        "filter.steps": f.steps * (2 if window > f.window else 1),
+    }
+
+    agents_weights = weights if settings.agent.shared else 1
+    environments = max(t.environments, math.ceil(settings.agent.batch / agents_weights))
+    if "training.environments" in given:
+        environments = t.environments
+    dear = step_cost * hold * environments * agents_weights > CHEAP
+    asked_to_restart = "training.restarts" in given and t.restarts > 0
+    if not (t.rehearse if "training.rehearse" in given else dear or asked_to_restart):
+        wanted |= {
+            "training.rehearse": False,
+            "training.restarts": 0,
+            "training.trials": TRIALS,
+            "training.environments": environments,
+            "training.replay": max(t.replay * t.environments // environments, 2 * run),
+        }
+    return with_open(settings, given, wanted)
+
+
+def _doubled(size: int, wanted: float, most: int) -> int:
+    """Double a size until it reaches what is wanted, or would pass the most."""
+    while size < wanted and 2 * size <= most:
+        size *= 2
+    return size

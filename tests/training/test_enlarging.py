@@ -1,0 +1,114 @@
+"""What a sweep does when its checks find something short, and what it says afterwards."""
+
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.api import verdict
+from qtmjax.training import enlarging, presets
+from qtmjax.training.checkpoints import Checkpoints
+from qtmjax.training.findings import Findings
+from qtmjax.training.programme import PARTS, Leg
+from qtmjax.training.settings import Settings
+from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
+
+ENGINE = qtmjax.TwoLevelEngine()
+ALL_IS_WELL = {
+    "filter_error": 0.001, "agent_share": 0.99, "rise": 0, "mismatch": 0.001, "unkept": 0,
+    "cramped": 0, "measured": [0, 1], "promising": [False, True],
+}  # fmt: skip
+
+
+def found(**changes):
+    return Findings(**{name: np.array([v]) for name, v in (ALL_IS_WELL | changes).items()})
+
+
+def next_legs(monkeypatch, after, changes, given=(), **training):
+    trainer = trainer_for(ENGINE, settings={"training": training})
+    trainer.position = 1 + max(i for i, s in enumerate(trainer.stages) if PARTS[s.leg] == after)
+    monkeypatch.setattr(enlarging, "findings", lambda *_, **__: found(**changes))
+    return enlarging.Enlarger(Settings(), given, noisy=False)(trainer)
+
+
+@pytest.mark.parametrize(
+    ("after", "changes", "part", "setting", "value"),
+    [
+        ("fitting", {"filter_error": 0.1}, "fitting", "filter.size", 12),
+        ("refining", {"cramped": 0.6}, "refining", "measuring.longest_period", 128),
+        ("refining", {"rise": 0.02}, "refining", "refinement.rounds", 2),
+        ("refining", {"unkept": 0.2}, "refining", "refinement.rounds", 2),
+        ("refining", {"agent_share": 0.5}, "training", "training.steps", 26_250),
+    ],
+)
+def test_what_is_short_grows_unless_it_was_given_or_the_budget_is_spent(
+    monkeypatch, after, changes, part, setting, value
+):
+    first, *_ = next_legs(monkeypatch, after, changes)
+    table, name = setting.split(".")
+    assert (first.part, getattr(getattr(first.settings, table), name)) == (part, value)
+    assert first.why
+    given = [setting, "filter.width", "filter.steps"]
+    assert not next_legs(monkeypatch, after, changes, given)
+    assert not next_legs(monkeypatch, after, changes, budget=1.05)
+
+
+@pytest.mark.parametrize("after", PARTS)
+def test_a_good_run_gets_nothing_more_and_no_warning(monkeypatch, after):
+    assert not next_legs(monkeypatch, after, {})
+    assert not list(verdict.doubts(found(), Settings()))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"filter_error": 0.1}, "the filter misses"),
+        ({"mismatch": 0.1}, "predictions and measurements"),
+        ({"unkept": 0.1}, "promises 10% more"),
+        ({"rise": 0.02}, "still rising"),
+        ({"cramped": 0.6}, "longest period"),
+    ],
+)
+def test_each_doubt_is_told_and_forbids_calling_a_weight_idle(changes, words):
+    (doubt,) = verdict.doubts(found(**changes), Settings())
+    assert words in doubt
+    assert words in verdict.why_not_idle(found(**changes), Settings(), 0, noisy=False)
+
+
+def test_idle_needs_a_search_on_clean_readings_that_promises_nothing():
+    unrefined = Settings().updated({"refinement": {"rounds": 0}})
+    assert verdict.why_not_idle(found(), Settings(), 0, noisy=False) is None
+    assert "noise" in verdict.why_not_idle(found(), Settings(), 0, noisy=True)
+    assert "no search" in verdict.why_not_idle(found(), unrefined, 0, noisy=False)
+    promising = found(promising=[True, True])
+    assert "promises" in verdict.why_not_idle(promising, Settings(), 0, noisy=False)
+
+
+@pytest.mark.xdist_group("small")
+def test_a_sweep_outgrows_a_poor_start_and_resumes_exactly(small_run, tmp_path, monkeypatch):
+    """Its filter is fitted too briefly, and the preset, not the user, says so."""
+    poor = {"training": {"budget": 4}, "filter": {"size": 1, "steps": 256, "learning_rate": 1e-3}}
+    preset = {table: SMALL[table] | poor.get(table, {}) for table in SMALL}
+    monkeypatch.setitem(presets.PRESETS, "quick", preset)
+    monkeypatch.setattr(Checkpoints, "remove", lambda self: None)
+    front = qtmjax.sweep(ENGINE, [0, 0.8, 1], out=tmp_path)
+    assert "a larger filter" in front.run["sizing"]["enlarged"][0]
+    assert front.run["settings"]["filter"]["size"] > 1
+    assert qtmjax.evaluate(ENGINE, front.cycle(1)).power > 0.97 * TWO_LEVEL_OPTIMUM
+    assert qtmjax.sweep(ENGINE, [0, 0.8, 1], out=tmp_path, resume=True).points == front.points
+
+
+@pytest.mark.xdist_group("small")
+def test_longer_periods_and_a_new_agent_keep_what_was_measured(small_run):
+    trainer = trainer_for(ENGINE, c=[0, 0.8, 1], settings=SMALL)
+    while not trainer.done:
+        trainer.advance()
+    before = trainer.layout.gather(trainer.runs)
+    longer = trainer.settings.updated({"measuring": {"longest_period": 32}})
+    trainer.replan([Leg("training", longer)])
+    after = trainer.layout.gather(trainer.runs)
+    assert not trainer.done
+    np.testing.assert_array_equal(after.tape.objectives, before.tape.objectives)
+    np.testing.assert_array_equal(after.refined_objectives, before.refined_objectives)
+    np.testing.assert_array_equal(after.refined_cycles.x[:, :, :16], before.refined_cycles.x)
+    assert after.archive.outputs.shape[2] == 32
+    assert (after.learned.centre == 0).all() != (before.learned.centre == 0).all()
