@@ -1,0 +1,64 @@
+"""A default sweep of each of many unlike machines, against the gradient search.
+
+python -m experiments.studies.unlike_machines [--preset standard] [--seeds 0 1] [NAME ...]
+"""
+
+import argparse
+import warnings
+
+import qtmjax
+from experiments import common
+from experiments.machines.unlike import MACHINES
+from qtmjax.results.front import Front
+
+WEIGHTS = [0.6, 0.8, 1.0]
+
+
+def ceiling(name: str, sweep: Front) -> float:
+    """Search with the hold and the periods of the sweep, since fine steps are beyond its reach."""
+    out, sizes = common.RUNS / f"{name}-optimize", sweep.run["settings"]["measuring"]
+    if not (out / "run.json").exists():
+        machine = MACHINES[name]()
+        scales = {"p0": sweep.terms.p0, "sigma0": sweep.terms.sigma0}
+        held = machine.replace(dt=machine.dt * sizes["hold"], **scales)
+        qtmjax.optimize(
+            held, WEIGHTS, longest_period=sizes["longest_period"], generations=60, out=out
+        )
+    return summed(qtmjax.load(out), "gradient")
+
+
+def summed(front: Front, method: str) -> float:
+    return sum(row.mean for row in front.summary(method) if row.c in WEIGHTS)
+
+
+def row(name: str, preset: str, seeds: list[int]) -> list[object]:
+    outs = [common.RUNS / f"{name}-{preset}-seed{seed}" for seed in seeds]
+    fronts = [
+        qtmjax.sweep(MACHINES[name](), preset=preset, seed=seed, out=out, resume=True)
+        for seed, out in zip(seeds, outs, strict=True)
+    ]
+    best, sizes = ceiling(name, fronts[0]), fronts[0].run["settings"]["measuring"]
+    shares = (
+        common.listed(summed(f, method) / best for f in fronts) for method in ("sac", "refined")
+    )
+    counts = (
+        ", ".join(f"{count(front.run):.0f}" for front in fronts)
+        for count in (
+            lambda run: len(run["sizing"]["enlarged"]),
+            lambda run: len(run["warnings"]),
+            lambda run: run["seconds"]["total"],
+        )
+    )
+    return [name, sizes["hold"], sizes["run_length"], *shares, *counts]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(MACHINES))
+    parser.add_argument("--preset", default="quick")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    asked = parser.parse_args()
+    common.set_up()
+    warnings.simplefilter("ignore", UserWarning)  # the table counts them
+    header = "Machine", "Hold", "Run", "`sac`", "`refined`", "Enlarged", "Warnings", "Seconds"
+    common.print_table(header, (row(name, asked.preset, asked.seeds) for name in asked.names))
