@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 import qtmjax
 from experiments import common
-from qtmjax import checks
+from qtmjax.api.front import Front
 from qtmjax.cycles import baselines
 from qtmjax.files.config import Config
-from qtmjax.results import plots
-from qtmjax.results.front import Front
+from qtmjax.reports import plots
+from qtmjax.support import checks
 
 TRAINING_WEIGHT = 0.6
 

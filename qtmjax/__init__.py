@@ -6,47 +6,47 @@ The names load on first use, so importing the package does not import JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from qtmjax.support.version import __version__
 
 if TYPE_CHECKING:
     from qtmjax.api.baseline import baseline
+    from qtmjax.api.front import load
     from qtmjax.api.learner import Learner
     from qtmjax.api.optimize import optimize
     from qtmjax.api.sweep import scan, sweep
-    from qtmjax.checks import InputError, NoLimitCycleError
     from qtmjax.cycles.coherence import coherence
     from qtmjax.cycles.cycle import Cycle
+    from qtmjax.cycles.cycle_csv import read_cycle
     from qtmjax.cycles.scoring import evaluate
-    from qtmjax.files.cycle_csv import read_cycle
-    from qtmjax.machines.lindblad import Lindblad
+    from qtmjax.machines.builtin.oscillator import OscillatorEngine
+    from qtmjax.machines.builtin.qubit import QubitFridge
+    from qtmjax.machines.builtin.two_level import TwoLevelEngine
+    from qtmjax.machines.lindblad.machine import Lindblad
+    from qtmjax.machines.lindblad.thermal import thermal_jumps
     from qtmjax.machines.noisy import Noisy
-    from qtmjax.machines.oscillator import OscillatorEngine
-    from qtmjax.machines.qubit import QubitFridge
-    from qtmjax.machines.thermal import thermal_jumps
-    from qtmjax.machines.two_level import TwoLevelEngine
-    from qtmjax.results.store import load
+    from qtmjax.support.checks import InputError, NoLimitCycleError
     from qtmjax.terms import Action
 
 _HOMES = {
     "Action": "terms",
     "Cycle": "cycles.cycle",
-    "InputError": "checks",
+    "InputError": "support.checks",
     "Learner": "api.learner",
-    "Lindblad": "machines.lindblad",
-    "NoLimitCycleError": "checks",
+    "Lindblad": "machines.lindblad.machine",
+    "NoLimitCycleError": "support.checks",
     "Noisy": "machines.noisy",
-    "OscillatorEngine": "machines.oscillator",
-    "QubitFridge": "machines.qubit",
-    "TwoLevelEngine": "machines.two_level",
+    "OscillatorEngine": "machines.builtin.oscillator",
+    "QubitFridge": "machines.builtin.qubit",
+    "TwoLevelEngine": "machines.builtin.two_level",
     "baseline": "api.baseline",
     "coherence": "cycles.coherence",
     "evaluate": "cycles.scoring",
-    "load": "results.store",
+    "load": "api.front",
     "optimize": "api.optimize",
-    "read_cycle": "files.cycle_csv",
+    "read_cycle": "cycles.cycle_csv",
     "scan": "api.sweep",
     "sweep": "api.sweep",
-    "thermal_jumps": "machines.thermal",
+    "thermal_jumps": "machines.lindblad.thermal",
 }
 __all__ = list(_HOMES)
 

@@ -15,13 +15,13 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from jaxtyping import Array
 
-from qtmjax import checks, precision, pytrees
-from qtmjax.checks import InputError
 from qtmjax.machines import catalogue
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.terms import BATHS, Action
-from qtmjax.training import black_box
+from qtmjax.machines.surveying import with_scales
+from qtmjax.support import checks, defaults, precision, pytrees
+from qtmjax.support.checks import InputError
+from qtmjax.terms import BATHS, OBJECTIVES, SCALES, Action, prices
 
 __all__ = ["MachineEnv"]
 
@@ -40,7 +40,7 @@ def _step(noisy: Noisy, state: Array, x: Array, bath: Array, seed: Array) -> tup
     """Return the next state, and (P / p0, -Σ / sigma0) as measured."""
     machine = noisy.machine
     state, heat_flux = noisy.step(state, Action(machine.control(x), bath), jax.random.key(seed))
-    return state, machine.objectives(heat_flux) / jnp.array([machine.p0, machine.sigma0])
+    return state, machine.objectives(heat_flux) / jnp.array([getattr(machine, n) for n in SCALES])
 
 
 class MachineEnv(gymnasium.Env):
@@ -61,7 +61,7 @@ class MachineEnv(gymnasium.Env):
         self,
         machine: Machine | Noisy | str,
         c: float | None = None,
-        history: int = 128,
+        history: int = defaults.HISTORY,
         *,
         flat_actions: bool = False,
         render_mode: str | None = None,
@@ -72,7 +72,7 @@ class MachineEnv(gymnasium.Env):
         if render_mode is not None:
             checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self.machine = black_box.with_scales(noisy.machine)
+        self.machine = with_scales(noisy.machine)
         own = dataclasses.replace(noisy, machine=self.machine).in_own_units()
         self._noisy = pytrees.with_floats(own, np.float32)
 
@@ -84,8 +84,8 @@ class MachineEnv(gymnasium.Env):
         else:
             self.action_space = spaces.Box(-1, 1, (controls + baths,), np.float32)
         self.observation_space = spaces.Box(-1, 1, (history, controls + baths), np.float32)
-        self.reward_space = spaces.Box(-np.inf, np.inf, (2,), np.float32)
-        self.reward_dim = 2
+        self.reward_space = spaces.Box(-np.inf, np.inf, (len(OBJECTIVES),), np.float32)
+        self.reward_dim = len(OBJECTIVES)
         self._history = np.zeros((history, controls + baths), np.float32)
         self._state: Any = None
 
@@ -112,7 +112,7 @@ class MachineEnv(gymnasium.Env):
         objectives = np.array(measured)
         ran_away = not np.isfinite(objectives).all()
         objectives = np.zeros_like(objectives) if ran_away else objectives
-        reward = objectives if self.c is None else float(objectives @ [self.c, 1 - self.c])
+        reward = objectives if self.c is None else float(objectives @ prices(self.c))
         return self._history.copy(), reward, ran_away, False, {"objectives": objectives.copy()}
 
     def render(self) -> Any:

@@ -1,6 +1,7 @@
 """What a machine and its controller agree on: the actions, and what heat fluxes are worth."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qtmjax import checks, pytrees
-from qtmjax.checks import InputError
+from qtmjax.support import checks, pytrees
+from qtmjax.support.checks import InputError
 
 BATHS = ("hot", "cold", "none")
 MODES = ("engine", "refrigerator")
-POWERS_OF_ENERGY = {"beta_hot": -1, "beta_cold": -1, "dt": -1, "p0": 2, "sigma0": 1}
+
+
+class Objective(NamedTuple):
+    """Something to maximise. The return is the sum of price × value / scale over `OBJECTIVES`."""
+
+    name: str  # of its learning curve
+    label: str  # of that curve's axis
+    scale: str  # the field of `Terms` that is its unit in the return
+    heats: int  # it is an energy to this power, per time
+    is_cost: bool  # whether no cycle can make it positive
+    value: Callable[["Terms", Any, Any], Any]  # linear in J_hot and J_cold
+    price: Callable[[Any], Any]  # at the weight c
+
+
+OBJECTIVES: tuple[Objective, ...] = (
+    Objective(
+        name="power",
+        label=r"$\langle P \rangle / P_0$",
+        scale="p0",
+        heats=1,
+        is_cost=False,
+        value=lambda terms, j_hot, j_cold: terms.power(j_hot, j_cold),
+        price=lambda c: c,
+    ),
+    Objective(
+        name="minus_entropy",
+        label=r"$-\langle \Sigma \rangle / \Sigma_0$",
+        scale="sigma0",
+        heats=0,
+        is_cost=True,
+        value=lambda terms, j_hot, j_cold: -terms.entropy_production(j_hot, j_cold),
+        price=lambda c: 1 - c,
+    ),
+)
+SCALES = tuple(objective.scale for objective in OBJECTIVES)
+POWERS_OF_ENERGY = {"beta_hot": -1, "beta_cold": -1, "dt": -1} | {
+    objective.scale: objective.heats + 1 for objective in OBJECTIVES
+}
+
+
+class ActionSpace(NamedTuple):
+    controls: int
+    baths: int  # 1 where the bath is not a choice
 
 
 class Action(NamedTuple):
@@ -55,7 +98,7 @@ class Terms:
         if not isinstance(self.switchable, bool):
             raise InputError(f"switchable must be true or false, got {self.switchable!r}")
         self.require("beta_hot", "beta_cold", "dt", above=0)
-        self.require(*(n for n in ("p0", "sigma0") if getattr(self, n) is not None), above=0)
+        self.require(*(n for n in SCALES if getattr(self, n) is not None), above=0)
         for name in ("u_min", "u_max"):
             for value in known_values(getattr(self, name)):
                 checks.number(name, value)
@@ -104,10 +147,10 @@ class Terms:
     def entropy_production(self, j_hot: Any, j_cold: Any) -> Any:
         return -self.beta_hot * j_hot - self.beta_cold * j_cold
 
-    def objectives(self, heat_flux: Float[Array, "... 2"]) -> Float[Array, "... 2"]:
-        """Turn (J_hot, J_cold) into the two things to maximise, (P, -Σ)."""
+    def objectives(self, heat_flux: Float[Array, "... 2"]) -> Float[Array, "... objectives"]:
+        """Turn (J_hot, J_cold) into the things to maximise, (P, -Σ)."""
         j_hot, j_cold = heat_flux[..., 0], heat_flux[..., 1]
-        return jnp.stack([self.power(j_hot, j_cold), -self.entropy_production(j_hot, j_cold)], -1)
+        return jnp.stack([each.value(self, j_hot, j_cold) for each in OBJECTIVES], -1)
 
     @property
     def carnot(self) -> float:
@@ -135,6 +178,27 @@ class Terms:
     def as_dict(self) -> dict[str, Any]:
         """Return the arguments of `terms_from`, ready for JSON."""
         return {"mode": self.mode, "switchable": self.switchable, "parameters": self.parameters()}
+
+
+def action_space(terms: Terms) -> ActionSpace:
+    return ActionSpace(terms.controls, terms.baths)
+
+
+def prices(c: Any) -> Any:
+    """Return the price of each objective at the weights `c`, along a last axis."""
+    xp = jnp if isinstance(c, jax.Array) else np
+    return xp.stack([objective.price(c) for objective in OBJECTIVES], -1)
+
+
+def scales_of(terms: Terms) -> np.ndarray:
+    """Return the scale of each objective, or NaN where it is still to be measured."""
+    return np.array([getattr(terms, name) for name in SCALES], float)
+
+
+def natural_units(terms: Terms) -> Any:
+    """Return what counts as 1 in each objective behind the wall: k T_hot / dt for a power."""
+    xp = jnp if isinstance(terms.dt, jax.core.Tracer) else np
+    return xp.stack([1 / terms.beta_hot**objective.heats / terms.dt for objective in OBJECTIVES])
 
 
 def terms_from(mode: str, switchable: bool, parameters: dict[str, Any]) -> Terms:

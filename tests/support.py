@@ -11,7 +11,8 @@ import numpy as np
 import qtmjax
 from qtmjax.api.preparation import prepared
 from qtmjax.api.request import Request
-from qtmjax.training.trainer import Trainer
+from qtmjax.machines.surveying import surveyed
+from qtmjax.runtime.trainer import Trainer
 
 ROOT = Path(__file__).parents[1]
 SMALL_FILE = ROOT / "tests" / "small.toml"
@@ -60,7 +61,7 @@ def random_cycle(machine, steps, seed):
     return qtmjax.Cycle(u, bath if machine.switchable else None)
 
 
-class TwoLevelDevice:
+class TwoLevelApparatus:
     """The two-level engine in NumPy, as a laboratory would offer it."""
 
     terms: ClassVar = {
@@ -85,3 +86,7 @@ class TwoLevelDevice:
         self.excited += change
         flux = gap * change / self.dt
         return (flux, 0.0) if action.bath == "hot" else (0.0, flux)
+
+
+def survey_of(machine, **noise):
+    return surveyed(qtmjax.Noisy(machine, **noise).in_own_units())[0]

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 
@@ -7,28 +8,67 @@ import pytest
 import qtmjax
 from tests.support import ROOT
 
-NEUTRAL = {"checks", "options", "pytrees", "periodic"}  # these know no physics
+# Each imports only from those before it.
+LAYERS = (
+    "support", "nn", "files", "terms", "periodic", "probing", "machines", "agent", "cycles",
+    "training", "runtime", "results", "reports", "api", "cli", "gym", "__init__", "__main__",
+)  # fmt: skip
+PHYSICS = ("machines", "cycles")
+BLACK_BOX = ("nn", "periodic", "probing", "agent", "training")
+DOOR = ("machines", "black_box")  # in the wall between them, for `training` alone
+
+FILES = {
+    path.relative_to(ROOT / "qtmjax").with_suffix("").parts: path
+    for path in (ROOT / "qtmjax").rglob("*.py")
+}
 
 
-def imported_by(package):
-    for path in (ROOT / "qtmjax" / package).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"relative import in {path}"
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                names = (f"{prefix}{alias.name}.".split(".") for alias in node.names)
-                yield from (name[1] for name in names if name[0] == "qtmjax")
+def imported_by(path):
+    """Yield the package's files that this one imports anywhere, in functions too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"relative import in {path}"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, *parts in (f"{prefix}{alias.name}".split(".") for alias in node.names):
+                options = (*parts,), (*parts, "__init__"), (*parts[:-1],), (*parts[:-1], "__init__")
+                if package == "qtmjax":
+                    yield next(option for option in options if option in FILES)
 
 
-@pytest.mark.parametrize("package", ["agent", "periodic"])
-def test_the_black_box_imports_no_physics(package):
-    found = set(imported_by(package))
-    assert found
-    assert found <= NEUTRAL | {package}
+IMPORTS = {name: set(imported_by(path)) for name, path in FILES.items()}
 
 
-def test_training_never_meets_a_baseline_or_the_gradient_search():
-    assert not set(imported_by("training")) & {"cycles", "results", "api"}
+def test_imports_run_one_way_and_the_black_box_knows_no_physics():
+    assert DOOR in IMPORTS["training", "stages"]
+    graphlib.TopologicalSorter(IMPORTS).prepare()  # raises for a circle of files
+    for file, imports in IMPORTS.items():
+        for other in imports:
+            assert LAYERS.index(other[0]) <= LAYERS.index(file[0]), (file, other)
+            if file[0] in BLACK_BOX and other[0] in PHYSICS:
+                assert (file[0], other) == ("training", DOOR), (file, other)
+
+
+A_THIRD_OBJECTIVE = """
+from qtmjax import terms
+terms.OBJECTIVES += (terms.OBJECTIVES[1]._replace(name="again"),)
+terms.SCALES += ("sigma0",)
+
+import jax, qtmjax
+from qtmjax.runtime.compiled import across_tasks
+from tests.support import SMALL, trainer_for
+trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], preset="{preset}", settings=SMALL)
+assert trainer.shapes.agent_objectives.shape == (1, 3)
+for stage in {{stage.key: stage for stage in trainer.stages}}.values():
+    function = across_tasks(*stage.key, trainer.layout.mesh)
+    jax.eval_shape(function, *trainer.compiled.abstract_arguments(stage))
+"""
+
+
+@pytest.mark.parametrize("preset", ["quick", "state"])
+def test_every_stage_takes_a_third_objective(preset):
+    script = A_THIRD_OBJECTIVE.format(preset=preset)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_importing_and_asking_for_help_leave_jax_alone():

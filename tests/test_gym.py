@@ -6,7 +6,7 @@ from gymnasium.utils.env_checker import check_env
 
 import qtmjax
 from qtmjax.gym import MachineEnv
-from tests.support import TwoLevelDevice
+from tests.support import TwoLevelApparatus
 
 TWO_LEVEL = "qtmjax/two-level-engine-v0"
 
@@ -142,7 +142,7 @@ def test_a_lindblad_machine_with_measured_scales_earns_its_score():
     machine = qtmjax.Lindblad(
         hamiltonian=lambda u: u * lower.T @ lower,
         jumps={"hot": bath(1), "cold": bath(2)},
-        **TwoLevelDevice.terms,
+        **TwoLevelApparatus.terms,
     )
     env = MachineEnv(machine, c=0.9, flat_actions=True)
     env.reset(seed=0)

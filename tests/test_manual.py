@@ -23,7 +23,7 @@ def blocks(page, language):
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(presets.PRESETS, "quick", SMALL)
-    monkeypatch.setattr(presets, "ON_A_DEVICE", {})
+    monkeypatch.setattr(presets, "ON_AN_APPARATUS", {})
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax import pytrees
 from qtmjax.cycles.scoring import Score
+from qtmjax.support import pytrees
 from tests.support import TWO_LEVEL_OPTIMUM, random_cycle
 
 SX, SY, SZ = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -70,13 +70,13 @@ def spin_in_numpy(energy, control=1.0):
 
 
 @jax.jit
-def rollout(device, x, bath):
+def rollout(noisy, x, bath):
     def step(state, inputs):
-        action = qtmjax.Action(device.machine.control(inputs[0]), inputs[1])
-        return device.step(state, action, inputs[2])
+        action = qtmjax.Action(noisy.machine.control(inputs[0]), inputs[1])
+        return noisy.step(state, action, inputs[2])
 
     keys = jax.random.split(jax.random.key(0), len(x))
-    return jax.lax.scan(step, device.machine.initial_state(), (x, bath, keys))[1]
+    return jax.lax.scan(step, noisy.machine.initial_state(), (x, bath, keys))[1]
 
 
 QUBIT, OSCILLATOR, ENGINE = map(
@@ -112,11 +112,11 @@ def test_scores_and_float32_steps_only_change_by_their_dimension(make):
             assert (found.efficiency or 0) == pytest.approx(score.efficiency or 0, rel=1e-9)
             assert found.weighted_return == pytest.approx(score.weighted_return, rel=1e-9)
 
-        device = qtmjax.Noisy(machine, noise[0] * energy**2, noise[1] * control)
-        own = np.array(rollout(pytrees.with_floats(device.in_own_units(), np.float32), x, bath))
+        noisy = qtmjax.Noisy(machine, noise[0] * energy**2, noise[1] * control)
+        own = np.array(rollout(pytrees.with_floats(noisy.in_own_units(), np.float32), x, bath))
         np.testing.assert_allclose(own / plain.dt**2, readings, **close)
         if energy > 1e-15:  # below, float32 has no number as small as a heat flux
-            direct = np.array(rollout(pytrees.with_floats(device, np.float32), x, bath), float)
+            direct = np.array(rollout(pytrees.with_floats(noisy, np.float32), x, bath), float)
             np.testing.assert_allclose(direct / energy**2, readings, **close)
 
 
@@ -130,7 +130,7 @@ def test_float32_states_hold_even_where_the_fluxes_underflow(make):
 
 
 def test_exact_steps_keep_a_narrow_control_in_tiny_units(monkeypatch):
-    monkeypatch.setattr("qtmjax.machines.tabulated.MOST_CONTROLS", 0)
+    monkeypatch.setattr("qtmjax.machines.lindblad.tabulated.MOST_CONTROLS", 0)
     x, bath = np.linspace(-1, 1, 6, dtype=np.float32)[:, None], np.arange(6) % 2
     plain, tiny = (qtmjax.Noisy(m).in_own_units() for m in (spin(1.0), spin(1e-25, 1e9)))
     found, expected = (rollout(pytrees.with_floats(d, np.float32), x, bath) for d in (tiny, plain))

@@ -18,8 +18,8 @@ from experiments.common import MACHINES
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.api import bench
 from qtmjax.cli import process
-from qtmjax.training import estimates
-from qtmjax.training.black_box import action_space
+from qtmjax.runtime import estimates
+from qtmjax.terms import action_space
 
 
 class Block(nn.Module):

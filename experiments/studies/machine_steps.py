@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from experiments import common
-from qtmjax.results.plots import METHOD_STYLES
+from qtmjax.reports.plots import METHOD_STYLES
 
 LEAST = {"measuring": {"exploration_runs": 52, "run_length": 256}, "refinement": {"rounds": 1}}
 BUDGETS = {"least": {"settings": LEAST}, "quick": {}}

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import qtmjax
 from experiments import common
 from qtmjax.machines.base import Machine
-from qtmjax.results.plots import METHOD_STYLES
+from qtmjax.reports.plots import METHOD_STYLES
 
 LEVELS = (0, 1, 3)  # in mean sizes of each flux in the best cycle
 SEEDS = 3

@@ -9,7 +9,7 @@ import warnings
 import qtmjax
 from experiments import common
 from experiments.machines.unlike import MACHINES
-from qtmjax.results.front import Front
+from qtmjax.api.front import Front
 
 WEIGHTS = [0.6, 0.8, 1.0]
 

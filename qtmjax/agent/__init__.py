@@ -1,1 +1,1 @@
-"""The black-box learner. It is handed its own actions and the objectives, and never a machine."""
+"""Soft actor-critic. It is handed its own actions and the objectives, and never a machine."""

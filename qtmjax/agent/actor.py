@@ -12,7 +12,10 @@ from qtmjax.agent.memory import Memory
 from qtmjax.agent.networks import Policy, View
 from qtmjax.agent.replay import Observation
 from qtmjax.agent.settings import AgentSettings
-from qtmjax.agent.space import Actions, ActionSpace, choose, encode
+from qtmjax.probing.actions import Actions, choose, encode
+from qtmjax.terms import ActionSpace
+
+USUAL_WEIGHT, WEIGHT_GAIN = 0.7, 5  # give the default weights a mean of 0 and a spread near 1
 
 
 class Draw(NamedTuple):
@@ -40,7 +43,7 @@ class Actor:
         features = self.memory.features(seen.state)
         if self.settings.critic == "lookahead":  # the filter's state says it all
             history, features = history[:, :0], self.memory.fenced(seen.state)[0]
-        weight = 5 * (c[:, None] - 0.7)
+        weight = WEIGHT_GAIN * (c[:, None] - USUAL_WEIGHT)
         return View(features, history, weight if self.settings.shared else weight[:, :0])
 
     def draw(self, params: Any, view: View, noise: Float[Array, "batch baths controls"]) -> Draw:

@@ -10,34 +10,36 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtmjax import pytrees
 from qtmjax.agent.actor import Actor
-from qtmjax.agent.layers import spreads
 from qtmjax.agent.networks import ActionValue, StateValue, View
-from qtmjax.agent.space import Actions
+from qtmjax.agent.settings import AgentSettings
+from qtmjax.nn.layers import spreads
+from qtmjax.probing.actions import Actions
+from qtmjax.support import pytrees
+from qtmjax.terms import OBJECTIVES
 
 Values = Float[Array, "twins batch baths objectives"]
 
 STRAYING = 20.0  # rewards lost in a step, for each factor e by which the state is unfamiliar
 HOARDING = 2.0  # and for each unit of its squared size beyond the usual, while no bath is coupled
-USUAL_SIZE = 1.5
+USUAL_SIZE = 1.5  # half as much again as the explored states have along their main direction
 
 
 @dataclasses.dataclass(frozen=True)
 class NetworkCritic:
-    """Q(s, a) from networks: one for each objective, one for both, or one for their mix."""
+    """Q(s, a) from networks: one for each objective, one for all, or one for their mix."""
 
     actor: Actor
 
     @property
     def network(self) -> ActionValue:
-        s, outputs = self.actor.settings, 2 if self.actor.settings.critic == "joint" else 1
-        baths = self.actor.space.baths
+        s, baths = self.actor.settings, self.actor.space.baths
+        outputs = len(OBJECTIVES) if s.critic == "joint" else 1
         return ActionValue(s.blocks, s.critic_layers, s.critic_activation, baths, outputs)
 
     def spreads(self, view: View) -> list[list[Any]]:
         s, x = self.actor.settings, jnp.zeros((1, 1, self.actor.space.controls))
-        return [[spreads(self.network, view, x)] * (2 if s.critic == "separate" else 1)] * s.twins
+        return [[spreads(self.network, view, x)] * networks_in_a_twin(s)] * s.twins
 
     def _all(self, params: Any, view: View, x: Array) -> Array:
         twins = [[self.network.apply(p, view, x) for p in twin] for twin in params]
@@ -86,7 +88,11 @@ class LookaheadCritic:
         hoarded = unheard * ((features**2).sum(-1) - USUAL_SIZE).clip(0)
         rewards = objectives / memory.units - (STRAYING * beyond + HOARDING * hoarded)[:, None]
         q = rewards + self.actor.settings.discount * self.of_states(params, features, weight)
-        return q.reshape(-1, batch, count, 2)
+        return q.reshape(-1, batch, count, len(OBJECTIVES))
+
+
+def networks_in_a_twin(settings: AgentSettings) -> int:
+    return len(OBJECTIVES) if settings.critic == "separate" else 1
 
 
 def critic_for(actor: Actor) -> NetworkCritic | LookaheadCritic:

@@ -1,4 +1,4 @@
-"""The losses of soft actor-critic, with a hybrid action, two temperatures and two objectives."""
+"""The losses of soft actor-critic, with a hybrid action, two temperatures and many objectives."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,14 +8,18 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from qtmjax import pytrees
 from qtmjax.agent import rivals
 from qtmjax.agent.actor import Actor, Draw
 from qtmjax.agent.critics import LookaheadCritic, critic_for
 from qtmjax.agent.networks import Potential
 from qtmjax.agent.replay import Observation, Transitions
+from qtmjax.support import pytrees
 
 UNCHOSEN = 0.1  # the weight that the controls of any bath keep, or a neglected one's never improve
+USUAL_ERROR, USUAL_SWING = (
+    2.0,
+    5.0,
+)  # rewards, of a value and a reward; beyond, losses grow linearly
 
 
 class Batch(NamedTuple):
@@ -31,10 +35,10 @@ class Losses:
     """Every loss takes its own parameters and a batch, and returns (loss, details)."""
 
     actor: Actor
-    temperatures: Float[Array, "weights 2"]
+    temperatures: Float[Array, "weights 2"]  # of the controls, and of the bath
     rivalry: Any = 1.0  # how much the rivals still count
 
-    def worth(self, batch: Batch) -> Float[Array, "batch 2"]:
+    def worth(self, batch: Batch) -> Float[Array, "batch objectives"]:
         """The worth of each reward, leaning a little towards power.
 
         Near the optimum that costs only in second order, yet it widens a thin lead over doing
@@ -112,7 +116,7 @@ class Losses:
         else:
             error = goal - critic.of_actions(critics, view, batch.transitions.actions)
         robust = self.actor.settings.huber
-        squares = 2 * optax.huber_loss(error, delta=2.0) if robust else error**2
+        squares = 2 * optax.huber_loss(error, delta=USUAL_ERROR) if robust else error**2
         return squares.mean(1).sum(), None
 
     def potential(self, potential: Any, batch: Batch) -> tuple[Array, Array]:
@@ -127,7 +131,7 @@ class Losses:
         ]
         shaping = stored[1] - stored[0]
         shaped = rewards.sum(1) + shaping
-        return optax.huber_loss(shaped - shaped.mean(0), delta=5.0).mean(), shaping
+        return optax.huber_loss(shaped - shaped.mean(0), delta=USUAL_SWING).mean(), shaping
 
 
 def bath_penalty(recent_baths: Int[Array, "batch length"], size: Any, least: int) -> Array:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtmjax.agent.filter import Filter
+from qtmjax.probing.filter import Filter
+from qtmjax.terms import prices
 
 REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
 FAMILIAR = 6.0  # standard deviations; past them, the filter is not to be trusted
@@ -17,8 +18,8 @@ class Memory(NamedTuple):
     filter: Filter | None
     centre: Float[Array, " size"]
     matrix: Float[Array, "size size"]
-    units: Float[Array, "2"]  # of the rewards: the P and Σ that count as 1
-    scales: Float[Array, "2"]  # p0 and sigma0, which define the weight c
+    units: Float[Array, " objectives"]  # of the rewards: what counts as 1
+    scales: Float[Array, " objectives"]  # p0 and sigma0, which define the weight c
     tolerance: Any = 0.0  # the error of a predicted reward that is no surprise
 
     def features(self, state: Array) -> Array:
@@ -33,10 +34,10 @@ class Memory(NamedTuple):
         beyond = jnp.maximum(jnp.abs(features).max(-1, initial=0) / FAMILIAR, 1)
         return features / beyond[..., None], jnp.log(beyond)
 
-    def mix(self, c: Array) -> Float[Array, "*batch 2"]:
+    def mix(self, c: Array) -> Float[Array, "*batch objectives"]:
         """Return the worth of each reward at weight c.
 
-        The two add up to 1, so a bonus that is paid in both rewards counts once.
+        They add up to 1, so a bonus that is paid in every reward counts once.
         """
-        worth = jnp.stack([c, 1 - c], -1) * self.units / self.scales
+        worth = prices(c) * self.units / self.scales
         return worth / worth.sum(-1, keepdims=True)

@@ -1,4 +1,4 @@
-"""The networks of the policy, the critics, the shaping potential and the filter."""
+"""The networks of the policy, the critics and the shaping potential."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,13 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtmjax.agent.layers import MLP, ConvolutionBlock, Dense
+from qtmjax.nn.layers import MLP, ConvolutionBlock, Dense
+from qtmjax.terms import OBJECTIVES
+
+SQUASHED = 3  # standard deviations, which no input passes
+LOG_STD_RANGE = -20, 2  # as is usual for SAC; beyond, the tanh saturates
+# Outputs start near 1, while stored heat is worth tens of rewards and the rest of a value a few.
+STORED_GAIN, VALUE_GAIN, POTENTIAL_GAIN = 50, 5, 20
 
 
 class View(NamedTuple):
@@ -19,7 +25,7 @@ class View(NamedTuple):
 
 def squash(features: Array) -> Array:
     """Bound the inputs, so that a state never visited cannot look arbitrarily good."""
-    return features / jnp.sqrt(1 + features**2 / 9)
+    return features / jnp.sqrt(1 + features**2 / SQUASHED**2)
 
 
 class Encoder(nn.Module):
@@ -58,7 +64,7 @@ class Policy(nn.Module):
         out = MLP(self.layers, self.baths * per_bath, self.activation)(inputs)
         out = out.T.reshape(-1, self.baths, per_bath)
         mean, log_std, logit = jnp.split(out, [self.controls, 2 * self.controls], -1)
-        return nn.log_softmax(logit.sum(-1)), mean, log_std.clip(-20, 2)
+        return nn.log_softmax(logit.sum(-1)), mean, log_std.clip(*LOG_STD_RANGE)
 
 
 class ActionValue(nn.Module):
@@ -88,34 +94,20 @@ class StateValue(nn.Module):
     activation: str
 
     @nn.compact
-    def __call__(self, features: Array, weight: Array) -> Float[Array, "batch 2"]:
-        linear = Dense(2, gain=0, bias_spread=None)(features.T)
+    def __call__(self, features: Array, weight: Array) -> Float[Array, "batch objectives"]:
+        linear = Dense(len(OBJECTIVES), gain=0, bias_spread=None)(features.T)
         inputs = jnp.vstack([squash(features).T, weight.T])
-        return (50 * linear + 5 * MLP(self.layers, 2, self.activation)(inputs)).T
+        rest = MLP(self.layers, len(OBJECTIVES), self.activation)(inputs)
+        return (STORED_GAIN * linear + VALUE_GAIN * rest).T
 
 
 class Potential(nn.Module):
     """Estimate what is stored in the machine: energy is linear in the state, entropy is not."""
 
     @nn.compact
-    def __call__(self, view: View) -> Float[Array, "batch 2"]:
+    def __call__(self, view: View) -> Float[Array, "batch objectives"]:
         last, features = view.history[:, -1].T, view.features.T
-        slopes = MLP((16,), 2 * len(features), "tanh")(last).reshape(2, *features.shape)
-        rest = MLP((32, 32), 2, "silu")(jnp.vstack([squash(features), last]))
-        return 20 * ((slopes * features).sum(1) + rest).T
-
-
-class FilterMaps(nn.Module):
-    """Give the affine step of the filter, for an encoded action."""
-
-    size: int
-    width: int
-
-    @nn.compact
-    def __call__(self, action: Array) -> Float[Array, "*batch size+2 size+1"]:
-        # A wide first layer resolves narrow resonances; small maps at the start keep it stable.
-        wide = Dense(self.width, 1.5 * action.shape[-1] ** 0.5, bias_spread=1.5, rows=True)
-        hidden = jnp.tanh(wide(action.reshape(-1, action.shape[-1])))
-        entries = MLP((self.width,), (self.size + 2) * (self.size + 1), "tanh", rows=True)(hidden)
-        fading = jnp.pad(0.8 * jnp.eye(self.size), ((0, 2), (0, 1))).ravel()
-        return (0.1 * entries + fading).reshape(*action.shape[:-1], self.size + 2, self.size + 1)
+        slopes = MLP((16,), len(OBJECTIVES) * len(features), "tanh")(last)
+        slopes = slopes.reshape(len(OBJECTIVES), *features.shape)
+        rest = MLP((32, 32), len(OBJECTIVES), "silu")(jnp.vstack([squash(features), last]))
+        return POTENTIAL_GAIN * ((slopes * features).sum(1) + rest).T

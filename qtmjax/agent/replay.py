@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax import pytrees
-from qtmjax.agent.space import Actions, ActionSpace, neutral
+from qtmjax.probing.actions import Actions, neutral
+from qtmjax.support import pytrees
+from qtmjax.terms import OBJECTIVES, ActionSpace
 
 
 class Observation(NamedTuple):
@@ -18,7 +19,7 @@ class Observation(NamedTuple):
 class Transitions(NamedTuple):
     before: Observation
     actions: Actions
-    rewards: Float[Array, "batch n_step 2"]
+    rewards: Float[Array, "batch n_step objectives"]
     after: Observation
     surprises: Any = 0.0  # of the first reward
 
@@ -28,7 +29,7 @@ class Ring(NamedTuple):
 
     states: Float[Array, "capacity environments size"]
     actions: Actions
-    rewards: Float[Array, "capacity environments 2"]
+    rewards: Float[Array, "capacity environments objectives"]
     surprises: Float[Array, "capacity environments"]  # how grossly a filter missed the rewards
 
     def add(
@@ -75,4 +76,5 @@ def empty_ring(
 ) -> Ring:
     shape = capacity, len(states)
     slots = jnp.zeros((capacity, *states.shape)).at[0].set(states)
-    return Ring(slots, neutral(space, *shape), jnp.zeros((*shape, 2)), jnp.zeros(shape))
+    rewards = jnp.zeros((*shape, len(OBJECTIVES)))
+    return Ring(slots, neutral(space, *shape), rewards, jnp.zeros(shape))

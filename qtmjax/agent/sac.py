@@ -5,21 +5,27 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from qtmjax import pytrees
 from qtmjax.agent import rivals
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.critics import critic_for
-from qtmjax.agent.descent import Trainable, cosine_decay, descend, trainable
-from qtmjax.agent.layers import drawn, spreads
 from qtmjax.agent.losses import Batch, Losses
 from qtmjax.agent.networks import Potential
 from qtmjax.agent.replay import Observation
-from qtmjax.agent.space import neutral
+from qtmjax.nn.descent import Trainable, cosine_decay, descend, trainable
+from qtmjax.nn.layers import drawn, spreads
+from qtmjax.probing.actions import neutral
+from qtmjax.support import pytrees
+from qtmjax.terms import OBJECTIVES
+
+CENTRE_RATE = 0.02  # of following the mean value: about as slow as the target critics
+LARGEST_SHIFT = 100  # rewards; a goal further from the centre belongs to a runaway state
+HOTTEST = 1e3  # a target above the largest possible entropy would raise a temperature without end
 
 
 class Learned(NamedTuple):
@@ -53,7 +59,7 @@ class SAC:
             targets=critics,
             potential=trainable(potential, "adam") if s.shaping else None,
             temperatures=trainable(jnp.ones((weights, 2)) * s.temperature_start, "adam"),
-            centre=jnp.zeros((weights, 1 if s.critic == "weighted" else 2)),
+            centre=jnp.zeros((weights, 1 if s.critic == "weighted" else len(OBJECTIVES))),
             average_policy=policy,
         )
 
@@ -61,6 +67,8 @@ class SAC:
         self, old: Learned, batch: Batch, step: Array, progress: Array, wanted_entropies: Array
     ) -> Learned:
         s = self.actor.settings
+        chex.assert_shape(batch.transitions.rewards, (len(batch.c), s.n_step, len(OBJECTIVES)))
+        chex.assert_shape(batch.noise, (len(batch.c), 2, *self.actor.space[::-1]))
         losses = Losses(self.actor, old.temperatures.params, rivals.strength(progress))
         rate = s.learning_rate * cosine_decay(progress, s.final_rate)
 
@@ -73,7 +81,7 @@ class SAC:
             return functools.partial(losses.policy, critics=critics)
 
         potential, centre = None, old.centre[batch.weight]
-        offset, shaping = s.centring * centre, jnp.zeros((len(centre), 2))
+        offset, shaping = s.centring * centre, jnp.zeros((len(centre), len(OBJECTIVES)))
         if s.critic == "lookahead":
             # The policy's own objective is the Bellman goal of V, so one pass serves both.
             policy, (goal, entropies) = improve(old.policy, policy_loss(old.targets))
@@ -96,13 +104,14 @@ class SAC:
         excess = by_weight(entropies - wanted_entropies) * jnp.array(
             [1, self.actor.space.baths > 1]
         )
+        shift = by_weight((goal - centre).clip(-LARGEST_SHIFT, LARGEST_SHIFT))
         return Learned(
             policy=policy,
             critics=critics,
             targets=optax.incremental_update(critics.params, old.targets, 1 - s.polyak),
             potential=potential,
             temperatures=self._tuned(old.temperatures, excess, step),
-            centre=old.centre + 0.02 * by_weight((goal - centre).clip(-100, 100)),
+            centre=old.centre + CENTRE_RATE * shift,
             average_policy=optax.incremental_update(
                 policy.params, old.average_policy, jnp.maximum(1 - s.averaging, 1 / (1 + step))
             ),
@@ -117,8 +126,7 @@ class SAC:
         else:
             logs = Trainable(jnp.log(alpha), moments)
             log_alpha, moments = descend(logs, excess, "adam", s.temperature_rate, step)
-            # A target above the largest possible entropy would raise it without end.
-            alpha = jnp.exp(log_alpha).clip(max=1e3)
+            alpha = jnp.exp(log_alpha).clip(max=HOTTEST)
         return Trainable(
             alpha.clip(jnp.array([s.temperature_floor, s.bath_temperature_floor])), moments
         )

@@ -3,19 +3,16 @@
 import dataclasses
 from typing import Literal
 
-from qtmjax.checks import InputError
-from qtmjax.options import Table, option
-
-RUN_BLOCK = 64  # runs are whole numbers of these, so that the filter's default window divides them
-
-Activation = Literal["relu", "silu", "tanh"]
-Optimizer = Literal["soap", "adam"]
+from qtmjax.nn.settings import Activation, Optimizer
+from qtmjax.support import defaults
+from qtmjax.support.checks import InputError
+from qtmjax.support.options import Table, option
 
 
 @dataclasses.dataclass(frozen=True)
 class AgentSettings(Table):
     memory: Literal["filter", "history", "state"] = "filter"
-    history: int = option(128, least=2, most=4096)
+    history: int = option(defaults.HISTORY, least=2, most=4096)
     channels: tuple[int, ...] = option((64, 64, 64, 128, 128, 128, 128), least=1, most=4096)
     policy_layers: tuple[int, ...] = option((64, 64), least=1, most=8192)
     policy_activation: Activation = "relu"
@@ -93,45 +90,3 @@ class ScheduleSettings(Table):
     c_start: float = option(1.0, least=0, most=1)
     c_mean: float = 0.34
     c_decay: float = option(0.04, above=0)
-
-
-@dataclasses.dataclass(frozen=True)
-class FilterSettings(Table):
-    size: int = option(6, least=1, most=64)
-    width: int = option(32, least=1, most=1024)
-    optimizer: Optimizer = "soap"
-    learning_rate: float = option(0.01, above=0)
-    weight_decay: float = option(0.0, least=0, most=1)
-    steps: int = option(4096, least=1)
-    window: int = option(RUN_BLOCK, least=1)
-    refit: int = option(128, least=0)
-
-
-@dataclasses.dataclass(frozen=True)
-class MeasuringSettings(Table):
-    """Runs of fixed actions on the machine: random ones to explore it, and cycles to judge them."""
-
-    hold: int = option(1, least=1, most=2**16)
-    exploration_runs: int = option(256, least=0, most=2**20)
-    run_length: int = option(512, least=RUN_BLOCK, most=2**16)
-    longest_period: int = option(64, least=4, most=2048)
-    tries: int = option(4, least=2, most=2048)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.run_length % RUN_BLOCK or self.run_length < 4 * self.longest_period:
-            raise InputError(
-                f"run_length must be a multiple of {RUN_BLOCK} and at least 4 times "
-                f"longest_period, got {self.run_length} and {self.longest_period}"
-            )
-        if self.tries > self.longest_period:
-            raise InputError(f"tries must be at most longest_period, got {self.tries}")
-
-
-@dataclasses.dataclass(frozen=True)
-class RefinementSettings(Table):
-    rounds: int = option(3, least=0)
-    generations: int = option(12, least=1)
-    population: int = option(128, least=1, most=2**20)
-    climb_steps: int = option(40, least=1)
-    newcomers: float = option(0.1, least=0, most=1)

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import jax
 
-from qtmjax import checks
 from qtmjax.api import common
-from qtmjax.checks import InputError
+from qtmjax.api.front import Front
 from qtmjax.cycles import baselines
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.results.front import Front
+from qtmjax.machines.surveying import with_scales
 from qtmjax.results.points import Point, scored
-from qtmjax.training.black_box import with_scales
+from qtmjax.support import checks
+from qtmjax.support.checks import InputError
 
 
 def baseline_points(machine: Machine, weights: tuple[float, ...]) -> list[Point]:

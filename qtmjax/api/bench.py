@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtmjax import compiling, precision, pytrees
 from qtmjax.api import common
 from qtmjax.api.preparation import prepared
 from qtmjax.api.request import Request
 from qtmjax.machines.base import Machine
-from qtmjax.machines.oscillator import OscillatorEngine
-from qtmjax.machines.qubit import QubitFridge
-from qtmjax.results.table import aligned
-from qtmjax.terms import Action
-from qtmjax.training import devices, estimates, loop
-from qtmjax.training.black_box import action_space
+from qtmjax.machines.builtin.oscillator import OscillatorEngine
+from qtmjax.machines.builtin.qubit import QubitFridge
+from qtmjax.reports.table import aligned
+from qtmjax.runtime import devices, estimates
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import compiling, precision, pytrees
+from qtmjax.terms import Action, action_space
+from qtmjax.training import loop
 from qtmjax.training.presets import Changes
-from qtmjax.training.trainer import Trainer
 
 ENVIRONMENTS = (1, 10, 100, 1000, 10_000, 100_000)
 PRESETS = ("quick", "standard", "state", "paper")

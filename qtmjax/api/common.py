@@ -1,4 +1,4 @@
-"""What the verbs share: the record of a run, and the place for its results."""
+"""What the verbs share: the notes on how results were made, and the place for them."""
 
 import contextlib
 import platform
@@ -10,15 +10,15 @@ from typing import Any
 
 import jax
 
-import qtmjax
-from qtmjax import precision
-from qtmjax.checks import InputError
+from qtmjax.api.front import Front, write
 from qtmjax.files.directory import claimed
 from qtmjax.machines.base import Machine
-from qtmjax.results import plot_files, store
-from qtmjax.results.front import Front
+from qtmjax.reports import plot_files
 from qtmjax.results.points import Point
-from qtmjax.training import devices
+from qtmjax.runtime import devices
+from qtmjax.support import precision
+from qtmjax.support.checks import InputError
+from qtmjax.support.version import __version__
 
 
 def say(message: str, shown: bool) -> None:
@@ -32,7 +32,7 @@ def environment(used: Sequence[jax.Device]) -> dict[str, Any]:
     }
     return {
         "versions": {
-            "qtmjax": qtmjax.__version__,
+            "qtmjax": __version__,
             "python": platform.python_version(),
             **libraries,
         },
@@ -65,5 +65,5 @@ def output(out: str | Path | None, *, reuse: bool) -> Iterator[Path | None]:
 def written(front: Front, directory: Path | None) -> Front:
     if directory is not None and devices.is_leader():
         directory.mkdir(exist_ok=True)
-        store.write(front, directory)
+        write(front, directory)
     return front

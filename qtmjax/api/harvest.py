@@ -1,4 +1,4 @@
-"""From finished runs to scored points, learning curves and the record of the sweep."""
+"""From finished tasks to scored points, learning curves and the record of the sweep."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -7,28 +7,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from qtmjax import pytrees
 from qtmjax.api import verdict
 from qtmjax.api.preparation import Preparation
 from qtmjax.cycles.cycle import from_candidate
 from qtmjax.machines.base import Machine
 from qtmjax.results.agent import Agent
 from qtmjax.results.points import Point, scored
-from qtmjax.training import driver, estimates, loop
-from qtmjax.training.findings import findings
-from qtmjax.training.trainer import Trainer
+from qtmjax.runtime import estimates
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import pytrees
+from qtmjax.terms import OBJECTIVES
+from qtmjax.training import loop
+from qtmjax.training.stages import calibrate, check_filter
 
 
 class Harvest:
-    """Host copies of what a trainer found. `rows` picks the runs of one machine."""
+    """Host copies of what a trainer found. `rows` picks the tasks of one machine."""
 
     def __init__(self, trainer: Trainer, preparation: Preparation, *, noisy: bool) -> None:
         self.trainer, self.preparation, self.noisy = trainer, preparation, noisy
-        self.tasks, runs, self.settings = preparation.tasks, trainer.runs, trainer.settings
-        wanted = runs.agent_cycles, runs.refined_cycles, runs.kept, runs.memory.scales
+        self.tasks, work, self.settings = preparation.tasks, trainer.work, trainer.settings
+        wanted = work.agent_cycles, work.refined_cycles, work.kept, work.memory.scales
         agent_cycles, refined_cycles, self.kept, self.scales = trainer.layout.gather(wanted)
-        self.found = findings(trainer, noisy=noisy)
-        networks = trainer.layout.gather((runs.learned.critics.params, runs.learned.policy.params))
+        self.found = trainer.findings(noisy=noisy)
+        networks = trainer.layout.gather((work.learned.critics.params, work.learned.policy.params))
         for leaf in jax.tree.leaves(networks):
             diverged = ~np.isfinite(leaf).reshape(len(self.tasks), -1).all(1)
             agent_cycles.x[diverged & ~(self.kept.worth > 0)] = np.nan  # unless a trial worked
@@ -37,7 +39,7 @@ class Harvest:
             self.cycles["refined"] = refined_cycles
 
     def points(self, machine: Machine, row: int) -> list[Point]:
-        """Return the points of one run, by method and weight."""
+        """Return the points of one task, by method and weight."""
         weights, found = self.tasks[row].c.tolist(), pytrees.pick(self.found, [row])
         seed, hold = int(self.tasks[row].seed), self.settings.measuring.hold
 
@@ -54,25 +56,24 @@ class Harvest:
         return points
 
     def doubts(self, points: list[Point], row: int) -> Iterator[str]:
-        """Yield all that can be held against the points of one run."""
+        """Yield all that can be held against the points of one task."""
         found, best_wave = pytrees.pick(self.found, [row]), self.preparation.best_waves[row]
         yield from verdict.doubts(found, self.settings)
         yield from verdict.doubts_of_scores(points, found.measured[0], best_wave, noisy=self.noisy)
 
     def curves(self, machine: Machine, rows: range) -> dict[str, np.ndarray]:
         """Return arrays by report, seed and weight."""
-        reports, ends = self.trainer.history("train")[1], self._steps_so_far()
+        positions, reports = self.trainer.history(loop.train)
         seeds = len({int(self.tasks[row].seed) for row in rows})
 
         def by_seed(values: Any) -> np.ndarray:
             return values[:, rows].reshape(len(values), seeds, -1, *values.shape[3:])
 
         return {
-            "step": ends[[at for at, _ in self.trainer.reports["train"]]],
+            "step": self._steps_so_far()[positions],
             "c": by_seed(reports.c),
-            "return": by_seed(driver.weighted(reports)),
-            "power": by_seed(reports.objectives[..., 0]),
-            "minus_entropy": by_seed(reports.objectives[..., 1]),
+            "return": by_seed(reports.returns),
+            **{o.name: by_seed(reports.objectives[..., i]) for i, o in enumerate(OBJECTIVES)},
             "temperatures": by_seed(reports.temperatures),
             "u": by_seed(machine.control(reports.x).astype(np.float32)),
             "bath": by_seed(reports.bath.astype(np.int8)),
@@ -101,7 +102,7 @@ class Harvest:
                 "chosen": self.preparation.chosen,
                 "enlarged": [leg.why for leg in trainer.legs if leg.why],
             }
-            for name, stage in (("memory_time", "calibrate"), ("filter_error", "check_filter")):
+            for name, stage in (("memory_time", calibrate), ("filter_error", check_filter)):
                 record[name] = np.nan_to_num(trainer.latest(stage)[rows], nan=-1).tolist()
         return record | {
             "machine_steps": sum(steps.values()),

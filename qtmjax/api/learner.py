@@ -1,4 +1,4 @@
-"""Learning on a device or a simulator outside JAX, one step at a time."""
+"""Learning on an apparatus or a simulator outside JAX, one step at a time."""
 
 import dataclasses
 import warnings
@@ -8,16 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtmjax import checks, pytrees
 from qtmjax.api import verdict
-from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
-from qtmjax.terms import BATHS, Action, Terms
-from qtmjax.training import black_box, cycle_stages, devices, migration, presets, signals, stages
-from qtmjax.training.findings import findings
-from qtmjax.training.run import Task
-from qtmjax.training.trainer import Trainer
+from qtmjax.machines.surveying import missing_scales
+from qtmjax.runtime import devices, migration
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import checks, defaults, pytrees, signals
+from qtmjax.support.checks import InputError
+from qtmjax.terms import BATHS, OBJECTIVES, Action, Terms, natural_units
+from qtmjax.training import cycle_stages, presets, stages
+from qtmjax.training.task import Task
 
 LARGEST_READING = 1e30  # without units: beyond single precision, once weighted and summed
 MEMORIES_IN_A_RUN = 4  # of the filter's, which overstates them; in a shorter run nothing settles
@@ -28,7 +29,7 @@ class Learner:
 
     Call `ask` for an action, hold it for `dt`, and `tell` the mean heat fluxes, until `done`.
     Almost every call returns at once. After a batch of measurements, `tell` stops to learn, for
-    seconds or minutes; the device may do anything meanwhile, since no run's start is used.
+    seconds or minutes; the apparatus may do anything meanwhile, as no run's start is used.
 
     `p0` and `sigma0` are measured when not given. `preset` and `settings` are as for `sweep`.
     Set `noisy` if the noise on a reading is not small beside the flux: it explores for longer.
@@ -48,8 +49,8 @@ class Learner:
         p0: float | None = None,
         sigma0: float | None = None,
         noisy: bool = False,
-        seed: int = 0,
-        preset: str = "quick",
+        seed: int = defaults.SEED,
+        preset: str = defaults.PRESET,
         settings: presets.Changes | None = None,
     ) -> None:
         self._terms = Terms(
@@ -61,17 +62,19 @@ class Learner:
         if not isinstance(noisy, bool):
             raise InputError(f"noisy must be True or False, got {noisy!r}")
         self._noisy = noisy
-        on_device = presets.ON_A_NOISY_DEVICE if noisy else presets.ON_A_DEVICE
-        longer = presets.STANDARD_ON_A_DEVICE if preset == "standard" else {}
-        chosen = presets.settings_for(preset, switchable, on_device, longer, settings or {})
+        on_apparatus = presets.ON_A_NOISY_APPARATUS if noisy else presets.ON_AN_APPARATUS
+        longer = presets.STANDARD_ON_AN_APPARATUS if preset == "standard" else {}
+        chosen = presets.settings_for(preset, switchable, on_apparatus, longer, settings or {})
         if not (chosen.training.rehearse and chosen.agent.shared):
             raise InputError(
                 "a Learner trains one shared agent on its filter: use the preset quick or standard"
             )
         task = Task.of(self._terms, self.c, self._seed)
-        self._units, self._hold = black_box.units(self._terms).tolist(), chosen.measuring.hold
+        self._units, self._hold = natural_units(self._terms).tolist(), chosen.measuring.hold
         self._trainer = Trainer([task], chosen, devices.visible()[:1])
-        self._readings = np.empty((0, 0, 2))  # of the batch under way: runs × steps × objectives
+        self._readings = np.empty(
+            (0, 0, len(OBJECTIVES))
+        )  # of the batch under way: runs × steps × objectives
         self._told = 0
         self._asked = False
         self.skipped = 0  # readings that were missing or not finite
@@ -119,7 +122,7 @@ class Learner:
         hot, cold = (
             _reading(name, value) for name, value in (("j_hot", j_hot), ("j_cold", j_cold))
         )
-        objectives = self._terms.power(hot, cold), -self._terms.entropy_production(hot, cold)
+        objectives = [objective.value(self._terms, hot, cold) for objective in OBJECTIVES]
         pairs = zip(objectives, self._units, strict=True)
         usable = all(abs(value) < LARGEST_READING * unit for value, unit in pairs)
         if usable:
@@ -135,7 +138,7 @@ class Learner:
             raise InputError(
                 f"there are no cycles yet, after {self.steps} of {self.total_steps} steps"
             )
-        found = self._trainer.layout.gather(self._trainer.runs.refined_cycles)
+        found = self._trainer.layout.gather(self._trainer.work.refined_cycles)
         cycles = [
             from_candidate(self._terms, pytrees.pick(found, (0, i)), self._hold)
             for i in range(len(self.c))
@@ -190,35 +193,35 @@ class Learner:
         given, trainer = getattr(self._terms, name), self._trainer
         if given is not None or trainer.next_position(stages.calibrate) is not None:
             return given
-        measured = trainer.layout.gather(trainer.runs.memory.scales)[0]
-        return black_box.missing_scales(self._terms, measured)[name]
+        measured = trainer.layout.gather(trainer.work.memory.scales)[0]
+        return missing_scales(self._terms, measured)[name]
 
     def _learn(self) -> None:
-        """Once the batch under way is full, carry on to the next one that needs the device."""
+        """Once the batch under way is full, carry on to the next one that needs the apparatus."""
         trainer = self._trainer
-        if self.done or self._told < self._readings.size // 2:
+        if self.done or self._told < self._readings.size // len(OBJECTIVES):
             return
         if self._readings.size:
-            held = self._readings.reshape(len(self._readings), -1, self._hold, 2).mean(2)
+            held = self._readings.reshape(len(self._readings), -1, self._hold, len(OBJECTIVES))
             with signals.uninterrupted():
-                trainer.supply(held.swapaxes(0, 1)[None] / self._units)
-                self._readings, self._told = np.empty((0, 0, 2)), 0
+                trainer.supply(held.mean(2).swapaxes(0, 1)[None] / self._units)
+                self._readings, self._told = np.empty((0, 0, len(OBJECTIVES))), 0
         end, fitted = (trainer.next_position(each) for each in (stages.measure, stages.calibrate))
         with trainer.compiling_ahead(end):
             while not trainer.done and trainer.position != end:
                 trainer.advance()
         if not trainer.done:
             self._begin_batch()
-        # A poor fit is worth knowing before more of the device is spent.
+        # A poor fit is worth knowing before more of the apparatus is spent.
         if trainer.done or (fitted is not None and fitted < trainer.position):
             for doubt in self._doubts():
                 warnings.warn(doubt, stacklevel=3)
 
     def _doubts(self) -> Iterator[str]:
         trainer, settings = self._trainer, self._trainer.settings
-        found = findings(trainer, noisy=self._noisy)
+        found = trainer.findings(noisy=self._noisy)
         yield from verdict.doubts(found, settings)
-        memory, run_length = trainer.latest("calibrate").max(), settings.measuring.run_length
+        memory, run_length = trainer.latest(stages.calibrate).max(), settings.measuring.run_length
         if MEMORIES_IN_A_RUN * memory > run_length:
             yield (
                 f"the machine remembers about {memory:.0f} actions, too many for runs of "
@@ -231,10 +234,10 @@ class Learner:
                     yield f"at c = {c:g}: {doubt or 'nothing measured better than doing nothing'}"
 
     def _begin_batch(self) -> None:
-        actions = pytrees.pick(self._trainer.layout.gather(self._trainer.runs.latest.actions), 0)
+        actions = pytrees.pick(self._trainer.layout.gather(self._trainer.work.latest.actions), 0)
         x, self._bath = (np.repeat(part.swapaxes(0, 1), self._hold, axis=1) for part in actions)
         self._u = self._terms.control(np.nan_to_num(x.astype(float)))
-        self._readings = np.full((*self._bath.shape, 2), np.nan)
+        self._readings = np.full((*self._bath.shape, len(OBJECTIVES)), np.nan)
 
 
 def _reading(name: str, value: Any) -> float:

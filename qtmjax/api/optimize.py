@@ -5,25 +5,29 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from qtmjax import checks
 from qtmjax.api import common
+from qtmjax.api.front import Front
 from qtmjax.cycles import gradient
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.results.front import Front
+from qtmjax.machines.surveying import with_scales
+from qtmjax.probing.settings import MOST_PERIOD
 from qtmjax.results.points import scored
-from qtmjax.training import devices
-from qtmjax.training.black_box import with_scales
-from qtmjax.training.driver import progress_bar
+from qtmjax.runtime import devices
+from qtmjax.runtime.driver import progress_bar
+from qtmjax.support import checks, defaults
+
+GENERATIONS, DEAR_GENERATIONS = 200, 40  # either takes about a minute, on a qubit or a larger state
+QUBIT_STATE = 3  # numbers
 
 
 def optimize(
     machine: Machine | Noisy,
     c: float | Iterable[float] | None = None,
     *,
-    seed: int = 0,
+    seed: int = defaults.SEED,
     generations: int | None = None,
-    longest_period: int = 64,
+    longest_period: int = defaults.LONGEST_PERIOD,
     device: str | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -36,11 +40,13 @@ def optimize(
     """
     start, machine, weights = time.perf_counter(), as_noisy(machine).machine, checks.weights(c)
     if generations is None:
-        generations = 200 if machine.state_size <= 3 else 40
+        generations = GENERATIONS if machine.state_size <= QUBIT_STATE else DEAR_GENERATIONS
     settings = {
         "seed": checks.whole_number("seed", seed),
         "generations": checks.whole_number("generations", generations, least=1),
-        "longest_period": checks.whole_number("longest_period", longest_period, least=4, most=2048),
+        "longest_period": checks.whole_number(
+            "longest_period", longest_period, least=4, most=MOST_PERIOD
+        ),
     }
     machine.warn_of_paper_scales()
     gradient.require_small(machine, settings["longest_period"])

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qtmjax.agent.survey import Survey
 from qtmjax.api.request import Request
-from qtmjax.checks import InputError
+from qtmjax.machines import surveying
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import together_in_own_units
-from qtmjax.training import black_box, sizing
-from qtmjax.training.run import Task
+from qtmjax.probing.survey import Survey
+from qtmjax.support.checks import InputError
+from qtmjax.terms import action_space
+from qtmjax.training import sizing
 from qtmjax.training.settings import Settings
+from qtmjax.training.task import Task
 
 
 class Preparation(NamedTuple):
@@ -29,28 +31,28 @@ class Preparation(NamedTuple):
 
 def prepared(request: Request) -> Preparation:
     settings, machines = request.settings, request.machines()
-    devices = together_in_own_units(
-        [dataclasses.replace(request.device, machine=machine) for machine in machines],
+    simulators = together_in_own_units(
+        [dataclasses.replace(request.noisy, machine=machine) for machine in machines],
         whole_state=settings.agent.memory == "state",
     )
-    if len({jax.tree.structure(device) for device in devices}) > 1:
+    if len({jax.tree.structure(simulator) for simulator in simulators}) > 1:
         raise InputError(
             "the machines of this grid differ in more than numbers; sweep them one by one"
         )
-    looks = [black_box.surveyed(each) for each in devices if settings.agent.memory == "filter"]
+    looks = [surveying.surveyed(each) for each in simulators if settings.agent.memory == "filter"]
     surveys, steps = [survey for survey, _ in looks], [steps for _, steps in looks]
     if surveys:
-        space, cost = black_box.action_space(machines[0]), devices[0].machine.step_cost
+        space, cost = action_space(machines[0]), simulators[0].machine.step_cost
         settings = sizing.sized(settings, request.given, surveys, space, len(request.weights), cost)
 
     groups = [request.weights] if settings.agent.shared else [(c,) for c in request.weights]
     m, tasks, best_waves = settings.measuring, [], []
-    for i, device in enumerate(devices):
+    for i, simulator in enumerate(simulators):
         # The scales belong to the machine itself, so noise must not change them.
-        clean = surveys[i] if surveys and request.device.is_clean else None
-        machines[i] = black_box.with_scales(machines[i], clean)
+        clean = surveys[i] if surveys and request.noisy.is_clean else None
+        machines[i] = surveying.with_scales(machines[i], clean)
         for seed, c in itertools.product(request.seeds, groups):
-            task, worth = Task.of(machines[i], c, seed, device=device), np.zeros(len(c))
+            task, worth = Task.of(machines[i], c, seed, machine=simulator), np.zeros(len(c))
             if surveys:
                 waves, worth = surveys[i].best_waves(task.c, task.scales, m.hold, m.longest_period)
                 task = dataclasses.replace(task, waves=waves)

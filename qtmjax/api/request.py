@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtmjax import checks
-from qtmjax.checks import InputError
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
 from qtmjax.training import presets
 from qtmjax.training.settings import Settings
 
@@ -20,7 +20,7 @@ MOST_MACHINES = 4096  # in a grid
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    device: Noisy
+    noisy: Noisy
     grid: dict[str, list[float]]
     weights: tuple[float, ...]
     seeds: list[int]
@@ -34,28 +34,28 @@ class Request:
         machine: Machine | Noisy,
         grid: Mapping[str, Iterable[float]],
         c: float | Iterable[float] | None = None,
-        seeds: int = 1,
-        seed: int = 0,
-        preset: str = "quick",
+        seeds: int = defaults.SEEDS,
+        seed: int = defaults.SEED,
+        preset: str = defaults.PRESET,
         steps: int | None = None,
         refine: bool = True,
         settings: presets.Changes | None = None,
     ) -> Self:
-        device = as_noisy(machine)
+        noisy = as_noisy(machine)
         flags: dict[str, dict[str, Any]] = {} if steps is None else {"training": {"steps": steps}}
         if not refine:
             flags["refinement"] = {"rounds": 0}
-        for_noise = {} if device.is_clean or preset == "paper" else presets.WITH_NOISE
+        for_noise = {} if noisy.is_clean or preset == "paper" else presets.WITH_NOISE
         first = checks.whole_number("seed", seed)
         count = checks.whole_number("seeds", seeds, least=1, most=checks.MOST_SEEDS)
         changes = settings or {}, flags
         request = cls(
-            device,
+            noisy,
             {name: _values(name, values) for name, values in grid.items()},
             checks.weights(c),
             list(range(first, first + count)),
             preset,
-            presets.settings_for(preset, device.machine.switchable, for_noise, *changes),
+            presets.settings_for(preset, noisy.machine.switchable, for_noise, *changes),
             frozenset(f"{t}.{name}" for tables in changes for t in tables for name in tables[t]),
         )
         size = int(np.prod([len(values) for values in request.grid.values()], dtype=float))
@@ -71,17 +71,17 @@ class Request:
         ]
 
     def machines(self) -> list[Machine]:
-        machine = self.device.machine
+        machine = self.noisy.machine
         return [machine.replace(**change) if change else machine for change in self.changes()]
 
     def as_dict(self) -> dict[str, Any]:
         """Return all that decides the results, as JSON would give it back."""
-        machine = self.device.machine
+        machine = self.noisy.machine
         record = {
             "machine": machine.name,
             "parameters": machine.parameters(),
             "operators": machine.fingerprint(),
-            "noise": {"flux": self.device.flux.tolist(), "control": self.device.control.tolist()},
+            "noise": {"flux": self.noisy.flux.tolist(), "control": self.noisy.control.tolist()},
             "grid": self.grid,
             "c": self.weights,
             "seeds": self.seeds,

@@ -9,36 +9,39 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from qtmjax import checks
 from qtmjax.api import common
 from qtmjax.api.baseline import baseline_points
+from qtmjax.api.front import Front, load
 from qtmjax.api.harvest import Harvest
 from qtmjax.api.preparation import Preparation, prepared
 from qtmjax.api.request import Request
-from qtmjax.checks import InputError
+from qtmjax.api.scan import Scan, folder_name
 from qtmjax.files.arrays import Arrays
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
+from qtmjax.machines.surveying import with_measured_scales
 from qtmjax.results import store
-from qtmjax.results.front import Front
-from qtmjax.results.scan import Scan, folder_name
-from qtmjax.training import devices, estimates, migration, sizing
-from qtmjax.training.black_box import action_space, with_measured_scales
-from qtmjax.training.checkpoints import Checkpoints, require_same
-from qtmjax.training.driver import drive
+from qtmjax.runtime import devices, estimates, migration
+from qtmjax.runtime.checkpoints import Checkpoints, require_same
+from qtmjax.runtime.driver import drive
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
+from qtmjax.terms import SCALES, action_space, scales_of
+from qtmjax.training import sizing
 from qtmjax.training.enlarging import Enlarger
 from qtmjax.training.presets import Changes
-from qtmjax.training.trainer import Trainer
 
 
 def sweep(
     machine: Machine | Noisy,
     c: float | Iterable[float] | None = None,
     *,
-    seeds: int = 1,
-    seed: int = 0,
-    preset: str = "quick",
+    seeds: int = defaults.SEEDS,
+    seed: int = defaults.SEED,
+    preset: str = defaults.PRESET,
     steps: int | None = None,
     refine: bool = True,
     settings: Changes | None = None,
@@ -52,7 +55,7 @@ def sweep(
 
     Args:
         c: the weights of power against entropy production; by default 0.40, 0.45 ... 1.00.
-        seeds: how many independent runs to make, with seeds counted up from `seed`.
+        seeds: how many times to learn afresh, with seeds counted up from `seed`.
         preset: "quick", "standard", "paper", or "state" for an agent that is shown the state.
         steps: the training steps of one environment, in place of the preset's.
         refine: whether to improve the agent's cycles afterwards, where the preset does.
@@ -97,7 +100,7 @@ def carry_out(
     resume: bool,
     overwrite: bool,
     progress: bool,
-    checkpoint_seconds: float = 30,
+    checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS,
     started: float | None = None,
 ) -> list[Front]:
     """Train, score and write. Return a front for each machine of the request."""
@@ -109,10 +112,10 @@ def carry_out(
     with common.output(out, reuse=resume or overwrite) as directory:
         folders = [directory and directory / folder_name(change) for change in request.changes()]
         preparation = prepared(request)
-        machines, noisy = preparation.machines, not request.device.is_clean
+        machines, noisy = preparation.machines, not request.noisy.is_clean
         trainer = Trainer(preparation.tasks, preparation.settings, used)
         trainer.layout.require_memory(
-            estimates.bytes_per_run(trainer.shapes, trainer.settings, action_space(machines[0]))
+            estimates.bytes_per_task(trainer.shapes, trainer.settings, action_space(machines[0]))
         )
 
         checkpoints = Checkpoints(directory, record, interval) if directory else None
@@ -124,16 +127,19 @@ def carry_out(
             if finished:
                 return finished
         _announce(request, preparation, trainer, used, progress)
-        request.device.machine.warn_of_paper_scales()
-        enlarge = Enlarger(request.settings, request.given, noisy)
-        drive(trainer, checkpoints, progress=progress and devices.is_leader(), enlarge=enlarge)
+        request.noisy.machine.warn_of_paper_scales()
+        enlarger, shown = (
+            Enlarger(request.settings, request.given),
+            progress and devices.is_leader(),
+        )
+        drive(trainer, checkpoints, progress=shown, enlarger=enlarger, noisy=noisy)
 
         harvest, fronts, doubts = Harvest(trainer, preparation, noisy=noisy), [], []
-        runs_each = len(preparation.tasks) // len(machines)
+        tasks_each = len(preparation.tasks) // len(machines)
         for i, (asked, change) in enumerate(
             zip(request.machines(), request.changes(), strict=True)
         ):
-            rows = range(i * runs_each, (i + 1) * runs_each)
+            rows = range(i * tasks_each, (i + 1) * tasks_each)
             machine = with_measured_scales(asked, harvest.scales[rows[0]])
             points, own_doubts = baseline_points(machine, request.weights), []
             for row in rows:
@@ -160,8 +166,8 @@ def _restore(
     trainer: Trainer, machines: list[Machine], notes: dict[str, Any], state: Arrays
 ) -> None:
     if migration.is_format_1(notes):
-        by_run = [m for m in machines for _ in range(trainer.layout.runs // len(machines))]
-        migration.restore(trainer, notes, state, notes["request"]["settings"], by_run)
+        by_task = [m for m in machines for _ in range(trainer.layout.tasks // len(machines))]
+        migration.restore(trainer, notes, state, notes["request"]["settings"], by_task)
     else:
         trainer.restore(notes, state)
 
@@ -176,7 +182,7 @@ def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> li
             f"cannot resume {directory}: it holds cycles, but neither a checkpoint nor a record of "
             "their settings; `qtmjax report` shows them, and --overwrite starts again"
         )
-    return [store.load(folder) for folder in folders] if whole else []
+    return [load(folder) for folder in folders] if whole else []
 
 
 def _announce(
@@ -196,8 +202,9 @@ def _announce(
     common.say(
         f"{machine.name}: {sizes}preset {request.preset}, on {devices.describe(used)}", shown
     )
-    if None in (request.device.machine.p0, request.device.machine.sigma0):
-        common.say(f"measured scales: p0 = {machine.p0:g}, sigma0 = {machine.sigma0:g}", shown)
+    if np.isnan(scales_of(request.noisy.machine)).any():
+        scales = ", ".join(f"{name} = {getattr(machine, name):g}" for name in SCALES)
+        common.say(f"measured scales: {scales}", shown)
     if preparation.surveys:
         common.say(sizing.described(trainer.settings, preparation.surveys), shown)
     if trainer.position:

@@ -8,6 +8,7 @@ from qtmjax.results.points import Point
 from qtmjax.training.findings import Findings
 from qtmjax.training.settings import Settings
 
+# Each is a few times the threshold at which a sweep enlarges itself, so a good front gets none.
 POOR_FILTER = 0.05  # error, in usual sizes of a reading
 DISAGREEING = 0.03  # of the summed return
 STILL_RISING = 0.01  # of it, in the last round
@@ -48,7 +49,7 @@ def doubts(found: Findings, settings: Settings) -> Iterator[str]:
 
 
 def why_not_idle(found: Findings, settings: Settings, weight: int, *, noisy: bool) -> str | None:
-    """Say why one run's measurements do not support doing nothing at a weight, unless they do."""
+    """Say why one task's measurements do not support doing nothing at a weight, unless they do."""
     if found.measured[0, weight] > 0 and found.promising[0, weight]:
         return f"found no working cycle, though one measured as working; {TRY_HARDER}"
     if not settings.refinement.rounds:
@@ -65,9 +66,9 @@ def why_not_idle(found: Findings, settings: Settings, weight: int, *, noisy: boo
 def doubts_of_scores(
     points: Sequence[Point], measured: np.ndarray, best_wave: np.ndarray, *, noisy: bool
 ) -> Iterator[str]:
-    """Yield what the exact scores of one run's points hold against them.
+    """Yield what the exact scores of one task's points hold against them.
 
-    `measured` and `best_wave` are the returns that the run and the survey saw at each weight.
+    `measured` and `best_wave` are the returns that the task and the survey saw at each weight.
     """
     gains: dict[str, list[float]] = {}
     for point in points:

@@ -2,7 +2,6 @@
 
 import argparse
 
-import qtmjax
 from qtmjax.cli import common, process
 
 add_arguments = common.add_front
@@ -11,10 +10,9 @@ add_arguments = common.add_front
 def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
     process.reuse_compilations()
+
+    from qtmjax.api.baseline import baseline
+
     machine, out = common.machine_of(parsed, config), common.out_directory(parsed, "-baseline")
-    print(
-        qtmjax.baseline(
-            machine, config.table("sweep").get("c"), out=out, overwrite=parsed.overwrite
-        )
-    )
+    print(baseline(machine, config.table("sweep").get("c"), out=out, overwrite=parsed.overwrite))
     print(f"Results are in {out}")

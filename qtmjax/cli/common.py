@@ -7,9 +7,9 @@ import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qtmjax import checks
-from qtmjax.checks import InputError
 from qtmjax.files.config import Config, toml_value
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
 from qtmjax.training.settings import Settings
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ SWEEP_KEYS = ("c", "seeds", "seed", "preset")
 
 
 def add_machine(parser: argparse.ArgumentParser) -> None:
-    known = "qubit-fridge, oscillator-engine, two-level-engine, or file.py:name"
+    known = "a built-in name, as qubit-fridge, oscillator-engine, two-level-engine; or file.py:name"
     parser.add_argument("machine", metavar="MACHINE", help=known)
     parser.add_argument("--config", type=Path, metavar="FILE.toml", help="parameters and settings")
     parser.add_argument(
@@ -37,7 +37,8 @@ def add_machine(parser: argparse.ArgumentParser) -> None:
 
 def add_front(parser: argparse.ArgumentParser) -> None:
     add_machine(parser)
-    parser.add_argument("--c", type=float, nargs="+", help="weights (default: 0.40, 0.45 ... 1.00)")
+    weights = "{:.2f}, {:.2f} ... {:.2f}".format(*defaults.WEIGHTS[:2], defaults.WEIGHTS[-1])
+    parser.add_argument("--c", type=float, nargs="+", help=f"weights (default: {weights})")
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="for results (default: under runs/)"
     )
@@ -88,14 +89,14 @@ def machine_of(parsed: argparse.Namespace, config: Config) -> "Noisy":
     from qtmjax.machines import catalogue
     from qtmjax.machines.noisy import as_noisy
 
-    device = as_noisy(catalogue.find(parsed.machine))
+    noisy = as_noisy(catalogue.find(parsed.machine))
     with config.locating():
         Settings.require_known(learning_tables(config))
         noise = config.table("noise")
         for name in noise:
             checks.one_of("setting in [noise]:", name, ("flux", "control"))
         return dataclasses.replace(
-            device, machine=device.machine.replace(**config.table("machine")), **noise
+            noisy, machine=noisy.machine.replace(**config.table("machine")), **noise
         )
 
 

@@ -4,8 +4,8 @@ import argparse
 import json
 from pathlib import Path
 
-import qtmjax
 from qtmjax.cli import common, process
+from qtmjax.support import defaults
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,9 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--c",
         dest="weight",
         type=float,
-        default=1.0,
+        default=defaults.WEIGHT,
         metavar="C",
-        help="the weight in the return (default: 1)",
+        help="the weight in the return (default: %(default)g)",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -28,12 +28,14 @@ def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
     process.reuse_compilations()
 
-    from qtmjax.training.black_box import with_scales
+    from qtmjax.cycles.cycle_csv import read_cycle
+    from qtmjax.cycles.scoring import evaluate
+    from qtmjax.machines.surveying import with_scales
 
     machine = common.machine_of(parsed, config).machine
-    cycle = qtmjax.read_cycle(parsed.cycle, machine)
+    cycle = read_cycle(parsed.cycle, machine)
     machine = with_scales(machine)
-    scores = qtmjax.evaluate(machine, cycle, parsed.weight).as_dict()
+    scores = evaluate(machine, cycle, parsed.weight).as_dict()
     scores |= {"c": parsed.weight, "p0": machine.p0, "sigma0": machine.sigma0}
     if parsed.json:
         print(json.dumps(scores))

@@ -4,8 +4,8 @@ import argparse
 import ipaddress
 import os
 
-from qtmjax import checks
-from qtmjax.checks import InputError
+from qtmjax.support import checks
+from qtmjax.support.checks import InputError
 
 LAST_PORT = 65535
 

@@ -11,10 +11,10 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-import qtmjax
-from qtmjax.checks import InputError
 from qtmjax.cli import baseline, bench, cache, evaluate, optimize, process, report, sweep
-from qtmjax.results import plot_files
+from qtmjax.reports import plot_files
+from qtmjax.support.checks import InputError
+from qtmjax.support.version import __version__
 
 COMMANDS = {
     module.__name__.rpartition(".")[2]: module
@@ -31,7 +31,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = Parser(
         prog="qtmjax", description="Pareto-optimal cycles for quantum thermal machines."
     )
-    parser.add_argument("--version", action="version", version=f"qtmjax {qtmjax.__version__}")
+    parser.add_argument("--version", action="version", version=f"qtmjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
         summary = module.__doc__

@@ -2,13 +2,13 @@
 
 import argparse
 
-import qtmjax
 from qtmjax.cli import common, process
+from qtmjax.support import defaults
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_front(parser)
-    parser.add_argument("--seed", type=int, help="of the random starts (default: 0)")
+    parser.add_argument("--seed", type=int, help=f"of the random starts (default: {defaults.SEED})")
     parser.add_argument("--generations", type=int, metavar="N", help="search longer, or less long")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     common.add_device(parser)
@@ -17,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
     process.reuse_compilations()
+
+    from qtmjax.api.optimize import optimize
+
     machine, out = common.machine_of(parsed, config), common.out_directory(parsed, "-optimize")
     given = {
         "c": config.table("sweep").get("c"),
@@ -30,5 +33,5 @@ def run(parsed: argparse.Namespace) -> None:
         "overwrite": parsed.overwrite,
         "progress": not parsed.quiet,
     }
-    print(qtmjax.optimize(machine, out=out, **options))
+    print(optimize(machine, out=out, **options))
     print(f"Results are in {out}")

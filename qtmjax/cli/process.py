@@ -5,7 +5,7 @@ import math
 import os
 from pathlib import Path
 
-MOST_CORES_FOR_A_RUN = 8  # of the paper's size; each then has 64 samples of its batch
+MOST_CORES_FOR_A_TASK = 8  # of the paper's size; each then has 64 samples of its batch
 SHORTEST_COMPILATION = 0.2  # seconds; what compiles faster is not worth a file in the cache
 
 
@@ -13,25 +13,25 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cpu_devices(runs: int, cores: int, *, large: bool) -> int:
+def cpu_devices(tasks: int, cores: int, *, large: bool) -> int:
     """Return how many cores can work by themselves, with none waiting for a longer queue.
 
-    Single operations are too small to share among threads. Whole runs share well, and so does the
+    Single operations are too small to share among threads. Whole tasks share well, and so does the
     batch of a `large` agent, one with a history encoder.
     """
-    if runs > cores:
-        return math.ceil(runs / math.ceil(runs / cores))
-    return runs * (min(cores // runs, MOST_CORES_FOR_A_RUN) if large else 1)
+    if tasks > cores:
+        return math.ceil(tasks / math.ceil(tasks / cores))
+    return tasks * (min(cores // tasks, MOST_CORES_FOR_A_TASK) if large else 1)
 
 
-def use_cores(runs: int = 1, *, large: bool = False, own_machine: bool = False) -> None:
+def use_cores(tasks: int = 1, *, large: bool = False, own_machine: bool = False) -> None:
     """Show JAX a CPU device for each core that has work, unless the user has chosen."""
     import jax
 
     chosen = jax.config.values["jax_num_cpu_devices"] > 0
     if chosen or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    devices = cpu_devices(runs, _cores(), large=large)
+    devices = cpu_devices(tasks, _cores(), large=large)
     if devices > 1:
         with contextlib.suppress(RuntimeError):  # called from a program in which JAX already runs
             jax.config.update("jax_num_cpu_devices", devices)

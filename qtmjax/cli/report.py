@@ -9,12 +9,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(parsed: argparse.Namespace) -> None:
+    from qtmjax.api.front import load
     from qtmjax.files.directory import claimed
+    from qtmjax.reports import plot_files
     from qtmjax.results import store
 
     of_a_grid = sorted(path.parent for path in parsed.directory.glob("*=*/cycles.json"))
     for directory in of_a_grid or [parsed.directory]:
-        front = store.load(directory)
+        front = load(directory)
         print(f"{directory.name}\n{front}\n" if of_a_grid else front)
         with claimed(directory, reuse=True):
-            store.write_report(front, directory)
+            store.write_tables(front, directory)
+            plot_files.write(front, directory)

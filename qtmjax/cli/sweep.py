@@ -2,22 +2,32 @@
 
 import argparse
 
-from qtmjax import checks
 from qtmjax.cli import common, hosts, process
 from qtmjax.files.config import Config
+from qtmjax.support import checks, defaults
 from qtmjax.training import presets
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_front(parser)
-    parser.add_argument("--seeds", type=int, metavar="N", help="independent runs (default: 1)")
-    parser.add_argument("--seed", type=int, metavar="FIRST", help="the first seed (default: 0)")
-    parser.add_argument("--preset", help=f"{', '.join(presets.PRESETS)} (default: quick)")
+    parser.add_argument(
+        "--seeds", type=int, metavar="N", help=f"independent seeds (default: {defaults.SEEDS})"
+    )
+    parser.add_argument(
+        "--seed", type=int, metavar="FIRST", help=f"the first seed (default: {defaults.SEED})"
+    )
+    parser.add_argument(
+        "--preset", help=f"{', '.join(presets.PRESETS)} (default: {defaults.PRESET})"
+    )
     parser.add_argument("--steps", type=int, metavar="N", help="training steps of one environment")
     parser.add_argument("--no-refine", action="store_true", help="stop at the agent's own cycles")
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
     parser.add_argument(
-        "--checkpoint-every", type=float, default=30, metavar="SECONDS", help="default: 30"
+        "--checkpoint-every",
+        type=float,
+        default=defaults.CHECKPOINT_SECONDS,
+        metavar="SECONDS",
+        help="default: %(default)g",
     )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     common.add_device(parser)
@@ -26,14 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _use_cores(config: Config, *, own_machine: bool) -> None:
     sweep = config.table("sweep")
-    runs = checks.whole_number("seeds", sweep.get("seeds", 1), least=1, most=checks.MOST_SEEDS)
+    tasks = checks.whole_number(
+        "seeds", sweep.get("seeds", defaults.SEEDS), least=1, most=checks.MOST_SEEDS
+    )
     for values in config.table("grid").values():
-        runs *= len(values) if isinstance(values, list) else 1
+        tasks *= len(values) if isinstance(values, list) else 1
     paper = sweep.get("preset") == "paper"
     if not config.table("agent").get("shared", not paper):
-        runs *= len(checks.weights(sweep.get("c")))
+        tasks *= len(checks.weights(sweep.get("c")))
     large = config.table("agent").get("memory", "history" if paper else "filter") == "history"
-    process.use_cores(runs, large=large, own_machine=own_machine)
+    process.use_cores(tasks, large=large, own_machine=own_machine)
 
 
 def run(parsed: argparse.Namespace) -> None:
@@ -44,9 +56,9 @@ def run(parsed: argparse.Namespace) -> None:
             _use_cores(config, own_machine=".py:" in parsed.machine)
 
     from qtmjax.api.request import Request
+    from qtmjax.api.scan import Scan
     from qtmjax.api.sweep import carry_out
-    from qtmjax.results.scan import Scan
-    from qtmjax.training import devices
+    from qtmjax.runtime import devices
 
     machine = common.machine_of(parsed, config)
     with config.locating():

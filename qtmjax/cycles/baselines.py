@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import optimize
 
-from qtmjax.checks import NoLimitCycleError
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import evaluate
 from qtmjax.machines.base import Machine
-from qtmjax.machines.oscillator import OscillatorEngine
-from qtmjax.machines.qubit import QubitFridge
+from qtmjax.machines.builtin.oscillator import OscillatorEngine
+from qtmjax.machines.builtin.qubit import QubitFridge
+from qtmjax.support.checks import NoLimitCycleError
+from qtmjax.terms import OBJECTIVES, prices, scales_of
 
 TRAPEZOID_SAMPLES = 1024
 RAMP_SAMPLES = 64
@@ -67,8 +68,8 @@ def _tuned(
         try:
             score = evaluate(machine, family(trials[0] * np.exp(logs)))
         except NoLimitCycleError:
-            return np.full(2, np.nan)
-        return np.array([score.power, -score.entropy_production]) / [machine.p0, machine.sigma0]
+            return np.full(len(OBJECTIVES), np.nan)
+        return score._objectives / scales_of(machine)
 
     def loss(logs: np.ndarray, mix: np.ndarray) -> float:
         return -np.nan_to_num(objectives(logs) @ mix, nan=UNSETTLED)
@@ -77,11 +78,11 @@ def _tuned(
     bounds = optimize.Bounds(points.min(0), points.max(0))
     values = np.array([objectives(point) for point in points])
     usual = np.abs(values[np.isfinite(values).all(1)])
-    usual = np.median(usual, axis=0) if len(usual) else np.ones(2)
+    usual = np.median(usual, axis=0) if len(usual) else np.ones(len(OBJECTIVES))
 
     def polished(c: float, starts: int) -> np.ndarray:
         nonlocal points, values
-        mix = np.array([c, 1 - c])
+        mix = prices(c)
         mix = mix / (mix @ usual or 1)  # the optimiser's tolerance is absolute
         for start in points[np.argsort(-values @ mix)[:starts]]:
             found = optimize.minimize(loss, start, (mix,), "SLSQP", bounds=bounds, tol=1e-8).x

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import entr
 
-from qtmjax import precision
-from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.limit_cycle import limit_cycle
+from qtmjax.machines.builtin.qubit import QubitFridge
 from qtmjax.machines.period import step_maps
-from qtmjax.machines.qubit import QubitFridge
+from qtmjax.support import precision
+from qtmjax.support.checks import InputError
 
 FEWEST_SAMPLES = 2048  # in a period
 

@@ -4,14 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import numpy as np
 
-from qtmjax import checks
-from qtmjax.checks import InputError
 from qtmjax.periodic.candidates import Candidate
+from qtmjax.support import checks
+from qtmjax.support.checks import InputError
 from qtmjax.terms import BATHS, Terms
 
 SAME = 1e-3  # scaled controls this close count as a repeat
+SLACK = 1e-6  # of the range, for controls that were stored in single precision
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class Cycle:
         if self.bath is not None and not terms.switchable:
             raise InputError("both baths of this machine are always coupled: leave out the bath")
         low, high = np.ravel(terms.u_min), np.ravel(terms.u_max)
-        slack = 1e-6 * (high - low)  # for controls that were stored in single precision
+        slack = SLACK * (high - low)
         for step, k in np.argwhere((u < low - slack) | (u > high + slack))[:1]:
             raise InputError(
                 f"{place(step)}: u = {u[step, k]:.9g} is outside [{low[k]:.9g}, {high[k]:.9g}]"
@@ -99,6 +101,7 @@ def _finite(name: str, values: Any) -> np.ndarray:
 
 def from_candidate(terms: Terms, candidate: Candidate, hold: int = 1) -> Cycle | None:
     """Return the shortest period of the cycle in physical units, or None if it is not finite."""
+    chex.assert_shape(candidate.x, (len(candidate.bath), terms.controls))
     x, bath = (np.asarray(part)[: int(candidate.period)] for part in candidate[:2])
     if not np.isfinite(x).all():
         return None

@@ -11,19 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax import compiling, precision, pytrees
-from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle, from_candidate
-from qtmjax.machines import table
 from qtmjax.machines.base import Machine
-from qtmjax.machines.operators import sample_points
+from qtmjax.machines.lindblad import table
+from qtmjax.machines.lindblad.operators import sample_points
+from qtmjax.machines.lindblad.table import Table
 from qtmjax.machines.period import step_maps
-from qtmjax.machines.table import Table
 from qtmjax.periodic import search
-from qtmjax.terms import Action
+from qtmjax.support import compiling, precision, pytrees
+from qtmjax.support.checks import InputError
+from qtmjax.terms import OBJECTIVES, Action, prices, scales_of
 
 CELLS = {1: 2048, 2: 128}  # along each control, of a table with straight lines between its nodes
 MOST_TABLE_BYTES = 100e6
+FLUXES = 2  # outputs of a machine's step
 POPULATION = 256
 CLIMB_STEPS = 50
 COPIES = 4  # of the step maps of the whole population, which a gradient holds
@@ -97,15 +98,11 @@ def search_model(
 ) -> Iterator[list[Cycle | None]]:
     """Yield the best cycle at each weight after every generation, without end."""
     # The model's outputs are the two heat fluxes, and the return is linear in them.
-    flux, c = np.eye(2), np.array(weights)[:, None]
-    power, entropy = (
-        machine.power(*flux) / machine.p0,
-        machine.entropy_production(*flux) / machine.sigma0,
-    )
-    mixes = c * power - (1 - c) * entropy
+    by_flux = np.array([each.value(machine, *np.eye(FLUXES)) for each in OBJECTIVES])
+    mixes = (prices(np.array(weights))[..., None] * (by_flux / scales_of(machine)[:, None])).sum(1)
     mixes = (mixes / np.abs(mixes).sum(1, keepdims=True)).astype(np.float32)
     with precision.float32():
-        empty = search.empty_archive(len(weights), longest, machine.controls)
+        empty = search.empty_archive(len(weights), longest, machine.controls, FLUXES)
         archive, model = jax.device_put((jax.device_get(empty), model_of(machine)), device)
     generation = _generation(device.platform, machine.baths)
     for count in itertools.count():

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtmjax.checks import NoLimitCycleError
 from qtmjax.machines.base import Machine
+from qtmjax.support.checks import NoLimitCycleError
 
 ROUND_OFF = 8 * np.finfo(float).eps  # of each number in the map of a step
 LEAST_DAMPING = 1e-12  # in a period, below which a state is taken to last for ever

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from qtmjax import checks
-from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.limit_cycle import LimitCycle, limit_cycle
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.terms import Terms
-from qtmjax.training.black_box import with_scales
+from qtmjax.machines.surveying import with_scales
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
+from qtmjax.terms import OBJECTIVES, Terms, prices, scales_of
 
 # `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
 # below this share both of p0 and of the cold temperature over dt: either alone may be too large.
@@ -41,6 +41,10 @@ class Score:
         return 0.0 if -self._least_flux * self.machine.beta_cold <= found <= 0 else found
 
     @property
+    def _objectives(self) -> list[float]:
+        return [float(each.value(self.machine, self.j_hot, self.j_cold)) for each in OBJECTIVES]
+
+    @property
     def _least_flux(self) -> float:
         m = self.machine
         return ROUNDING * min(float(m.p0 or 0), 1 / float(m.beta_cold) / float(m.dt))
@@ -58,7 +62,7 @@ class Score:
         if isinstance(m, Machine):
             m.warn_of_paper_scales()
             m = with_scales(m)
-        return float(self.c * self.power / m.p0 - (1 - self.c) * self.entropy_production / m.sigma0)
+        return float((prices(self.c) * self._objectives / scales_of(m)).sum())
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, "weighted_return" if name == "return" else name)
@@ -72,7 +76,7 @@ class Score:
         return f"Score(c={self.c:g}, {', '.join(shown)})"
 
 
-def evaluate(machine: Machine | Noisy, cycle: Cycle, c: float = 1.0) -> Score:
+def evaluate(machine: Machine | Noisy, cycle: Cycle, c: float = defaults.WEIGHT) -> Score:
     """Score a cycle in its limit cycle, in float64 and without noise.
 
     Raises `NoLimitCycleError` if repeating it does not settle the machine.

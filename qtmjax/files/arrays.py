@@ -1,6 +1,5 @@
 """Named arrays with notes in JSON, in one versioned `.npz` file that holds no pickles."""
 
-import functools
 import json
 import zipfile
 import zlib
@@ -8,11 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from qtmjax.checks import InputError
 from qtmjax.files.atomic import replacing
+from qtmjax.support.checks import InputError
 
 FORMAT = 2
 
@@ -58,28 +56,3 @@ def load(path: Path) -> tuple[dict[str, Any], Arrays]:
         raise DamagedFileError(f"{path} is damaged or cut short ({error})") from None
     require_format(notes.pop("format", None), path)
     return notes, arrays
-
-
-def _name(prefix: str, path: tuple[Any, ...]) -> str:
-    return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}".rstrip("/")
-
-
-def flattened(tree: Any, prefix: str) -> Arrays:
-    return {_name(prefix, path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def unflattened(like: Any, arrays: Arrays, prefix: str) -> Any:
-    """Return a tree of the form of `like`, with its leaves taken from `arrays`."""
-    try:
-        return jax.tree.map_with_path(lambda path, _: arrays[_name(prefix, path)], like)
-    except KeyError as missing:
-        raise DamagedFileError(f"the stored arrays lack {missing}") from None
-
-
-def nested(arrays: Arrays) -> dict[str, Any]:
-    """Return the arrays as dictionaries within dictionaries, by the parts of their names."""
-    tree: dict[str, Any] = {}
-    for name, array in arrays.items():
-        *branches, leaf = name.split("/")
-        functools.reduce(lambda node, key: node.setdefault(key, {}), branches, tree)[leaf] = array
-    return tree

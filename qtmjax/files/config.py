@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from qtmjax.checks import InputError
 from qtmjax.files.text import lines_of
+from qtmjax.support.checks import InputError
 
 DECIMAL = re.compile(r"([+-]?)(\d*)[.,](\d*)(e[+-]?\d+)?")
 WORD = re.compile(r"(?!(true|false|nan|inf)$)[a-z][a-z-]*")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import filelock
 
-from qtmjax.checks import InputError
 from qtmjax.files import lock
+from qtmjax.support.checks import InputError
 
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")  # the newest first
 RESULTS = ("cycles.json", "run.json", "front.csv", "agent.npz")
@@ -16,7 +16,7 @@ RESULTS = ("cycles.json", "run.json", "front.csv", "agent.npz")
 
 def contents(directory: Path) -> str | None:
     """Say what of ours is in the directory or, after a scan, in those inside it."""
-    for names, what in ((CHECKPOINTS, "an unfinished run"), (RESULTS, "results")):
+    for names, what in ((CHECKPOINTS, "an unfinished sweep"), (RESULTS, "results")):
         if any(
             next(directory.glob(f"{inner}{name}"), None) for name in names for inner in ("", "*=*/")
         ):
@@ -26,14 +26,14 @@ def contents(directory: Path) -> str | None:
 
 @contextlib.contextmanager
 def claimed(directory: Path, *, reuse: bool) -> Iterator[None]:
-    """Hold the directory for one run. It comes free again, however the process ends."""
+    """Hold the directory for one command. It comes free again, however the process ends."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=directory, buffering=0) as probe:
             probe.write(b"probe")
         held = lock.acquire(directory)
     except filelock.Timeout:
-        raise InputError(f"another run is using {directory}") from None
+        raise InputError(f"another command is using {directory}") from None
     except FileExistsError:
         raise InputError(f"cannot write to {directory}: it is a file, not a directory") from None
     except OSError as error:

@@ -10,7 +10,7 @@ import filelock
 # The last is the kernel's own ENOTSUPP, which Python does not name.
 NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524}
 LEASE_SECONDS = 30.0  # outlasts a stall of a shared file system, and hardly delays a resumed job
-RENEWALS_PER_LEASE = 15  # a second run is refused at the first renewal that it sees
+RENEWALS_PER_LEASE = 15  # a second command is refused at the first renewal that it sees
 
 
 def acquire(directory: Path) -> filelock.BaseFileLock:
@@ -33,7 +33,7 @@ def _lease(marker: Path) -> filelock.BaseFileLock:
         lease_duration=LEASE_SECONDS,
         heartbeat_interval=LEASE_SECONDS / RENEWALS_PER_LEASE,
         on_compromise=lambda _: warnings.warn(
-            f"lost the lock on {marker.parent}: another run may be writing there", stacklevel=1
+            f"lost the lock on {marker.parent}: another command may be writing there", stacklevel=1
         ),
     )
     found = _last_renewal(marker)

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from qtmjax.checks import InputError
+from qtmjax.support.checks import InputError
 
 LARGEST_FILE = 200_000_000  # bytes
 

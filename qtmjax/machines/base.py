@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qtmjax import checks, pytrees
-from qtmjax.checks import InputError
 from qtmjax.machines import period
 from qtmjax.periodic.affine import StepMap
-from qtmjax.terms import BATHS, POWERS_OF_ENERGY, Action, Terms
+from qtmjax.support import checks, pytrees
+from qtmjax.support.checks import InputError
+from qtmjax.terms import BATHS, POWERS_OF_ENERGY, SCALES, Action, Terms
 
 State = Float[Array, " n"]
 HeatFlux = Float[Array, "2"]  # the means over a step of (J_hot, J_cold), out of the baths
@@ -129,7 +129,7 @@ class Machine(Terms):
     def warn_of_paper_scales(self) -> None:
         """Warn if a built-in machine is in other units, and `p0` or `sigma0` is the paper's."""
         paper: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(self)}
-        stale = [name for name in ("p0", "sigma0") if getattr(self, name) == paper[name]]
+        stale = [name for name in SCALES if paper[name] and getattr(self, name) == paper[name]]
         if not (self.energies and stale):
             return
 

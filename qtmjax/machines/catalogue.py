@@ -1,19 +1,29 @@
 """Finding a machine by its name, or in a Python file."""
 
+import importlib
+import inspect
+import pkgutil
 import runpy
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 
-from qtmjax import checks
-from qtmjax.checks import InputError
+from qtmjax.machines import builtin
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
-from qtmjax.machines.oscillator import OscillatorEngine
-from qtmjax.machines.qubit import QubitFridge
-from qtmjax.machines.two_level import TwoLevelEngine
+from qtmjax.support import checks
+from qtmjax.support.checks import InputError
 
-BUILT_IN = {kind.name: kind for kind in (QubitFridge, OscillatorEngine, TwoLevelEngine)}
+
+def _built_in() -> Iterator[type[Machine]]:
+    for file in pkgutil.iter_modules(builtin.__path__, f"{builtin.__name__}."):
+        for _, kind in inspect.getmembers(importlib.import_module(file.name), inspect.isclass):
+            if issubclass(kind, Machine) and kind.__module__ == file.name:
+                yield kind
+
+
+BUILT_IN = {kind.name: kind for kind in _built_in()}
 
 
 def find(name: str) -> Machine | Noisy:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import random
 from jaxtyping import Array
 
-from qtmjax import checks, pytrees
-from qtmjax.checks import InputError
 from qtmjax.machines.base import HeatFlux, Machine, State
+from qtmjax.support import checks, pytrees
+from qtmjax.support.checks import InputError
 from qtmjax.terms import Action, known_values
 
 
@@ -64,13 +64,13 @@ def as_noisy(machine: Machine | Noisy) -> Noisy:
     raise InputError(f"expected a machine, such as qtmjax.QubitFridge(), got {machine!r}")
 
 
-def together_in_own_units(devices: Sequence[Noisy], *, whole_state: bool = False) -> list[Noisy]:
+def together_in_own_units(grid: Sequence[Noisy], *, whole_state: bool = False) -> list[Noisy]:
     """Return `in_own_units` of the machines of a grid, with shapes that `pytrees.stack` takes."""
-    machines = [device.machine for device in devices]
+    machines = [noisy.machine for noisy in grid]
 
-    def converted(device: Noisy, own: Machine) -> Noisy:
-        given = device.machine
+    def converted(noisy: Noisy, own: Machine) -> Noisy:
+        given = noisy.machine
         stretch = np.subtract(own.u_max, own.u_min) / np.subtract(given.u_max, given.u_min)
-        return Noisy(own, device.flux * float(given.dt) ** 2, device.control * stretch)
+        return Noisy(own, noisy.flux * float(given.dt) ** 2, noisy.control * stretch)
 
-    return list(map(converted, devices, machines[0]._together_in_own_units(machines, whole_state)))
+    return list(map(converted, grid, machines[0]._together_in_own_units(machines, whole_state)))

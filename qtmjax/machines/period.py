@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qtmjax import precision, pytrees
+from qtmjax.support import precision, pytrees
 from qtmjax.terms import Action
 
 BLOCK = 256  # steps mapped at once: one size, so one compilation

@@ -1,30 +1,33 @@
 """Affine steps, and the limit cycle of a sequence of them.
 
-A step map is a matrix with n + 2 rows and n + 1 columns. Applied to (state, 1) it gives the
-next state, followed by two outputs: the heat fluxes of a machine, or the agent's two objectives.
+A step map is a matrix with n + 1 columns. Applied to (state, 1) it gives the next state, followed
+by some outputs: the heat fluxes of a machine, or the objectives that a filter predicts.
 Products are elementwise or ask for full precision, since a GPU's default matmul keeps ten bits.
 """
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-StepMap = Float[Array, "*batch n+2 n+1"]
-Outputs = Float[Array, "*batch 2"]
+StepMap = Float[Array, "*batch n+outputs n+1"]
+Outputs = Float[Array, "*batch outputs"]
 
-FORGOTTEN = 1e-4  # of the start, after 1024 periods, in a cycle that counts as settling
+DOUBLINGS = 10  # of the period, to 1024 of them: no run that measures a cycle is longer
+FORGOTTEN = 1e-4  # of the start by then, in a cycle that counts as settling
+ELEMENTWISE_COLUMNS = 10  # up to here, fused sums beat a call to a matmul
 
 
 def apply(step_map: StepMap, state: Float[Array, "*batch n"]) -> tuple[Array, Outputs]:
     """Return the next state and the outputs."""
     result = (step_map[..., :-1] * state[..., None, :]).sum(-1) + step_map[..., -1]
-    return result[..., :-2], result[..., -2:]
+    return result[..., : state.shape[-1]], result[..., state.shape[-1] :]
 
 
 def _product(a: Array, b: Array) -> Array:
-    if b.shape[-1] > 10:
+    if b.shape[-1] > ELEMENTWISE_COLUMNS:
         return jnp.matmul(a, b, precision="highest")
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
@@ -47,11 +50,11 @@ def _resolvent(a: Float[Array, "n n"], periods: Array) -> tuple[Array, Array, Ar
         early = jnp.where(2**i <= periods, power, early)
         return series + _product(power, series), _product(power, power), early
 
-    return jax.lax.fori_loop(0, 10, double, (jnp.eye(len(a), dtype=a.dtype), a, a))
+    return jax.lax.fori_loop(0, DOUBLINGS, double, (jnp.eye(len(a), dtype=a.dtype), a, a))
 
 
 def limit_cycle(
-    step_maps: Float[Array, "steps n+2 n+1"], period: Array, patience: int = 0
+    step_maps: Float[Array, "steps n+outputs n+1"], period: Array, patience: int = 0
 ) -> LimitCycle:
     """Repeat the first `period` steps for ever. The transient is that after about `patience` steps.
 
@@ -59,8 +62,9 @@ def limit_cycle(
     Lagrangian is stationary in both, so one cheap pass over the steps gives the mean's exact
     derivatives.
     """
+    chex.assert_rank(step_maps, 3)
     n = step_maps.shape[-1] - 1
-    idle = jnp.eye(n + 2, n + 1).at[n, n].set(0)
+    idle = jnp.eye(*step_maps.shape[1:]).at[n, n].set(0)
     step_maps = jnp.where((jnp.arange(len(step_maps)) < period)[:, None, None], step_maps, idle)
 
     def compose(total: Array, step_map: Array) -> tuple[Array, None]:

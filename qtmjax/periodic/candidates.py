@@ -8,6 +8,9 @@ from jax import random
 from jaxtyping import Array, Float, Int
 
 EDITS = 3  # chances to change a cycle, in one mutation
+SHAKES = [0.0, 0.0, 0.05, 0.25]  # of all the controls; half of the children keep their parent's
+OVERSHOOT = 1.3  # of the range, before clipping: good cycles often sit at its ends
+LEAST_JUMP = 0.05  # that any step counts as, so that a flat stretch is sometimes edited too
 
 
 class Candidate(NamedTuple):
@@ -52,7 +55,7 @@ def mutated(key: Array, parent: Candidate, baths: int) -> Candidate:
     keys = random.split(key)
     dice = random.uniform(keys[0], (EDITS + 1, 6 + parent.x.shape[-1]))
     child = jax.lax.scan(lambda cycle, row: (_edited(row, cycle, baths), None), parent, dice[1:])[0]
-    shake = any_of([0.0, 0.0, 0.05, 0.25], dice[0, 0])
+    shake = any_of(SHAKES, dice[0, 0])
     return child._replace(x=(child.x + shake * random.normal(keys[1], child.x.shape)).clip(-1, 1))
 
 
@@ -67,7 +70,7 @@ def _by_odds(odds: Array, die: Array) -> Array:
 
 def _control(dice: Array) -> Array:
     """Return random controls, often at an end of the range."""
-    return (2.6 * dice - 1.3).clip(-1, 1)
+    return (2 * OVERSHOOT * dice - OVERSHOOT).clip(-1, 1)
 
 
 def _edited(dice: Array, cycle: Candidate, baths: int) -> Candidate:
@@ -79,7 +82,7 @@ def _edited(dice: Array, cycle: Candidate, baths: int) -> Candidate:
 
     # Edits matter most near a switch of bath or a jump of the control.
     before = (step - 1) % period
-    jump = (bath != bath[before]) + jnp.abs(x - x[before]).max(-1) + 0.05
+    jump = (bath != bath[before]) + jnp.abs(x - x[before]).max(-1) + LEAST_JUMP
     where = _by_odds(jnp.where(step < period, jump, 0), dice[1])
     where = (where + any_of([-2, -1, -1, -1, 0, 0, 0, 1, 2], dice[2])) % period
     x = jnp.where((new_action & (step == where))[:, None], _control(dice[6:]), x)

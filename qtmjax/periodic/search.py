@@ -8,22 +8,27 @@ cycle is tried at all the weights.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax import pytrees
 from qtmjax.periodic import affine, candidates
 from qtmjax.periodic.candidates import Candidate
+from qtmjax.support import pytrees
 
 Model = Callable[[Array, Array], affine.StepMap]  # of scaled controls and baths, step by step
-Mixes = Float[Array, "weights 2"]  # the worth of each output, at each weight
+Mixes = Float[Array, "weights outputs"]  # the worth of each output, at each weight
 
 UNSETTLED = -1e30  # the outputs of a cycle that has no limit cycle, or is not believed
 FLAT = 1e-8  # a slope that is round-off, where a model's outputs in one step are about 1
 EQUALLY_GOOD = 1.5e-3  # the share of its worth by which a cycle must beat one of half its period
+ABOUT_HALF = 0.6  # a doubled period may have lost or gained a few steps since
+DEMOTION = 0.05  # of the worth of such a double: enough to rank it below the other good cycles
+FRESH_RATE = 0.15  # of a climb, in scaled controls a step: a newcomer has far to go
+CHILD_RATES = [0.01, 0.04, FRESH_RATE]  # a child may need only polish, or may have been shaken
 UNMEASURABLE = 0.05  # of a mean: a run that ends with a larger transient cannot check the cycle
 
 
@@ -49,12 +54,12 @@ class Archive(NamedTuple):
     """The best cycle so far for each weight and period."""
 
     cycles: Candidate
-    outputs: Float[Array, "weights longest 2"]
+    outputs: Float[Array, "weights longest outputs"]
 
 
-def empty_archive(weights: int, longest: int, controls: int) -> Archive:
+def empty_archive(weights: int, longest: int, controls: int, outputs: int) -> Archive:
     cycles = candidates.blank((weights, longest), longest, controls)
-    return Archive(cycles, jnp.full((weights, longest, 2), UNSETTLED))
+    return Archive(cycles, jnp.full((weights, longest, outputs), UNSETTLED))
 
 
 def outputs_of(model: Model, cycle: Candidate, belief: Belief = ANYTHING) -> affine.Outputs:
@@ -82,7 +87,7 @@ def climbed(
         return ((x + size * jnp.nan_to_num(direction)).clip(-1, 1), moments, best), None
 
     sizes = rate * jnp.cos(jnp.linspace(0, 1.4, steps + 1)) ** 2
-    start = cycle.x, adam.init(cycle.x), (cycle.x, jnp.full(2, UNSETTLED, cycle.x.dtype))
+    start = cycle.x, adam.init(cycle.x), (cycle.x, jnp.full(len(mix), UNSETTLED, cycle.x.dtype))
     x, outputs = jax.lax.scan(ascend, start, sizes)[0][2]
     return cycle._replace(x=x), outputs
 
@@ -109,9 +114,9 @@ def rescored(archive: Archive, model: Model, belief: Belief) -> Archive:
 
 def favour_short(worth: Float[Array, "*batch cycles"], period: Array) -> Array:
     """Rank a cycle well down if one of about half its period, or less, is equally good."""
-    shorter = period[..., None, :] <= 0.6 * period[..., None]
+    shorter = period[..., None, :] <= ABOUT_HALF * period[..., None]
     as_good = worth[..., None, :] >= (worth - EQUALLY_GOOD * jnp.abs(worth))[..., None]
-    return worth - 0.05 * jnp.abs(worth) * (shorter & as_good).any(-1)
+    return worth - DEMOTION * jnp.abs(worth) * (shorter & as_good).any(-1)
 
 
 def leaders(archive: Archive, mixes: Mixes, count: int) -> Candidate:
@@ -134,6 +139,7 @@ def generation(
 ) -> Archive:
     """Breed, climb and archive a population, of which a share `newcomers` starts afresh."""
     weights, longest, _, controls = archive.cycles.x.shape
+    chex.assert_shape(mixes, (weights, archive.outputs.shape[-1]))
     ranked = leaders(archive, mixes, longest)
 
     def offspring(key: Array) -> tuple[Candidate, Array]:
@@ -146,7 +152,7 @@ def generation(
         fresh = candidates.two_strokes(keys[2], longest, controls, baths)
         afresh = dice[3] < newcomers
         child = jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child)
-        rate = jnp.where(afresh, 0.15, candidates.any_of([0.01, 0.04, 0.15], dice[4]))
+        rate = jnp.where(afresh, FRESH_RATE, candidates.any_of(CHILD_RATES, dice[4]))
         return climbed(model, child, mixes[weight], rate, climb_steps, belief)
 
     return with_cycles(archive, *jax.vmap(offspring)(random.split(key, population)), mixes)

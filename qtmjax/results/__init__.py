@@ -1,1 +1,1 @@
-"""The Pareto front, its files, its plots and its table."""
+"""What was found, and its stored form."""

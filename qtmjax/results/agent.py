@@ -7,26 +7,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from qtmjax import checks, precision, pytrees
-from qtmjax.agent.filter import Filter
 from qtmjax.agent.memory import Memory
-from qtmjax.agent.networks import FilterMaps
-from qtmjax.checks import InputError
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
+from qtmjax.probing.filter import FilterMaps
+from qtmjax.runtime import migration, stored
+from qtmjax.support import checks, precision, pytrees
+from qtmjax.support.checks import InputError
 from qtmjax.terms import Terms, terms_from
-from qtmjax.training import cycle_stages, migration
-from qtmjax.training.run import Task
+from qtmjax.training import cycle_stages
 from qtmjax.training.settings import Settings
+from qtmjax.training.task import Task
 
 _periods_of_policy = jax.jit(cycle_stages.periods_of_policy, static_argnums=4)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Agent:
-    """The best policies of a sweep and their memories, one row for each run."""
+    """The best policies of a sweep and their memories, one row for each task."""
 
     settings: Settings
     terms: Terms
@@ -34,9 +34,7 @@ class Agent:
     weights: list[list[float]]
     memory: Memory
     policy: Any
-    sees_physical_state: bool = (
-        False  # as in format 1, and not the state in the machine's own units
-    )
+    sees_physical_state: bool = False  # as in format 1, and not that in the machine's own units
 
     def cycle(self, c: float, seed: int | None = None, machine: Machine | None = None) -> Cycle:
         """Return a period of the deterministic policy at weight `c`, trained on or not.
@@ -58,12 +56,12 @@ class Agent:
         if self.settings.agent.memory == "state" and machine is None:
             raise InputError("this agent is shown the state: give the machine too")
         memory, policy = pytrees.pick((self.memory, self.policy), rows[0])
-        device = None
+        simulator = None
         if machine is not None and self.settings.agent.memory == "state":
-            device = Noisy(machine).in_own_units(whole_state=True)
+            simulator = Noisy(machine).in_own_units(whole_state=True)
             if self.sees_physical_state:
                 memory = migration.in_own_state(memory, migration.state_ratio(machine))
-        task = Task.of(self.terms, [c], seed, device=device).in_float32()
+        task = Task.of(self.terms, [c], seed, machine=simulator).in_float32()
         settings = pytrees.with_floats(self.settings, np.float32)
         with precision.float32():
             best = jax.device_get(_periods_of_policy(task, settings, memory, policy, 1))
@@ -80,21 +78,16 @@ def save(agent: Agent, path: Path) -> None:
     notes = {"settings": dataclasses.asdict(agent.settings), **agent.terms.as_dict()}
     notes |= {"seeds": agent.seeds, "weights": agent.weights}
     notes |= {"sees_physical_state": agent.sees_physical_state}
-    arrays.save(
-        path, notes, arrays.flattened({"memory": agent.memory, "policy": agent.policy}, "agent")
-    )
+    memory = stored.flattened(agent.memory, stored.AGENT_MEMORY)
+    arrays.save(path, notes, memory | stored.flattened(agent.policy, stored.AGENT_POLICY))
 
 
 def load(path: Path) -> Agent:
-    notes, stored = arrays.load(path)
+    notes, found = arrays.load(path)
     settings = Settings().updated(notes["settings"])
     terms = terms_from(notes["mode"], notes["switchable"], notes["parameters"])
-    tree = arrays.nested(stored)["agent"]
-    rows = len(notes["seeds"])
-    memory = {"filter": None, "tolerance": np.ones(rows, np.float32)} | tree["memory"]
-    if memory["filter"]:
-        network = FilterMaps(settings.filter.size, settings.filter.width)
-        parts = {"audible": np.ones((rows, terms.baths), np.float32)} | memory["filter"]
-        memory["filter"] = Filter(network, terms.baths, **parts)
+    found = migration.agent_arrays(found, len(notes["seeds"]), terms.baths)
+    network = FilterMaps(settings.filter.size, settings.filter.width)
+    parts = stored.memory(found, network, terms.baths), stored.weights(found, stored.AGENT_POLICY)
     labels, physical = (notes["seeds"], notes["weights"]), notes.get("sees_physical_state", True)
-    return Agent(settings, terms, *labels, Memory(**memory), tree["policy"], physical)
+    return Agent(settings, terms, *labels, *parts, physical)

@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 
-from qtmjax.checks import NoLimitCycleError
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import Score, evaluate
 from qtmjax.machines.base import Machine
+from qtmjax.support.checks import NoLimitCycleError
 
 AGENTS = ("sac", "sac-state")
 BASELINES = ("trapezoid", "otto")

@@ -10,14 +10,14 @@ from qtmjax.results.points import Point
 
 
 class Summary(NamedTuple):
-    """One method at one weight, over the seeds. Failed runs count in the mean."""
+    """One method at one weight, over the seeds. Failed seeds count in the mean."""
 
     method: str
     c: float
-    runs: int
+    runs: int  # the number of seeds
     failed: int
     idle: int
-    mean: float  # of the return; a run with nothing to score counts as 0
+    mean: float  # of the return; a seed with nothing to score counts as 0
     spread: float  # the standard deviation
     best: Point
 

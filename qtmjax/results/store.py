@@ -6,14 +6,14 @@ import json
 from pathlib import Path
 from typing import Any
 
-from qtmjax.checks import InputError
+from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import Score
-from qtmjax.files import arrays, atomic, cycle_csv
+from qtmjax.files import arrays, atomic
 from qtmjax.results import agent as agents
-from qtmjax.results import plot_files
-from qtmjax.results.front import QUANTITIES, Front
 from qtmjax.results.points import METHODS, Point
+from qtmjax.results.record import QUANTITIES, Record
+from qtmjax.support.checks import InputError
 from qtmjax.terms import terms_from
 
 
@@ -31,8 +31,8 @@ def _cycle_file(point: Point) -> str:
     return f"cycles/{point.method}_c{c}_seed{point.seed}.csv"
 
 
-def write(front: Front, directory: Path) -> None:
-    """Write every file. run.json marks the results as complete, and only the plots follow it."""
+def write(front: Record, directory: Path) -> None:
+    """Write every file but the plots. run.json comes last, and marks the results as complete."""
     (directory / "run.json").unlink(missing_ok=True)
     entries = {
         "cycles": [_entry(point) for point in front.points if point.cycle],
@@ -47,7 +47,6 @@ def write(front: Front, directory: Path) -> None:
     ]
     atomic.write_text(directory / "cycles.json", "{" + ",\n ".join(lines) + "}\n")
 
-    plot_files.remove(directory)
     for stale in ("curves.npz", "agent.npz"):
         (directory / stale).unlink(missing_ok=True)
     for method in METHODS:
@@ -57,20 +56,13 @@ def write(front: Front, directory: Path) -> None:
         arrays.save(directory / "curves.npz", {}, front.curves)
     if front.agent:
         agents.save(front.agent, directory / "agent.npz")
-    _write_tables(front, directory)
+    write_tables(front, directory)
     atomic.write_text(
         directory / "run.json", json.dumps({"format": arrays.FORMAT, **front.run}, indent=1) + "\n"
     )
-    plot_files.write(front, directory)
 
 
-def write_report(front: Front, directory: Path) -> None:
-    """Write what can be drawn again from the rest: the CSV files and the plots."""
-    _write_tables(front, directory)
-    plot_files.write(front, directory)
-
-
-def _write_tables(front: Front, directory: Path) -> None:
+def write_tables(front: Record, directory: Path) -> None:
     (directory / "cycles").mkdir(exist_ok=True)
     text = io.StringIO()
     columns = ["method", "c", "seed", "status", *QUANTITIES, "steps", "file"]
@@ -97,9 +89,7 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def load(directory: str | Path) -> Front:
-    """Read back the results that a command or `Front.save` wrote."""
-    directory = Path(directory)
+def read(directory: Path) -> Record:
     stored = read_json(directory / "cycles.json")
     try:
         terms = terms_from(stored["mode"], stored["switchable"], stored["parameters"])
@@ -119,7 +109,7 @@ def load(directory: str | Path) -> Front:
             f"{directory / 'cycles.json'} is not as qtmjax wrote it: {error!r}"
         ) from None
     run, curves, agent = (directory / name for name in ("run.json", "curves.npz", "agent.npz"))
-    return Front(
+    return Record(
         name,
         stored["parameters"],
         terms,

@@ -1,1 +1,1 @@
-"""Joins an agent to machines: settings, the loop, devices and checkpoints."""
+"""The method: its stages, their order, their sizes, and the presets."""

@@ -5,43 +5,39 @@ import math
 from collections.abc import Iterator
 
 from qtmjax.training import sizing
-from qtmjax.training.findings import Findings, findings
+from qtmjax.training.findings import Findings
 from qtmjax.training.programme import PARTS, Leg, programme
 from qtmjax.training.settings import Settings
-from qtmjax.training.trainer import Trainer
 
 ROUGH_FILTER = 0.02  # error, in usual sizes of a reading: a net gain can be as small as that
 STILL_RISING = 0.002  # of the return, in one round; a tenth of what the refinement may miss
-DISAGREEING = 0.01  # of the return
-CRAMPED = 0.25  # of the cycles, at the longest period
+DISAGREEING = 0.01  # of the return; half of what the refinement may miss
+CRAMPED = 0.25  # of the cycles at the longest period; a few land there by chance
 LARGEST_FILTER = 24  # numbers in its state; the search costs the cube of this
-RIVALS = 2
-MORE_STEPS = 1.25
-FURTHER_ROUNDS = 2
+RIVALS, MORE_STEPS = 2, 1.25  # for a new agent, since the last most likely missed a narrow peak
+FURTHER_ROUNDS = 2  # one to refit the filter, and one to see that the return has stopped rising
+MOST_REFINEMENTS = 3  # in a row; if they have not helped, the filter is at fault
 
 
 @dataclasses.dataclass(frozen=True)
 class Enlarger:
     asked: Settings  # before any sizing; the budget is a multiple of their cost
     given: sizing.Given
-    noisy: bool
 
-    def __call__(self, trainer: Trainer) -> list[Leg]:
+    def next_legs(self, done: list[Leg], found: Findings, *, finished: bool) -> list[Leg]:
         """At the end of a leg, return the legs to follow in place of those planned, if any."""
-        assert trainer.ended_leg is not None
-        done, weights = trainer.legs[: trainer.ended_leg + 1], trainer.weights.shape[1]
-        budget = trainer.settings.training.budget
-        if budget == 1 or trainer.settings.agent.memory != "filter":
+        settings, weights = done[-1].settings, found.measured.shape[1]
+        budget = settings.training.budget
+        if budget == 1 or settings.agent.memory != "filter":
             return []
-        if done[-1].part != "fitting" and not trainer.done:
+        if done[-1].part != "fitting" and not finished:
             return []
 
         def cost(legs: list[Leg]) -> float:
             return sum(stage.cost for stage in programme(legs, weights))
 
         allowed = budget * cost([Leg(part, self.asked) for part in PARTS])
-        found = findings(trainer, noisy=self.noisy)
-        options = self._after_all if trainer.done else self._after_fitting
+        options = self._after_all if finished else self._after_fitting
         return next((legs for legs in options(done, found) if cost(done + legs) <= allowed), [])
 
     def _after_fitting(self, done: list[Leg], found: Findings) -> Iterator[list[Leg]]:
@@ -65,10 +61,10 @@ class Enlarger:
                 Leg("refining", longer, f"periods of up to {longest} actions: many were cramped")
             ]
 
-        refinements = [leg.part for leg in done[-3:]].count("refining")
-        if may_refine and doubt > DISAGREEING and refinements == 3:  # more rounds have not helped
+        refinements = [leg.part for leg in done[-MOST_REFINEMENTS:]].count("refining")
+        if may_refine and doubt > DISAGREEING and refinements == MOST_REFINEMENTS:
             yield from self._larger_filter(further, f"its predictions were off by {doubt:.1%}")
-        if may_refine and refinements < 3:
+        if may_refine and refinements < MOST_REFINEMENTS:
             if doubt > DISAGREEING:
                 yield [
                     Leg("refining", further, f"more rounds: predictions were off by {doubt:.1%}")

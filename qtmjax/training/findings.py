@@ -1,11 +1,13 @@
 """What a sweep's own checks say about it, from its predictions and measurements alone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtmjax.terms import prices
 from qtmjax.training.cycle_stages import Round
-from qtmjax.training.trainer import Trainer
+from qtmjax.training.settings import Settings
+from qtmjax.training.workspace import Workspace
 
 RESOLUTION = 0.01  # of a reward: a filter cannot tell a smaller return from none
 NOISY_SLACK = 10  # noise moves the estimates by percents, where clean ones move by tenths of one
@@ -13,7 +15,7 @@ AT_THE_LIMIT = 0.95  # of the longest period
 
 
 class Findings(NamedTuple):
-    """Each has an entry for every run. Shares are of the return, summed over the weights."""
+    """Each has an entry for every task. Shares are of the return, summed over the weights."""
 
     filter_error: np.ndarray  # on unseen runs, in usual sizes of a reading; 0 under noise
     agent_share: np.ndarray  # of the best that was measured
@@ -25,13 +27,32 @@ class Findings(NamedTuple):
     promising: np.ndarray  # whether the filter still promises a gain, at each weight
 
 
-def findings(trainer: Trainer, *, noisy: bool) -> Findings:
-    """Sum up the checks so far. One that has not been made finds nothing wrong."""
-    runs, c = trainer.runs, trainer.weights
-    units, scales, *objectives = trainer.layout.gather(
-        (runs.memory.units, runs.memory.scales, runs.agent_objectives, runs.refined_objectives)
-    )
-    mixes = np.stack([c, 1 - c], -1) / scales[:, None]
+class Standing(NamedTuple):
+    """The few numbers of the workspaces that the findings need."""
+
+    units: Any
+    scales: Any
+    agent: Any  # the objectives of its cycles
+    refined: Any
+
+    @classmethod
+    def of(cls, work: Workspace) -> "Standing":
+        memory = work.memory
+        return cls(memory.units, memory.scales, work.agent_objectives, work.refined_objectives)
+
+
+def findings(
+    standing: Standing,
+    c: np.ndarray,
+    settings: Settings,
+    error: np.ndarray | None,
+    last: Round | None,
+    *,
+    noisy: bool,
+) -> Findings:
+    """Sum up the filter's `error` and the `last` round. A check not yet made finds nothing."""
+    units, scales, *objectives = standing
+    mixes = prices(c) / scales[:, None]
     resolution = RESOLUTION * (mixes * units[:, None]).sum(-1)
     with np.errstate(invalid="ignore"):
         agent, measured = (_gain((mixes * each).sum(-1)) for each in objectives)
@@ -41,9 +62,8 @@ def findings(trainer: Trainer, *, noisy: bool) -> Findings:
     def share(excess: np.ndarray) -> np.ndarray:
         return _gain(excess).sum(1) / total / (NOISY_SLACK if noisy else 1)
 
-    error = trainer.latest("check_filter")
-    last = trainer.latest("choose_challengers") or Round(measured, measured, measured, 0 * c)
-    at_limit = last.period >= AT_THE_LIMIT * trainer.settings.measuring.longest_period
+    last = last or Round(measured, measured, measured, 0 * c)
+    at_limit = last.period >= AT_THE_LIMIT * settings.measuring.longest_period
     return Findings(
         filter_error=0 * total if error is None or noisy else np.nan_to_num(error, nan=np.inf),
         agent_share=1 - (measured - agent).sum(1) / total,

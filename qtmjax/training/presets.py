@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from qtmjax import checks
-from qtmjax.checks import InputError
+from qtmjax.support import checks
+from qtmjax.support.checks import InputError
 from qtmjax.training.settings import Settings
 
 Changes = Mapping[str, Mapping[str, Any]]
@@ -113,12 +113,12 @@ PAPER_SWITCHED_BATHS: Changes = {
 # A filter that fits the noise promises heat from nowhere, which the agent goes for.
 WITH_NOISE: Changes = {"measuring": {"exploration_runs": 2048}, "filter": {"weight_decay": 0.02}}
 
-# Steps on a device are dear. With noise, they stay within the paper's 500,000 at one weight.
-ON_A_DEVICE: Changes = {"measuring": {"exploration_runs": 64}}
-ON_A_NOISY_DEVICE: Changes = {**WITH_NOISE, "measuring": {"exploration_runs": 768}}
+# Steps on an apparatus are dear. With noise, they stay within the paper's 500,000 at one weight.
+ON_AN_APPARATUS: Changes = {"measuring": {"exploration_runs": 64}}
+ON_A_NOISY_APPARATUS: Changes = {**WITH_NOISE, "measuring": {"exploration_runs": 768}}
 
 # A learner's steps are fixed in advance, so it cannot try harder only where that is needed.
-STANDARD_ON_A_DEVICE: Changes = {"training": {"steps": 36_000}, "refinement": {"rounds": 5}}
+STANDARD_ON_AN_APPARATUS: Changes = {"training": {"steps": 36_000}, "refinement": {"rounds": 5}}
 
 PRESETS: Mapping[str, Changes] = {"quick": {}, "standard": STANDARD, "paper": PAPER, "state": STATE}
 

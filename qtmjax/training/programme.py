@@ -1,7 +1,7 @@
-"""The order of a run: explore, fit the filter, train and extract cycles, refine them.
+"""The order of the method: explore, fit the filter, train and extract cycles, refine them.
 
-A programme is a plain list of short stages. The position in it and the `Run` are all there is to
-a checkpoint, and `Learner` follows the same list with a real device in the place of `measure`.
+A programme is a plain list of short stages. The position in it and the workspace are all there is
+to a checkpoint, and `Learner` follows the same list with an apparatus in the place of `measure`.
 A sweep that finds a part too short goes through it again, as a further leg.
 """
 
@@ -12,16 +12,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtmjax.agent import filter as filtering
-from qtmjax.training import cycle_stages, loop, stages
-from qtmjax.training.run import RECENT_BATCHES, sizes
+from qtmjax.probing import fitting
+from qtmjax.terms import OBJECTIVES
+from qtmjax.training import acting, cycle_stages, loop, stages
 from qtmjax.training.settings import Settings
+from qtmjax.training.workspace import RECENT_BATCHES, sizes
 
 PARTS = ("exploring", "fitting", "training", "refining")
 FIRST_TRIAL = 0.4  # the share of the training before which no policy is worth measuring
 FIT_CHUNK = 256  # steps of the filter's fit in one stage
 REFIT_RATE = 0.1  # of the filter's learning rate, on measured cycles
 EXPERIENCE_RATE = 0.1  # and on the agent's own runs
+REFITS_IN_A_FIT = 8  # a refit starts near its optimum, and takes so much less than the first
+
+# Costs, in updates of the quick agent, as timed on a CPU. Budgets use them, so they are fixed.
+MEASURING_COST, RANKING_COST = 10, 100
+USUAL_FILTER = 2816  # weights of the quick filter; half of its time does not depend on them
+CLIMB_STEPS_IN_AN_UPDATE, USUAL_PERIOD = 60, 64
 
 
 class Leg(NamedTuple):
@@ -48,7 +55,7 @@ class Stage(NamedTuple):
 def programme(
     legs: Sequence[Leg], weights: int, division: loop.Division | None = None
 ) -> list[Stage]:
-    """Return the stages of a run."""
+    """Return the stages of these legs."""
     planner = _Planner(weights, division or loop.Division())
     return [stage._replace(leg=i) for i, leg in enumerate(legs) for stage in planner.stages(leg)]
 
@@ -67,12 +74,13 @@ class _Planner:
         self.sees_state = leg.settings.agent.memory == "state"
         self.hold, f = leg.settings.measuring.hold, leg.settings.filter
         self.run_steps = leg.settings.measuring.run_length * self.hold
-        self.filter_cost = (f.width * (f.width + (f.size + 2) * (f.size + 1)) / 2816 + 1) / 2
+        entries = (f.size + len(OBJECTIVES)) * (f.size + 1)
+        self.filter_cost = (f.width * (f.width + entries) / USUAL_FILTER + 1) / 2
         return getattr(self, leg.part)()
 
     def measure(self, phase: str) -> Stage:
         batch, steps = np.int32(next(self.batches)), self.size.batch * self.run_steps
-        return Stage(phase, stages.measure, (batch,), cost=10, machine_steps=steps)
+        return Stage(phase, stages.measure, (batch,), cost=MEASURING_COST, machine_steps=steps)
 
     def record(self, phase: str) -> Stage:
         slot = self.size.exploration_batches + next(self.recorded) % RECENT_BATCHES
@@ -85,7 +93,7 @@ class _Planner:
         chunk = windows * max(1, chunk // windows)
         start, self.fitted = self.fitted, self.fitted + math.ceil(steps / chunk) * chunk
         span = np.array([start, self.fitted, peak], np.float32)
-        cost = chunk / 2 * self.filter_cost * window * filtering.streams(window) / filtering.SAMPLES
+        cost = chunk / 2 * self.filter_cost * window * fitting.streams(window) / fitting.SAMPLES
         return [
             Stage(phase, stages.fit_filter, (first, first + np.int32(chunk), span), cost=cost)
             for first in np.arange(start, self.fitted, chunk, dtype=np.int32)
@@ -126,18 +134,23 @@ class _Planner:
                 yield from self.extracting()
 
     def extracting(self) -> Iterator[Stage]:
-        steps = self.weights * loop.rollout_steps(self.settings) * self.hold * self.sees_state
-        yield Stage("extracting", cycle_stages.propose_periods, cost=100, machine_steps=steps)
+        steps = self.weights * acting.rollout_steps(self.settings) * self.hold * self.sees_state
+        yield Stage(
+            "extracting", cycle_stages.propose_periods, cost=RANKING_COST, machine_steps=steps
+        )
         yield self.measure("extracting")
         yield Stage("extracting", cycle_stages.choose_periods)
 
     def refining(self) -> Iterator[Stage]:
         r, longest = self.settings.refinement, self.settings.measuring.longest_period
-        cost = r.population * r.climb_steps * longest / 64 * self.filter_cost / 60
+        climbed = r.population * r.climb_steps * longest / USUAL_PERIOD
+        cost = climbed * self.filter_cost / CLIMB_STEPS_IN_AN_UPDATE
         for _ in range(r.rounds):
             yield self.record("refining")
-            yield from self.fit("refining", self.settings.filter.steps // 8, REFIT_RATE)
-            yield Stage("refining", cycle_stages.review_archive, cost=100)
+            yield from self.fit(
+                "refining", self.settings.filter.steps // REFITS_IN_A_FIT, REFIT_RATE
+            )
+            yield Stage("refining", cycle_stages.review_archive, cost=RANKING_COST)
             for generation in itertools.islice(self.generations, r.generations):
                 traced = (np.int32(generation),)
                 yield Stage("refining", cycle_stages.search_filter, traced, cost=cost)

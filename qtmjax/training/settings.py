@@ -2,15 +2,10 @@
 
 import dataclasses
 
-from qtmjax.agent.settings import (
-    AgentSettings,
-    FilterSettings,
-    MeasuringSettings,
-    RefinementSettings,
-    ScheduleSettings,
-)
-from qtmjax.checks import InputError
-from qtmjax.options import Table, option
+from qtmjax.agent.settings import AgentSettings, ScheduleSettings
+from qtmjax.probing.settings import FilterSettings, MeasuringSettings
+from qtmjax.support.checks import InputError
+from qtmjax.support.options import Table, option
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +26,17 @@ class TrainingSettings(Table):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.steps <= self.first_update:  # so that even a trial run makes some updates
+        if self.steps <= self.first_update:  # so that even a brief training makes some updates
             object.__setattr__(self, "first_update", self.steps // 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class RefinementSettings(Table):
+    rounds: int = option(3, least=0)
+    generations: int = option(12, least=1)
+    population: int = option(128, least=1, most=2**20)
+    climb_steps: int = option(40, least=1)
+    newcomers: float = option(0.1, least=0, most=1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,8 @@ import math
 from collections.abc import Collection
 from typing import Any
 
-from qtmjax.agent.space import ActionSpace
-from qtmjax.agent.survey import Survey
+from qtmjax.probing.survey import Survey
+from qtmjax.terms import ActionSpace
 from qtmjax.training.settings import Settings
 
 Given = Collection[str]  # the settings that the user gave, each as "table.name"
@@ -14,9 +14,8 @@ Given = Collection[str]  # the settings that the user gave, each as "table.name"
 MEMORIES_IN_A_RUN = 12  # a cycle is judged on the second half, by when its start has faded
 MEMORIES_IN_A_WINDOW = 3  # a gradient that stops sooner misses the slow modes
 MEMORIES_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
-LONGEST_RUN = 4096  # actions
-LONGEST_WINDOW = 512
-LONGEST_PERIOD = 256
+# In actions. Past these a sweep takes many times as long, which is for the user to choose.
+LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 TRIALS = 12  # of the policy, in one training: its periods vary by percents from one to the next
 CHEAP = 1000  # microseconds for an action of every environment: about the time of one update
 

@@ -15,7 +15,8 @@ from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
 from qtmjax.agent.settings import AgentSettings
-from qtmjax.agent.space import ActionSpace, neutral, wander
+from qtmjax.probing.actions import neutral, wander
+from qtmjax.terms import ActionSpace
 
 SPACE, BATCH, WEIGHTS = ActionSpace(1, 3), 64, jnp.array([0.25, 1.0])
 
@@ -40,7 +41,7 @@ def test_a_bandit_with_two_objectives_reaches_its_optimum_and_its_values():
 
     def update(learned, step):
         keys = jax.random.split(jax.random.key(step))
-        actions = wander(keys[0], neutral(SPACE, BATCH), 3, 1.0)
+        actions = wander(keys[0], neutral(SPACE, BATCH), 3, 1.0, 1.0)
         x, index = actions.x[:, 0], jnp.arange(BATCH) % 2
         rewards = jnp.stack([(actions.bath == 1) - (x - 0.5) ** 2, -((x + 0.5) ** 2)], -1)
         transitions = Transitions(seen(BATCH), actions, rewards[:, None], seen(BATCH))
@@ -103,7 +104,9 @@ def learned_on_a_resonance(count, surprise=0.0):
     memory = Memory(NarrowResonance(), jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2))
     actor = Actor(settings, space, memory)
     sac, c = SAC(actor), jnp.ones(BATCH)
-    transitions = Transitions(seen(BATCH), None, None, None, jnp.full(BATCH, surprise))
+    transitions = Transitions(
+        seen(BATCH), None, jnp.zeros((BATCH, 1, 2)), None, jnp.full(BATCH, surprise)
+    )
 
     def update(learned, step):
         keys = jax.random.split(jax.random.key(step))

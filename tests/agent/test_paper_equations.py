@@ -16,8 +16,10 @@ from qtmjax.agent.losses import Batch, Losses, bath_penalty
 from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
-from qtmjax.agent.space import Actions, ActionSpace
-from qtmjax.training import estimates, presets
+from qtmjax.probing.actions import Actions
+from qtmjax.runtime import estimates
+from qtmjax.terms import ActionSpace
+from qtmjax.training import presets
 from tests.support import tiny_paper, trainer_for
 
 C, LOW, HIGH, BATCH, ALPHA = 0.7, 0.5, 1.0, 6, np.array([0.4, 0.9])

@@ -10,9 +10,9 @@ import qtmjax
 from qtmjax.api.harvest import Harvest
 from qtmjax.api.preparation import prepared
 from qtmjax.api.request import Request
-from qtmjax.training.black_box import with_scales
-from qtmjax.training.driver import drive
-from qtmjax.training.trainer import Trainer
+from qtmjax.machines.surveying import with_scales
+from qtmjax.runtime.driver import drive
+from qtmjax.runtime.trainer import Trainer
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, tiny_paper
 
 ENGINE = qtmjax.TwoLevelEngine()

@@ -90,7 +90,7 @@ def test_a_directory_that_is_taken_or_unwritable(refusal, tmp_path):
     (tmp_path / "file").touch()
     assert "cannot write" in refusal(*SMALL_SWEEP, "--out", "file/run")
     with claimed(tmp_path / "busy", reuse=False):
-        assert "another run is using" in refusal(*SMALL_SWEEP, "--out", "busy", "--overwrite")
+        assert "another command is using" in refusal(*SMALL_SWEEP, "--out", "busy", "--overwrite")
 
 
 def test_an_error_in_the_users_file_names_its_line(refusal, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 import qtmjax
 from qtmjax.api import common
 from qtmjax.cli.main import main
-from qtmjax.results import plots
+from qtmjax.reports import plots
 from tests.support import COMMAND, ROOT
 
 STORED = ROOT / "tests/stored/format-1/results"

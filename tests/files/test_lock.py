@@ -63,7 +63,7 @@ def test_a_living_run_keeps_its_directory(tmp_path, monkeypatch, number):
     break_flock(monkeypatch, number)
     monkeypatch.setattr(lock, "RENEWALS_PER_LEASE", 300)
     start = time.monotonic()
-    with claimed(tmp_path, reuse=True), pytest.raises(InputError, match="another run is using"):
+    with claimed(tmp_path, reuse=True), pytest.raises(InputError, match="another command is using"):
         claimed(tmp_path, reuse=True).__enter__()
     assert time.monotonic() - start < lock.LEASE_SECONDS  # refused at the first renewal
 

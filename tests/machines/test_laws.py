@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import entr
 
 import qtmjax
-from qtmjax import precision
+from qtmjax.support import precision
 from tests.support import random_cycle
 
 FOCK = 120

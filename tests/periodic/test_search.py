@@ -45,7 +45,7 @@ def test_the_archive_keeps_the_best_of_each_period_at_each_weight():
     mixes = jnp.eye(2)
     cycles = candidates.blank((3,), 4, 1)._replace(period=jnp.array([2, 2, 3]))
     outputs = jnp.array([[5.0, 0], [0, 5], [1, 9]])
-    archive = search.with_cycles(search.empty_archive(2, 4, 1), cycles, outputs, mixes)
+    archive = search.with_cycles(search.empty_archive(2, 4, 1, 2), cycles, outputs, mixes)
     archive = search.with_cycles(archive, cycles, outputs / 2, mixes)
     np.testing.assert_array_equal(archive.outputs[:, 1], outputs[:2])
     assert search.leaders(archive, mixes, 2).period.tolist() == [[2, 3], [3, 2]]
@@ -79,4 +79,4 @@ def test_a_climb_stops_where_the_model_is_no_longer_believed(belief, kept):
     start, mix = candidates.blank((), 4, 1), jnp.array([1.0, 0])
     cycle, outputs = search.climbed(leaky_store, start, mix, 0.02, 100, belief)
     assert kept - 0.04 < cycle.x[0, 0] <= kept + 0.02
-    assert outputs[0] == pytest.approx(1 / (1 - cycle.x[0, 0]), rel=1e-4)
+    assert float(outputs[0]) == pytest.approx(1 / (1 - float(cycle.x[0, 0])), rel=1e-4)

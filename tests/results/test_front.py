@@ -1,5 +1,4 @@
 import dataclasses
-import io
 import json
 
 import numpy as np
@@ -9,7 +8,7 @@ import qtmjax
 from qtmjax.api.common import front_of
 from qtmjax.cycles.scoring import Score
 from qtmjax.files.arrays import FORMAT
-from qtmjax.results import plots, statistics
+from qtmjax.results import statistics
 from qtmjax.results.points import Point, scored
 
 ENGINE = qtmjax.TwoLevelEngine()
@@ -57,11 +56,3 @@ def test_a_newer_format_is_refused(front, tmp_path):
     (tmp_path / "cycles.json").write_text(json.dumps({"format": FORMAT + 1}))
     with pytest.raises(qtmjax.InputError, match="upgrade qtmjax"):
         qtmjax.load(tmp_path)
-
-
-def test_a_name_stays_plain_text(front):
-    named = dataclasses.replace(front, machine=r"<b>$\broken{$")
-    assert "<b>" not in named._repr_html_()
-    figure = plots.draw(named, "front")
-    figure.savefig(io.BytesIO())  # as mathematics, the name would not parse
-    assert figure.get_suptitle() == named.machine

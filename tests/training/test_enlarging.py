@@ -5,8 +5,8 @@ import pytest
 
 import qtmjax
 from qtmjax.api import verdict
+from qtmjax.runtime.checkpoints import Checkpoints
 from qtmjax.training import enlarging, presets
-from qtmjax.training.checkpoints import Checkpoints
 from qtmjax.training.findings import Findings
 from qtmjax.training.programme import PARTS, Leg
 from qtmjax.training.settings import Settings
@@ -23,11 +23,11 @@ def found(**changes):
     return Findings(**{name: np.array([v]) for name, v in (ALL_IS_WELL | changes).items()})
 
 
-def next_legs(monkeypatch, after, changes, given=(), **training):
-    trainer = trainer_for(ENGINE, settings={"training": training})
-    trainer.position = 1 + max(i for i, s in enumerate(trainer.stages) if PARTS[s.leg] == after)
-    monkeypatch.setattr(enlarging, "findings", lambda *_, **__: found(**changes))
-    return enlarging.Enlarger(Settings(), given, noisy=False)(trainer)
+def next_legs(after, changes, given=(), **training):
+    settings = Settings().updated({"training": training})
+    done = [Leg(part, settings) for part in PARTS[: PARTS.index(after) + 1]]
+    enlarger = enlarging.Enlarger(Settings(), given)
+    return enlarger.next_legs(done, found(**changes), finished=after == PARTS[-1])
 
 
 @pytest.mark.parametrize(
@@ -41,20 +41,20 @@ def next_legs(monkeypatch, after, changes, given=(), **training):
     ],
 )
 def test_what_is_short_grows_unless_it_was_given_or_the_budget_is_spent(
-    monkeypatch, after, changes, part, setting, value
+    after, changes, part, setting, value
 ):
-    first, *_ = next_legs(monkeypatch, after, changes)
+    first, *_ = next_legs(after, changes)
     table, name = setting.split(".")
     assert (first.part, getattr(getattr(first.settings, table), name)) == (part, value)
     assert first.why
     given = [setting, "filter.width", "filter.steps"]
-    assert not next_legs(monkeypatch, after, changes, given)
-    assert not next_legs(monkeypatch, after, changes, budget=1.05)
+    assert not next_legs(after, changes, given)
+    assert not next_legs(after, changes, budget=1.05)
 
 
 @pytest.mark.parametrize("after", PARTS)
-def test_a_good_run_gets_nothing_more_and_no_warning(monkeypatch, after):
-    assert not next_legs(monkeypatch, after, {})
+def test_a_good_run_gets_nothing_more_and_no_warning(after):
+    assert not next_legs(after, {})
     assert not list(verdict.doubts(found(), Settings()))
 
 
@@ -102,10 +102,10 @@ def test_longer_periods_and_a_new_agent_keep_what_was_measured(small_run):
     trainer = trainer_for(ENGINE, c=[0, 0.8, 1], settings=SMALL)
     while not trainer.done:
         trainer.advance()
-    before = trainer.layout.gather(trainer.runs)
+    before = trainer.layout.gather(trainer.work)
     longer = trainer.settings.updated({"measuring": {"longest_period": 32}})
     trainer.replan([Leg("training", longer)])
-    after = trainer.layout.gather(trainer.runs)
+    after = trainer.layout.gather(trainer.work)
     assert not trainer.done
     np.testing.assert_array_equal(after.tape.objectives, before.tape.objectives)
     np.testing.assert_array_equal(after.refined_objectives, before.refined_objectives)

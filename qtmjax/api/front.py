@@ -1,0 +1,46 @@
+"""A record of results that can also show, plot and save itself."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from qtmjax.files.directory import claimed
+from qtmjax.reports import plot_files, table
+from qtmjax.results import store
+from qtmjax.results.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Front(Record):
+    """Scored cycles for each method, weight and seed. Printing it gives a table."""
+
+    def plot(self, what: str = "front") -> "Figure":
+        """Draw the "front", the "cycles" or the "learning" curves in a new pyplot figure."""
+        from matplotlib import pyplot
+
+        from qtmjax.reports import plots
+
+        return plots.draw(self, what, pyplot.figure)
+
+    def save(self, directory: str | Path, *, overwrite: bool = False) -> None:
+        """Write the cycles, tables, plots and agent. `qtmjax.load` reads them back."""
+        with claimed(Path(directory), reuse=overwrite):
+            write(self, Path(directory))
+
+    def __repr__(self) -> str:
+        return table.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return table.as_html(self)
+
+
+def write(front: Record, directory: Path) -> None:
+    plot_files.remove(directory)
+    store.write(front, directory)
+    plot_files.write(front, directory)
+
+
+def load(directory: str | Path) -> Front:
+    """Read back the results that a command or `Front.save` wrote."""
+    return Front(**vars(store.read(Path(directory))))

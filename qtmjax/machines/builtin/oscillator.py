@@ -1,0 +1,114 @@
+"""The harmonic oscillator engine of Rezek and Kosloff, New J. Phys. 8, 83."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from qtmjax.machines.base import HeatFlux, Machine, State, fixed
+from qtmjax.machines.builtin.relaxation import rotation
+from qtmjax.support import checks, pytrees
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OscillatorEngine(Machine):
+    """H = p²/2 + (u omega0)² q²/2, in contact with the hot bath, the cold one or neither.
+
+    It stays in a centred Gaussian state, which (<q²>, <p²>, <qp + pq>) fix completely.
+    """
+
+    name: ClassVar[str] = "oscillator-engine"
+    state_size: ClassVar[int] = 3
+    energies: ClassVar = ("omega0", "gamma_hot", "gamma_cold")
+    powers_of_control: ClassVar = {"omega0": -1}
+    mode: str = fixed("engine")
+    switchable: bool = fixed(True)
+
+    omega0: float = 2.0
+    gamma_hot: float = 0.6
+    gamma_cold: float = 0.6
+    beta_hot: float = 0.2
+    beta_cold: float = 2.0
+    u_min: float = 0.5
+    u_max: float = 1.0
+    dt: float = 0.2
+    p0: float | None = 0.175
+    sigma0: float | None = 0.525
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("omega0", "u_min", above=0)
+        self.require("gamma_hot", "gamma_cold", least=0)
+
+    @property
+    def state_units(self) -> np.ndarray:
+        omega = float(self.omega0) * float(self.u_max)
+        return np.array([1 / omega, omega, 1])
+
+    def initial_state(self) -> State:
+        """Return equilibrium with the cold bath, at the lowest frequency."""
+        omega = self.omega0 * self.u_min
+        energy = _thermal_energy(omega, self.beta_cold)
+        return jnp.stack([energy / omega, energy * omega, jnp.zeros_like(energy)])
+
+    def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
+        """The energy relaxes. The Lagrangian and the correlation turn at 2ω while they shrink."""
+        omega = self.omega0 * u
+        q2, p2, qp = state
+        # Energies are in units of ω here, since ω² could leave the range of float32.
+        energy, lagrangian = (p2 / omega + omega * q2) / 2, (p2 / omega - omega * q2) / 2
+        correlation = qp / 2
+
+        rate = contact[0] * self.gamma_hot + contact[1] * self.gamma_cold
+        beta = jnp.where(contact[0] > 0, self.beta_hot, self.beta_cold)
+        relaxed = -jnp.expm1(-rate * dt)
+        heat = relaxed * (_thermal_energy(omega, beta) - energy)
+        energy += heat
+
+        cos, sin = ((1 - relaxed) * part for part in rotation(2 * omega * dt))
+        lagrangian, correlation = (
+            cos * lagrangian - sin * correlation,
+            sin * lagrangian + cos * correlation,
+        )
+        moments = (energy - lagrangian) / omega, (energy + lagrangian) * omega, 2 * correlation
+        return jnp.stack(moments), contact * heat * omega / dt
+
+    def density_matrix(
+        self, state: State, size: int = 40, u: Any = 1.0
+    ) -> Complex[Array, "size size"]:
+        """Return the first `size` Fock levels of the oscillator at control `u`.
+
+        The elements are exact, so the trace falls short of 1 by the weight of the higher levels.
+        With n = <a†a>, m = <a²> and d = (n + 1)² - |m|², the state is
+        exp(m a†² / 2d) (1 - (n + 1) / d)^(a†a) exp(m* a² / 2d) / √d.
+        """
+        size = checks.whole_number("size", size, least=1, most=1000)
+        omega = self.omega0 * u
+        q2, p2, qp = state
+        n = (omega * q2 + p2 / omega - 1) / 2
+        m = jax.lax.complex(omega * q2 - p2 / omega, qp) / 2
+        d = (n + 1) ** 2 - m.real**2 - m.imag**2
+
+        level = jnp.arange(size, dtype=state.dtype)
+        raise_twice = m / (2 * d) * jnp.sqrt(level * (level - 1).clip(0))[:, None]
+
+        def add_term(carry: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], None]:
+            term = raise_twice * jnp.roll(carry[0], 2, axis=0) / order
+            return (term, carry[1] + term), None
+
+        one = jnp.eye(size, dtype=m.dtype)
+        squeeze = jax.lax.scan(add_term, (one, one), level[1 : size // 2 + 1])[0][1]
+        thermal = jnp.cumprod(jnp.where(level > 0, 1 - (n + 1) / d, 1.0))
+        rho = jnp.matmul(squeeze * thermal[None], squeeze.conj().T, precision="highest")
+        return rho / jnp.sqrt(d)
+
+
+def _thermal_energy(omega: Any, beta: Any) -> Array:
+    """Return it in units of ω."""
+    return 0.5 / jnp.tanh(beta * omega / 2)
+
+
+pytrees.register(OscillatorEngine, static=("mode", "switchable"))

@@ -1,0 +1,58 @@
+"""The two-level engine of Erdman and Noé, npj Quantum Inf. 8, 1 (2022)."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from qtmjax.machines.base import HeatFlux, Machine, State, fixed
+from qtmjax.support import pytrees
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TwoLevelEngine(Machine):
+    """Two levels a gap e0 u apart. The state is the population of the upper one."""
+
+    name: ClassVar[str] = "two-level-engine"
+    state_size: ClassVar[int] = 1
+    energies: ClassVar = ("e0", "gamma_hot", "gamma_cold")
+    powers_of_control: ClassVar = {"e0": -1}
+    mode: str = fixed("engine")
+    switchable: bool = fixed(True)
+
+    e0: float = 2.5
+    gamma_hot: float = 1.0
+    gamma_cold: float = 1.0
+    beta_hot: float = 1.0
+    beta_cold: float = 2.0
+    u_min: float = 0.3
+    u_max: float = 1.0
+    dt: float = 0.5
+    p0: float | None = 0.01
+    sigma0: float | None = 0.02
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("u_min", "u_max")
+        self.require("e0", above=0)
+        self.require("gamma_hot", "gamma_cold", least=0)
+
+    def initial_state(self) -> State:
+        return jax.nn.sigmoid(-self.beta_cold * self.e0 * self.u_min)[None]
+
+    def density_matrix(self, state: State) -> Complex[Array, "2 2"]:
+        """Return it with the lower level first."""
+        return jnp.diag(jnp.concatenate([1 - state, state])) + 0j
+
+    def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
+        """The population relaxes to the Fermi value of the bath in contact."""
+        gap = self.e0 * u
+        rate = contact[0] * self.gamma_hot + contact[1] * self.gamma_cold
+        beta = jnp.where(contact[0] > 0, self.beta_hot, self.beta_cold)
+        change = -jnp.expm1(-rate * dt) * (jax.nn.sigmoid(-beta * gap) - state)
+        return state + change, contact * gap * change / dt
+
+
+pytrees.register(TwoLevelEngine, static=("mode", "switchable"))

@@ -1,0 +1,131 @@
+"""The part of a machine's state that matters. Symmetries often make it small.
+
+A direction matters if the heat fluxes ever depend on it, and if the state can move along it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from qtmjax.machines.lindblad.master_equation import Rates
+
+UNREACHED = 1e-8  # of the largest rate: each new direction amplifies the round-off in the last
+LEAK = 10 * UNREACHED  # the same at a control that the search did not see
+CLEAR = 0.1  # of the strongest new direction; weaker ones wait, as they amplify it most
+
+
+class LeakError(Exception):
+    """The rates at this place in a batch do not keep to the subspace."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Subspace:
+    """Coordinates for a state, such that `state[support] @ seen = origin + reached @ coordinates`.
+
+    The rest of the state is exactly zero. Both matrices have orthonormal columns.
+    """
+
+    support: np.ndarray
+    seen: np.ndarray
+    origin: np.ndarray
+    reached: np.ndarray
+    fastest: float = np.inf  # a rate above this, as of a far level, makes no other negligible
+
+    @classmethod
+    def whole(cls, size: int) -> Self:
+        return cls(np.ones(size, bool), np.eye(size), np.zeros(size), np.eye(size))
+
+    @classmethod
+    def smallest(cls, start: np.ndarray, samples: Sequence[Rates], fastest: float) -> Self:
+        """Return the subspace that gives the fluxes from `start` on, under any of these rates."""
+        links = np.any([rates[:-2] != 0 for rates in samples], axis=0)
+        support = _connected((start != 0) | links[:, -1], links[:, :-1])
+        support[0] |= not support.any()  # a state needs at least one coordinate
+        samples = [_on_support(support, rates[None])[0] for rates in samples]
+        units = [min(np.abs(rates[:-2]).max(), fastest) or 1 for rates in samples]
+        fluxes = np.vstack([r[-2:, :-1] / (np.abs(r[-2:]).max() or 1) for r in samples])
+        samples = [rates / unit for rates, unit in zip(samples, units, strict=True)]
+
+        seen = _closure(fluxes.T, [rates[:-2, :-1].T for rates in samples])
+        origin = start[support] @ seen
+        moves = [_as_seen(seen, rates[None])[0][0, :-2] for rates in samples]
+        first = np.transpose([move @ np.append(origin, 1) for move in moves])
+        reached = _closure(first, [move[:, :-1] for move in moves])
+        return cls(support, seen, origin * (reached.shape[1] < len(origin)), reached, fastest)
+
+    @property
+    def size(self) -> int:
+        return self.reached.shape[1]
+
+    def coordinates(self, state: np.ndarray) -> np.ndarray:
+        return (state[self.support] @ self.seen - self.origin) @ self.reached
+
+    def restricted(self, rates: Rates) -> Rates:
+        """Return a batch of rates in these coordinates, or raise `LeakError`."""
+        if self.size == len(self.support):
+            return rates
+        leaks = rates[:, :-2][:, ~self.support][..., np.append(self.support, True)].any((1, 2))
+        rates = _on_support(self.support, rates)
+        allowed = LEAK * np.abs(rates[:, :-2]).max((1, 2)).clip(max=self.fastest)
+
+        visible, unseen = _as_seen(self.seen, rates)
+        leaks |= unseen[:, :-2].max(1) > allowed
+        leaks |= unseen[:, -2:].max(1) > LEAK * np.abs(rates[:, -2:]).max((1, 2))
+
+        into = np.block([[self.reached, self.origin[:, None]], [np.zeros(self.size), 1]])
+        changes, fluxes = np.split(visible @ into, [-2], axis=1)
+        inside = self.reached.T @ changes
+        leaks |= np.abs(changes - self.reached @ inside).max((1, 2)) > allowed
+        if leaks.any():
+            raise LeakError(leaks.argmax())
+        return np.concatenate([inside, fluxes], axis=1)
+
+
+def _connected(found: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Return these places, and all to which links lead from them: from a column to a row."""
+    while (more := links[:, found].any(1) & ~found).any():
+        found = found | more
+    return found
+
+
+def _on_support(support: np.ndarray, rates: Rates) -> Rates:
+    if support.all():
+        return rates
+    return rates[:, np.append(support, [True, True])][..., np.append(support, True)]
+
+
+def _as_seen(seen: np.ndarray, rates: Rates) -> tuple[Rates, np.ndarray]:
+    """Return the rates of the seen directions, and how much each row depends on the others."""
+    if seen.shape[1] == len(seen):
+        return rates, np.zeros(rates.shape[:2])
+    rows = np.concatenate([seen.T @ rates[:, :-2], rates[:, -2:]], axis=1)
+    linear = rows[..., :-1] @ seen
+    unseen = np.abs(rows[..., :-1] - linear @ seen.T).max(-1)
+    return np.concatenate([linear, rows[..., -1:]], axis=-1), unseen
+
+
+def _closure(waiting: np.ndarray, moves: Sequence[np.ndarray]) -> np.ndarray:
+    """Return a basis of the smallest space that holds these columns, and that no move leaves."""
+    # Exact zeros are kept out of the arithmetic, where round-off would fill them.
+    used = _connected(
+        np.count_nonzero(waiting, 1) > 0, np.any([move != 0 for move in moves], axis=0)
+    )
+    waiting, moves = waiting[used], [move[np.ix_(used, used)] for move in moves]
+    basis = np.zeros((len(waiting), 0))
+    while basis.shape[1] < len(basis):
+        for _ in range(2):  # once leaves the round-off of the part removed
+            waiting = waiting - basis @ (basis.T @ waiting)
+        if waiting.shape[1] > len(waiting):  # the same directions and sizes, and a quicker SVD
+            waiting = np.linalg.qr(waiting.T, "r").T  # type: ignore[attr-defined]
+        directions, sizes, _ = np.linalg.svd(waiting, full_matrices=False)
+        if sizes[0] <= UNREACHED:
+            break
+        taken = sizes > max(UNREACHED, CLEAR * sizes[0])
+        basis = np.hstack([basis, directions[:, taken]])
+        left = (directions * sizes)[:, ~taken & (sizes > UNREACHED)]
+        waiting = np.hstack([left, *(move @ directions[:, taken] for move in moves)])
+    else:
+        basis = np.eye(len(basis))
+    return np.eye(len(used))[:, used] @ basis if basis.size else np.eye(len(used), 1)

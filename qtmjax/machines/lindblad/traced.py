@@ -1,0 +1,192 @@
+"""Operators as functions that JAX can trace, even where the user's own functions are not."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+
+from qtmjax.machines.lindblad.master_equation import DENSE_LEVELS
+from qtmjax.support.checks import InputError
+
+Triple = tuple[Any, Any, Any]  # the Hamiltonian, the hot jumps and the cold jumps
+Function = Callable[[Any], Triple]  # of one control
+
+MOST_NODES = 5000  # of a Chebyshev series
+MOST_BYTES = 100e6  # of its coefficients
+CONVERGED = 1e-12  # its last coefficients, against the largest of each operator
+AGREES = 1e-9  # its values, against the function's own
+CHECKS = 200  # controls at which they are compared, besides the corners of the range
+DIFFERENCE = 1e-6  # of the range: the step of a slope by central differences in float64
+
+
+class Trace:
+    """A function traced once in each precision. That fixes the variables that it reads.
+
+    Each precision keeps its own copy of the constants, without which JAX 0.10 hands a NumPy array
+    of one precision to a trace of the other.
+    """
+
+    def __init__(self, function: Function, shape: tuple[int, ...]) -> None:
+        def as_arrays(u: Any) -> list[Any]:
+            kind = jnp.result_type(u, 1j)
+            return [
+                jnp.asarray(np.array(p, kind) if isinstance(p, np.ndarray) else p, kind)
+                for p in function(u)
+            ]
+
+        self._shape, self._traces = shape, {}
+        for wide in (True, False):
+            with (
+                jax.enable_x64(wide),
+                jax.default_matmul_precision("highest"),
+                np.errstate(over="ignore"),
+            ):
+                u = jax.ShapeDtypeStruct(shape, np.float64 if wide else np.float32)
+                closed = jax.make_jaxpr(lambda u: as_arrays(u))(u)
+                self._traces[wide] = closed.jaxpr, [np.array(value) for value in closed.consts]
+                del closed
+
+    def __call__(self, u: Any) -> Triple:
+        u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._shape)
+        h, hot, cold = jax.core.eval_jaxpr(*self._traces[u.dtype == np.float64], u)
+        return h, hot, cold
+
+
+def agree(found: Triple, expected: Triple, tolerance: float) -> bool:
+    """Return whether each operator is the expected one, to a share of its size."""
+    return all(
+        a.shape == b.shape and np.abs(a - b).max() <= tolerance * np.abs(b).max()
+        for a, b in zip(found, expected, strict=True)
+    )
+
+
+def interpolated(exact: Function, low: np.ndarray, high: np.ndarray) -> Trace | None:
+    """Return a Chebyshev series for a function, if one meets it over the whole range."""
+    controls, first = low.size, exact(low)
+    most = min(MOST_NODES, MOST_BYTES / sum(part.nbytes for part in first))
+
+    def at(x: Any) -> Triple:
+        return exact((low + (high - low) * (np.reshape(x, low.shape) + 1) / 2).clip(low, high))
+
+    for count in (n for n in (6, 16, 32, 64, 128, 256) if n**controls <= most):
+        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
+        samples = [at(x) for x in itertools.product(nodes, repeat=controls)]
+        if len({(len(hot), len(cold)) for _, hot, cold in samples}) > 1:
+            return None
+        series = [
+            _chebyshev_series(np.array(part), count, controls)
+            for part in zip(*samples, strict=True)
+        ]
+        if all(_converged(each, controls) for each in series):
+            break
+    else:
+        return None
+
+    corners = itertools.product((-1.0, 1.0), repeat=controls)
+    inside = np.random.default_rng(0).uniform(-1, 1, (min(CHECKS, int(most)), controls))
+    sizes = [np.abs(each).max() for each in series]
+    for x in map(np.array, (*corners, *inside)):
+        for each, size, true in zip(series, sizes, at(x), strict=True):
+            guess = _chebyshev_sum(np, each, x)
+            if guess.shape != true.shape or np.abs(guess - true).max() > AGREES * size:
+                return None
+
+    def function(u: Any) -> Any:
+        centre, half = (np.array(each / 2, u.dtype) for each in (high + low, high - low))
+        x = jnp.ravel((u - centre) / half)
+        return [_chebyshev_sum(jnp, np.array(each, jnp.result_type(u, 1j)), x) for each in series]
+
+    return Trace(function, low.shape)
+
+
+def _chebyshev_series(values: np.ndarray, count: int, controls: int) -> np.ndarray:
+    values = values.reshape(*[count] * controls, *values.shape[1:])
+    series = scipy.fft.dctn(values, axes=range(controls)) / count**controls
+    for axis in range(controls):
+        np.moveaxis(series, axis, 0)[0] /= 2
+    return series
+
+
+def _converged(series: np.ndarray, controls: int) -> bool:
+    tails = [np.abs(np.moveaxis(series, axis, 0)[-2:]).max() for axis in range(controls)]
+    return max(tails) <= CONVERGED * np.abs(series).max()
+
+
+def _chebyshev_sum(xp: Any, series: Any, x: Any) -> Any:
+    for each in x:
+        polynomials = [xp.ones_like(each), each]
+        while len(polynomials) < len(series):
+            polynomials.append(2 * each * polynomials[-1] - polynomials[-2])
+        series = xp.tensordot(xp.stack(polynomials).astype(series.dtype), series, 1)
+    return series
+
+
+class CallBack:
+    """Compiled code that asks Python for the operators at every step: exact, and slow."""
+
+    def __init__(self, exact: Function, low: np.ndarray, high: np.ndarray) -> None:
+        self._exact, self._low, self._high = exact, low, high
+        samples = [exact(low + (high - low) * share) for share in np.linspace(0, 1, 9)]
+        self._levels = len(samples[0][0])
+        counts = {len(jumps) for sample in samples for jumps in sample[1:]}
+        # Shapes are fixed, and the number of jumps need not be. Any bath can be written with d².
+        self._slots = max(*counts, self._levels**2 if self._levels <= DENSE_LEVELS else 1)
+
+    def __call__(self, u: Any) -> Triple:
+        u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._low.shape)
+        shape = 1 + 2 * self._slots, self._levels, self._levels
+
+        @jax.custom_jvp
+        def stacked(u: Any) -> Any:
+            return _on_the_host(self._stacked, shape, u)
+
+        @stacked.defjvp
+        def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+            slopes = _on_the_host(self._slopes, (u.size, *shape), jax.lax.stop_gradient(*primals))
+            return stacked(*primals), (tangents[0].reshape(-1, 1, 1, 1) * slopes).sum(0)
+
+        found = stacked(u)
+        return found[0], found[1 : 1 + self._slots], found[1 + self._slots :]
+
+    def _stacked(self, u: np.ndarray) -> np.ndarray:
+        h, *baths = self._exact(u.clip(self._low, self._high))
+        return np.concatenate([h[None], *map(self._in_slots, baths)])
+
+    def _in_slots(self, jumps: np.ndarray) -> np.ndarray:
+        if len(jumps) > self._slots:  # mixing the jumps by a unitary leaves the bath as it is
+            mixed = np.linalg.qr(jumps.reshape(len(jumps), -1)).R
+            jumps = mixed.reshape(-1, *jumps.shape[1:])
+        if len(jumps) > self._slots:
+            raise InputError(
+                "give as many jumps at every control, with zero for those that are off"
+            )
+        return np.pad(jumps, ((0, self._slots - len(jumps)), (0, 0), (0, 0)))
+
+    def _slopes(self, u: np.ndarray) -> np.ndarray:
+        steps = np.diag(DIFFERENCE * np.ravel(self._high - self._low)).reshape(-1, *u.shape)
+        ends = ([(u + s).clip(self._low, self._high) for s in (step, -step)] for step in steps)
+        return np.array([(self._stacked(a) - self._stacked(b)) / np.sum(a - b) for a, b in ends])
+
+
+def _on_the_host(
+    function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], u: Any
+) -> Any:
+    """Numbers travel as bits: the thread that calls back would round float64 to its own setting."""
+    real, words = u.dtype, u.dtype.itemsize // 4
+    as_words = functools.partial(jax.lax.bitcast_convert_type, new_dtype=jnp.uint32)
+
+    def call(bits: Any) -> np.ndarray:
+        controls = np.ascontiguousarray(bits).view(real).astype(float)
+        found = np.array([function(each) for each in controls.reshape(-1, *control_shape)])
+        parts = np.stack([found.real, found.imag], -1).astype(real)
+        return parts.view(np.uint32).reshape(*bits.shape[:-1], *shape, 2, words)
+
+    control_shape, result = u.shape, jax.ShapeDtypeStruct((*shape, 2, words), jnp.uint32)
+    bits = jax.pure_callback(call, result, as_words(u).ravel(), vmap_method="expand_dims")
+    parts = jax.lax.bitcast_convert_type(bits, real).reshape(*shape, 2)
+    return jax.lax.complex(parts[..., 0], parts[..., 1])

@@ -1,0 +1,79 @@
+"""Playing the survey on a machine, and the scales that it gives where the user gave none."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array
+
+from qtmjax.machines import black_box
+from qtmjax.machines.base import Machine
+from qtmjax.machines.noisy import Noisy
+from qtmjax.probing.actions import Actions
+from qtmjax.probing.survey import Survey, survey
+from qtmjax.support import compiling, precision, pytrees
+from qtmjax.terms import OBJECTIVES, SCALES, Terms, action_space, natural_units, scales_of
+
+BLOCK = 32, 64  # steps and runs that a survey plays in one call, so that it compiles once
+SCALE_DIGITS = 3  # of a measured p0 or sigma0; further ones would depend on the CPU's rounding
+
+
+@functools.cache
+def _block_player(platform: str) -> Any:
+    def play(noisy: Noisy, states: Array, actions: Actions, block: Array, fresh: Array) -> tuple:
+        states = jnp.where(fresh, black_box.start(noisy, len(states)), states)
+        states, objectives = black_box.run(noisy, actions, random.key(block), states=states)
+        return states[-1], objectives
+
+    return compiling.jit(play, platform)
+
+
+def surveyed(noisy: Noisy) -> tuple[Survey, int]:
+    """Survey a machine that is in its own units. Also return the steps that this took."""
+    noisy, blocks = pytrees.with_floats(noisy, np.float32), 0
+    player = _block_player(jax.default_backend())
+
+    def play(x: np.ndarray, bath: np.ndarray) -> np.ndarray:
+        nonlocal blocks
+        steps, runs = (
+            np.arange(-(-n // size) * size).clip(max=n - 1).reshape(-1, size)
+            for n, size in zip(bath.shape, BLOCK, strict=True)
+        )
+        readings = np.empty((*bath.shape, len(OBJECTIVES)))
+        for some in runs:
+            states = np.zeros((len(some), noisy.machine.state_size), np.float32)
+            for times in steps:
+                at, blocks = np.ix_(times, some), blocks + 1
+                actions: Any = Actions(x[at].astype(np.float32), bath[at].astype(np.int32))
+                states, found = player(noisy, states, actions, blocks, times[0] == 0)
+                states, wanted = np.asarray(states), len(bath) - times[0]
+                readings[np.ix_(times[:wanted], some)] = np.asarray(found)[:wanted]
+        return readings
+
+    with precision.float32():
+        return survey(play, action_space(noisy.machine)), blocks * BLOCK[0] * BLOCK[1]
+
+
+def with_scales(machine: Machine, found: Survey | None = None) -> Machine:
+    """Return the machine with all its scales, from a survey for those that were not given."""
+    if not np.isnan(scales_of(machine)).any():
+        return machine
+    found = found or surveyed(Noisy(machine).in_own_units())[0]
+    return with_measured_scales(machine, found.scales)
+
+
+def with_measured_scales(machine: Machine, measured: np.ndarray) -> Machine:
+    missing = missing_scales(machine, measured)
+    return machine.replace(**missing) if missing else machine
+
+
+def missing_scales(terms: Terms, measured: np.ndarray) -> dict[str, float]:
+    """Round before the units return, so that the result does not depend on them."""
+    rounded = np.array([float(f"{value:.{SCALE_DIGITS}g}") for value in measured]) * natural_units(
+        terms
+    )
+    named = zip(SCALES, rounded.tolist(), strict=True)
+    return {name: value for name, value in named if getattr(terms, name) is None}

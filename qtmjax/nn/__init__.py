@@ -1,0 +1,1 @@
+"""The parts of any network: layers, optimisers and small linear algebra."""

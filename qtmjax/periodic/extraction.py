@@ -1,0 +1,41 @@
+"""From a nearly periodic rollout to true periods."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from qtmjax.periodic import search
+from qtmjax.periodic.candidates import Candidate
+from qtmjax.support import pytrees
+
+STARTS_PER_PERIOD = 8  # the closest repeat of a drifting rollout is often not the best
+
+
+def best_periods(
+    rollout: tuple[Array, Array], longest: int, count: int, model: search.Model | None, mix: Array
+) -> Candidate:
+    """Return `count` stretches of one rollout, of different lengths, that are worth measuring.
+
+    For each length, take the stretches after which the rollout most nearly repeats. A model
+    then ranks them by their predicted return; without one, the closest repeat ranks first.
+    """
+    x, bath = rollout
+    periods = jnp.arange(1, longest + 1)
+    span = len(bath) - longest
+
+    def mismatch(period: Array) -> Array:
+        here, later = jnp.arange(span), jnp.arange(span) + period
+        distance = ((x[here] - x[later]) ** 2).sum(-1) + (bath[here] != bath[later])
+        # Looking this far ahead stops a flat stretch from passing as a short cycle.
+        return jnp.convolve(distance, jnp.ones(longest), "valid", precision="highest")
+
+    closeness, starts = jax.lax.top_k(-jax.vmap(mismatch)(periods), STARTS_PER_PERIOD)
+    steps = starts[..., None] + jnp.arange(longest)
+    cycles = Candidate(x[steps], bath[steps], jnp.broadcast_to(periods[:, None], starts.shape))
+    if model is None:
+        merit = closeness
+    else:
+        outputs = jax.lax.map(jax.vmap(lambda cycle: search.outputs_of(model, cycle)), cycles)
+        merit = (outputs * mix).sum(-1)
+    order = jax.lax.top_k(search.favour_short(merit.max(1), periods), count)[1]
+    return pytrees.pick(cycles, (order, merit.argmax(1)[order]))

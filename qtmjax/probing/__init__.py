@@ -1,0 +1,1 @@
+"""Learning a machine from outside: the survey, the filter, and measuring a cycle."""

@@ -1,0 +1,73 @@
+"""A recurrent filter of the actions, affine in its own state, fitted to predict the objectives.
+
+It finds the machine's hidden coordinates by itself, from actions and heat fluxes alone. It serves
+as the agent's memory, and as a differentiable stand-in for the machine.
+"""
+
+import dataclasses
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qtmjax.nn.layers import MLP, Dense
+from qtmjax.periodic import affine
+from qtmjax.probing.actions import Actions, encode
+from qtmjax.support import pytrees
+from qtmjax.terms import OBJECTIVES
+
+LARGEST_STATE = 1e3  # far past any that was fitted; it only keeps a runaway finite
+FIRST_SPREAD = 1.5  # of the first layer's weights: a wide one resolves narrow resonances
+FIRST_FADING, FIRST_CHANGE = 0.8, 0.1  # the maps start near a plain decay, which is stable
+
+
+class FilterMaps(nn.Module):
+    """Give the affine step of the filter, for an encoded action."""
+
+    size: int
+    width: int
+
+    @nn.compact
+    def __call__(self, action: Array) -> affine.StepMap:
+        rows, columns = self.size + len(OBJECTIVES), self.size + 1
+        gain = FIRST_SPREAD * action.shape[-1] ** 0.5
+        wide = Dense(self.width, gain, bias_spread=FIRST_SPREAD, rows=True)
+        hidden = jnp.tanh(wide(action.reshape(-1, action.shape[-1])))
+        entries = MLP((self.width,), rows * columns, "tanh", rows=True)(hidden)
+        fading = jnp.pad(FIRST_FADING * jnp.eye(self.size), ((0, len(OBJECTIVES)), (0, 1))).ravel()
+        return (FIRST_CHANGE * entries + fading).reshape(*action.shape[:-1], rows, columns)
+
+
+@dataclasses.dataclass(frozen=True)
+class Filter:
+    network: FilterMaps
+    baths: int
+    params: Any
+    spread: Float[Array, " objectives"]  # the unit of each objective that it predicts
+    audible: Float[Array, " baths"]  # 0 for a bath on which no heat was found to flow, else 1
+
+    def __call__(self, x: Array, bath: Array) -> affine.StepMap:
+        maps: Any = self.network.apply(self.params, encode(Actions(x, bath), self.baths))
+        if self.baths == 1:
+            return maps
+        moves = jnp.arange(maps.shape[-2]) < self.network.size
+        return maps * jnp.where(moves, 1, self.audible[bath][..., None])[..., None]
+
+    def step(self, state: Array, actions: Actions) -> tuple[Array, Array]:
+        """Return the next state, and the objectives that it predicts."""
+        state, outputs = advance(state, self(*actions))
+        return state, outputs * self.spread
+
+    def predict(self, actions: Actions) -> Float[Array, "steps runs objectives"]:
+        start = jnp.zeros((actions.bath.shape[1], self.network.size))
+        return jax.lax.scan(self.step, start, actions)[1]
+
+
+pytrees.register(Filter, static=("network", "baths"))
+
+
+def advance(state: Array, step_map: affine.StepMap) -> tuple[Array, Array]:
+    state, outputs = affine.apply(step_map, state)
+    return state.clip(-LARGEST_STATE, LARGEST_STATE), outputs

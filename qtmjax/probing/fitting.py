@@ -1,0 +1,134 @@
+"""Fitting the filter to runs, and checking it on others."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import random
+from jaxtyping import Array
+
+from qtmjax.nn import descent
+from qtmjax.nn.layers import drawn, spreads
+from qtmjax.probing.actions import encode, neutral
+from qtmjax.probing.filter import Filter, FilterMaps, advance
+from qtmjax.probing.runs import Runs, settled
+from qtmjax.probing.settings import FilterSettings
+from qtmjax.support import pytrees
+from qtmjax.terms import OBJECTIVES, ActionSpace
+
+SAMPLES = 1024  # readings in a step of the fit, from as many runs side by side as that takes
+FEWEST_STREAMS = 4  # with fewer runs in a step, the gradient follows one run's pace
+TILED = 0.75  # the share of the first layer that starts as a row of steps along the controls
+SILENT = 1e-3  # of what the fit explains on the loudest bath: less is no signal
+WILD = 100  # spreads: such a reading comes from a run that was pumped, and is left out
+FIRST_ERROR, LEAST_ERROR = 0.1, 1e-5  # typical ones, in spreads; float32 resolves no less
+TRACKING = 0.02  # the share by which the typical error moves towards each window's
+FINE_ERROR = 0.02  # spreads, which even a good filter misses by at a jump of the control
+BEYOND_NOISE = 5  # typical errors, which noise alone next to never reaches
+
+
+class Fit(NamedTuple):
+    filter: Filter
+    moments: optax.OptState
+    typical_error: Array  # in spreads: the loss is quadratic below it, and linear above
+
+    @property
+    def tolerance(self) -> Array:
+        """The error, in spreads, that is no surprise: a little, and well above any noise."""
+        return FINE_ERROR + BEYOND_NOISE * self.typical_error
+
+
+def unfitted(key: Array, space: ActionSpace, settings: FilterSettings) -> Fit:
+    network = FilterMaps(settings.size, settings.width)
+    params = drawn(key, spreads(network, encode(neutral(space, 1), space.baths)))
+    params["params"]["Dense_0"] = _tiled(params["params"]["Dense_0"], space.controls)
+    moments = descent.trainable(params, settings.optimizer).moments
+    model = Filter(network, space.baths, params, jnp.ones(len(OBJECTIVES)), jnp.ones(space.baths))
+    return Fit(model, moments, jnp.float32(FIRST_ERROR))
+
+
+def _tiled(layer: dict[str, Array], controls: int) -> dict[str, Array]:
+    """Spread units evenly over each control's range. Random ones would miss a narrow resonance."""
+    kernel, bias = layer["kernel"], layer["bias"]
+    each = int(TILED * len(bias)) // controls
+    slopes = np.repeat(np.eye(len(kernel), controls), each, axis=1) * each / 2 / 3**0.5
+    offsets = np.tile(np.linspace(-1, 1, each), controls) * each / 2
+    tiles = slice(each * controls)
+    return {"kernel": kernel.at[:, tiles].set(slopes), "bias": bias.at[tiles].set(offsets)}
+
+
+def streams(window: int) -> int:
+    return max(SAMPLES // window, FEWEST_STREAMS)
+
+
+def improve(
+    key: Array,
+    fit: Fit,
+    tape: Runs,
+    odds: Array,
+    span: tuple[Array, Array],
+    rate_at: Callable[[Array], Array],
+    how: FilterSettings,
+) -> Fit:
+    """Take the steps in `span`, a window of readings each, on runs drawn from the tape with `odds`.
+
+    The state starts at 0, and carries over from window to window.
+    """
+    chex.assert_shape(tape.objectives, (*tape.actions.bath.shape, len(OBJECTIVES)))
+    chex.assert_shape(odds, tape.actions.bath.shape[1:])
+    steps, (first, end) = len(tape.objectives), span
+    windows, side_by_side = steps // how.window, streams(how.window)
+
+    def loss(params: Any, state: Array, window: Runs, typical: Array) -> tuple[Array, tuple]:
+        model = dataclasses.replace(fit.filter, params=params)
+        state, predicted = jax.lax.scan(advance, state, model(*window.actions))
+        measured = window.objectives / model.spread
+        usable = jnp.abs(measured) < WILD  # false for a missing reading, too
+        error = jnp.where(usable, predicted - jnp.where(usable, measured, 0), 0)
+        return jnp.sqrt(error**2 + typical**2).mean(), (state, jnp.abs(error).mean())
+
+    def fit_window(carry: tuple[Fit, Array], inputs: tuple) -> tuple[tuple[Fit, Array], None]:
+        (model, moments, typical), state = carry
+        window, count = inputs
+        rate = rate_at(count)
+        grads, (state, error) = jax.grad(loss, has_aux=True)(model.params, state, window, typical)
+        grads = jax.tree.map(jnp.nan_to_num, grads)
+        grads = optax.clip_by_global_norm(1.0).update(grads, optax.EmptyState())[0]
+        before = descent.Trainable(model.params, moments)
+        params, moments = descent.descend(before, grads, how.optimizer, rate, count)
+        params = jax.tree.map(lambda p: p * (1 - rate * how.weight_decay), params)
+        typical = (typical * jnp.where(error > typical, 1 + TRACKING, 1 - TRACKING)).clip(
+            LEAST_ERROR
+        )
+        return (Fit(dataclasses.replace(model, params=params), moments, typical), state), None
+
+    def fit_runs(i: Array, fit: Fit) -> Fit:
+        chosen = random.choice(random.fold_in(key, i), len(odds), (side_by_side,), p=odds)
+        runs = pytrees.pick(tape, (slice(None), chosen))
+        start = jnp.zeros((side_by_side, fit.filter.network.size))
+        inputs = pytrees.split_axis(runs, windows), first + i * windows + jnp.arange(windows)
+        return jax.lax.scan(fit_window, (fit, start), inputs)[0][0]
+
+    return jax.lax.fori_loop(0, (end - first) // windows, fit_runs, fit)
+
+
+def checked(model: Filter, unseen: Runs) -> tuple[Filter, Array]:
+    """Return the median over runs of the mean absolute error, in spreads, and a mended filter.
+
+    Where silence predicts a bath's readings as well as the fit does, the filter falls silent.
+    Otherwise a tiny error, times a state pumped without contact, is heat from nowhere.
+    """
+    late = slice(settled(len(unseen.objectives)), None)
+    model = dataclasses.replace(model, audible=jnp.ones(model.baths))
+    measured = unseen.objectives[late] / model.spread
+    error = jnp.abs(model.predict(unseen.actions)[late] / model.spread - measured).mean(-1)
+    gain = jnp.nan_to_num(jnp.abs(measured).mean(-1) - error).clip(-1, 1)
+    on_bath = unseen.actions.bath[late] == jnp.arange(model.baths)[:, None, None]
+    gains = jnp.where(on_bath, gain, 0).sum((1, 2))
+    model = dataclasses.replace(model, audible=(gains >= SILENT * gains.max()).astype(float))
+    return model, jnp.nanmedian(jnp.nanmean(error, axis=0))

@@ -1,0 +1,1 @@
+"""Running the method: compiling ahead, devices, checkpoints, progress and estimates."""

@@ -1,0 +1,83 @@
+"""Saving a sweep as it goes, and taking it up again."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from qtmjax.files import arrays
+from qtmjax.files.directory import CHECKPOINTS
+from qtmjax.runtime import devices, migration
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support.checks import InputError
+
+MOST_TIME_WRITING = 0.05  # of the sweep
+
+
+def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for key in stored | wanted:
+            yield from _differences(stored.get(key), wanted.get(key), key)
+    elif stored != wanted:
+        yield f"{name} was {stored} and is now {wanted}"
+
+
+def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
+    """Refuse to continue one sweep as another."""
+    settings = stored.get("asked") or stored.get("settings") or {}
+    if "given" not in stored:
+        wanted = migration.as_format_1_asked(wanted, settings)
+    stored = {key: stored.get(key) for key in wanted} | {"settings": settings}
+    differences = list(_differences(stored, wanted))
+    if differences:
+        more = f", and {len(differences) - 4} more" if len(differences) > 4 else ""
+        raise InputError(f"cannot resume {directory}: {'; '.join(differences[:4])}{more}")
+
+
+class Checkpoints:
+    """The two latest states of a sweep. `request` is all that decides its results."""
+
+    def __init__(self, directory: Path, request: dict[str, Any], interval: float) -> None:
+        self.directory, self.request, self.interval = directory, request, interval
+        self.newest, self.previous = (directory / name for name in CHECKPOINTS)
+        self._next = time.monotonic() + interval
+        self._newest_is_whole = True
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def save(self, trainer: Trainer) -> bool:
+        """Write a checkpoint. A full disk does not stop the sweep, nor harm the earlier ones."""
+        start, written = time.monotonic(), True
+        notes, state = trainer.snapshot()
+        if devices.is_leader():
+            try:
+                older = self.previous if self._newest_is_whole else None
+                arrays.save(self.newest, {"request": self.request, **notes}, state, keep_as=older)
+                self._newest_is_whole = True
+            except OSError as error:
+                written = False
+                warnings.warn(f"could not write {self.newest}: {error.strerror}", stacklevel=2)
+        now = time.monotonic()
+        self._next = now + max(self.interval, (now - start) / MOST_TIME_WRITING)
+        return written
+
+    def restore(self, resume: Callable[[dict[str, Any], arrays.Arrays], None]) -> bool:
+        """Continue from the newest checkpoint that is whole, if there is one."""
+        for path in (p for p in (self.newest, self.previous) if p.exists()):
+            try:
+                notes, state = arrays.load(path)
+            except arrays.DamagedFileError as error:
+                warnings.warn(f"{error}; going back to before it", stacklevel=2)
+                self._newest_is_whole = False
+                continue
+            require_same(notes.get("request", {}), self.request, self.directory)
+            resume(notes, state)
+            return True
+        return False
+
+    def remove(self) -> None:
+        for path in (self.previous, self.newest):
+            path.unlink(missing_ok=True)

@@ -1,0 +1,120 @@
+"""Stages compiled for one set of tasks and settings: vectorised over tasks, and sharded."""
+
+import functools
+from collections.abc import Callable, Iterable
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from qtmjax.runtime.devices import TASK_AXIS, Layout
+from qtmjax.support import compiling, precision, pytrees
+from qtmjax.training import loop
+from qtmjax.training.programme import Stage
+from qtmjax.training.settings import Settings
+from qtmjax.training.task import Task
+from qtmjax.training.workspace import Workspace, new_workspace, strongly_typed
+
+
+def _start(task: Task, settings: Settings, work: None) -> tuple[Workspace, None]:
+    return new_workspace(task, settings), None
+
+
+START = Stage("starting", _start)
+
+
+def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Reshape in place. The CPU compiler would copy an array whose last axis has length 1."""
+    flat = jax.lax.optimization_barrier(leaf.ravel()) if shape[-1:] == (1,) else leaf
+    return flat.reshape(shape)
+
+
+@functools.cache
+def across_tasks(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
+    """Return a stage of one task, vectorised over tasks and sharded over the mesh."""
+
+    def stage(
+        tasks: Task, settings: Settings, work: Workspace, traced: tuple
+    ) -> tuple[Workspace, Any]:
+        def one(task: Task, work: Workspace) -> tuple[Workspace, Any]:
+            work, report = function(task, settings, work, *traced, **dict(static))
+            return strongly_typed(work), report
+
+        if len(tasks.seed) > 1:
+            return jax.vmap(one)(tasks, work)
+        # An axis of length 1 would stand in the way of the compiler's fusions.
+        outcome = one(*jax.tree.map(lambda leaf: _reshaped(leaf, leaf.shape[1:]), (tasks, work)))
+        return jax.tree.map(lambda leaf: _reshaped(leaf, (1, *leaf.shape)), outcome)
+
+    rows, everywhere = PartitionSpec(TASK_AXIS), PartitionSpec()
+    sharded = jax.shard_map(
+        stage,
+        mesh=mesh,
+        in_specs=(rows, everywhere, rows, everywhere),
+        out_specs=rows,
+        check_vma=False,
+    )
+    placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
+    platform = mesh.devices.flat[0].platform
+    networks = function is loop.train
+    return compiling.jit(
+        sharded, platform, networks=networks, donate_argnums=2, out_shardings=placed
+    )
+
+
+class Compiled:
+    """`tasks` are host arrays, with a row for each task."""
+
+    def __init__(self, tasks: Task, settings: Settings, layout: Layout) -> None:
+        self._tasks, self._settings = tasks, pytrees.with_floats(settings, np.float32)
+        self._layout = layout
+        self._jobs: dict[tuple, futures.Future] = {}
+
+    @functools.cached_property
+    def shapes(self) -> Workspace:
+        """The shapes and types of one workspace."""
+        with precision.float32():
+            return jax.eval_shape(new_workspace, pytrees.pick(self._tasks, 0), self._settings)
+
+    @functools.cached_property
+    def _inputs(self) -> tuple[Task, Settings]:
+        return self._layout.spread(self._tasks), self._layout.replicate(self._settings)
+
+    def abstract_arguments(self, stage: Stage) -> tuple[Any, ...]:
+        """Return a stage's arguments with only the workspaces' shapes, for any thread to use."""
+        work = None if stage is START else self._layout.shapes(self.shapes)
+        return *self._inputs, work, self._traced(stage)
+
+    def prepare(self, stages: Iterable[Stage], pool: futures.Executor) -> None:
+        """Start compiling, in order, those of the stages that are not yet under way."""
+        _ = self.shapes, self._inputs
+        for stage in stages:
+            if stage.key not in self._jobs or self._jobs[stage.key].cancelled():
+                self._jobs[stage.key] = pool.submit(self._compile, stage)
+
+    def abandon(self) -> None:
+        """Drop the compilations that have not begun."""
+        for job in self._jobs.values():
+            job.cancel()
+
+    def function(self, stage: Stage) -> Callable[[Workspace | None], tuple[Workspace, Any]]:
+        """Wait for the stage to compile. Its function uses up the workspaces it is given."""
+        with futures.ThreadPoolExecutor(1) as pool:
+            self.prepare([stage], pool)
+        compiled, traced = self._jobs[stage.key].result(), self._traced(stage)
+
+        def call(work: Workspace | None) -> tuple[Workspace, Any]:
+            with precision.float32():
+                return compiled(*self._inputs, work, traced)
+
+        return call
+
+    def _compile(self, stage: Stage) -> Any:
+        with precision.float32():
+            function = across_tasks(*stage.key, self._layout.mesh)
+            return function.lower(*self.abstract_arguments(stage)).compile()
+
+    def _traced(self, stage: Stage) -> tuple[Any, ...]:
+        return self._layout.replicate(jax.tree.map(np.asarray, stage.traced))

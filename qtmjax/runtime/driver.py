@@ -1,0 +1,79 @@
+"""The host loop: progress, checkpoints and signals, which all live between the stages."""
+
+import signal
+import sys
+
+import numpy as np
+from tqdm import tqdm
+
+from qtmjax.runtime import devices
+from qtmjax.runtime.checkpoints import Checkpoints
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import signals
+from qtmjax.training import loop
+from qtmjax.training.enlarging import Enlarger
+from qtmjax.training.programme import Leg
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the sweep. The message says how to go on."""
+
+    def __init__(self, message: str, number: int) -> None:
+        super().__init__(message)
+        self.number = number
+
+
+def progress_bar(total: float, shown: bool, done: float = 0) -> tqdm:
+    plain_log = not sys.stderr.isatty() and "ipykernel" not in sys.modules
+    return tqdm(
+        total=total,
+        initial=done,
+        disable=not shown,
+        mininterval=10 if plain_log else 0.5,
+        miniters=0,
+        smoothing=0.03,
+        bar_format="{desc:10} {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left{postfix}",
+    )
+
+
+def drive(
+    trainer: Trainer,
+    checkpoints: Checkpoints | None,
+    *,
+    progress: bool,
+    enlarger: Enlarger | None = None,
+    noisy: bool = False,
+) -> None:
+    """Carry the trainer to the end of its programme, which the `enlarger` may lengthen."""
+
+    def cost(end: int | None = None) -> int:
+        return sum(round(stage.cost) for stage in trainer.stages[:end])
+
+    def further_legs() -> list[Leg]:
+        if enlarger is None or trainer.ended_leg is None:
+            return []
+        done, found = trainer.legs[: trainer.ended_leg + 1], trainer.findings(noisy=noisy)
+        return enlarger.next_legs(done, found, finished=trainer.done)
+
+    bar = progress_bar(cost(), progress, cost(trainer.position))
+    with signals.collected(checkpoints is not None) as received, trainer.compiling_ahead(), bar:
+        while not trainer.done:
+            bar.set_description_str(trainer.stages[trainer.position].phase, refresh=False)
+            report = trainer.advance()
+            if isinstance(report, loop.Report):
+                finite = report.returns[np.isfinite(report.returns)]
+                mean = f"{finite.mean():.3f}" if finite.size else "diverged"
+                bar.set_postfix_str(f"mean return in training {mean}", refresh=False)
+            bar.update(round(trainer.stages[trainer.position - 1].cost))
+            if coming := further_legs():
+                if progress:
+                    bar.write(f"going on with {coming[0].why}", file=sys.stderr)
+                trainer.replan(coming)
+                bar.total = cost()
+            if checkpoints:
+                stop, due = devices.any_host(bool(received), checkpoints.due)
+                saved = (stop or due or trainer.done) and checkpoints.save(trainer)
+                if stop:
+                    state = "with a checkpoint" if saved else "without a new checkpoint"
+                    message = f"stopped {state}; the same command with --resume goes on"
+                    raise Interrupted(message, received[0] if received else signal.SIGTERM)

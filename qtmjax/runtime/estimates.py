@@ -1,0 +1,101 @@
+"""What a sweep will take, in memory and in time, worked out before it starts."""
+
+import functools
+import itertools
+import math
+import statistics
+import time
+
+import jax
+import jax.numpy as jnp
+
+from qtmjax.agent.critics import networks_in_a_twin
+from qtmjax.agent.settings import AgentSettings
+from qtmjax.runtime.devices import Layout
+from qtmjax.terms import OBJECTIVES, ActionSpace
+from qtmjax.training.loop import BATCH_AXIS
+from qtmjax.training.settings import Settings
+from qtmjax.training.workspace import Workspace
+
+USUAL_SHARE_OF_PEAK = 0.4  # of the matmul rate, reached by the convolutional networks
+
+
+def count(tree: object) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def parameter_counts(work: Workspace) -> dict[str, int]:
+    """Return the sizes of the policy, of one critic network, and of the filter if there is one."""
+    counts = {
+        "policy": count(work.learned.policy.params),
+        "critic": count(work.learned.critics.params[0][0]),
+    }
+    return counts | ({"filter": count(work.fit.filter.params)} if work.fit else {})
+
+
+def _critics(s: AgentSettings) -> int:
+    return s.twins * networks_in_a_twin(s)
+
+
+def bytes_per_task(work: Workspace, settings: Settings, space: ActionSpace) -> int:
+    """The state, a copy for checkpoints, and the activations of the largest stage."""
+    s, size = settings.agent, settings.filter.size
+    encoder = sum(channels * s.history // 2**i for i, channels in enumerate(s.blocks, 1))
+    heads = space.baths * (sum(s.critic_layers) + (size + len(OBJECTIVES)) ** 2) + sum(
+        s.policy_layers
+    )
+    update = s.batch * 3 * _critics(s) * (encoder + heads)
+    maps = 6 * (size + len(OBJECTIVES)) ** 2 + 4 * settings.filter.width
+    longest = settings.measuring.longest_period
+    search = max(settings.refinement.population * longest, 128 * settings.measuring.run_length // 3)
+    return 4 * (2 * count(work) + max(update, search * maps if work.fit else 0))
+
+
+def update_flops(settings: Settings, space: ActionSpace) -> float:
+    """Count the matmuls of the networks in one update. A backward pass costs two forward ones."""
+    s, f = settings.agent, settings.filter
+    width = space.controls + (space.baths if space.baths > 1 else 0)
+    encoder = sum(
+        s.history // 2**i * (2 + (before != after)) * before * after
+        for i, (before, after) in enumerate(itertools.pairwise((width, *s.blocks)), 1)
+    )
+
+    def dense(*layers: int) -> int:
+        return sum(a * b for a, b in itertools.pairwise(layers))
+
+    inputs = s.blocks[-1] if s.blocks else f.size
+    policy, head = encoder + dense(inputs, *s.policy_layers), dense(inputs, *s.critic_layers)
+    if s.critic == "lookahead":
+        step = dense(width, f.width, f.width, (f.size + len(OBJECTIVES)) * (f.size + 1))
+        products = 3 * policy + 2 * space.baths * (step + s.twins * head) + 3 * s.twins * head
+    else:
+        products = 4 * policy + _critics(s) * (5 * encoder + (3 + 3 * space.baths) * head)
+    return 2.0 * s.batch * products
+
+
+@functools.cache
+def matmul_rate(*devices: jax.Device) -> float:
+    """Measure the float32 operations a second of the devices together, on large products."""
+    size = 1024 if devices[0].platform == "cpu" else 8192
+    matrices = [jax.device_put(jnp.ones((size, size), jnp.float32), device) for device in devices]
+    product, seconds = jax.jit(jnp.matmul), []
+    for _ in range(8):
+        start = time.perf_counter()
+        jax.block_until_ready([product(a, a) for a in matrices])
+        seconds.append(time.perf_counter() - start)
+    return 2 * size**3 * len(devices) / statistics.median(seconds[1:])
+
+
+def training_seconds(layout: Layout, settings: Settings, space: ActionSpace) -> float:
+    """Estimate the time for agents with a history encoder, whose matmuls outweigh all else."""
+    here = layout.mesh.local_devices
+    agents = layout.tasks_per_device * len(here) / layout.mesh.shape[BATCH_AXIS]
+    flops = agents * settings.training.steps * update_flops(settings, space)
+    return flops / (USUAL_SHARE_OF_PEAK * matmul_rate(*here))
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.0f} seconds"

@@ -1,0 +1,1 @@
+"""Checks, options, pytrees, precision and compiling. No physics, and no learning."""

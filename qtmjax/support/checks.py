@@ -1,0 +1,78 @@
+"""Refusing bad input early, with one line that names the cause."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+from qtmjax.support import defaults
+
+# Far above real use. Past these a request is a mistake, and would only exhaust the machine.
+MOST_CYCLE_STEPS = 2_000_000
+MOST_SEEDS = 4096
+MOST_WEIGHTS = 1024
+MOST_LEVELS = 64
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message says what, and why."""
+
+
+class NoLimitCycleError(InputError):
+    """Repeating the cycle does not settle the machine into one periodic state."""
+
+
+def one_of(what: str, name: object, known: Iterable[str]) -> str:
+    """Return `name` if it is known, and otherwise suggest the nearest one that is."""
+    known = list(known)
+    if isinstance(name, str) and name in known:
+        return name
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.6)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
+    raise InputError(f"unknown {what} {name!r}; {hint}")
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float = -math.inf,
+    least: float = -math.inf,
+    most: float = math.inf,
+) -> float:
+    """Return `value` as a finite float within the bounds."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()  # type: ignore[attr-defined]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, got {value!r}")
+    found = float(value)
+    if not math.isfinite(found):
+        raise InputError(f"{name} must be finite, got {found}")
+    if found <= above:
+        raise InputError(f"{name} must be greater than {above:.10g}, got {found:.10g}")
+    if not least <= found <= most:
+        bounded = math.isfinite(least) and math.isfinite(most)
+        side = f"at least {least:.10g}" if found < least else f"at most {most:.10g}"
+        wanted = f"between {least:.10g} and {most:.10g}" if bounded else side
+        raise InputError(f"{name} must be {wanted}, got {found:.10g}")
+    return found
+
+
+def whole_number(name: str, value: object, *, least: float = 0, most: float = math.inf) -> int:
+    """Return `value` as an integer within the bounds."""
+    found = number(name, number(name, value, least=least, most=most), most=2**31 - 1)
+    if not found.is_integer():
+        raise InputError(f"{name} must be a whole number, got {found:g}")
+    return int(found)
+
+
+def weights(c: float | Iterable[float] | None) -> tuple[float, ...]:
+    """Return the distinct weights in rising order, or the default ones."""
+    if c is None:
+        return defaults.WEIGHTS
+    several = isinstance(c, Iterable) and not isinstance(c, str) and getattr(c, "ndim", 1) > 0
+    given = list(c) if several else [c]  # type: ignore[arg-type]
+    if not 1 <= len(given) <= MOST_WEIGHTS:
+        raise InputError(f"give between 1 and {MOST_WEIGHTS} weights c, got {len(given)}")
+    found = (number("the weight c", each, least=0, most=1) for each in given)
+    return tuple(sorted({round(each, 12) for each in found}))

@@ -1,0 +1,10 @@
+"""Defaults that functions and commands share. Those of the method are in its settings."""
+
+WEIGHTS = tuple(percent / 100 for percent in range(40, 101, 5))  # below, doing nothing often wins
+WEIGHT = 1.0  # of one score: power alone
+SEED = 0
+SEEDS = 1
+PRESET = "quick"
+CHECKPOINT_SECONDS = 30
+LONGEST_PERIOD = 64
+HISTORY = 128  # past actions that the paper's agent sees

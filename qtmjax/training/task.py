@@ -1,0 +1,77 @@
+"""What one agent is asked to do: one machine, one seed, and the weights that share it."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array
+
+from qtmjax.machines import black_box
+from qtmjax.probing.survey import Waves
+from qtmjax.support import pytrees
+from qtmjax.terms import ActionSpace, Terms, action_space, natural_units, scales_of
+from qtmjax.training.settings import Settings
+
+PURPOSES = (
+    "filter", "agent", "explore", "measure", "fit", "calibrate", "wander", "act", "step", "restart",
+    "replay", "draw", "rollout", "search", "rivals",
+)  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Nothing in it has a physical unit."""
+
+    space: ActionSpace
+    c: Any  # the weights, in an array
+    seed: Any
+    scales: Any  # of the objectives; NaN where they are still to be measured
+    stretch: Any  # log |du / dx|, for the paper's entropies
+    machine: black_box.Simulator | None = None  # in its own units; absent for an apparatus
+    waves: Waves | None = None  # the best that a survey measured, for each weight
+
+    @classmethod
+    def of(cls, terms: Terms, c: Any, seed: int, **known: Any) -> "Task":
+        stretch = np.log(np.subtract(terms.u_max, terms.u_min) / 2).sum()
+        scales = scales_of(terms) / natural_units(terms)
+        return cls(action_space(terms), np.array(c), seed, scales, stretch, **known)
+
+    def in_float32(self) -> "Task":
+        """Return the task as host arrays of the types that compiled stages take."""
+        return dataclasses.replace(pytrees.with_floats(self, np.float32), seed=np.uint32(self.seed))
+
+    def key(self, purpose: str, position: Array | int = 0) -> Array:
+        """Return a key that depends only on the seed and on where in the programme it is used.
+
+        Threefry only needs its keys to differ. Each `split` or `fold_in` would be one more loop to
+        compile and to run.
+        """
+        words = self.seed, position * len(PURPOSES) + PURPOSES.index(purpose)
+        data = jnp.stack([jnp.asarray(word).astype(jnp.uint32) for word in words])
+        return random.wrap_key_data(data, impl="threefry2x32")
+
+
+pytrees.register(Task, static=("space",))
+
+
+def _register_settings() -> None:
+    """Sizes and choices are static. Rates and counts of steps are traced, and compile nothing."""
+    counts = {
+        "steps",
+        "random_steps",
+        "first_update",
+        "rounds",
+        "generations",
+        "chunk",
+        "refit",
+        "trials",
+    }
+    for table in Settings.__annotations__.values():
+        kinds = table.__annotations__
+        pytrees.register(table, [n for n in kinds if kinds[n] is not float and n not in counts])
+    pytrees.register(Settings)
+
+
+_register_settings()

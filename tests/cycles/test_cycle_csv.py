@@ -1,0 +1,94 @@
+import codecs
+
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.cycles import cycle_csv
+
+EXPECTED = qtmjax.Cycle([0.5, 1.0], ["cold", "hot"], [0.25, 1.5])
+PLAIN = "u,bath,dt\n0.5,cold,0.25\n1,hot,1.5\n"
+
+
+def read(tmp_path, content, machine=None):
+    path = tmp_path / "cycle.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return qtmjax.read_cycle(path, machine)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.rstrip(),
+        codecs.BOM_UTF8 + PLAIN.encode(),
+        *(PLAIN.encode(encoding) for encoding in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        ("Zyklus für 5 µs\n" + PLAIN).encode("cp1252"),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace(",", "  "),
+        PLAIN.replace(",", " , "),
+        PLAIN.replace(",", ";").replace(".", ","),
+        PLAIN.replace(",", "\t").replace(".", ","),
+        PLAIN.upper(),
+        PLAIN.replace("\n", "\n\n,,\n# a remark, with u\n"),
+        PLAIN.replace("\n", ",\n"),
+        "sep=;\n" + PLAIN.replace(",", ";"),
+        "Best u for run 7,,\n2026-01-05\n\n" + PLAIN,
+        '"u","bath","dt"\n"0,5","cold","0,25"\n"1","hot","1,5"\n',
+        "t,dt (s),note,Bath,U\n0,0.25,first,Cold,5e-1\n1,1.5,,HOT,+1.\n",
+        ",u,bath,dt\n0,0.5,cold,0.25\n1,1,hot,1.5\n",
+        "# u bath dt\n0.5 cold 0.25\n1 hot 1.5\n",
+    ],
+)
+def test_every_way_of_saving_reads_the_same(tmp_path, content):
+    assert read(tmp_path, content) == EXPECTED
+
+
+@pytest.mark.parametrize("header", ["", "u", "my best u"])
+def test_a_bare_column_from_numpy(tmp_path, header):
+    np.savetxt(tmp_path / "u.txt", [0.1, 0.7], header=header)
+    assert qtmjax.read_cycle(tmp_path / "u.txt") == qtmjax.Cycle([0.1, 0.7])
+
+
+@pytest.mark.parametrize("content", ["u\n0,1\n0,7\n", "0,1\n0,7\n", "A title\n0.1\n0.7\n"])
+def test_a_single_column(tmp_path, content):
+    assert read(tmp_path, content) == qtmjax.Cycle([0.1, 0.7])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "no steps"),
+        ("u,bath\n", "no steps below"),
+        (b"PK\x03\x04\x00\x00binary workbook", "not a text file"),
+        ("u,bath\n0.5,hot\nnan,cold\n", "line 3: u must be finite"),
+        ("u,bath\n0.5,hot\n1e999,cold\n", "line 3: u must be finite"),
+        ("u,bath\n#DIV/0!,hot\n1,cold\n", "line 2: u must be a number"),
+        ("u,bath\n1,hot\n#N/A,cold\n", "line 3: u must be a number"),
+        ("u,bath\nhalf,hot\n", "line 2: u must be a number"),
+        ("u,bath\n0.5,hot\n,cold\n", "line 3: u is empty"),
+        ("u,bath\n\n0.5,hot\n1.5,cold\n", r"line 4: u = 1.5 is outside \[0.5, 1\]"),
+        ("u,bath\n0.5,colt\n", "line 2: unknown bath 'colt'; did you mean 'cold'"),
+        ("u,baht\n0.5,hot\n", "line 1: unknown column 'baht'; did you mean 'bath'"),
+        ("u,bath,dtt\n0.5,hot,1\n", "did you mean 'dt'"),
+        ("u,bath,dt\n0.5,hot,-1\n", "line 2: dt must not be negative"),
+        ("u,bath\n0,5,hot\n", "line 2: 3 cells under 2 names; decimal commas"),
+        ("u;bath\n0,5;hot\n0.6;cold\n", "line 2 has '0,5' and line 3 has '0.6'"),
+        ("u\tbath\tdt\n1\thot\t1,500\n", "line 2: '1,500' may be a decimal or thousands"),
+        ("u,U,bath\n0.5,0.6,hot\n", "two columns named u"),
+        ("0.5,hot\n0.6,cold\n", "no header names a column u"),
+        ("0.5 0.2\n0.6\n", "no header names a column u"),
+        ("0.5x\n0.6\n", "no header names a column u"),
+        ("nan\n0.6\n", "line 1: u must be finite"),
+        ("u\n0.5\n", "give a bath"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, cause):
+    with pytest.raises(qtmjax.InputError, match=cause):
+        read(tmp_path, content, qtmjax.OscillatorEngine())
+
+
+def test_several_controls_come_back_with_every_digit(tmp_path):
+    cycle = qtmjax.Cycle(np.random.default_rng(0).random((3, 11)), dt=[1 / 3, 0.0, 2.0])
+    assert read(tmp_path, cycle_csv.as_text(cycle, qtmjax.QubitFridge())) == cycle

@@ -1,0 +1,69 @@
+import dataclasses
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from qtmjax.nn import descent
+from qtmjax.probing import fitting
+from qtmjax.probing.actions import Actions, exploration
+from qtmjax.probing.balancing import balance
+from qtmjax.probing.runs import Runs, calm, spread
+from qtmjax.probing.settings import FilterSettings
+from qtmjax.terms import ActionSpace
+
+SPACE = ActionSpace(1, 1)
+
+
+def test_the_filter_finds_a_hidden_state_and_its_memory_time_despite_missing_readings():
+    @jax.jit
+    def learn():
+        actions = exploration(jax.random.key(0), SPACE, 48, 128)
+        hidden = jax.lax.scan(lambda z, x: (0.8 * z + x, z), jnp.zeros(48), actions.x[..., 0])[1]
+        objectives = 1e-9 * jnp.stack([hidden, hidden * actions.x[..., 0]], -1)
+        tape = Runs(actions, objectives.at[::7].set(jnp.nan).at[50].set(jnp.inf))
+        settings = FilterSettings(size=2, width=8)
+        fit = fitting.unfitted(jax.random.key(1), SPACE, settings)
+        fit = fit._replace(filter=dataclasses.replace(fit.filter, spread=spread(tape.objectives)))
+
+        def rate(step):
+            return 0.02 * descent.cosine_decay(step / 800)
+
+        odds = (jnp.arange(48) % 4 > 0) / 36
+        model = fitting.improve(jax.random.key(2), fit, tape, odds, (0, 800), rate, settings)[0]
+        unseen = jax.tree.map(lambda a: a[:, ::4], Runs(actions, objectives))
+        return fitting.checked(model, unseen)[1], balance(model, actions)[2]
+
+    error, memory_time = learn()
+    assert error < 0.01
+    assert memory_time == pytest.approx(-1 / np.log(0.8), rel=0.15)
+
+
+def test_weight_decay_alone_shrinks_the_filter_when_every_reading_is_missing():
+    settings = FilterSettings(size=2, width=8, optimizer="adam", weight_decay=0.5)
+    actions = exploration(jax.random.key(0), SPACE, 4, 64)
+    tape = Runs(actions, jnp.full((64, 4, 2), jnp.nan))
+    fit = fitting.unfitted(jax.random.key(1), SPACE, settings)
+    odds = jnp.full(4, 0.25)
+    after = fitting.improve(jax.random.key(2), fit, tape, odds, (0, 3), lambda _: 0.2, settings)
+    shrunk = jax.tree.map(lambda p: 0.9**3 * p, fit.filter.params)
+    chex.assert_trees_all_close(after.filter.params, shrunk, rtol=1e-5)
+
+
+def test_the_filter_falls_silent_on_a_bath_that_only_gives_noise():
+    space, rng = ActionSpace(1, 3), np.random.default_rng(0)
+    model = fitting.unfitted(jax.random.key(0), space, FilterSettings(size=2, width=8)).filter
+    actions = exploration(jax.random.key(1), space, 16, 128)
+    coupled, predicted = (actions.bath < 2)[..., None], model.predict(actions)
+    noise = 0.3 * float(jnp.abs(predicted).mean()) * rng.normal(size=predicted.shape)
+    mended, _ = fitting.checked(model, Runs(actions, coupled * predicted + noise))
+    np.testing.assert_array_equal(mended.predict(actions), coupled * predicted)
+
+
+def test_runs_that_pumped_the_machine_do_not_set_its_coordinates():
+    actions = Actions(jnp.arange(6.0).reshape(1, 6, 1), jnp.zeros((1, 6), int))
+    readings = jnp.array([1, 1e6, 1.2, jnp.inf, 0.8, 1.1])[None, :, None] * jnp.ones(2)
+    kept = calm(Runs(actions, readings), 6)
+    assert set(kept.x.ravel().tolist()) == {0, 2, 4, 5}

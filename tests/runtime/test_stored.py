@@ -1,0 +1,63 @@
+"""Files that format 1 wrote. Every later release must open them: never write them again."""
+
+import shutil
+
+import pytest
+
+import qtmjax
+from qtmjax.api.request import Request
+from qtmjax.files import arrays
+from qtmjax.runtime.checkpoints import require_same
+from tests.support import ROOT, SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
+
+STORED = ROOT / "tests" / "stored" / "format-1"
+ENGINE = qtmjax.TwoLevelEngine()
+
+
+@pytest.mark.xdist_group("small")
+def test_results_and_their_agent():
+    front = qtmjax.load(STORED / "results")
+    assert (front.methods, front.weights) == (["sac", "refined"], [0, 0.8, 1])
+    assert front.run["settings"]["agent"]["batch"] == 64
+    assert front.curves["return"].shape[1:] == (1, 3)
+    for point in (p for p in front.points if p.cycle):
+        assert qtmjax.evaluate(ENGINE, point.cycle).power == pytest.approx(point.score.power)
+    assert qtmjax.evaluate(ENGINE, front.agent.cycle(0.9)).power > 0.9 * TWO_LEVEL_OPTIMUM
+
+
+@pytest.mark.xdist_group("small")
+def test_a_checkpoint(tmp_path, capsys):
+    shutil.copy(STORED / "checkpoint.npz", tmp_path)
+    request = arrays.load(tmp_path / "checkpoint.npz")[0]["request"]
+    front = qtmjax.sweep(
+        ENGINE, request["c"], settings=request["settings"], out=tmp_path, resume=True
+    )
+    assert "weight_decay" not in request["settings"]["filter"]  # a newer setting is no difference
+    assert "resuming while training" in capsys.readouterr().err
+    assert front.run["settings"]["training"]["rehearse"]
+    assert not front.run["warnings"]
+    assert qtmjax.evaluate(ENGINE, front.cycle(1)).power > 0.99 * TWO_LEVEL_OPTIMUM
+
+
+def test_a_checkpoint_of_the_former_defaults_resumes_without_naming_them(tmp_path):
+    stored = arrays.load(STORED / "checkpoint.npz")[0]["request"]
+    stored["settings"]["training"]["steps"] = 18_000
+
+    def asked(**training):
+        small = {t: {n: v for n, v in SMALL[t].items() if n != "budget"} for t in SMALL}
+        small["training"] = {n: v for n, v in small["training"].items() if n != "steps"} | training
+        small["refinement"]["rounds"] = stored["settings"]["refinement"]["rounds"]
+        return Request.checked(ENGINE, {}, stored["c"], settings=small).as_dict()
+
+    require_same(stored, asked(), tmp_path)
+    with pytest.raises(qtmjax.InputError, match="steps was 18000 and is now 16000"):
+        require_same(stored, asked(steps=16_000), tmp_path)
+
+
+@pytest.mark.xdist_group("learner")
+def test_a_learner():
+    learner, apparatus = qtmjax.Learner.load(STORED / "learner.npz"), TwoLevelApparatus()
+    assert (learner.steps, learner.total_steps) == (3000, 6 * 16 * 128)
+    while not learner.done:
+        learner.tell(*apparatus.step(learner.ask()))
+    assert qtmjax.evaluate(ENGINE, learner.cycles()[0]).power > 0.99 * TWO_LEVEL_OPTIMUM
