@@ -17,7 +17,8 @@ from jaxtyping import Array
 
 from qtmjax.machines import catalogue
 from qtmjax.machines.base import Machine
-from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.machines.family import Family
+from qtmjax.machines.noisy import Noisy
 from qtmjax.machines.surveying import with_scales
 from qtmjax.support import checks, defaults, precision, pytrees
 from qtmjax.support.checks import InputError
@@ -66,7 +67,7 @@ class MachineEnv(gymnasium.Env):
         flat_actions: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        noisy = as_noisy(catalogue.find(machine) if isinstance(machine, str) else machine)
+        noisy = Family(catalogue.find(machine) if isinstance(machine, str) else machine).member({})
         self.c = None if c is None else checks.number("the weight c", c, least=0, most=1)
         history = checks.whole_number("history", history, least=1, most=LONGEST_HISTORY)
         if render_mode is not None:
@@ -173,7 +174,7 @@ class _Spec(EnvSpec):
         self._options = self.kwargs  # `make_vec` detaches these, and adds its own arguments to them
 
     @property
-    def vector_entry_point(self) -> str | None:
+    def vector_entry_point(self) -> Any:
         return "qtmjax.gym:_Copies" if self._options.get("c") is None else None
 
     @vector_entry_point.setter

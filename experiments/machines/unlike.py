@@ -3,7 +3,6 @@
 Each is a function, as in `qtmjax sweep experiments/machines/unlike.py:maser`.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -104,21 +103,6 @@ def transmon_fridge() -> Lindblad:
     )  # fmt: skip
 
 
-def ising(spins: int = 3, coupling: float = 0.3) -> Lindblad:
-    """An open chain in a transverse field, which touches the baths at one end."""
-
-    def at(site: int, operator: np.ndarray) -> np.ndarray:
-        return np.kron(np.kron(np.eye(2**site), operator), np.eye(2 ** (spins - 1 - site)))
-
-    bonds = sum(at(i, Z) @ at(i + 1, Z) for i in range(spins - 1))
-    field = sum(at(i, X) for i in range(spins))
-    return medium(
-        lambda u: -coupling * bonds - u * field, (at(0, Z), 0.5), (at(0, Z), 0.5),
-        mode="engine", switchable=True, beta_hot=0.3, beta_cold=1.5,
-        u_min=0.6, u_max=2.0, dt=0.5, p0=0.04, sigma0=0.06,
-    )  # fmt: skip
-
-
 def lopsided_qubit() -> QubitFridge:
     """One narrow, strong bath and one broad, weak one, with the control in hertz."""
     return QubitFridge(
@@ -154,11 +138,6 @@ MACHINES: dict[str, Callable] = {
     for make in (
         fine_qubit, fine_oscillator, qubit_in_hertz, fine_two_level, weak_qubit, sharp_qubit,
         wide_oscillator, two_level_fridge, steered_spin, maser, transmon_fridge,
+        lopsided_qubit, weak_oscillator, spin_one,
     )
-} | {
-    "ising-2": functools.partial(ising, 2),
-    "ising-3": ising,
-    "lopsided-qubit": lopsided_qubit,
-    "weak-oscillator": weak_oscillator,
-    "spin-one": spin_one,
 }  # fmt: skip

@@ -4,14 +4,17 @@ python -m experiments.studies.unlike_machines [--preset standard] [--seeds 0 1] 
 """
 
 import argparse
+import functools
 import warnings
 
 import qtmjax
 from experiments import common
-from experiments.machines.unlike import MACHINES
+from experiments.machines import spin_chain, unlike
 from qtmjax.api.front import Front
 
 WEIGHTS = [0.6, 0.8, 1.0]
+CHAINS = {f"chain-of-{n}": functools.partial(spin_chain.chain, n) for n in (2, 3, 4, 5)}
+MACHINES = unlike.MACHINES | CHAINS
 
 
 def ceiling(name: str, sweep: Front) -> float:

@@ -22,7 +22,7 @@ Values = Float[Array, "twins batch baths objectives"]
 
 STRAYING = 20.0  # rewards lost in a step, for each factor e by which the state is unfamiliar
 HOARDING = 2.0  # and for each unit of its squared size beyond the usual, while no bath is coupled
-USUAL_SIZE = 1.5  # half as much again as the explored states have along their main direction
+USUAL_SIZE = 4.0  # two standard deviations of the explored states, which good cycles do reach
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """From finished tasks to scored points, learning curves and the record of the sweep."""
 
 import dataclasses
+import json
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,9 +10,14 @@ import jax
 import numpy as np
 
 from qtmjax.api import verdict
+from qtmjax.api.baseline import baseline_points
+from qtmjax.api.common import front_of
+from qtmjax.api.front import Front
 from qtmjax.api.preparation import Preparation
+from qtmjax.api.request import Request
 from qtmjax.cycles.cycle import from_candidate
 from qtmjax.machines.base import Machine
+from qtmjax.machines.surveying import with_measured_scales
 from qtmjax.results.agent import Agent
 from qtmjax.results.points import Point, scored
 from qtmjax.runtime import estimates
@@ -37,6 +44,23 @@ class Harvest:
         self.cycles = {self.settings.method: agent_cycles}
         if self.settings.refinement.rounds:
             self.cycles["refined"] = refined_cycles
+
+    def front(self, request: Request, index: int, notes: dict[str, Any], start: float) -> Front:
+        """Return the front of one machine of the request. `start` is when the sweep began."""
+        each = len(self.tasks) // len(request.members)
+        rows = range(index * each, (index + 1) * each)
+        machine = with_measured_scales(request.members[index].machine, self.scales[rows[0]])
+        points, doubts = baseline_points(machine, request.weights), []
+        for row in rows:
+            points += (found := self.points(machine, row))
+            label = f"seed {found[0].seed}: " * (len(request.seeds) > 1)
+            doubts += [label + doubt for doubt in self.doubts(found, row)]
+        moments = {**self.trainer.first_times, "total": time.perf_counter()}
+        seconds = self.trainer.seconds | {name: at - start for name, at in moments.items()}
+        run = notes | {"seconds": seconds, **self.record(index, rows), "warnings": doubts}
+        parts = {"curves": self.curves(machine, rows), "agent": self.agent(machine, rows)}
+        front = front_of(machine, points, json.loads(json.dumps(run)), **parts)
+        return dataclasses.replace(front, parameters=request.changes()[index] | front.parameters)
 
     def points(self, machine: Machine, row: int) -> list[Point]:
         """Return the points of one task, by method and weight."""

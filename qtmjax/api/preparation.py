@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,15 +31,11 @@ class Preparation(NamedTuple):
 
 
 def prepared(request: Request) -> Preparation:
-    settings, machines = request.settings, request.machines()
-    simulators = together_in_own_units(
-        [dataclasses.replace(request.noisy, machine=machine) for machine in machines],
-        whole_state=settings.agent.memory == "state",
-    )
-    if len({jax.tree.structure(simulator) for simulator in simulators}) > 1:
-        raise InputError(
-            "the machines of this grid differ in more than numbers; sweep them one by one"
-        )
+    settings, machines = request.settings, [each.machine for each in request.members]
+    _require_alike((type(m), m.mode, m.switchable, m.control_shape) for m in machines)
+    whole_state = settings.agent.memory == "state"
+    simulators = together_in_own_units(request.members, whole_state=whole_state)
+    _require_alike((jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s))) for s in simulators)
     looks = [surveying.surveyed(each) for each in simulators if settings.agent.memory == "filter"]
     surveys, steps = [survey for survey, _ in looks], [steps for _, steps in looks]
     if surveys:
@@ -60,3 +57,10 @@ def prepared(request: Request) -> Preparation:
             best_waves.append(worth)
     chosen = sizing.differences(request.settings, settings)
     return Preparation(machines, tasks, best_waves, settings, chosen, surveys, steps)
+
+
+def _require_alike(forms: Iterable[tuple]) -> None:
+    if len(set(forms)) > 1:
+        raise InputError(
+            "the machines of this grid differ in more than numbers; sweep them one by one"
+        )

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtmjax.machines.base import Machine
-from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.machines.family import Family, Source
+from qtmjax.machines.noisy import Noisy
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 from qtmjax.training import presets
@@ -20,19 +20,21 @@ MOST_MACHINES = 4096  # in a grid
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    noisy: Noisy
+    noisy: Noisy  # the machine before the grid changes it
+    members: list[Noisy]  # at each point of the grid
     grid: dict[str, list[float]]
     weights: tuple[float, ...]
     seeds: list[int]
     preset: str
     settings: Settings  # before the sweep sizes itself
+    remade: bool  # whether the grid varies arguments of a function, and so the operators
     given: frozenset[str]  # those that the user chose, each as "table.name"
 
     @classmethod
     def checked(
         cls,
-        machine: Machine | Noisy,
-        grid: Mapping[str, Iterable[float]],
+        machine: Source | Family,
+        grid: Mapping[str, Any],
         c: float | Iterable[float] | None = None,
         seeds: int = defaults.SEEDS,
         seed: int = defaults.SEED,
@@ -41,7 +43,12 @@ class Request:
         refine: bool = True,
         settings: presets.Changes | None = None,
     ) -> Self:
-        noisy = as_noisy(machine)
+        family = machine if isinstance(machine, Family) else Family(machine)
+        own = family.arguments(grid)
+        grid = {name: _values(name, values, as_given=name in own) for name, values in grid.items()}
+        size = int(np.prod([len(values) for values in grid.values()], dtype=float))
+        checks.whole_number("the number of machines in the grid", size, least=1, most=MOST_MACHINES)
+        noisy = family.member({name: grid[name][0] for name in own})
         flags: dict[str, dict[str, Any]] = {} if steps is None else {"training": {"steps": steps}}
         if not refine:
             flags["refinement"] = {"rounds": 0}
@@ -49,38 +56,30 @@ class Request:
         first = checks.whole_number("seed", seed)
         count = checks.whole_number("seeds", seeds, least=1, most=checks.MOST_SEEDS)
         changes = settings or {}, flags
-        request = cls(
+        return cls(
             noisy,
-            {name: _values(name, values) for name, values in grid.items()},
+            [family.member(point) for point in _points(grid)],
+            grid,
             checks.weights(c),
             list(range(first, first + count)),
             preset,
             presets.settings_for(preset, noisy.machine.switchable, for_noise, *changes),
+            bool(own),
             frozenset(f"{t}.{name}" for tables in changes for t in tables for name in tables[t]),
         )
-        size = int(np.prod([len(values) for values in request.grid.values()], dtype=float))
-        checks.whole_number("the number of machines in the grid", size, least=1, most=MOST_MACHINES)
-        request.machines()  # which checks their parameters
-        return request
 
     def changes(self) -> list[dict[str, float]]:
-        """Return each point of the grid. Without a grid there is one, which changes nothing."""
-        return [
-            dict(zip(self.grid, point, strict=True))
-            for point in itertools.product(*self.grid.values())
-        ]
-
-    def machines(self) -> list[Machine]:
-        machine = self.noisy.machine
-        return [machine.replace(**change) if change else machine for change in self.changes()]
+        return _points(self.grid)
 
     def as_dict(self) -> dict[str, Any]:
         """Return all that decides the results, as JSON would give it back."""
         machine = self.noisy.machine
+        others = (each.machine for each in self.members if self.remade)
+        digests = [each.fingerprint() for each in (machine, *others)]
         record = {
             "machine": machine.name,
             "parameters": machine.parameters(),
-            "operators": machine.fingerprint(),
+            "operators": " ".join(filter(None, dict.fromkeys(digests))) or None,
             "noise": {"flux": self.noisy.flux.tolist(), "control": self.noisy.control.tolist()},
             "grid": self.grid,
             "c": self.weights,
@@ -92,7 +91,18 @@ class Request:
         return json.loads(json.dumps(record))
 
 
-def _values(name: str, values: Any) -> list[float]:
+def _points(grid: Mapping[str, list[float]]) -> list[dict[str, float]]:
+    """Return each point of the grid. Without a grid there is one, which changes nothing."""
+    return [dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values())]
+
+
+def _values(name: str, values: Any, *, as_given: bool) -> list[float]:
+    """A function may need a whole number `as_given`, such as a count of spins."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise InputError(f"the grid needs a list of values for {name}, got {values!r}")
-    return list(dict.fromkeys(checks.number(name, value) for value in values))
+
+    def number(value: Any) -> float:
+        found = checks.number(name, value)
+        return int(found) if as_given and isinstance(value, int | np.integer) else found
+
+    return list(dict.fromkeys(map(number, values)))

@@ -13,6 +13,7 @@ from qtmjax.support.checks import InputError
 from qtmjax.training.settings import Settings
 
 if TYPE_CHECKING:
+    from qtmjax.machines.family import Family
     from qtmjax.machines.noisy import Noisy
 
 TABLES = (
@@ -85,19 +86,22 @@ def learning_tables(config: Config) -> dict[str, Any]:
     return {name: table for name, table in config.tables.items() if name in TABLES[4:]}
 
 
-def machine_of(parsed: argparse.Namespace, config: Config) -> "Noisy":
+def family_of(parsed: argparse.Namespace, config: Config) -> "Family":
     from qtmjax.machines import catalogue
-    from qtmjax.machines.noisy import as_noisy
+    from qtmjax.machines.family import Family
 
-    noisy = as_noisy(catalogue.find(parsed.machine))
+    source = catalogue.find(parsed.machine)
     with config.locating():
         Settings.require_known(learning_tables(config))
-        noise = config.table("noise")
-        for name in noise:
+        for name in config.table("noise"):
             checks.one_of("setting in [noise]:", name, ("flux", "control"))
-        return dataclasses.replace(
-            noisy, machine=noisy.machine.replace(**config.table("machine")), **noise
-        )
+    return Family(source, config.table("machine"), config.table("noise"))
+
+
+def machine_of(parsed: argparse.Namespace, config: Config) -> "Noisy":
+    family = family_of(parsed, config)
+    with config.locating():
+        return family.member({})
 
 
 def out_directory(parsed: argparse.Namespace, suffix: str = "") -> Path:

@@ -24,7 +24,7 @@ def cpu_devices(tasks: int, cores: int, *, large: bool) -> int:
     return tasks * (min(cores // tasks, MOST_CORES_FOR_A_TASK) if large else 1)
 
 
-def use_cores(tasks: int = 1, *, large: bool = False, own_machine: bool = False) -> None:
+def use_cores(tasks: int = 1, *, large: bool = False) -> None:
     """Show JAX a CPU device for each core that has work, unless the user has chosen."""
     import jax
 
@@ -35,8 +35,7 @@ def use_cores(tasks: int = 1, *, large: bool = False, own_machine: bool = False)
     if devices > 1:
         with contextlib.suppress(RuntimeError):  # called from a program in which JAX already runs
             jax.config.update("jax_num_cpu_devices", devices)
-    # JAX keeps a thread for each device. A user's batched linear algebra hangs without one more.
-    os.environ.setdefault("PJRT_NPROC", str(devices + 1 if own_machine and devices > 1 else 1))
+    os.environ.setdefault("PJRT_NPROC", "1")
 
 
 def reuse_compilations() -> None:

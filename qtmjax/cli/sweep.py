@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     hosts.add_arguments(parser)
 
 
-def _use_cores(config: Config, *, own_machine: bool) -> None:
+def _use_cores(config: Config) -> None:
     sweep = config.table("sweep")
     tasks = checks.whole_number(
         "seeds", sweep.get("seeds", defaults.SEEDS), least=1, most=checks.MOST_SEEDS
@@ -45,7 +45,7 @@ def _use_cores(config: Config, *, own_machine: bool) -> None:
     if not config.table("agent").get("shared", not paper):
         tasks *= len(checks.weights(sweep.get("c")))
     large = config.table("agent").get("memory", "history" if paper else "filter") == "history"
-    process.use_cores(tasks, large=large, own_machine=own_machine)
+    process.use_cores(tasks, large=large)
 
 
 def run(parsed: argparse.Namespace) -> None:
@@ -53,17 +53,17 @@ def run(parsed: argparse.Namespace) -> None:
     process.reuse_compilations()
     if not hosts.join(parsed):
         with config.locating():
-            _use_cores(config, own_machine=".py:" in parsed.machine)
+            _use_cores(config)
 
     from qtmjax.api.request import Request
     from qtmjax.api.scan import Scan
-    from qtmjax.api.sweep import carry_out
+    from qtmjax.api.sweeping import carry_out
     from qtmjax.runtime import devices
 
-    machine = common.machine_of(parsed, config)
+    family = common.family_of(parsed, config)
     with config.locating():
         request = Request.checked(
-            machine,
+            family,
             config.table("grid"),
             **config.table("sweep"),
             steps=parsed.steps,

@@ -44,6 +44,16 @@ class Machine(Terms):
         return 0.1
 
     @property
+    def step_bytes(self) -> float:
+        """Roughly the memory that each copy in a batch needs during a step."""
+        return 0
+
+    @property
+    def bytes_to_prepare(self) -> float:
+        """Roughly the memory that `in_own_units` needs."""
+        return 0
+
+    @property
     def start_was_given(self) -> bool:
         """Whether the user chose the initial state."""
         return False

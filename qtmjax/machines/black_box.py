@@ -17,6 +17,11 @@ from qtmjax.terms import Action, action_space, natural_units
 Simulator = Noisy  # whoever is behind the wall may hand one to these functions, and no more
 
 
+def step_needs(noisy: Noisy) -> tuple[float, float]:
+    """Return roughly the microseconds and the bytes of one step in a batch."""
+    return noisy.machine.step_cost, noisy.machine.step_bytes
+
+
 def start(noisy: Noisy, copies: int) -> Float[Array, "copies n"]:
     return jnp.tile(noisy.machine.initial_state(), (copies, 1))
 

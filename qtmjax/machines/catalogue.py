@@ -1,5 +1,7 @@
 """Finding a machine by its name, or in a Python file."""
 
+import contextlib
+import functools
 import importlib
 import inspect
 import pkgutil
@@ -8,15 +10,17 @@ import sys
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from qtmjax.machines import builtin
 from qtmjax.machines.base import Machine
+from qtmjax.machines.family import Source
 from qtmjax.machines.noisy import Noisy
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
 
-def _built_in() -> Iterator[type[Machine]]:
+def _built_in() -> Iterator[Any]:
     for file in pkgutil.iter_modules(builtin.__path__, f"{builtin.__name__}."):
         for _, kind in inspect.getmembers(importlib.import_module(file.name), inspect.isclass):
             if issubclass(kind, Machine) and kind.__module__ == file.name:
@@ -26,8 +30,8 @@ def _built_in() -> Iterator[type[Machine]]:
 BUILT_IN = {kind.name: kind for kind in _built_in()}
 
 
-def find(name: str) -> Machine | Noisy:
-    """Return a built-in machine, or the one that `file.py:name` holds or returns when called."""
+def find(name: str) -> Source:
+    """Return a built-in machine, or the machine or function that `file.py:name` holds."""
     file, _, variable = name.rpartition(":")
     if name.endswith(".py"):
         raise InputError(f"name the machine in the file, as in {name}:machine")
@@ -36,15 +40,30 @@ def find(name: str) -> Machine | Noisy:
     if not Path(file).is_file():
         raise InputError(f"there is no file {file}")
     sys.path.insert(0, str(Path(file).parent.resolve()))  # as when Python runs it
-    try:
+    with _blaming(file):
         names = runpy.run_path(file, run_name=Path(file).stem)
         machines = (n for n, v in names.items() if isinstance(v, Machine | Noisy) or callable(v))
         found = names[variable if variable in names else checks.one_of("name", variable, machines)]
-        found = found() if callable(found) else found
+
+    def checked(made: Any) -> Machine | Noisy:
+        if not isinstance(made, Machine | Noisy):
+            raise InputError(f"{name} must be a machine, got {type(made).__name__}")
+        return made
+
+    def make(**arguments: Any) -> Machine | Noisy:
+        with _blaming(file):
+            made = found(**arguments)
+        return checked(made)
+
+    return functools.wraps(found, updated=())(make) if callable(found) else checked(found)
+
+
+@contextlib.contextmanager
+def _blaming(file: str) -> Iterator[None]:
+    """Turn any error in the user's file into one line that says where it arose."""
+    try:
+        yield
     except Exception as error:
         lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         raise InputError(f"{file}: {f'line {lines[-1]}: ' if lines else ''}{kind}{error}") from None
-    if not isinstance(found, Machine | Noisy):
-        raise InputError(f"{name} must be a machine, got {type(found).__name__}")
-    return found

@@ -1,20 +1,25 @@
-"""Eigendecomposition that is safe under `vmap` on a CPU."""
+"""Linear algebra that is safe under `vmap` on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """On a CPU, take batched matrices one at a time.
+def one_by_one(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """On a CPU, take the members of any batch one at a time.
 
-    JAX would hand the batch to its thread pool and wait. When every thread of the pool waits like
-    that, as with one run on each core, the process hangs.
+    JAX would hand a batch of matrices to its thread pool and wait. When every thread of the pool
+    waits like that, as with one task on each core, the process hangs.
     """
+    in_turn = jax.custom_batching.sequential_vmap(lambda array: function(array))
+    return functools.partial(jax.lax.platform_dependent, cpu=in_turn, default=function)
 
-    def both(matrix: Array) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(matrix)
-        return values, vectors
 
-    one_by_one = jax.custom_batching.sequential_vmap(both)
-    return jax.lax.platform_dependent(matrix, cpu=one_by_one, default=both)
+@one_by_one
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors

@@ -64,7 +64,7 @@ def limit_cycle(
     """
     chex.assert_rank(step_maps, 3)
     n = step_maps.shape[-1] - 1
-    idle = jnp.eye(*step_maps.shape[1:]).at[n, n].set(0)
+    idle = jnp.eye(step_maps.shape[1], n + 1).at[n, n].set(0)
     step_maps = jnp.where((jnp.arange(len(step_maps)) < period)[:, None, None], step_maps, idle)
 
     def compose(total: Array, step_map: Array) -> tuple[Array, None]:

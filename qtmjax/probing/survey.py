@@ -18,6 +18,9 @@ PAIRS = 21  # of runs that are compared; three times as many fill a batch of 64
 WINDOW = 8  # steps over which a difference is averaged
 FADED = 0.05  # of a difference, at which it counts as forgotten
 LENGTHS = (128, 512, 2048, 8192, 32_768)  # of the runs that wait for it to fade, tried in turn
+SIGNIFICANT = 3  # standard deviations of the noise, by which a difference must stand out
+LONGEST_UNDER_NOISE = 2048  # if none does after so long a past, the noise hides any memory
+PASTS_UNDER_NOISE = 3  # memory times, after which two pasts have left their full difference
 ACTIONS_PER_MEMORY = 12  # with as many, holding one costs under a thousandth of a relaxing flux
 UNNOTICED = 0.03  # the change in a wave's mean objectives that a longer hold may cause
 MOST_WAVES = 0.8  # must not notice; the rest may lie on a resonance that no good cycle uses
@@ -107,12 +110,16 @@ def memory_time(play: Play, space: ActionSpace) -> float:
         excess = np.sqrt((apart**2 - np.median(noise) ** 2).clip(0))
         start = excess[: len(excess) // 4].max()
         faded = max(FADED * start, np.median(noise) / 2)
-        if not start > faded:
+        hidden = not start**2 > faded**2 + SIGNIFICANT * (noise**2).std()
+        if hidden and (length >= LONGEST_UNDER_NOISE or not noise.any()):
             return 1.0
         below = np.flatnonzero((excess <= faded) & (np.arange(len(excess)) > excess.argmax()))
-        if below.size:
-            return float(WINDOW * below[0] / max(np.log(start / faded), 1))
-    return float(LENGTHS[-1] / max(np.log(start / excess[-1]), 1))
+        if below.size and not hidden:
+            memory = float(WINDOW * below[0] / max(np.log(start / faded), 1))
+            # A past shorter than the memory leaves a small difference, which noise soon covers.
+            if PASTS_UNDER_NOISE * memory <= length // 4 or faded == FADED * start:
+                return memory
+    return float(LENGTHS[-1] / max(np.log(start / max(excess[-1], faded)), 1))
 
 
 def longest_hold(play: Play, space: ActionSpace, memory: float) -> int:

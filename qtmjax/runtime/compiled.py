@@ -94,6 +94,9 @@ class Compiled:
             if stage.key not in self._jobs or self._jobs[stage.key].cancelled():
                 self._jobs[stage.key] = pool.submit(self._compile, stage)
 
+    def is_ready(self, stage: Stage) -> bool:
+        return stage.key in self._jobs and self._jobs[stage.key].done()
+
     def abandon(self) -> None:
         """Drop the compilations that have not begun."""
         for job in self._jobs.values():

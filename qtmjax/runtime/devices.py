@@ -104,7 +104,7 @@ class Layout:
             tree,
         )
 
-    def require_memory(self, bytes_per_task: int) -> None:
+    def require_memory(self, bytes_per_task: float) -> None:
         device = self.mesh.local_devices[0]
         needed = bytes_per_task * self.tasks_per_device
         if device.platform == "cpu":  # these share the host's memory
@@ -115,7 +115,7 @@ class Layout:
                 f"this sweep needs about {needed / 1e9:.1f} GB and the {device.platform} has "
                 f"{limit / 1e9:.1f} GB: {int(limit / needed * self.tasks)} of its {self.tasks} "
                 "agents would fit at once; lower the seeds, the weights, replay, environments "
-                "or batch"
+                "or batch, or the machine's levels"
             )
 
 

@@ -12,7 +12,7 @@ from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import signals
 from qtmjax.training import loop
 from qtmjax.training.enlarging import Enlarger
-from qtmjax.training.programme import Leg
+from qtmjax.training.programme import UPDATE_MICROSECONDS, Leg, Stage
 
 
 class Interrupted(KeyboardInterrupt):
@@ -46,8 +46,11 @@ def drive(
 ) -> None:
     """Carry the trainer to the end of its programme, which the `enlarger` may lengthen."""
 
+    def time_of(stage: Stage) -> int:
+        return round(stage.cost + stage.machine_steps * trainer.step_cost / UPDATE_MICROSECONDS)
+
     def cost(end: int | None = None) -> int:
-        return sum(round(stage.cost) for stage in trainer.stages[:end])
+        return sum(map(time_of, trainer.stages[:end]))
 
     def further_legs() -> list[Leg]:
         if enlarger is None or trainer.ended_leg is None:
@@ -59,12 +62,15 @@ def drive(
     with signals.collected(checkpoints is not None) as received, trainer.compiling_ahead(), bar:
         while not trainer.done:
             bar.set_description_str(trainer.stages[trainer.position].phase, refresh=False)
+            waited = trainer.seconds["compiling"]
             report = trainer.advance()
+            if progress:  # compiling happens once, so it must not count towards the time left
+                bar.last_print_t += trainer.seconds["compiling"] - waited
             if isinstance(report, loop.Report):
                 finite = report.returns[np.isfinite(report.returns)]
                 mean = f"{finite.mean():.3f}" if finite.size else "diverged"
                 bar.set_postfix_str(f"mean return in training {mean}", refresh=False)
-            bar.update(round(trainer.stages[trainer.position - 1].cost))
+            bar.update(time_of(trainer.stages[trainer.position - 1]))
             if coming := further_legs():
                 if progress:
                     bar.write(f"going on with {coming[0].why}", file=sys.stderr)

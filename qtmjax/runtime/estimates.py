@@ -15,7 +15,8 @@ from qtmjax.runtime.devices import Layout
 from qtmjax.terms import OBJECTIVES, ActionSpace
 from qtmjax.training.loop import BATCH_AXIS
 from qtmjax.training.settings import Settings
-from qtmjax.training.workspace import Workspace
+from qtmjax.training.task import Task
+from qtmjax.training.workspace import Workspace, sizes
 
 USUAL_SHARE_OF_PEAK = 0.4  # of the matmul rate, reached by the convolutional networks
 
@@ -37,9 +38,15 @@ def _critics(s: AgentSettings) -> int:
     return s.twins * networks_in_a_twin(s)
 
 
-def bytes_per_task(work: Workspace, settings: Settings, space: ActionSpace) -> int:
+def replay_bytes(settings: Settings, weights: int) -> int:
+    """The least that a task holds: each step's action, rewards and surprise, and a copy."""
+    steps = settings.training.replay * sizes(settings, weights).environments
+    return 4 * 2 * steps * (3 + len(OBJECTIVES))
+
+
+def bytes_per_task(work: Workspace, settings: Settings, task: Task) -> float:
     """The state, a copy for checkpoints, and the activations of the largest stage."""
-    s, size = settings.agent, settings.filter.size
+    s, size, space = settings.agent, settings.filter.size, task.space
     encoder = sum(channels * s.history // 2**i for i, channels in enumerate(s.blocks, 1))
     heads = space.baths * (sum(s.critic_layers) + (size + len(OBJECTIVES)) ** 2) + sum(
         s.policy_layers
@@ -48,7 +55,10 @@ def bytes_per_task(work: Workspace, settings: Settings, space: ActionSpace) -> i
     maps = 6 * (size + len(OBJECTIVES)) ** 2 + 4 * settings.filter.width
     longest = settings.measuring.longest_period
     search = max(settings.refinement.population * longest, 128 * settings.measuring.run_length // 3)
-    return 4 * (2 * count(work) + max(update, search * maps if work.fit else 0))
+    batch = sizes(settings, len(task.c))
+    copies = max(batch.batch, 0 if settings.training.rehearse else batch.environments)
+    stepping = copies * task.step_bytes
+    return 4 * 2 * count(work) + max(4 * update, 4 * search * maps if work.fit else 0, stepping)
 
 
 def update_flops(settings: Settings, space: ActionSpace) -> float:

@@ -40,7 +40,7 @@ PARTS_OF: dict[type, str] = {
     Fit: "filter moments typical_error",
     Memory: "filter centre matrix units scales tolerance",
     Learned: "policy critics targets potential temperatures centre average_policy",
-    World: "hidden ring running_mean",
+    World: "hidden ring running_mean surprises",
     Ring: "states actions rewards surprises",
     Kept: "memory policy worth",
     descent.Trainable: "params moments",
@@ -82,9 +82,10 @@ def flattened(tree: Any, name: str) -> Arrays:
 def unflattened(like: Any, arrays: Arrays, name: str) -> Any:
     """Return a tree of the form of `like`, with its leaves taken from `arrays`."""
     try:
-        return jax.tree.structure(like).unflatten([arrays[each] for each in _names(like, name)])
+        leaves = [arrays[each] for each in _names(like, name)]
     except KeyError as missing:
         raise DamagedFileError(f"the stored arrays lack {missing}") from None
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def weights(arrays: Arrays, name: str) -> dict[str, Any]:

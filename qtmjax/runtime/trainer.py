@@ -39,14 +39,14 @@ class Trainer:
         self, tasks: Sequence[Task], settings: Settings, devices: list[jax.Device]
     ) -> None:
         self.layout = Layout.of(devices, len(tasks))
-        self.position = 0
+        self.position, self.step_cost = 0, tasks[0].step_cost
         self._reports: dict[StageFunction, list[tuple[int, Any]]] = {}
         self.seconds: dict[str, float] = collections.defaultdict(float)
         self.first_times: dict[str, float] = {}  # by `time.perf_counter`
 
         self._tasks = pytrees.stack([task.in_float32() for task in tasks])
         self._work: Workspace | None = None
-        self._pool: futures.Executor | None = None
+        self._ahead: tuple[futures.Executor, int | None] | None = None
         self.legs: list[Leg] = []
         self._follow([Leg(part, settings) for part in PARTS])
 
@@ -109,6 +109,7 @@ class Trainer:
         """Carry out the next stage, and return its report. Ctrl-C leaves it undone, or whole."""
         stage, _ = self.stages[self.position], self.work
         function = self._ready(stage)
+        self._prepare()
         with signals.uninterrupted():
             report = self._execute(stage, function)
             if report is not None and self.position not in self._unreported:
@@ -138,18 +139,24 @@ class Trainer:
     @contextlib.contextmanager
     def compiling_ahead(self, end: int | None = None) -> Iterator[None]:
         """Compile the coming stages, up to `end`, on spare cores while the earlier ones run."""
-        self._pool = pool = futures.ThreadPoolExecutor(2, "qtmjax-compile")
+        pool = futures.ThreadPoolExecutor(2, "qtmjax-compile")
+        self._ahead = pool, end
         try:
-            self._prepare(end)
+            self._prepare()
             yield
         finally:
-            self._pool = None
+            self._ahead = None
             pool.shutdown(cancel_futures=True)
 
-    def _prepare(self, end: int | None = None) -> None:
-        if self._pool is not None:
+    def _prepare(self) -> None:
+        """Training takes longest to compile, so it goes first, and what follows it has to wait."""
+        if self._ahead is not None:
+            pool, end = self._ahead
             coming = [START] * (self._work is None) + self.stages[self.position : end]
-            self.compiled.prepare(coming, self._pool)
+            training = [i for i, stage in enumerate(coming) if stage.function is loop.train]
+            if training and not self.compiled.is_ready(coming[training[0]]):
+                coming = [coming[training[0]], *coming[: training[0]]]
+            self.compiled.prepare(coming, pool)
 
     def repeat(self, stage: Stage) -> None:
         """Carry out a stage without moving on in the programme, as a benchmark does."""

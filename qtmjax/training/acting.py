@@ -72,7 +72,7 @@ def _advance(
     mean = world.running_mean + (objectives - world.running_mean) / jnp.minimum(
         t + 1, RUNNING_MEAN_STEPS
     )
-    return World(hidden, world.ring.add(t, actions, rewards, state, surprises), mean)
+    return World(hidden, world.ring.add(t, actions, rewards, state, surprises), mean, surprises)
 
 
 def step_environments(
@@ -94,7 +94,7 @@ def step_environments(
     at_random = wander(task.key("wander", t), last, task.space.baths, pace, reach)
     actions = choose(roaming | starting, at_random, actor.act(policy, seen, c, task.key("act", t)))
     # The filter can lose sight of a machine that is pumped, and the readings do not.
-    alarm = world.ring.surprises[(t - 1) % len(world.ring.rewards)] > ALARMING
+    alarm = world.surprises > ALARMING
     actions, hold = actor.guarded(actions, seen, alarm), settings.measuring.hold
     ending = None
     if settings.refits:  # a stretch from the middle would ask the filter for a state it never saw

@@ -19,7 +19,7 @@ STANDARD: Changes = {
 
 # The agent of the 2022 paper sees the state. Without a filter it needs shaping and n-step returns.
 STATE: Changes = {
-    "training": {"steps": 18_000, "rehearse": False, "roaming": 0.25, "restarts": 0, "chunk": 500},
+    "training": {"rehearse": False, "roaming": 0.25, "restarts": 0, "chunk": 500},
     "schedule": {"control_entropy_start": 0.2, "control_entropy_end": -4.0},
     "agent": {
         "batch": 256,

@@ -26,6 +26,7 @@ EXPERIENCE_RATE = 0.1  # and on the agent's own runs
 REFITS_IN_A_FIT = 8  # a refit starts near its optimum, and takes so much less than the first
 
 # Costs, in updates of the quick agent, as timed on a CPU. Budgets use them, so they are fixed.
+UPDATE_MICROSECONDS = 1000
 MEASURING_COST, RANKING_COST = 10, 100
 USUAL_FILTER = 2816  # weights of the quick filter; half of its time does not depend on them
 CLIMB_STEPS_IN_AN_UPDATE, USUAL_PERIOD = 60, 64

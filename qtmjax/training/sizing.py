@@ -7,6 +7,7 @@ from typing import Any
 
 from qtmjax.probing.survey import Survey
 from qtmjax.terms import ActionSpace
+from qtmjax.training.programme import UPDATE_MICROSECONDS
 from qtmjax.training.settings import Settings
 
 Given = Collection[str]  # the settings that the user gave, each as "table.name"
@@ -17,7 +18,6 @@ MEMORIES_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
 # In actions. Past these a sweep takes many times as long, which is for the user to choose.
 LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 TRIALS = 12  # of the policy, in one training: its periods vary by percents from one to the next
-CHEAP = 1000  # microseconds for an action of every environment: about the time of one update
 
 
 def with_open(settings: Settings, given: Given, wanted: dict[str, Any]) -> Settings:
@@ -82,7 +82,7 @@ def sized(
     environments = max(t.environments, math.ceil(settings.agent.batch / agents_weights))
     if "training.environments" in given:
         environments = t.environments
-    dear = step_cost * hold * environments * agents_weights > CHEAP
+    dear = step_cost * hold * environments * agents_weights > UPDATE_MICROSECONDS
     asked_to_restart = "training.restarts" in given and t.restarts > 0
     if not (t.rehearse if "training.rehearse" in given else dear or asked_to_restart):
         wanted |= {

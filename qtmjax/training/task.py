@@ -38,6 +38,15 @@ class Task:
         scales = scales_of(terms) / natural_units(terms)
         return cls(action_space(terms), np.array(c), seed, scales, stretch, **known)
 
+    @property
+    def step_cost(self) -> float:
+        """Roughly the microseconds of one step on the machine."""
+        return black_box.step_needs(self.machine)[0] if self.machine else 0
+
+    @property
+    def step_bytes(self) -> float:
+        return black_box.step_needs(self.machine)[1] if self.machine else 0
+
     def in_float32(self) -> "Task":
         """Return the task as host arrays of the types that compiled stages take."""
         return dataclasses.replace(pytrees.with_floats(self, np.float32), seed=np.uint32(self.seed))

@@ -32,6 +32,7 @@ class World(NamedTuple):
     hidden: Float[Array, "environments n"] | None  # the machines' states; absent in a rehearsal
     ring: Ring
     running_mean: Float[Array, "environments objectives"]
+    surprises: Float[Array, " environments"]  # the last; to read it from the ring would copy that
 
 
 class Kept(NamedTuple):
@@ -84,7 +85,10 @@ def new_world(task: Task, memory: Memory, copies: int, slots: int, *, rehearse: 
     states = hidden if shows_state else jnp.tile(start, (copies, 1))
     assert states is not None
     return World(
-        hidden, empty_ring(task.space, slots, states), jnp.zeros((copies, len(OBJECTIVES)))
+        hidden,
+        empty_ring(task.space, slots, states),
+        jnp.zeros((copies, len(OBJECTIVES))),
+        jnp.zeros(copies),
     )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import qtmjax
+from experiments.machines.spin_chain import chain
 from qtmjax.runtime.compiled import across_tasks
 from qtmjax.support import precision
 from qtmjax.training import loop, presets
@@ -34,15 +35,20 @@ def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
         assert bool(rounded) == (preset == "paper")  # only its history encoder can afford that
 
 
-def test_no_stage_hands_a_batch_to_lapack_on_a_cpu():
+@pytest.mark.parametrize("untabulated", [False, True])
+def test_no_stage_hands_a_batch_to_lapack_on_a_cpu(untabulated, monkeypatch):
     """JAX waits on its thread pool for such a batch, and hangs if every thread does the same."""
-    trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], seeds=3, settings=SMALL)
-    calls = []
-    for stage in {stage.key: stage for stage in trainer.stages}.values():
+    monkeypatch.setattr("qtmjax.machines.lindblad.tabulated.MOST_CONTROLS", 0)
+    machine = chain(1) if untabulated else qtmjax.TwoLevelEngine()  # its jumps need an eigenbasis
+    trainer = trainer_for(machine, c=[1], seeds=3, settings=SMALL)
+    calls, kinds = [], {stage.key: stage for stage in trainer.stages}.values()
+    for stage in (each for each in kinds if each.machine_steps or not untabulated):
         lowered = across_tasks(*stage.key, trainer.layout.mesh).lower(
             *trainer.compiled.abstract_arguments(stage)
         )
-        calls += re.findall(r"@lapack.* : \(tensor<([\dx]+)xf32>", lowered.as_text())
+        calls += re.findall(
+            r"@lapack.* : \(tensor<([\dx]+)x(?:f32|complex<f32>)>", lowered.as_text()
+        )
     assert calls
     assert all(shape.count("x") == 1 for shape in calls)
 

@@ -24,6 +24,7 @@ from qtmjax.support.checks import InputError
 from qtmjax.terms import Action, known_values
 
 CALL_BACK_COST = 300  # microseconds, for operators that are asked of Python at every step
+GENERATORS_HELD = 50  # in float64, while the subspace is sought
 OFF_BALANCE = 2e-3  # of a bath's traffic: rates typed with three digits must still pass as thermal
 FROZEN = 1e-6  # of its largest rate, where the traffic is round-off because nothing is excited
 
@@ -136,6 +137,10 @@ class Lindblad(Machine):
         norm = np.abs(master_equation.from_lowest(h)).sum(0).max() * self.dt
         return master_equation.step_cost(self.levels, len(hot) + len(cold), float(norm))
 
+    @property
+    def bytes_to_prepare(self) -> float:
+        return GENERATORS_HELD * 8 * self.levels**4
+
     @classmethod
     def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
         tables = []
@@ -183,6 +188,8 @@ class Lindblad(Machine):
 
 def _untabulated(machines: Sequence[Lindblad]) -> list[Machine]:
     """Return the machines with exact steps, on operators that cover the ranges of them all."""
+    if len({machine._model.operators for machine in machines}) > 1:
+        return [_untabulated([machine])[0] for machine in machines]
     low = np.min([machine.u_min for machine in machines], axis=0).astype(float)
     high = np.max([machine.u_max for machine in machines], axis=0).astype(float)
     first, centre, half = machines[0], np.array((high + low) / 2), np.array((high - low) / 2)
@@ -191,6 +198,7 @@ def _untabulated(machines: Sequence[Lindblad]) -> list[Machine]:
         lambda: first._model.operators.rescaled(centre, half, float(first.dt)),
     )
     cost = first.step_cost + CALL_BACK_COST * isinstance(operators, CallBack)
+    jumps = sum(map(len, next(first._samples())[1][1:]))
     return [
         Untabulated(
             **m._own_terms((m.u_min - centre) / half, (m.u_max - centre) / half),
@@ -198,6 +206,7 @@ def _untabulated(machines: Sequence[Lindblad]) -> list[Machine]:
             duration=m.dt / first.dt,
             start=m._model.start,
             cost=cost,
+            jumps=jumps,
         )
         for m in machines
     ]

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,7 @@ CONVERGED = 1e-12  # its last coefficients, against the largest of each operator
 AGREES = 1e-9  # its values, against the function's own
 CHECKS = 200  # controls at which they are compared, besides the corners of the range
 DIFFERENCE = 1e-6  # of the range: the step of a slope by central differences in float64
+FACTORISATIONS = re.compile(r"= (eigh?|svd|lu|qr|cholesky|schur|hessenberg|triangular_solve)\b")
 
 
 class Trace:
@@ -50,6 +52,7 @@ class Trace:
                 closed = jax.make_jaxpr(lambda u: as_arrays(u))(u)
                 self._traces[wide] = closed.jaxpr, [np.array(value) for value in closed.consts]
                 del closed
+        self.factorises = bool(FACTORISATIONS.search(str(self._traces[False][0])))
 
     def __call__(self, u: Any) -> Triple:
         u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._shape)

@@ -8,10 +8,13 @@ from jaxtyping import Array
 
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.lindblad import master_equation
-from qtmjax.machines.lindblad.traced import Function
+from qtmjax.machines.lindblad.traced import Function, Trace
+from qtmjax.nn import linalg
 from qtmjax.periodic.affine import StepMap
 from qtmjax.support import pytrees
 from qtmjax.terms import Action
+
+COPIES_OF_JUMPS = 4  # in complex64, that a step holds at once
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -23,6 +26,7 @@ class Untabulated(Machine):
     duration: Any  # of a step, in the operators' unit of time
     start: Any
     cost: float
+    jumps: int
 
     @property
     def state_size(self) -> int:  # type: ignore[override]
@@ -32,13 +36,18 @@ class Untabulated(Machine):
     def step_cost(self) -> float:
         return self.cost
 
+    @property
+    def step_bytes(self) -> float:
+        return COPIES_OF_JUMPS * 8 * self.jumps * (self.state_size + 1)
+
     def initial_state(self) -> State:
         return jnp.asarray(self.start, float)
 
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-        state, heat_flux = master_equation.step(
-            self.operators(u), contact, dt * self.duration, state
-        )
+        operators = self.operators
+        if isinstance(operators, Trace) and operators.factorises:
+            operators = linalg.one_by_one(operators)
+        state, heat_flux = master_equation.step(operators(u), contact, dt * self.duration, state)
         return state, heat_flux * self.duration**2
 
     def step_map(self, action: Action, dt: Any = None) -> StepMap:
@@ -49,4 +58,4 @@ class Untabulated(Machine):
         return step_map.at[-2:].multiply(self.duration**2)
 
 
-pytrees.register(Untabulated, static=("mode", "switchable", "operators", "cost"))
+pytrees.register(Untabulated, static=("mode", "switchable", "operators", "cost", "jumps"))

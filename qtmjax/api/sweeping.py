@@ -1,0 +1,146 @@
+"""Carrying out a request: from the checks of its size, through training, to the written fronts."""
+
+import functools
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from qtmjax.api import common
+from qtmjax.api.front import Front, load
+from qtmjax.api.harvest import Harvest
+from qtmjax.api.preparation import Preparation, prepared
+from qtmjax.api.request import Request
+from qtmjax.api.scan import folder_name
+from qtmjax.files.arrays import Arrays
+from qtmjax.files.directory import CHECKPOINTS
+from qtmjax.machines.base import Machine
+from qtmjax.results import store
+from qtmjax.runtime import devices, estimates, host_memory, migration
+from qtmjax.runtime.checkpoints import Checkpoints, require_same
+from qtmjax.runtime.devices import Layout
+from qtmjax.runtime.driver import drive
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
+from qtmjax.terms import SCALES, action_space, scales_of
+from qtmjax.training import sizing
+from qtmjax.training.enlarging import Enlarger
+
+
+def carry_out(
+    request: Request,
+    device: str | None,
+    out: str | Path | None,
+    resume: bool,
+    overwrite: bool,
+    progress: bool,
+    checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS,
+    started: float | None = None,
+) -> list[Front]:
+    """Train, score and write. Return a front for each machine of the request."""
+    start = time.perf_counter() if started is None else started
+    interval = checks.number("the time between checkpoints", checkpoint_seconds, least=0)
+    if resume and (out is None or overwrite):
+        raise InputError("resume needs out, and cannot go with overwrite")
+    used, record, noisy = devices.visible(device), request.as_dict(), not request.noisy.is_clean
+    shown = progress and devices.is_leader()
+    _refuse_if_too_large(request, used)
+    with common.output(out, reuse=resume or overwrite) as directory:
+        folders = [directory and directory / folder_name(change) for change in request.changes()]
+        checkpoints = Checkpoints(directory, record, interval) if directory else None
+        ended = directory and resume and not any((directory / n).exists() for n in CHECKPOINTS)
+        if directory and ended and (finished := _finished(directory, record, folders)):
+            return finished
+
+        common.say(_headline(request, used), shown)
+        preparation = prepared(request)
+        trainer = Trainer(preparation.tasks, preparation.settings, used)
+        trainer.layout.require_memory(
+            estimates.bytes_per_task(trainer.shapes, trainer.settings, preparation.tasks[0])
+        )
+        if checkpoints and overwrite and devices.is_leader():
+            checkpoints.remove()
+        restore = functools.partial(_restore, trainer, preparation.machines)
+        damaged = checkpoints and resume and not ended and not checkpoints.restore(restore)
+        if directory and damaged and (finished := _finished(directory, record, folders)):
+            return finished
+        for line in _details(request, preparation, trainer) if shown else ():
+            common.say(line, shown)
+        request.noisy.machine.warn_of_paper_scales()
+        enlarger = Enlarger(request.settings, request.given)
+        drive(trainer, checkpoints, progress=shown, enlarger=enlarger, noisy=noisy)
+
+        harvest = Harvest(trainer, preparation, noisy=noisy)
+        notes = {"command": "sweep", **record, "asked": record["settings"]}
+        notes |= common.environment(used)
+        fronts = [harvest.front(request, i, notes, start) for i in range(len(folders))]
+        for front, folder in zip(fronts, folders, strict=True):
+            common.written(front, folder)
+        if checkpoints and devices.is_leader():
+            checkpoints.remove()
+        for front, change in zip(fronts, request.changes(), strict=True):
+            for doubt in front.run["warnings"]:  # last, as a user may have made warnings errors
+                warnings.warn(f"{folder_name(change)}: " * bool(change) + doubt, stacklevel=3)
+        return fronts
+
+
+def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
+    """Check what is known before any table is built or any code compiled."""
+    needed, limit = max(m.machine.bytes_to_prepare for m in request.members), host_memory.limit()
+    if needed > limit:
+        raise InputError(
+            f"{request.noisy.machine.name} needs about {needed / 1e9:.1f} GB to prepare its steps, "
+            f"and this host has {limit / 1e9:.1f} GB; give it fewer levels"
+        )
+    agents = 1 if request.settings.agent.shared else len(request.weights)
+    layout = Layout.of(used, len(request.members) * len(request.seeds) * agents)
+    layout.require_memory(estimates.replay_bytes(request.settings, len(request.weights) // agents))
+
+
+def _restore(
+    trainer: Trainer, machines: list[Machine], notes: dict[str, Any], state: Arrays
+) -> None:
+    if migration.is_format_1(notes):
+        by_task = [m for m in machines for _ in range(trainer.layout.tasks // len(machines))]
+        migration.restore(trainer, notes, state, notes["request"]["settings"], by_task)
+    else:
+        trainer.restore(notes, state)
+
+
+def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> list[Front]:
+    """Return the results of this very sweep, if it has already ended. Refuse those of another."""
+    for earlier in (*directory.glob("run.json"), *directory.glob("*=*/run.json")):
+        require_same(store.read_json(earlier), record, directory)
+    whole = all((folder / "run.json").exists() for folder in folders)
+    if not whole and any((folder / "cycles.json").exists() for folder in folders):
+        raise InputError(
+            f"cannot resume {directory}: it holds cycles, but neither a checkpoint nor a record of "
+            "their settings; `qtmjax report` shows them, and --overwrite starts again"
+        )
+    return [load(folder) for folder in folders] if whole else []
+
+
+def _headline(request: Request, used: list[jax.Device]) -> str:
+    counts = {"machines": request.members, "weights": request.weights, "seeds": request.seeds}
+    sizes = "".join(f"{len(each)} {what}, " for what, each in counts.items() if len(each) > 1)
+    name = request.noisy.machine.name
+    return f"{name}: {sizes}preset {request.preset}, on {devices.describe(used)}"
+
+
+def _details(request: Request, preparation: Preparation, trainer: Trainer) -> Iterator[str]:
+    machine = preparation.machines[0]
+    if np.isnan(scales_of(request.noisy.machine)).any():
+        yield "measured scales: " + ", ".join(f"{n} = {getattr(machine, n):g}" for n in SCALES)
+    if preparation.surveys:
+        yield sizing.described(trainer.settings, preparation.surveys)
+    if trainer.position:
+        yield f"resuming while {trainer.stages[trainer.position - 1].phase}"
+    if request.settings.agent.memory == "history":
+        space = action_space(machine)
+        seconds = estimates.training_seconds(trainer.layout, request.settings, space)
+        yield f"the whole training should take about {estimates.duration(seconds)}"
