@@ -22,7 +22,7 @@ class AgentSettings(Table):
     twins: int = option(2, least=1, most=2)
     shared: bool = True
     relabel: float = option(0.5, least=0, most=1)
-    lean: float = option(0.1, least=0, most=1)
+    lean: float = option(0.04, least=0, most=1)
     rivals: int = option(1, least=0, most=256)
     shaping: bool = False
     n_step: int = option(1, least=1, most=64)

@@ -34,10 +34,11 @@ def step(
     chex.assert_shape(states, (len(actions.bath), noisy.machine.state_size))
     action = Action(noisy.machine.control(actions.x), actions.bath)
 
-    def advance(states: Array, keys: Array) -> tuple[Array, Array]:
-        return jax.vmap(noisy.step)(states, action, keys)
+    def advance(states: Array, noise: Array) -> tuple[Array, Array]:
+        return jax.vmap(noisy._step_with)(states, action, noise)
 
-    states, heat_flux = jax.lax.scan(advance, states, random.split(key, (hold, len(states))))
+    noise = random.normal(key, (hold * len(states) * noisy._draws,))  # one flat draw is fastest
+    states, heat_flux = jax.lax.scan(advance, states, noise.reshape(hold, len(states), -1))
     return states, noisy.machine.objectives(heat_flux.mean(0)) / natural_units(noisy.machine)
 
 

@@ -47,8 +47,15 @@ class Noisy:
         return together_in_own_units([self], whole_state=whole_state)[0]
 
     def step(self, state: State, action: Action, key: Array) -> tuple[State, HeatFlux]:
+        return self._step_with(state, action, random.normal(key, (self._draws,), state.dtype))
+
+    @property
+    def _draws(self) -> int:
+        """The Gaussian numbers that a step takes: for the two readings, then for the controls."""
+        return 2 + self.machine.controls
+
+    def _step_with(self, state: State, action: Action, noise: Array) -> tuple[State, HeatFlux]:
         m = self.machine
-        noise = random.normal(key, (2 + m.controls,), state.dtype)
         u = action.u + self.control * noise[2:].reshape(m.control_shape)
         state, heat_flux = m.step(state, Action(jnp.clip(u, m.u_min, m.u_max), action.bath))
         return state, heat_flux + self.flux * noise[:2]

@@ -18,8 +18,10 @@ NOTHING_NEW = {"training": {"trials": 1, "budget": 1}, "filter": {"refit": 0}}
 
 # The presets' values in format 1, where they have changed since.
 FORMER_DEFAULTS = {
+    "training.steps": 18_000,
     "training.roaming": 0.25,
     "training.chunk": 500,
+    "agent.lean": 0.1,
     "agent.batch": 256,
     "schedule.control_entropy_start": 0.2,
     "schedule.control_entropy_end": -4.0,

@@ -19,10 +19,11 @@ STANDARD: Changes = {
 
 # The agent of the 2022 paper sees the state. Without a filter it needs shaping and n-step returns.
 STATE: Changes = {
-    "training": {"rehearse": False, "roaming": 0.25, "restarts": 0, "chunk": 500},
+    "training": {"steps": 18_000, "rehearse": False, "roaming": 0.25, "restarts": 0, "chunk": 500},
     "schedule": {"control_entropy_start": 0.2, "control_entropy_end": -4.0},
     "agent": {
         "batch": 256,
+        "lean": 0.1,
         "memory": "state",
         "critic": "joint",
         "shaping": True,
@@ -111,7 +112,11 @@ PAPER_SWITCHED_BATHS: Changes = {
 }
 
 # A filter that fits the noise promises heat from nowhere, which the agent goes for.
-WITH_NOISE: Changes = {"measuring": {"exploration_runs": 2048}, "filter": {"weight_decay": 0.02}}
+WITH_NOISE: Changes = {
+    "measuring": {"exploration_runs": 2048},
+    "filter": {"weight_decay": 0.02},
+    "agent": {"lean": 0.1},
+}
 
 # Steps on an apparatus are dear. With noise, they stay within the paper's 500,000 at one weight.
 ON_AN_APPARATUS: Changes = {"measuring": {"exploration_runs": 64}}

@@ -10,7 +10,7 @@ from qtmjax.support.options import Table, option
 
 @dataclasses.dataclass(frozen=True)
 class TrainingSettings(Table):
-    steps: int = option(18_000, least=2)
+    steps: int = option(16_000, least=2)
     environments: int = option(4, least=1, most=2**20)
     rehearse: bool = True
     replay: int = option(4096, least=2)

@@ -89,6 +89,7 @@ def sized(
             "training.rehearse": False,
             "training.restarts": 0,
             "training.trials": TRIALS,
+            "measuring.tries": min(2 * m.tries, m.longest_period),
             "training.environments": environments,
             "training.replay": max(t.replay * t.environments // environments, 2 * run),
         }

@@ -37,7 +37,7 @@ def next_legs(after, changes, given=(), **training):
         ("refining", {"cramped": 0.6}, "refining", "measuring.longest_period", 128),
         ("refining", {"rise": 0.02}, "refining", "refinement.rounds", 2),
         ("refining", {"unkept": 0.2}, "refining", "refinement.rounds", 2),
-        ("refining", {"agent_share": 0.5}, "training", "training.steps", 22_500),
+        ("refining", {"agent_share": 0.5}, "training", "training.steps", 20_000),
     ],
 )
 def test_what_is_short_grows_unless_it_was_given_or_the_budget_is_spent(

@@ -48,7 +48,8 @@ def _in_a_fixed_loop(matrix: Any) -> Any:
     halves = jnp.where(jnp.arange(MOST_SQUARINGS) < count, 0.5, 1).astype(matrix.dtype)
 
     def square(change: Any, half: Any) -> tuple[Any, None]:
-        return jax.lax.cond(half < 1, _doubled, lambda same: same, change), None
+        # Not `cond`: once batched inside a derivative's rule, JAX cannot transpose that.
+        return jnp.where(half < 1, _doubled(change), change), None
 
     change = jax.lax.scan(square, _series(matrix * halves.prod()), halves)[0]
     return jnp.where(count > MOST_SQUARINGS, jnp.nan, change)

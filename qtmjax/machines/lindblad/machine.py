@@ -6,12 +6,13 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from qtmjax.machines.base import HeatFlux, Machine, State
-from qtmjax.machines.lindblad import forms, master_equation, tabulated
+from qtmjax.machines.lindblad import batches, forms, master_equation, tabulated
 from qtmjax.machines.lindblad.master_equation import Matrix
 from qtmjax.machines.lindblad.model import Model
 from qtmjax.machines.lindblad.operators import COUPLED, Operators, active, sample_points
@@ -21,7 +22,7 @@ from qtmjax.machines.period import Period
 from qtmjax.periodic import affine
 from qtmjax.support import pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import Action, known_values
+from qtmjax.terms import Action, Terms, known_values
 
 CALL_BACK_COST = 300  # microseconds, for operators that are asked of Python at every step
 GENERATORS_HELD = 50  # in float64, while the subspace is sought
@@ -69,7 +70,8 @@ class Lindblad(Machine):
             if len(start) != operators.levels**2 - 1:
                 raise InputError("the new hamiltonian has other levels: give rho0 again")
             given = rho0 is not None or (old is not None and old.start_was_given)
-            object.__setattr__(self, "_model", Model(operators, start, given, self._conditions()))
+            model = Model(operators, start, given, self._conditions(), self._known_terms())
+            object.__setattr__(self, "_model", model)
         conditions = self._conditions()
         if all(conditions) and (self._model is not old or conditions != old.checked):
             self._warn_unless_thermal()
@@ -77,6 +79,13 @@ class Lindblad(Machine):
     def _conditions(self) -> list[list[float]]:
         """Return the range and the temperatures, each empty while JAX is tracing it."""
         return [known_values(getattr(self, n)) for n in ("u_min", "u_max", "beta_hot", "beta_cold")]
+
+    def _known_terms(self) -> Terms | None:
+        """Return the terms or, while JAX traces them, those that the machine was made with."""
+        if all(known_values(leaf) for leaf in jax.tree.leaves(self.terms())):
+            return self.terms()
+        first = self._model.first_terms if self._model else None
+        return first if first and first.switchable == self.switchable else None
 
     def _operators(self, hamiltonian: Any, jumps: Any) -> Operators:
         if self._model is not None:
@@ -121,6 +130,22 @@ class Lindblad(Machine):
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
         return master_equation.step(self._model.operators.traced(u), contact, dt, state)
 
+    def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
+        """Return the state after one step, and the mean (J_hot, J_cold) during it.
+
+        A batch of steps in float32 is looked up in a table, wherever that holds.
+        """
+        terms = self._known_terms()
+        if dt is not None or state.dtype != np.float32 or terms is None:
+            return super().step(state, action, dt)
+
+        def exact(state: State, u: Array, bath: Array, dt: Array) -> tuple[State, HeatFlux]:
+            return Machine.step(self, state, Action(u, bath), dt)
+
+        u, dt = (jnp.asarray(each, np.float32) for each in (action.u, self.dt))
+        bath = jnp.asarray(self.bath_index(action.bath), np.int32)
+        return batches.with_table(exact, self._model, terms)(state, u, bath, dt)
+
     def step_map(self, action: Action, dt: Any = None) -> affine.StepMap:
         operators, contact = self._model.operators.traced(action.u), self.contact(action.bath)
         return master_equation.step_map(operators, contact, self.dt if dt is None else dt)
@@ -151,16 +176,11 @@ class Lindblad(Machine):
         return [*tabulated.alike(tables)]
 
     def _tabulated(self, whole_state: bool) -> tabulated.Tabulated | None:
-        found = self._model.kept(
-            (self._conditions()[:2], float(self.dt), self.switchable, whole_state),
-            lambda: tabulated.tabulate(self._model, self.terms(), whole_state=whole_state),
-        )
+        found = tabulated.tabulate(self._model, self.terms(), "whole" if whole_state else "heard")
         if found is None:
             return None
-        one = np.ones(self.control_shape)
-        return tabulated.Tabulated(
-            **self._own_terms(-one, one), increments=found[0], start=found[1]
-        )
+        one, start = np.ones(self.control_shape), found[1].coordinates(self._model.start)
+        return tabulated.Tabulated(**self._own_terms(-one, one), increments=found[0], start=start)
 
     def fingerprint(self) -> str:
         sizes = [np.abs(array).sum() for _, found in self._samples() for array in found]

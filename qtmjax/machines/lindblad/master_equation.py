@@ -118,7 +118,7 @@ def _in_units_of(dt: Any, h: Matrix, hot: Stack, cold: Stack) -> tuple[Matrix, S
     return h * dt, hot * jnp.sqrt(dt), cold * jnp.sqrt(dt)
 
 
-def _per_time(heat: Array, dt: Any) -> Array:
+def per_time(heat: Array, dt: Any) -> Array:
     """Take a heat in units of 1 / dt back to a flux. A step of no duration draws none."""
     dt = jnp.where(dt > 0, dt, 1).astype(heat.dtype)
     return jax.lax.optimization_barrier(heat / dt) / dt
@@ -129,7 +129,7 @@ def dense_step(h: Matrix, hot: Stack, cold: Stack, dt: Any) -> Array:
     change = increment(rates(*_in_units_of(dt, h, hot, cold)))
     n = change.shape[1] - 1
     return jnp.vstack(
-        [change[:n] + jnp.eye(n, n + 1, dtype=change.dtype), _per_time(change[n:], dt)]
+        [change[:n] + jnp.eye(n, n + 1, dtype=change.dtype), per_time(change[n:], dt)]
     )
 
 
@@ -158,7 +158,7 @@ def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Any, rho: Matrix) -> tup
 
     rho, mean = jax.lax.fori_loop(0, substeps.astype(int), substep, (rho, 0 * rho))
     heats = [jnp.trace(_heat_operator(h, bath) @ mean).real for bath in (hot, cold)]
-    return rho, _per_time(jnp.stack(heats), dt)
+    return rho, per_time(jnp.stack(heats), dt)
 
 
 def _coupled(operators: tuple[Matrix, Stack, Stack], contact: Array) -> tuple[Matrix, Stack, Stack]:

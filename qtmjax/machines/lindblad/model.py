@@ -36,6 +36,7 @@ class Model:
     start: np.ndarray
     start_was_given: bool
     checked: Any  # the range and the temperatures at which its baths were checked
+    first_terms: Terms | None  # of the machine that it was made for, unless JAX was tracing them
     _kept: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -63,17 +64,20 @@ class Model:
         blocks = self.rates_by_cause(Subspace.whole(len(self.start)), u)
         return [rates for causes in blocks for batch in causes for rates in batch]
 
-    def in_subspace(self, terms: Terms, work: Callable[[Subspace], Result]) -> Result:
+    def in_subspace(
+        self, terms: Terms, work: Callable[[Subspace], Result], *, all_seen: bool = False
+    ) -> Result:
         """Do some work in the smallest subspace that holds at every control that it meets."""
         controls = list(terms.control(sample_points(terms.controls)))
         fastest = FASTEST / float(terms.dt)
 
         def search() -> Subspace:
-            return Subspace.smallest(self.start, self._samples(np.array(controls)), fastest)
+            samples = self._samples(np.array(controls))
+            return Subspace.smallest(self.start, samples, fastest, all_seen=all_seen)
 
         for _ in range(MOST_SEARCHES):
             try:
-                return work(self.kept((np.array(controls).tolist(), fastest), search))
+                return work(self.kept((np.array(controls).tolist(), fastest, all_seen), search))
             except _LeakAtError as leak:
                 controls += leak.args
         return work(Subspace.whole(len(self.start)))

@@ -38,8 +38,13 @@ class Subspace:
         return cls(np.ones(size, bool), np.eye(size), np.zeros(size), np.eye(size))
 
     @classmethod
-    def smallest(cls, start: np.ndarray, samples: Sequence[Rates], fastest: float) -> Self:
-        """Return the subspace that gives the fluxes from `start` on, under any of these rates."""
+    def smallest(
+        cls, start: np.ndarray, samples: Sequence[Rates], fastest: float, *, all_seen: bool
+    ) -> Self:
+        """Return the subspace that gives the fluxes from `start` on, under any of these rates.
+
+        With `all_seen` it gives the state itself too.
+        """
         links = np.any([rates[:-2] != 0 for rates in samples], axis=0)
         support = _connected((start != 0) | links[:, -1], links[:, :-1])
         support[0] |= not support.any()  # a state needs at least one coordinate
@@ -48,7 +53,9 @@ class Subspace:
         fluxes = np.vstack([r[-2:, :-1] / (np.abs(r[-2:]).max() or 1) for r in samples])
         samples = [rates / unit for rates, unit in zip(samples, units, strict=True)]
 
-        seen = _closure(fluxes.T, [rates[:-2, :-1].T for rates in samples])
+        seen = np.eye(support.sum())
+        if not all_seen:
+            seen = _closure(fluxes.T, [rates[:-2, :-1].T for rates in samples])
         origin = start[support] @ seen
         moves = [_as_seen(seen, rates[None])[0][0, :-2] for rates in samples]
         first = np.transpose([move @ np.append(origin, 1) for move in moves])

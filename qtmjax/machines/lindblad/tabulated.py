@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,9 @@ MOST_BYTES = 600e6  # of those steps in float64; the table keeps a quarter or le
 MOST_ENTRIES = 3e9  # of the generators at those points, which take about 0.1 µs each
 FIRST_LOOK = 500  # points, so that a narrow feature is seen; fewer where they are dear
 FIRST_LOOK_ENTRIES = 1e6  # of their generators, in all
+
+# Of the state: all of it, what it can reach from its start, or what of that moves heat.
+Keep = Literal["whole", "reached", "heard"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -85,17 +88,22 @@ def alike(machines: Sequence[Tabulated]) -> list[Tabulated]:
     return [padded(machine) for machine in machines]
 
 
-def tabulate(model: Model, terms: Terms, *, whole_state: bool) -> tuple[Table, np.ndarray] | None:
-    """Return the increments and the initial state, or None if no table of modest size is exact."""
+def tabulate(model: Model, terms: Terms, keep: Keep) -> tuple[Table, Subspace] | None:
+    """Return the increments and their coordinates, or None if no table of modest size is exact."""
     if terms.controls > MOST_CONTROLS:
         return None
-    build = functools.partial(_table_within, model, terms)
-    return (
-        build(Subspace.whole(len(model.start))) if whole_state else model.in_subspace(terms, build)
-    )
+    within = functools.partial(_table_within, model, terms)
+
+    def build() -> tuple[Table, Subspace] | None:
+        if keep == "whole":
+            return within(Subspace.whole(len(model.start)))
+        return model.in_subspace(terms, within, all_seen=keep == "reached")
+
+    key = np.array([terms.u_min, terms.u_max], float).tolist(), float(terms.dt), terms.switchable
+    return model.kept((key, keep), build)
 
 
-def _table_within(model: Model, terms: Terms, space: Subspace) -> tuple[Table, np.ndarray] | None:
+def _table_within(model: Model, terms: Terms, space: Subspace) -> tuple[Table, Subspace] | None:
     n, controls = space.size, terms.controls
     units = np.repeat([float(terms.dt), float(terms.dt) ** 2], [n, 2])[:, None]
 
@@ -121,4 +129,4 @@ def _table_within(model: Model, terms: Terms, space: Subspace) -> tuple[Table, n
     cells = int(np.ceil(first_look ** (1 / controls) / (2 * table.DEGREE)))
     most = min(MOST_POINTS, MOST_BYTES / samples[0].nbytes, MOST_ENTRIES / len(model.start) ** 2)
     found = table.refined(increments, tolerance, controls, cells, most)
-    return None if found is None else (found, space.coordinates(model.start))
+    return None if found is None else (found, space)
