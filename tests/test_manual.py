@@ -46,7 +46,7 @@ def test_the_commands_parse_and_the_files_read(tmp_path):
 
 
 def test_every_setting_is_listed_with_its_default():
-    listed = (ROOT / "docs/settings.md").read_text().split("\n## ")[1:]
+    listed = (ROOT / "docs/settings.md").read_text().split("\n### ")[1:]
     found = {
         re.match(r"`\[(\w+)\]`", part)[1]: {
             n: json.loads(v) for n, v in re.findall(r"\| `(\w+)` \| (.*?) \|", part)
@@ -63,5 +63,6 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         assert (
             not section
-            or f"# {section.replace('-', ' ')}\n" in path.read_text().lower().replace("`", "")
+            or f"# {section.replace('-', ' ')}\n"
+            in path.read_text().lower().replace("`", "").replace(",", "")
         )

@@ -56,7 +56,7 @@ def test_the_record_of_the_run(small_run):
     assert (training["rehearse"], run["warnings"]) == (False, [])
     assert "trained on the machine" in repr(qtmjax.load(small_run))
     assert steps["training"] == 3000 * 3 * training["environments"] >= 3000 * 64 / 2
-    assert steps["exploring"] == steps["refining"] == 2 * 18 * 128  # two batches of 18 runs
+    assert steps["exploring"] == steps["refining"] == 2 * 24 * 128  # two batches of 24 runs
     assert run["machine_steps"] == sum(steps.values())
     assert run["filter_error"][0] < 0.02
     assert not list(small_run.glob("*checkpoint*"))

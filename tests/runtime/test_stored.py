@@ -1,14 +1,19 @@
 """Files that format 1 wrote. Every later release must open them: never write them again."""
 
+import collections
 import shutil
 
+import jax
+import numpy as np
 import pytest
 
 import qtmjax
 from qtmjax.api.request import Request
 from qtmjax.files import arrays
+from qtmjax.probing.actions import Actions
+from qtmjax.runtime import stored
 from qtmjax.runtime.checkpoints import require_same
-from tests.support import ROOT, SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
+from tests.support import ROOT, SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, trainer_for
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 ENGINE = qtmjax.TwoLevelEngine()
@@ -40,18 +45,19 @@ def test_a_checkpoint(tmp_path, capsys):
 
 
 def test_a_checkpoint_of_the_former_defaults_resumes_without_naming_them(tmp_path):
-    stored = arrays.load(STORED / "checkpoint.npz")[0]["request"]
-    stored["settings"]["training"]["steps"] = 18_000
+    former = arrays.load(STORED / "checkpoint.npz")[0]["request"]
+    former["settings"]["training"]["steps"] = 18_000
 
     def asked(**training):
         small = {t: {n: v for n, v in SMALL[t].items() if n != "budget"} for t in SMALL}
         small["training"] = {n: v for n, v in small["training"].items() if n != "steps"} | training
-        small["refinement"]["rounds"] = stored["settings"]["refinement"]["rounds"]
-        return Request.checked(ENGINE, {}, stored["c"], settings=small).as_dict()
+        small["filter"]["steps"] = former["settings"]["filter"]["steps"]
+        small["refinement"]["rounds"] = former["settings"]["refinement"]["rounds"]
+        return Request.checked(ENGINE, {}, former["c"], settings=small).as_dict()
 
-    require_same(stored, asked(), tmp_path)
-    with pytest.raises(qtmjax.InputError, match="steps was 18000 and is now 16000"):
-        require_same(stored, asked(steps=16_000), tmp_path)
+    require_same(former, asked(), tmp_path)
+    with pytest.raises(qtmjax.InputError, match="steps was 18000 and is now 17000"):
+        require_same(former, asked(steps=17_000), tmp_path)
 
 
 @pytest.mark.xdist_group("learner")
@@ -61,3 +67,21 @@ def test_a_learner():
     while not learner.done:
         learner.tell(*apparatus.step(learner.ask()))
     assert qtmjax.evaluate(ENGINE, learner.cycles()[0]).power > 0.99 * TWO_LEVEL_OPTIMUM
+
+
+def test_every_array_of_format_1_has_kept_its_name_and_shape():
+    notes, old = arrays.load(STORED / "checkpoint.npz")
+    request = notes["request"]
+    new = trainer_for(ENGINE, c=request["c"], settings=request["settings"]).shapes
+    names = stored.flattened(jax.tree.map(lambda leaf: np.empty((1, *leaf.shape)), new), "run")
+    old = {name: array.shape for name, array in old.items() if name.startswith("run/")}
+    assert len(old) > 100
+    assert old == {name: names[name].shape for name in old}
+
+
+def test_renaming_a_field_changes_no_stored_name(monkeypatch):
+    renamed = collections.namedtuple("Renamed", "controls contact")
+    monkeypatch.setitem(stored.PARTS_OF, renamed, stored.PARTS_OF[Actions])
+    written = stored.flattened({"a": renamed(1, 2)}, "top")
+    assert written == {"top/a/x": 1, "top/a/bath": 2}
+    assert stored.unflattened({"a": Actions(0, 0)}, written, "top") == {"a": Actions(1, 2)}
