@@ -96,7 +96,7 @@ def peers(machine: qtmjax.Lindblad) -> tuple[float, float]:
         def step(h: jax.Array, jumps: jax.Array) -> jax.Array:
             options = {"cartesian_batching": False, "progress_meter": False, "save_states": False}
             found = dynamiqs.mesolve(h, list(jumps), rho, [0, dt], method=method, **options)
-            return found.final_state.to_jax()
+            return found.final_state.to_jax().reshape(h.shape)
 
         inputs = jnp.asarray(h), jnp.asarray(stacked.swapaxes(0, 1))
         return lambda: step(*inputs)

@@ -13,6 +13,7 @@ from experiments.machines import spin_chain, unlike
 from qtmjax.api.front import Front
 
 WEIGHTS = [0.6, 0.8, 1.0]
+GENERATIONS = 30  # three weights need fewer than thirteen
 CHAINS = {f"chain-of-{n}": functools.partial(spin_chain.chain, n) for n in (2, 3, 4, 5)}
 MACHINES = unlike.MACHINES | CHAINS
 
@@ -25,7 +26,7 @@ def ceiling(name: str, sweep: Front) -> float:
         scales = {"p0": sweep.terms.p0, "sigma0": sweep.terms.sigma0}
         held = machine.replace(dt=machine.dt * sizes["hold"], **scales)
         qtmjax.optimize(
-            held, WEIGHTS, longest_period=sizes["longest_period"], generations=60, out=out
+            held, WEIGHTS, longest_period=sizes["longest_period"], generations=GENERATIONS, out=out
         )
     return summed(qtmjax.load(out), "gradient")
 

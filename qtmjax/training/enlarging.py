@@ -15,6 +15,7 @@ DISAGREEING = 0.01  # of the return; half of what the refinement may miss
 CRAMPED = 0.25  # of the cycles at the longest period; a few land there by chance
 LARGEST_FILTER = 24  # numbers in its state; the search costs the cube of this
 RIVALS, MORE_STEPS = 2, 1.25  # for a new agent, since the last most likely missed a narrow peak
+AT_ONE_WEIGHT = 2.25  # times the shortfall of the sum: a low weight's return is a small difference
 FURTHER_ROUNDS = 2  # one to refit the filter, and one to see that the return has stopped rising
 MOST_REFINEMENTS = 3  # in a row; if they have not helped, the filter is at fault
 
@@ -72,12 +73,14 @@ class Enlarger:
             if (rise := found.rise.max()) > STILL_RISING:
                 yield [Leg("refining", further, f"more rounds: the last gained {rise:.1%}")]
 
-        share = found.agent_share.min()
+        share, worst = found.agent_share.min(), found.worst_share.min()
+        trails = share < t.goal or 1 - worst > AT_ONE_WEIGHT * (1 - t.goal)
         nothing_works = not found.measured.any(1).all() and not settings.refinement.rounds
-        if "training.steps" not in self.given and (share < t.goal or nothing_works):
+        if "training.steps" not in self.given and (trails or nothing_works):
             rivals = RIVALS * (settings.agent.critic == "lookahead")
             wanted = {"agent.rivals": rivals, "training.steps": math.ceil(MORE_STEPS * t.steps)}
-            why = "found nothing" if nothing_works else f"reached {share:.0%} of the best measured"
+            why = f"reached {share:.0%} of the best measured, and {worst:.0%} at its worst weight"
+            why = "found nothing" if nothing_works else why
             yield [Leg("training", self._with(settings, wanted), f"a new agent: the last {why}")]
 
     def _larger_filter(self, settings: Settings, why: str) -> Iterator[list[Leg]]:

@@ -11,6 +11,7 @@ from qtmjax.training.workspace import Workspace
 
 RESOLUTION = 0.01  # of a reward: a filter cannot tell a smaller return from none
 NOISY_SLACK = 10  # noise moves the estimates by percents, where clean ones move by tenths of one
+MARGINAL = 0.05  # of the best weight's return: a weight below it is next to idle
 AT_THE_LIMIT = 0.95  # of the longest period
 
 
@@ -19,6 +20,7 @@ class Findings(NamedTuple):
 
     filter_error: np.ndarray  # on unseen runs, in usual sizes of a reading; 0 under noise
     agent_share: np.ndarray  # of the best that was measured
+    worst_share: np.ndarray  # the same at one weight, of those where it matters
     rise: np.ndarray  # in the last round of refinement
     mismatch: np.ndarray  # between the predictions and the measurements of the best cycles
     unkept: np.ndarray  # promised by the filter's best cycles, beyond all that was measured
@@ -57,6 +59,7 @@ def findings(
     with np.errstate(invalid="ignore"):
         agent, measured = (_gain((mixes * each).sum(-1)) for each in objectives)
     working = measured > resolution
+    matters = working & (measured > MARGINAL * measured.max(1, keepdims=True))
     total = np.maximum(measured, resolution).sum(1)
 
     def share(excess: np.ndarray) -> np.ndarray:
@@ -67,6 +70,7 @@ def findings(
     return Findings(
         filter_error=0 * total if error is None or noisy else np.nan_to_num(error, nan=np.inf),
         agent_share=1 - (measured - agent).sum(1) / total,
+        worst_share=np.where(matters, agent / np.maximum(measured, resolution), 1).min(1),
         rise=share(np.where(np.isfinite(last.before), measured - _gain(last.before), 0)),
         mismatch=share(working * np.abs(_gain(last.predicted) - measured)),
         unkept=share(last.promised - np.maximum(measured, resolution)),

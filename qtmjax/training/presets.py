@@ -12,7 +12,7 @@ Changes = Mapping[str, Mapping[str, Any]]
 
 # It starts much as `quick` does, and spends its larger budget only where the checks ask for more.
 STANDARD: Changes = {
-    "training": {"goal": 0.985, "budget": 10},
+    "training": {"goal": 0.985, "budget": 6},
     "filter": {"steps": 8192},
     "refinement": {"generations": 20},
 }

@@ -10,7 +10,7 @@ from qtmjax.support.options import Table, option
 
 @dataclasses.dataclass(frozen=True)
 class TrainingSettings(Table):
-    steps: int = option(16_000, least=2)
+    steps: int = option(15_000, least=2)
     environments: int = option(4, least=1, most=2**20)
     rehearse: bool = True
     replay: int = option(4096, least=2)
@@ -22,7 +22,7 @@ class TrainingSettings(Table):
     chunk: int = option(1000, least=1)
     trials: int = option(1, least=1)
     goal: float = option(0.94, least=0, most=1)
-    budget: float = option(3.0, least=1)
+    budget: float = option(4.0, least=1)
 
     def __post_init__(self) -> None:
         super().__post_init__()

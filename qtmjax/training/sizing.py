@@ -17,6 +17,7 @@ MEMORIES_IN_A_WINDOW = 3  # a gradient that stops sooner misses the slow modes
 MEMORIES_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
 # In actions. Past these a sweep takes many times as long, which is for the user to choose.
 LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
+WITH_BATHS = 4 / 3  # times the steps: a policy takes longer to learn when to switch
 TRIALS = 12  # of the policy, in one training: its periods vary by percents from one to the next
 
 
@@ -74,6 +75,7 @@ def sized(
         "measuring.run_length": run,
         "measuring.longest_period": period,
         "filter.window": math.gcd(window, run),
+        "training.steps": round(t.steps * (WITH_BATHS if space.baths > 1 else 1)),
         "filter.width": f.width * (1 + space.controls) // 2,
         "filter.steps": f.steps * (2 if window > f.window else 1),
     }

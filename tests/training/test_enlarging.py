@@ -14,7 +14,8 @@ from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()
 ALL_IS_WELL = {
-    "filter_error": 0.001, "agent_share": 0.99, "rise": 0, "mismatch": 0.001, "unkept": 0,
+    "filter_error": 0.001, "agent_share": 0.99, "worst_share": 0.9,
+    "rise": 0, "mismatch": 0.001, "unkept": 0,
     "cramped": 0, "measured": [0, 1], "promising": [False, True],
 }  # fmt: skip
 
@@ -37,7 +38,8 @@ def next_legs(after, changes, given=(), **training):
         ("refining", {"cramped": 0.6}, "refining", "measuring.longest_period", 128),
         ("refining", {"rise": 0.02}, "refining", "refinement.rounds", 2),
         ("refining", {"unkept": 0.2}, "refining", "refinement.rounds", 2),
-        ("refining", {"agent_share": 0.5}, "training", "training.steps", 20_000),
+        ("refining", {"agent_share": 0.5}, "training", "training.steps", 18_750),
+        ("refining", {"worst_share": 0.5}, "training", "training.steps", 18_750),
     ],
 )
 def test_what_is_short_grows_unless_it_was_given_or_the_budget_is_spent(
