@@ -16,7 +16,7 @@ from qtmjax.runtime.trainer import Trainer
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, tiny_paper
 
 ENGINE = qtmjax.TwoLevelEngine()
-SAC_SHARE, REFINED_SHARE = 0.93, 0.985  # well below the worst of 16 seeds
+SAC_SHARE, REFINED_SHARE = 0.93, 0.985  # the worst of 20 seeds reach 0.975 and 0.994
 shares_the_small_run = pytest.mark.xdist_group("small")
 
 
@@ -31,7 +31,8 @@ def test_a_short_run_really_learns(small_run):
 
 @shares_the_small_run
 def test_the_refinement_finds_the_optimum_without_an_agent_and_beyond_the_survey(small_run):
-    settings = SMALL | {"training": SMALL["training"] | {"steps": 4}}
+    changes = {"training": {"steps": 4}, "refinement": {"rounds": 8}}
+    settings = {table: SMALL[table] | changes.get(table, {}) for table in SMALL}
     with pytest.warns(UserWarning, match="sac reached only"):
         front = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=settings)
     strongest_wave = with_scales(ENGINE.replace(p0=None)).p0

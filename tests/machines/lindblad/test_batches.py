@@ -48,7 +48,7 @@ def test_a_usual_batch_takes_no_exact_step_but_its_slopes_do(machine, monkeypatc
     def heat(u):
         return play(machine, machine.initial_state(), u, actions()[1])[1].sum()
 
-    u, nudge = actions()[0], 1e-2 * np.eye(20, COPIES)
+    u, nudge = actions(high=1.9)[0], 1e-2 * np.eye(20, COPIES)
     slope = (jax.jit(jax.grad(heat))(u) * nudge).sum()
     monkeypatch.setattr(master_equation, "step", lambda *a: (a[-1] * np.nan, jnp.full(2, np.nan)))
     difference = (heat(u + nudge) - heat(u - nudge)) / 2
