@@ -1,6 +1,6 @@
 """The counterpart of each of the paper's results figures, and of its table of coherence.
 
-python -m experiments.figures --preset standard --seeds 5
+python -m experiments.figures [--preset NAME] [--seeds N]
 """
 
 import argparse
@@ -75,7 +75,7 @@ def coherence_rows(front: Front, qubit: qtmjax.QubitFridge) -> list[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--preset", default="quick")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--config", type=Path, help="changes to the preset")
     parser.add_argument("--out", type=Path, default=common.FIGURES)
     options = parser.parse_args()
@@ -85,9 +85,8 @@ def main() -> None:
 
     for machine in common.MACHINES:
         settings = Config(options.config).tables
-        front = common.swept(
-            options.preset, machine, preset=options.preset, seeds=options.seeds, settings=settings
-        )
+        asked = {"preset": options.preset, "seeds": options.seeds, "settings": settings}
+        front = common.swept(f"{options.preset}-{options.seeds}-seeds", machine, **asked)
         others = common.swept("state", machine, preset="state").select("sac-state")
         others += common.ceiling(machine).points
         compared = dataclasses.replace(front, points=(*front.points, *others))

@@ -4,6 +4,7 @@ Every step has a new random control and bath. The peers are handed their operato
 their heat fluxes must agree with ours. Our rates count the building of the table.
 """
 
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -46,9 +47,8 @@ def rate(work: Callable[[], Any], count: int) -> float:
     return bench.rate(work, count, repeats=3)["median"]
 
 
-def ours(machine: Machine, building: float) -> tuple[float, float]:
+def ours(machine: Machine, steps: int, building: float) -> tuple[float, float]:
     """Return the steps a second, without and with the seconds of `building`."""
-    steps = 1 + 10_000 // (10 + machine.state_size)
     play = bench.stepper(machine, *bench.random_controls(machine, steps, COPIES), jax.devices()[0])
     found = rate(play, steps * COPIES)
     return found, SWEEP_STEPS / (building + SWEEP_STEPS / found)
@@ -131,8 +131,10 @@ def rounded(value: float) -> str:
 def rows() -> Iterator[list[object]]:
     for machine in (*map(ladder, (2, 4, 8, 16, 32)), *map(chain, (3, 4, 5))):
         building, own = seconds(machine.in_own_units), machine.in_own_units()
-        fastest, counted = ours(own, building)
-        whole = ours(machine, seconds(tabulate, machine._model, machine.terms(), "reached"))
+        fastest, counted = ours(own, 10_000 // (10 + own.state_size), building)
+        reached = functools.partial(tabulate, machine._model, machine.terms(), "reached")
+        spent = seconds(reached)
+        whole = ours(machine, 10_000 // (10 + machine.state_size) if reached() else 1, spent)
         ratios = *(counted / peer for peer in peers(machine)), fastest / limit(own)
         sizes = machine.name, machine.levels, own.state_size, f"{building:.1f} s"
         yield [*sizes, *map(rounded, (counted, *ratios, whole[-1]))]

@@ -25,7 +25,7 @@ def main() -> None:
     figure, rows = Figure((9, 3.4), layout="constrained"), []
     for axes, machine in zip(figure.subplots(1, 2, sharey=True), common.MACHINES, strict=True):
         sizes = mean_sizes(machine, common.ceiling(machine).cycle(1))
-        fronts = [common.swept("quick-seeds", machine, seeds=SEEDS)] + [
+        fronts = [common.swept(f"quick-{SEEDS}-seeds", machine, seeds=SEEDS)] + [
             common.swept(f"noise{level}", qtmjax.Noisy(machine, level * sizes), seeds=SEEDS)
             for level in LEVELS[1:]
         ]

@@ -5,6 +5,8 @@ and the other d² - 1 are the state. The rates and the dense step take JAX array
 with any leading axes.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +23,7 @@ Rates = Any  # laid out as a step map: (state, 1) gives the state's rate of chan
 
 DENSE_LEVELS = 5  # up to here a step exponentiates the generator; above, it sums a series on ρ
 TAYLOR_REACH = 2.0  # of |generator| × time in one substep
+BLOCK = 8  # jumps applied at once, where there are so many that skipping empty ones pays
 
 
 def _library(array: Any) -> Any:
@@ -133,14 +136,32 @@ def dense_step(h: Matrix, hot: Stack, cold: Stack, dt: Any) -> Array:
     )
 
 
+def _summing(jumps: Stack) -> Callable[[Callable[[Stack], Matrix]], Matrix]:
+    """Return a function that adds up a term of these jumps, skipping those that are round-off.
+
+    A thermal bath has a jump for each pair of levels, and a symmetry leaves most of them empty.
+    """
+    if len(jumps) <= BLOCK:
+        return lambda term: term(jumps)
+    jumps = jnp.pad(jumps, ((0, -len(jumps) % BLOCK), (0, 0), (0, 0)))
+    rates = jax.lax.stop_gradient((jumps.real**2 + jumps.imag**2).sum((1, 2)))
+    order = jnp.argsort(rates, descending=True)
+    weaker = jax.lax.cumsum(rates[order], reverse=True)[::BLOCK]
+    blocks = (~(weaker <= jnp.finfo(rates.dtype).eps ** 1.5 * weaker[0])).sum()  # NaN counts
+    order = order.reshape(-1, BLOCK)
+    return lambda term: jax.lax.fori_loop(
+        0, blocks, lambda i, total: total + term(jumps[order[i]]), jnp.zeros_like(jumps[0])
+    )
+
+
 def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Any, rho: Matrix) -> tuple[Matrix, Array]:
     """Sum the exponential's series on ρ itself, in as many substeps as the generator needs.
 
     This costs d³ where the dense step costs d⁶, but grows with stiffness.
     """
     h, hot, cold = _in_units_of(dt, h, hot, cold)
-    jumps = jnp.concatenate([hot, cold])
-    lost = decay(jumps)
+    baths = _summing(hot), _summing(cold)
+    lost = sum(over(decay) for over in baths)
     h -= jnp.trace(h) / len(h) * jnp.eye(len(h), dtype=h.dtype)
     drift = -1j * h - lost / 2
     norm = 2 * (jnp.abs(h).sum(0).max() + jnp.abs(lost).sum(0).max())
@@ -149,7 +170,8 @@ def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Any, rho: Matrix) -> tup
 
     def add_term(sums: tuple, order: Array) -> tuple[tuple, None]:
         term, total, mean = sums
-        half = drift @ term + (jumps @ term @ jumps.conj().mT).sum(0) / 2
+        gained = sum(over(lambda a: (a @ term @ a.conj().mT).sum(0)) for over in baths)
+        half = drift @ term + gained / 2
         later = (half + half.conj().T) * (1 / (substeps * order))
         return (later, total + later, mean + term * (1 / (substeps * order))), None
 
@@ -157,7 +179,7 @@ def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Any, rho: Matrix) -> tup
         return jax.lax.scan(add_term, (carry[0], *carry), orders)[0][1:]
 
     rho, mean = jax.lax.fori_loop(0, substeps.astype(int), substep, (rho, 0 * rho))
-    heats = [jnp.trace(_heat_operator(h, bath) @ mean).real for bath in (hot, cold)]
+    heats = [jnp.trace(over(functools.partial(_heat_operator, h)) @ mean).real for over in baths]
     return rho, per_time(jnp.stack(heats), dt)
 
 

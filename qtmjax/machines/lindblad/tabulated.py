@@ -1,7 +1,6 @@
 """A Lindblad machine in its own units, stepping by a table of its exact steps over the controls."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Literal
 
@@ -25,6 +24,7 @@ MOST_CONTROLS = 3  # a lookup reads six nodes along each
 MOST_POINTS = 150_000  # exact steps to build a table from, at about 0.1 ms each when they are small
 MOST_BYTES = 600e6  # of those steps in float64; the table keeps a quarter or less
 MOST_ENTRIES = 3e9  # of the generators at those points, which take about 0.1 µs each
+MOST_REACHED = 1e5  # numbers reached times those of the state: such a table takes minutes to build
 FIRST_LOOK = 500  # points, so that a narrow feature is seen; fewer where they are dear
 FIRST_LOOK_ENTRIES = 1e6  # of their generators, in all
 
@@ -92,7 +92,10 @@ def tabulate(model: Model, terms: Terms, keep: Keep) -> tuple[Table, Subspace] |
     """Return the increments and their coordinates, or None if no table of modest size is exact."""
     if terms.controls > MOST_CONTROLS:
         return None
-    within = functools.partial(_table_within, model, terms)
+
+    def within(space: Subspace) -> tuple[Table, Subspace] | None:
+        too_large = keep == "reached" and space.size * len(model.start) > MOST_REACHED
+        return None if too_large else _table_within(model, terms, space)
 
     def build() -> tuple[Table, Subspace] | None:
         if keep == "whole":

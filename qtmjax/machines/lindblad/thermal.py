@@ -82,7 +82,10 @@ class ThermalBath:
         tolerance = xp.maximum(noise, xp.minimum(limit, OF_THE_TEMPERATURE / self.beta))
         # Each transition brings all those of its frequency, and they share the rate.
         alike = xp.abs(released[:, None] - released[None, :]) <= tolerance
-        share = xp.where(rate == 0, 0, xp.sqrt(xp.where(rate == 0, 1, rate) / alike.sum(1)))
+        rate = rate / alike.sum(1)
+        if xp is jnp:  # stored fingerprints fix the jumps in NumPy; in JAX each one costs time
+            rate = _pooled(rate, alike, released)
+        share = xp.where(rate == 0, 0, xp.sqrt(xp.where(rate == 0, 1, rate)))
 
         def operators(rows: Any) -> Any:
             amplitudes = (alike[rows] * share[rows, None]).reshape(-1, levels, levels)
@@ -121,3 +124,10 @@ class ThermalBath:
         if found.size != 1 or found.dtype.kind not in "biufc" or abs(found.imag) > 0:
             raise InputError(f"spectrum must give one real rate for one ω, got {found!r:.60}")
         return float(found.real.item())
+
+
+def _pooled(rate: Any, alike: Any, released: Any) -> Any:
+    """Among transitions that bring the same others, give all the rate to the first."""
+    ends = jnp.where(alike, released[None], jnp.inf).min(1), alike.sum(1)
+    same = (ends[0][:, None] == ends[0][None]) & (ends[1][:, None] == ends[1][None])
+    return jnp.where(same.argmax(1) == jnp.arange(len(rate)), (same * rate[None]).sum(1), 0)

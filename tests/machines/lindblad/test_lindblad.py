@@ -82,9 +82,13 @@ def test_the_oscillator_converges_as_the_fock_space_grows():
 
 
 @pytest.mark.usefixtures("float64")
-def test_the_series_agrees_with_the_dense_exponential():
-    h, hot, cold = (np.random.default_rng(i).normal(size=(2, 4, 4, 2)) @ [1, 1j] for i in range(3))
-    operators, rho = (h[0] + h[0].conj().T, hot / 2, cold / 2), qutip.rand_dm(4, seed=1).full()
+@pytest.mark.parametrize("count", [2, 3 * master_equation.BLOCK + 1])
+def test_the_series_agrees_with_the_dense_exponential(count):
+    rng = np.random.default_rng(0)
+    h, hot, cold = rng.normal(size=(3, count, 4, 4, 2)) @ [1, 1j]
+    sizes = rng.permutation(np.logspace(0, -0.7 * count, count))[:, None, None] / 2
+    operators = h[0] + h[0].conj().T, hot * sizes, cold * sizes[::-1]
+    rho = qutip.rand_dm(4, seed=1).full()
     after, heat_flux = jax.jit(master_equation.taylor_step)(*operators, 0.7, rho)
     dense = affine.apply(
         jax.jit(master_equation.dense_step)(*operators, 0.7), master_equation.packed(rho)
@@ -112,12 +116,14 @@ def test_a_stiff_bath_gives_no_nan():
 
 
 @pytest.mark.usefixtures("float64")
-def test_degenerate_transitions_join_as_in_the_sum_over_projectors():
+@pytest.mark.parametrize("called", [lambda bath: bath, jax.jit], ids=["in NumPy", "in JAX"])
+def test_degenerate_transitions_join_as_in_the_sum_over_projectors(called):
     basis, levels = qutip.rand_unitary(4, seed=1), np.array([0.0, 1, 1, 2])
     h = qutip.Qobj(np.diag(levels)).transform(basis)
     onto = {e: qutip.Qobj(np.diag(levels == e) * 1.0).transform(basis) for e in range(-2, 5)}
     coupling, rho = qutip.rand_herm(4, density=1, seed=2), qutip.rand_dm(4, seed=3)
-    jumps = qtmjax.thermal_jumps(h, coupling, lambda w: 0.3 + 0 * w, 0.8)(0.0)
+    bath = qtmjax.thermal_jumps(lambda u: u * h.full(), coupling, lambda w: 0.3 + 0 * w, 0.8)
+    jumps = called(bath)(1.0)
     expected = 0
     for w in range(-2, 3):
         jump = sum(onto[e] * coupling * onto[e + w] for e in range(3))
