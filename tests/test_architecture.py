@@ -55,8 +55,8 @@ terms.SCALES += ("sigma0",)
 
 import jax, qtmjax
 from qtmjax.runtime.compiled import across_tasks
-from tests.support import SMALL, trainer_for
-trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], preset="{preset}", settings=SMALL)
+from tests.support import trainer_for
+trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], preset="{preset}")
 assert trainer.shapes.agent_objectives.shape == (1, 3)
 for stage in {{stage.key: stage for stage in trainer.stages}}.values():
     function = across_tasks(*stage.key, trainer.layout.mesh)

@@ -21,7 +21,7 @@ class Transitions(NamedTuple):
     actions: Actions
     rewards: Float[Array, "batch n_step objectives"]
     after: Observation
-    surprises: Any = 0.0  # of the first reward
+    surprises: Any = None  # of the first reward
 
 
 class Ring(NamedTuple):

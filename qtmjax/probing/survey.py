@@ -117,7 +117,8 @@ def memory_time(play: Play, space: ActionSpace) -> float:
         if below.size and not hidden:
             memory = float(WINDOW * below[0] / max(np.log(start / faded), 1))
             # A past shorter than the memory leaves a small difference, which noise soon covers.
-            if PASTS_UNDER_NOISE * memory <= length // 4 or faded == FADED * start:
+            clear = start >= np.e * faded or length >= LONGEST_UNDER_NOISE
+            if (clear and PASTS_UNDER_NOISE * memory <= length // 4) or faded == FADED * start:
                 return memory
     return float(LENGTHS[-1] / max(np.log(start / max(excess[-1], faded)), 1))
 

@@ -71,7 +71,7 @@ def leaky_store(x, bath):
     [
         (search.Belief(largest=jnp.array([10.0, 10])), 0.9),  # the content is 1 / (1 - x)
         (search.Belief(highest=jnp.array([jnp.inf, 0])), 0.75),
-        (search.Belief(patience=8), 0.7),  # where x⁸ is about 5%
+        (search.Belief(patience=8), 0.656),  # where 2 x⁸ / (1 - x) is 5% of the sizes, 4
     ],
     ids=["readings never seen", "a law", "too slow to measure"],
 )

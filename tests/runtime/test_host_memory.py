@@ -38,7 +38,7 @@ def test_a_sweep_must_fit_the_tightest_limit_above_the_process(host, tmp_path, m
         (tmp_path / name).write_text(f"{limit}\n")
     monkeypatch.setattr(host_memory, "MEMBERSHIPS", tmp_path / "cgroup")
     monkeypatch.setattr(host_memory, "GROUPS", tmp_path)
-    layout = Layout.of(jax.devices()[:1], runs=1)
+    layout = Layout.of(jax.devices()[:1], tasks=1)
     layout.require_memory(LIMIT)
     with pytest.raises(InputError, match=r"has 0\.2 GB"):
         layout.require_memory(LIMIT + 1)
