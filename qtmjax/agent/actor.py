@@ -68,6 +68,20 @@ class Actor:
             bath = (draw.probability.cumsum(-1)[:, :-1] < die).sum(-1)
         return Actions(draw.x[jnp.arange(len(c)), bath], bath)
 
+    def act_at_median(
+        self, params: Any, seen: Observation, c: Array, staying: Array
+    ) -> tuple[Actions, Array]:
+        """Keep each bath for as long as half of the policy's samples would, then take another.
+
+        `staying` is the share of them that have kept it so far. Return it for the next step too.
+        """
+        draw = self.draw(params, self.view(seen, c), jnp.zeros((1, 1, 1)))
+        rows, last = jnp.arange(len(c)), seen.recent.bath[:, -1]
+        staying *= draw.probability[rows, last]
+        stays = staying >= 1 / 2
+        bath = jnp.where(stays, last, draw.probability.at[rows, last].set(-1).argmax(-1))
+        return Actions(draw.x[rows, bath], bath), jnp.where(stays, staying, 1)
+
     def guarded(self, actions: Actions, seen: Observation, alarm: Any = False) -> Actions:
         """Far from all that was explored, or on an alarm, hold still on a bath.
 

@@ -16,10 +16,8 @@ from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.support import pytrees
 
 UNCHOSEN = 0.1  # the weight that the controls of any bath keep, or a neglected one's never improve
-USUAL_ERROR, USUAL_SWING = (
-    2.0,
-    5.0,
-)  # rewards, of a value and a reward; beyond, losses grow linearly
+# In rewards, of a value and of a reward. Beyond them, the losses grow linearly.
+USUAL_ERROR, USUAL_SWING = 2.0, 5.0
 
 
 class Batch(NamedTuple):

@@ -27,6 +27,12 @@ from qtmjax.terms import OBJECTIVES
 from qtmjax.training import loop
 from qtmjax.training.stages import calibrate, check_filter
 
+MEDIAN_LEAD = 0.02  # of the return: a smaller lead does not displace the deterministic policy
+AT_MEDIAN = (
+    "some cycles keep each bath for its median time under the stochastic policy, since always "
+    "taking the likeliest bath measured worse"
+)
+
 
 class Harvest:
     """Host copies of what a trainer found. `rows` picks the tasks of one machine."""
@@ -42,8 +48,13 @@ class Harvest:
             diverged = ~np.isfinite(leaf).reshape(len(self.tasks), -1).all(1)
             agent_cycles.x[diverged & ~(self.kept.worth > 0)] = np.nan  # unless a trial worked
         self.cycles = {self.settings.method: agent_cycles}
+        self.at_median = np.zeros(agent_cycles.period.shape, bool)
         if self.settings.refinement.rounds:
             self.cycles["refined"] = refined_cycles
+        elif self.settings.agent.memory != "filter":  # only median periods have competed
+            self.at_median = self.found.agent < (1 - MEDIAN_LEAD) * self.found.measured
+            for own, median in zip(agent_cycles, refined_cycles, strict=True):
+                own[self.at_median] = median[self.at_median]
 
     def front(self, request: Request, index: int, notes: dict[str, Any], start: float) -> Front:
         """Return the front of one machine of the request. `start` is when the sweep began."""
@@ -77,6 +88,8 @@ class Harvest:
                 for i, c in enumerate(weights)
             )
             points += scored(machine, method, seed, cycles, why_not_idle)
+        for i in np.flatnonzero(self.at_median[row]):
+            points[i] = dataclasses.replace(points[i], note=points[i].note or AT_MEDIAN)
         return points
 
     def doubts(self, points: list[Point], row: int) -> Iterator[str]:
@@ -84,6 +97,9 @@ class Harvest:
         found, best_wave = pytrees.pick(self.found, [row]), self.preparation.best_waves[row]
         yield from verdict.doubts(found, self.settings)
         yield from verdict.doubts_of_scores(points, found.measured[0], best_wave, noisy=self.noisy)
+        if self.settings.agent.memory != "filter":
+            returns = self.trainer.history(loop.train)[1].returns[:, row]
+            yield from verdict.doubts_of_training(points, returns)
 
     def curves(self, machine: Machine, rows: range) -> dict[str, np.ndarray]:
         """Return arrays by report, seed and weight."""

@@ -13,6 +13,7 @@ POOR_FILTER = 0.05  # error, in usual sizes of a reading
 DISAGREEING = 0.03  # of the summed return
 STILL_RISING = 0.01  # of it, in the last round
 POOR_AGENT = 0.9  # of the refined return
+SPANS = 10  # of a training; the running return of a single report swings with the stored heat
 CRAMPED = 0.5  # of the cycles, at the longest period
 
 TRY_HARDER = "use the preset standard, or raise budget in [training]"
@@ -89,4 +90,16 @@ def doubts_of_scores(
         yield (
             f"{agent} reached only {sum(own) / rival:.0%} of the return of {than}; "
             f"raise steps in [training], or {TRY_HARDER}"
+        )
+
+
+def doubts_of_training(points: Sequence[Point], returns: np.ndarray) -> Iterator[str]:
+    """Hold an agent's cycles against its own running `returns`, by report and weight."""
+    spans = np.array_split(returns.sum(1), min(SPANS, len(returns)))
+    earned = max(span.mean() for span in spans[len(spans) // 2 :])
+    kept = sum(p.score.weighted_return for p in points if p.score and p.status == "ok")
+    if 0 < kept < POOR_AGENT * earned:
+        yield (
+            f"the cycles earn only {kept / earned:.0%} of what the agent earned at its best in "
+            "training; raise trials in [training] to keep the best policy"
         )

@@ -42,8 +42,8 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
     if training := front.run.get("settings", {}).get("training"):
         place = "rehearsed on its filter" if training["rehearse"] else "trained on the machine"
         notes.append(f"The agent {place}.")
-    reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.status != "ok")
-    notes += [f"{status}: {note}" for status, note in reasons]
+    reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.note)
+    notes += [f"{'note' if status == 'ok' else status}: {note}" for status, note in reasons]
     notes += [f"warning: {doubt}" for doubt in front.run.get("warnings", [])]
     scales = f"p0 = {front.terms.p0:.4g} and sigma0 = {front.terms.sigma0:.4g}"
     title = f"{front.machine}: return by method, with {scales}"

@@ -54,9 +54,8 @@ class Trainer:
         if not self.legs or legs[-1].settings != self.settings:
             self.compiled = Compiled(self._tasks, legs[-1].settings, self.layout)
         self.legs = legs
-        self.stages = programme(
-            legs, self.weights.shape[1], self.layout.division(self.settings.agent)
-        )
+        division = self.layout.division(self.settings.agent)
+        self.stages = programme(legs, self.weights.shape[1], division, self._tasks.space.baths)
         chunks = [i for i, stage in enumerate(self.stages) if stage.function is loop.train]
         self._unreported = set(chunks) - set(chunks[:: -math.ceil(len(chunks) / MOST_REPORTS)])
 

@@ -130,18 +130,25 @@ def rollout_steps(settings: Settings) -> int:
     return 2 * settings.measuring.run_length + settings.agent.length
 
 
-def rollout(task: Task, settings: Settings, memory: Memory, policy: Any) -> Actions:
+def rollout(
+    task: Task, settings: Settings, memory: Memory, policy: Any, *, median: bool = False
+) -> Actions:
     """Return the settled actions of the deterministic policy, steps by weights.
 
+    It takes the likeliest bath, or keeps each for its `median` time under the stochastic policy.
     An agent that remembers only its own actions needs no machine for this.
     """
     actor, copies = Actor(settings.agent, task.space, memory), len(task.c)
     sees_state = settings.agent.memory == "state"
     world = new_world(task, memory, copies, capacity(settings, 0), rehearse=not sees_state)
 
-    def step(world: World, t: Array) -> tuple[World, Actions]:
+    def step(carry: tuple[World, Array], t: Array) -> tuple[tuple[World, Array], Actions]:
+        world, staying = carry
         seen = observed(world, t, settings.agent.length)
-        actions = actor.act(policy, seen, task.c)
+        if median:
+            actions, staying = actor.act_at_median(policy, seen, task.c, staying)
+        else:
+            actions = actor.act(policy, seen, task.c)
         if settings.agent.memory == "history":
             # The first history is made up, and a policy that never met it may stay there for ever.
             starting = jnp.full(copies, t < settings.measuring.run_length // 2)
@@ -149,7 +156,7 @@ def rollout(task: Task, settings: Settings, memory: Memory, policy: Any) -> Acti
             actions = choose(starting, sampled, actions)
         actions = actor.guarded(actions, seen)
         key, hold = task.key("rollout", t), settings.measuring.hold
-        return _advance(task, actor, world, seen, actions, t, key, hold), actions
+        return (_advance(task, actor, world, seen, actions, t, key, hold), staying), actions
 
-    actions = jax.lax.scan(step, world, jnp.arange(rollout_steps(settings)))[1]
+    actions = jax.lax.scan(step, (world, jnp.ones(copies)), jnp.arange(rollout_steps(settings)))[1]
     return pytrees.pick(actions, slice(-3 * settings.measuring.run_length // 2, None))

@@ -25,6 +25,7 @@ from qtmjax.training.workspace import Kept, Workspace, sizes
 Measured = tuple[Candidate, Array]  # cycles, and their objectives
 
 BEYOND_MEASURED = 1.5  # how far past the most extreme reading a prediction is still believed
+TRIES_FOR_EACH_MEDIAN = 4  # they are a fallback, so most tries stay with the likeliest bath
 
 
 class Round(NamedTuple):
@@ -42,13 +43,13 @@ def _mixes(c: Array, model: Filter, scales: Array) -> search.Mixes:
 
 
 def periods_of_policy(
-    task: Task, settings: Settings, memory: Memory, policy: Any, count: int
+    task: Task, settings: Settings, memory: Memory, policy: Any, count: int, *, median: bool = False
 ) -> Candidate:
     """Return the most promising true periods of the deterministic policy, at each weight."""
     longest, model = settings.measuring.longest_period, memory.filter
     mixes = _mixes(task.c, model, memory.scales) if model else task.c
     by_weight = jax.tree.map(
-        lambda a: a.swapaxes(0, 1), acting.rollout(task, settings, memory, policy)
+        lambda a: a.swapaxes(0, 1), acting.rollout(task, settings, memory, policy, median=median)
     )
     return jax.lax.map(
         lambda one: extraction.best_periods(one[0], longest, count, model, one[1]),
@@ -101,21 +102,45 @@ def _with_refined(task: Task, work: Workspace, rivals: Measured) -> Workspace:
     return work._replace(refined_cycles=cycles, refined_objectives=objectives)
 
 
+def median_tries(settings: Settings, weights: int, baths: int) -> int:
+    """Return how many of a weight's tries go to periods that keep each bath for its median time.
+
+    A policy that is never sure when to leave a bath works, yet its likeliest action stays for ever.
+    With a filter, the refinement makes up for that.
+    """
+    needed = baths > 1 and settings.agent.memory != "filter"
+    return sizes(settings, weights).tries // TRIES_FOR_EACH_MEDIAN * needed
+
+
 def propose_periods(task: Task, settings: Settings, work: Workspace) -> Outcome:
     tries = sizes(settings, len(task.c)).tries
-    periods = periods_of_policy(task, settings, work.memory, work.learned.average_policy, tries)
+    medians = median_tries(settings, len(task.c), task.space.baths)
+    agent = task, settings, work.memory, work.learned.average_policy
+    periods = periods_of_policy(*agent, tries - medians)
+    if medians:
+        periods = pytrees.join(periods, periods_of_policy(*agent, medians, median=True), axis=1)
     return _probing(work, periods), None
 
 
 def choose_periods(task: Task, settings: Settings, work: Workspace) -> Outcome:
-    """Give each weight the period of the policy that measured best, at whichever c it was made."""
-    measured, earlier = (work.probes, _estimates(work)), (work.agent_cycles, work.agent_objectives)
+    """Give each weight the period of the policy that measured best, at whichever c it was made.
+
+    A median period is not one of the deterministic policy, so it competes as a refined cycle.
+    """
+    tries, objectives = sizes(settings, len(task.c)).tries, _estimates(work)
+    medians = median_tries(settings, len(task.c), task.space.baths)
+    is_median = (jnp.arange(len(objectives)) % tries >= tries - medians)[:, None]
+    measured = work.probes, jnp.where(is_median, -jnp.inf, objectives)
+    rivals = work.refined_cycles, work.refined_objectives
+    if medians:
+        rivals = pytrees.join(rivals, (work.probes, jnp.where(is_median, objectives, -jnp.inf)))
+    earlier = work.agent_cycles, work.agent_objectives
     worth = measurement.returns(measured[1], task.c, work.memory.scales).max(1)
     now = Kept(work.memory, work.learned.average_policy, worth.sum())
     kept = jax.tree.map(lambda a, b: jnp.where(now.worth >= work.kept.worth, a, b), now, work.kept)
     cycles, objectives = _best(task, work, measured, earlier)
     work = work._replace(kept=kept, agent_cycles=cycles, agent_objectives=objectives)
-    return _with_refined(task, work, (work.refined_cycles, work.refined_objectives)), worth
+    return _with_refined(task, work, rivals), worth
 
 
 def review_archive(task: Task, settings: Settings, work: Workspace) -> Outcome:

@@ -26,6 +26,7 @@ class Findings(NamedTuple):
     unkept: np.ndarray  # promised by the filter's best cycles, beyond all that was measured
     cramped: np.ndarray  # the share of the working cycles that have nearly the longest period
     measured: np.ndarray  # the best return at each weight
+    agent: np.ndarray  # that of the agent's own cycle
     promising: np.ndarray  # whether the filter still promises a gain, at each weight
 
 
@@ -76,6 +77,7 @@ def findings(
         unkept=share(last.promised - np.maximum(measured, resolution)),
         cramped=(at_limit & working).sum(1) / working.sum(1).clip(1),
         measured=measured,
+        agent=agent,
         promising=last.promised > resolution,
     )
 

@@ -54,18 +54,18 @@ class Stage(NamedTuple):
 
 
 def programme(
-    legs: Sequence[Leg], weights: int, division: loop.Division | None = None
+    legs: Sequence[Leg], weights: int, division: loop.Division | None = None, baths: int = 1
 ) -> list[Stage]:
     """Return the stages of these legs."""
-    planner = _Planner(weights, division or loop.Division())
+    planner = _Planner(weights, division or loop.Division(), baths)
     return [stage._replace(leg=i) for i, leg in enumerate(legs) for stage in planner.stages(leg)]
 
 
 class _Planner:
     """Numbers the batches of measurements, the steps of the filter's fit and so on, as it goes."""
 
-    def __init__(self, weights: int, division: loop.Division) -> None:
-        self.weights, self.division = weights, division
+    def __init__(self, weights: int, division: loop.Division, baths: int) -> None:
+        self.weights, self.division, self.baths = weights, division, baths
         self.batches, self.generations = itertools.count(), itertools.count()
         self.recorded, self.rounds = itertools.count(), itertools.count()
         self.fitted = 0
@@ -135,7 +135,9 @@ class _Planner:
                 yield from self.extracting()
 
     def extracting(self) -> Iterator[Stage]:
-        steps = self.weights * acting.rollout_steps(self.settings) * self.hold * self.sees_state
+        rollouts = 1 + bool(cycle_stages.median_tries(self.settings, self.weights, self.baths))
+        steps = rollouts * self.weights * acting.rollout_steps(self.settings) * self.hold
+        steps *= self.sees_state
         yield Stage(
             "extracting", cycle_stages.propose_periods, cost=RANKING_COST, machine_steps=steps
         )

@@ -1,7 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import qtmjax
+from qtmjax.agent.actor import Actor
+from qtmjax.api import verdict
+from qtmjax.results.points import scored
 from qtmjax.training import acting
 from qtmjax.training.task import PURPOSES, Task
 from tests.support import tiny_paper, trainer_for
@@ -19,6 +23,31 @@ def test_a_rollout_leaves_a_fixed_point_at_the_made_up_first_history():
     policy["params"]["MLP_0"]["Dense_0"]["kernel"][-1, 0] = -3
     x = jax.jit(acting.rollout)(task.in_float32(), trainer.settings, memory, policy).x.ravel()
     assert (x[1:] * x[:-1] < -0.9).all()
+
+
+def test_a_policy_that_is_never_sure_to_leave_a_bath_still_gives_its_cycle(monkeypatch):
+    draw = Actor.draw
+
+    def hesitant(*arguments):
+        found = draw(*arguments)
+        odds, x = jnp.array([[0.6, 0.39, 0.01]]), jnp.array([[[0.5], [-0.2], [0]]])
+        return found._replace(probability=0 * found.probability + odds, x=0 * found.x + x)
+
+    monkeypatch.setattr(Actor, "draw", hesitant)
+    settings = tiny_paper(True, policy_layers=[5])  # a size whose code no other test has compiled
+    settings["measuring"] = settings["measuring"] | {"tries": 4}
+    front = qtmjax.sweep(qtmjax.TwoLevelEngine(), [1], preset="paper", settings=settings)
+    (point,) = front.select("sac")
+    assert point.status == "ok" and sorted(point.cycle.bath) == ["cold", "hot", "hot"]
+    assert "median" in point.note and "note: some cycles" in str(front)
+
+
+def test_a_cycle_far_below_the_training_gets_a_warning():
+    cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+    points = scored(qtmjax.TwoLevelEngine(), "sac", 0, [(1.0, cycle)])
+    rise_and_fall = points[0].score.weighted_return * np.array([[0], [0.5], [1], [0.3]])
+    assert not list(verdict.doubts_of_training(points, rise_and_fall))
+    assert "only 50%" in next(verdict.doubts_of_training(points, 2 * rise_and_fall))
 
 
 def test_random_numbers_are_unrelated_across_seeds_purposes_and_steps():

@@ -16,7 +16,7 @@ ENGINE = qtmjax.TwoLevelEngine()
 ALL_IS_WELL = {
     "filter_error": 0.001, "agent_share": 0.99, "worst_share": 0.9,
     "rise": 0, "mismatch": 0.001, "unkept": 0,
-    "cramped": 0, "measured": [0, 1], "promising": [False, True],
+    "cramped": 0, "measured": [0, 1], "agent": [0, 1], "promising": [False, True],
 }  # fmt: skip
 
 

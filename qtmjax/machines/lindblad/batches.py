@@ -43,10 +43,8 @@ def with_table(exact: Step, model: Model, terms: Terms) -> Step:
     def _(size: int, batched: list[bool], *batch: Array) -> tuple[Any, tuple[bool, bool]]:
         """Join the axes of every `vmap`, so that the whole batch takes one branch."""
         if not batched[1]:  # one exponential serves all the copies
-            return jax.vmap(jax.vmap(exact), [0 if b else None for b in batched])(*batch), (
-                True,
-                True,
-            )
+            axes = [0 if b else None for b in batched]
+            return jax.vmap(jax.vmap(exact), axes)(*batch), (True, True)
         full = [
             a if b else jnp.broadcast_to(a, (size, *a.shape))
             for a, b in zip(batch, batched, strict=True)
@@ -72,11 +70,12 @@ def _looking_up(
 ) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
     """Return whether the table holds for the whole batch, and a function that looks it up."""
     into_state = np.eye(len(space.support))[:, space.support]
-    basis, origin = (np.float32(into_state @ part) for part in (space.reached, space.origin))
+    basis, origin = ((into_state @ a).astype(np.float32) for a in (space.reached, space.origin))
     low, high = (np.ravel(end).astype(float) for end in (terms.u_min, terms.u_max))
     product = functools.partial(jnp.matmul, precision="highest")
 
-    x = (u.reshape(len(u), -1) - np.float32([(high + low) / 2])) / np.float32([(high - low) / 2])
+    centre, half = np.array([[high + low], [high - low]], np.float32) / 2
+    x = (u.reshape(len(u), -1) - centre) / half
     coordinates = product(states - origin[None], basis)
     outside = jnp.abs(states - origin[None] - product(coordinates, basis.T)).max()
     holds = (

@@ -16,9 +16,8 @@ from qtmjax.support import pytrees
 DEGREE = 5  # a higher one needs fewer exact steps to build, and more work to look up
 NARROWEST = 2.0**-21  # halving such a cell leaves float32 no control inside it: a jump is resolved
 
-Function = Callable[
-    [np.ndarray], np.ndarray
-]  # points × controls to points × baths × rows × columns
+# From points × controls to points × baths × rows × columns.
+Function = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
