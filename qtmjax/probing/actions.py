@@ -12,6 +12,8 @@ from qtmjax.terms import ActionSpace
 
 WIDE_REACH = 1.1  # good cycles often sit at the ends of the range, so some draws must too
 SLOWEST_EXPLORING = 0.06  # the chance of a new action at each step: holds longer than a memory
+USUAL_RUN = 512  # steps; a longer run is for a machine with a longer memory
+KEEPS_ITS_PACE = 4  # one run in so many, since even such a machine may work best when driven fast
 
 
 class Actions(NamedTuple):
@@ -50,9 +52,15 @@ def wander(key: Array, last: Actions, baths: int, pace: Array, reach: Array | fl
     return Actions(jnp.where(new_x[..., None], x, last.x), jnp.where(new_bath, bath, last.bath))
 
 
+def slowed(paces: Array, run_length: int) -> Array:
+    """Slow most paces down for a long memory. Jumps that outrun the damping pump a machine."""
+    keeps = jnp.arange(len(paces)) % KEEPS_ITS_PACE == KEEPS_ITS_PACE - 1
+    return paces if run_length <= USUAL_RUN else jnp.where(keeps, 1, USUAL_RUN / run_length) * paces
+
+
 def exploration(key: Array, space: ActionSpace, runs: int, steps: int) -> Actions:
     """Return random runs of every pace, from long holds to a fresh action at each step."""
-    pace = jnp.geomspace(SLOWEST_EXPLORING, 1.0, runs)
+    pace = slowed(jnp.geomspace(SLOWEST_EXPLORING, 1.0, runs), steps)
 
     def step(last: Actions, key: Array) -> tuple[Actions, Actions]:
         actions = wander(key, last, space.baths, pace, WIDE_REACH)

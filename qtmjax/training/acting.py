@@ -13,7 +13,7 @@ from qtmjax.agent.losses import bath_penalty
 from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Observation
 from qtmjax.machines import black_box
-from qtmjax.probing.actions import WIDE_REACH, Actions, choose, wander
+from qtmjax.probing.actions import WIDE_REACH, Actions, choose, slowed, wander
 from qtmjax.support import pytrees
 from qtmjax.training.settings import Settings
 from qtmjax.training.task import Task
@@ -86,6 +86,7 @@ def step_environments(
     # Values drift wherever the policy no longer goes, so some environments keep roaming: each at
     # its own pace, and in turn with the policy, which has to find its way back.
     pace = SLOWEST_PACE * (FASTEST_PACE / SLOWEST_PACE) ** (environment * GOLDEN % 1)
+    pace = slowed(pace, settings.measuring.run_length)
     roaming = (t * pace / ROAMING_CHANGES + environment * GOLDEN**2) % 2 < 1
     roaming &= environment < len(environment) * s.roaming
     starting = t < s.random_steps
