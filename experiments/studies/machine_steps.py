@@ -6,7 +6,8 @@ from experiments import common
 from qtmjax.reports.plots import METHOD_STYLES
 
 LEAST = {"measuring": {"exploration_runs": 52, "run_length": 256}, "refinement": {"rounds": 1}}
-BUDGETS = {"least": {"settings": LEAST}, "quick": {}}
+SPARING = {"training": {"rehearse": True, "budget": 1}}
+BUDGETS = {"least": {"settings": SPARING | LEAST}, "rehearsed": {"settings": SPARING}, "quick": {}}
 PAPER_STEPS = 13 * 500_000
 
 

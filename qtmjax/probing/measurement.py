@@ -14,6 +14,7 @@ from qtmjax.terms import OBJECTIVES, ActionSpace, prices
 
 MEDIAN_SQUARE = 0.455  # of a Gaussian, in units of its variance
 CLEAR_EXCESS = 2  # times the noise: only a disagreement beyond that counts against the filter
+BEYOND_LUCK = 2.5  # standard errors: a prediction further from the mean than this is wrong
 NO_VARIANCE = 1e-20  # where neither is in doubt, the measurement wins
 WAVE_STEPS = 4 * survey.LONGEST_WAVE  # three periods to settle, and one to read
 
@@ -45,7 +46,8 @@ def estimates(
     """Return the mean objectives of each cycle: the measured ones, where the readings are clean.
 
     Picking the best of many noisy means would pick the luckiest. So each mean moves towards the
-    filter's prediction, by the share of their disagreement that its noise explains.
+    filter's prediction, by the share of their disagreement that its noise explains, and no further
+    than luck could have taken it.
     """
     chex.assert_shape(readings, (None, len(cycles.period), len(OBJECTIVES)))
     if model is None:
@@ -57,7 +59,8 @@ def estimates(
         excess = jnp.nanmedian(surprise**2, axis=0) / MEDIAN_SQUARE
         excess -= CLEAR_EXCESS * jnp.nanmedian(noise, axis=0)
         trust = 1 - noise / (noise + excess.clip(0) + NO_VARIANCE)
-        mean = (predicted + trust * surprise) * model.spread
+        luck = BEYOND_LUCK * jnp.sqrt(noise)
+        mean = (mean - ((1 - trust) * surprise).clip(-luck, luck)) * model.spread
     return jnp.where(jnp.isfinite(mean), mean, -jnp.inf)
 
 

@@ -102,6 +102,19 @@ def _with_refined(task: Task, work: Workspace, rivals: Measured) -> Workspace:
     return work._replace(refined_cycles=cycles, refined_objectives=objectives)
 
 
+def _with_agent_rejudged(task: Task, work: Workspace, measured: Measured) -> Workspace:
+    """Where a cycle of the agent ran again, the new estimate counts: the old may have been luck."""
+    (cycles, objectives), own = measured, work.agent_cycles
+    alike = (
+        (a[:, None] == b[None]).reshape(len(a), len(b), -1).all(-1)
+        for a, b in zip(own, cycles, strict=True)
+    )
+    same = jnp.stack(list(alike)).all(0) & jnp.isfinite(objectives).all(-1)
+    again = jnp.where(same.any(1)[:, None], objectives[same.argmax(1)], work.agent_objectives)
+    own, again = _best(task, work, (own, again))
+    return work._replace(agent_cycles=own, agent_objectives=again)
+
+
 def median_tries(settings: Settings, weights: int, baths: int) -> int:
     """Return how many of a weight's tries go to periods that keep each bath for its median time.
 
@@ -199,7 +212,8 @@ def choose_challengers(task: Task, settings: Settings, work: Workspace) -> Outco
     assert work.fit is not None and work.archive is not None
     model, archive = work.fit.filter, work.archive
     before = _worth(task, work, work.refined_objectives)
-    work = _with_refined(task, work, (work.probes, _estimates(work)))
+    measured = work.probes, _estimates(work)
+    work = _with_refined(task, _with_agent_rejudged(task, work, measured), measured)
     mixes = _mixes(task.c, model, work.memory.scales)
     predicted = jax.vmap(lambda cycle: search.outputs_of(model, cycle))(work.refined_cycles)
     return work, Round(
