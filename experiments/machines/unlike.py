@@ -132,7 +132,7 @@ def spin_one() -> Lindblad:
     )  # fmt: skip
 
 
-# The last three played no part in developing the method.
+# The lopsided qubit and the spin 1 played no part in developing the method.
 MACHINES: dict[str, Callable] = {
     make.__name__.replace("_", "-"): make
     for make in (
