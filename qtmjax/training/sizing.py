@@ -40,8 +40,9 @@ def described(settings: Settings, surveys: Collection[Survey]) -> str:
     """Return two lines on the sizes of a sweep."""
     m, f, t = settings.measuring, settings.filter, settings.training
     place = "rehearses on its filter" if t.rehearse else "acts on the machine"
+    memory = round(max(survey.memory for survey in surveys))
     return (
-        f"it remembers {max(survey.memory for survey in surveys):.0f} steps: hold {m.hold}, "
+        f"its past shows for {memory} step{'s' * (memory != 1)}: hold {m.hold}, "
         f"runs of {m.run_length} actions, periods up to {m.longest_period}\n"
         f"filter of size {f.size} and width {f.width}, {f.steps} steps; the agent {place}, "
         f"{t.environments} environments a weight; budget {t.budget:g} times the preset's work"
