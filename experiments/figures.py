@@ -87,7 +87,7 @@ def main() -> None:
         settings = Config(options.config).tables
         asked = {"preset": options.preset, "seeds": options.seeds, "settings": settings}
         front = common.swept(f"{options.preset}-{options.seeds}-seeds", machine, **asked)
-        others = common.swept("state", machine, preset="state").select("sac-state")
+        others = common.swept("state0", machine, preset="state").select("sac-state")
         others += common.ceiling(machine).points
         compared = dataclasses.replace(front, points=(*front.points, *others))
         print(compared, end="\n\n")

@@ -21,6 +21,7 @@ PLAIN = {
     "training": {"chunk": BURST, "update_every": 50, "environments": 1, "roaming": 0},
     "agent": {
         "critic": "weighted",
+        "twins": 2,
         "shared": False,
         "shaping": False,
         "n_step": 1,

@@ -29,6 +29,16 @@ FORMER_DEFAULTS = {
 FORMER_PRESETS: dict[str, dict[str, Any]] = {
     "quick": FORMER_DEFAULTS,
     "standard": FORMER_DEFAULTS | {"training.steps": 36_000, "refinement.rounds": 5},
+    "state": {
+        **FORMER_DEFAULTS,
+        "agent.twins": 2,
+        "agent.discount": 0.99,
+        "agent.polyak": 0.98,
+        "agent.learning_rate": 2e-3,
+        "agent.bath_temperature_floor": 0.02,
+        "schedule.control_entropy_decay": 0.3,
+        "schedule.bath_entropy_decay": 0.3,
+    },
 }
 
 IN_PHYSICAL_UNITS = (

@@ -18,19 +18,23 @@ STANDARD: Changes = {
 }
 
 # The agent of the 2022 paper sees the state. Without a filter it needs shaping and n-step returns.
+# Those count the later actions as the policy's own, so no environment may act at random.
 STATE: Changes = {
-    "training": {"steps": 18_000, "rehearse": False, "roaming": 0.25, "restarts": 0, "chunk": 500},
-    "schedule": {"control_entropy_start": 0.2, "control_entropy_end": -4.0},
+    "training": {"steps": 120_000, "rehearse": False, "roaming": 0, "restarts": 0, "trials": 12},
+    "schedule": {
+        "control_entropy_start": 0.4,
+        "control_entropy_end": -4.0,
+        "control_entropy_decay": 0.6,
+        "bath_entropy_decay": 0.5,
+    },
     "agent": {
-        "batch": 256,
-        "lean": 0.1,
         "memory": "state",
         "critic": "joint",
+        "twins": 1,
         "shaping": True,
         "n_step": 4,
-        "discount": 0.99,
-        "polyak": 0.98,
-        "learning_rate": 2e-3,
+        "learning_rate": 5e-3,
+        "bath_temperature_floor": 0.003,
     },
     "refinement": {"rounds": 0},
 }

@@ -1,6 +1,7 @@
 """Files that format 1 wrote. Every later release must open them: never write them again."""
 
 import collections
+import json
 import shutil
 
 import jax
@@ -59,6 +60,15 @@ def test_a_checkpoint_of_the_former_defaults_resumes_without_naming_them(tmp_pat
     require_same(former, asked(), tmp_path)
     with pytest.raises(qtmjax.InputError, match="steps was 18000 and is now 17000"):
         require_same(former, asked(steps=17_000), tmp_path)
+
+
+@pytest.mark.parametrize("preset", ["quick", "standard", "state", "paper"])
+def test_a_preset_that_has_changed_still_resumes_what_it_began(preset, tmp_path):
+    presets = json.loads((STORED.parent / "format-1-presets.json").read_text())
+    settings = {t: base | presets[preset].get(t, {}) for t, base in presets["quick"].items()}
+    asked = Request.checked(ENGINE, {}, preset=preset).as_dict()
+    former = {name: value for name, value in asked.items() if name != "given"}
+    require_same(former | {"settings": settings}, asked, tmp_path)
 
 
 @pytest.mark.xdist_group("learner")
