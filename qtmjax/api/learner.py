@@ -69,6 +69,8 @@ class Learner:
             raise InputError(
                 "a Learner trains one shared agent on its filter: use the preset quick or standard"
             )
+        if chosen.measuring.plays > 1:
+            raise InputError("a Learner plays each cycle once: raise run_length, not plays")
         task = Task.of(self._terms, self.c, self._seed)
         self._units, self._hold = natural_units(self._terms).tolist(), chosen.measuring.hold
         self._trainer = Trainer([task], chosen, devices.visible()[:1])

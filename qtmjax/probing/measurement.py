@@ -14,7 +14,7 @@ from qtmjax.terms import OBJECTIVES, ActionSpace, prices
 
 MEDIAN_SQUARE = 0.455  # of a Gaussian, in units of its variance
 CLEAR_EXCESS = 2  # times the noise: only a disagreement beyond that counts against the filter
-BEYOND_LUCK = 2.5  # standard errors: a prediction further from the mean than this is wrong
+BEYOND_LUCK = 4  # standard errors, which the luckiest of a sweep's thousands of runs stays within
 NO_VARIANCE = 1e-20  # where neither is in doubt, the measurement wins
 WAVE_STEPS = 4 * survey.LONGEST_WAVE  # three periods to settle, and one to read
 

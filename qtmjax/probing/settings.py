@@ -32,6 +32,7 @@ class MeasuringSettings(Table):
     run_length: int = option(512, least=RUN_BLOCK, most=2**16)
     longest_period: int = option(defaults.LONGEST_PERIOD, least=4, most=MOST_PERIOD)
     tries: int = option(4, least=2, most=2048)
+    plays: int = option(1, least=1, most=1024)
 
     def __post_init__(self) -> None:
         super().__post_init__()

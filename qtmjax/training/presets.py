@@ -115,9 +115,10 @@ PAPER_SWITCHED_BATHS: Changes = {
     },
 }
 
-# A filter that fits the noise promises heat from nowhere, which the agent goes for.
+# A filter that fits the noise promises heat from nowhere, which the agent goes for. And one run of
+# a cycle can err by a third of its return, so the luckiest would be reported.
 WITH_NOISE: Changes = {
-    "measuring": {"exploration_runs": 2048},
+    "measuring": {"exploration_runs": 2048, "plays": 128},
     "filter": {"weight_decay": 0.02},
     "agent": {"lean": 0.1},
 }

@@ -79,9 +79,10 @@ class _Planner:
         self.filter_cost = (f.width * (f.width + entries) / USUAL_FILTER + 1) / 2
         return getattr(self, leg.part)()
 
-    def measure(self, phase: str) -> Stage:
-        batch, steps = np.int32(next(self.batches)), self.size.batch * self.run_steps
-        return Stage(phase, stages.measure, (batch,), cost=MEASURING_COST, machine_steps=steps)
+    def measure(self, phase: str, plays: int = 1) -> Stage:
+        traced = np.int32(next(self.batches)), np.int32(plays)
+        steps = plays * self.size.batch * self.run_steps
+        return Stage(phase, stages.measure, traced, (), plays * MEASURING_COST, steps)
 
     def record(self, phase: str) -> Stage:
         slot = self.size.exploration_batches + next(self.recorded) % RECENT_BATCHES
@@ -141,7 +142,7 @@ class _Planner:
         yield Stage(
             "extracting", cycle_stages.propose_periods, cost=RANKING_COST, machine_steps=steps
         )
-        yield self.measure("extracting")
+        yield self.measure("extracting", self.settings.measuring.plays)
         yield Stage("extracting", cycle_stages.choose_periods)
 
     def refining(self) -> Iterator[Stage]:
@@ -159,5 +160,5 @@ class _Planner:
                 yield Stage("refining", cycle_stages.search_filter, traced, cost=cost)
             first_round = np.bool_(next(self.rounds) == 0)
             yield Stage("refining", cycle_stages.propose_challengers, (first_round,))
-            yield self.measure("refining")
+            yield self.measure("refining", self.settings.measuring.plays)
             yield Stage("refining", cycle_stages.choose_challengers)

@@ -87,7 +87,9 @@ def sized(
         environments = t.environments
     dear = step_cost * hold * environments * agents_weights > UPDATE_MICROSECONDS
     asked_to_restart = "training.restarts" in given and t.restarts > 0
-    if not (t.rehearse if "training.rehearse" in given else dear or asked_to_restart):
+    if t.rehearse if "training.rehearse" in given else dear or asked_to_restart:
+        wanted["measuring.plays"] = 1
+    else:
         wanted |= {
             "training.rehearse": False,
             "training.restarts": 0,

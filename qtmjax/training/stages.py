@@ -28,6 +28,7 @@ Outcome = tuple[Workspace, Any]
 CALIBRATION_RUNS = 128  # enough to fix a few coordinates to a percent
 STILL = 1e-2  # of the liveliest coordinate's spread: a stiller one is not magnified further
 NO_SPREAD = 1e-12  # keeps the coordinates finite where none moves
+MOST_BATCHES = 2**17  # more than any programme has, so no two plays share a key
 WARM_UP = 64  # steps of a fit, while the optimiser's moments form
 MOST_REPEATS = 5  # draws of a measured cycle for each of an explored run; more would fit its noise
 
@@ -38,12 +39,16 @@ def propose_exploration(task: Task, settings: Settings, work: Workspace, batch: 
     return work._replace(latest=work.latest._replace(actions=actions)), None
 
 
-def measure(task: Task, settings: Settings, work: Workspace, batch: Array) -> Outcome:
-    """Play the proposed runs on the machine."""
-    assert task.machine is not None
-    key, hold = task.key("measure", batch), settings.measuring.hold
-    objectives = black_box.run(task.machine, work.latest.actions, key, hold)[1]
-    return work._replace(latest=work.latest._replace(objectives=objectives)), None
+def measure(task: Task, settings: Settings, work: Workspace, batch: Array, plays: Array) -> Outcome:
+    """Play the proposed runs on the machine, and average the readings over the plays."""
+
+    def add_play(play: Array, total: Array) -> Array:
+        assert task.machine is not None
+        key, hold = task.key("measure", batch + play * MOST_BATCHES), settings.measuring.hold
+        return total + black_box.run(task.machine, work.latest.actions, key, hold)[1]
+
+    total = jax.lax.fori_loop(0, plays, add_play, jnp.zeros_like(work.latest.objectives))
+    return work._replace(latest=work.latest._replace(objectives=total / plays)), None
 
 
 def record(task: Task, settings: Settings, work: Workspace, slot: Array) -> Outcome:
