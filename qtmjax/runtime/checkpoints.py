@@ -26,8 +26,9 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
 def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
     """Refuse to continue one sweep as another."""
     settings = stored.get("asked") or stored.get("settings") or {}
+    wanted = migration.without_newer_settings(wanted, settings)
     if "given" not in stored:
-        wanted = migration.as_format_1_asked(wanted, settings)
+        wanted = migration.as_format_1_asked(wanted)
     stored = {key: stored.get(key) for key in wanted} | {"settings": settings}
     differences = list(_differences(stored, wanted))
     if differences:

@@ -51,16 +51,25 @@ def is_format_1(notes: dict[str, Any]) -> bool:
     return "legs" not in notes
 
 
-def as_format_1_asked(request: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
-    """Return a request as format 1 would have recorded it, with only the `stored` settings."""
-    former = FORMER_PRESETS.get(request["preset"], {})
-    former = {name: value for name, value in former.items() if name not in request["given"]}
+def without_newer_settings(request: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
+    """Return a request with only the `stored` settings, and those that the user gave."""
     settings = {
         table: {
-            name: former.get(f"{table}.{name}", value)
+            name: value
             for name, value in values.items()
             if name in stored.get(table, values) or f"{table}.{name}" in request["given"]
         }
+        for table, values in request["settings"].items()
+    }
+    return request | {"settings": settings}
+
+
+def as_format_1_asked(request: dict[str, Any]) -> dict[str, Any]:
+    """Return a request as format 1 would have recorded it."""
+    former = FORMER_PRESETS.get(request["preset"], {})
+    former = {name: value for name, value in former.items() if name not in request["given"]}
+    settings = {
+        table: {name: former.get(f"{table}.{name}", value) for name, value in values.items()}
         for table, values in request["settings"].items()
     }
     return {name: request[name] for name in request.keys() - {"given"}} | {"settings": settings}

@@ -71,6 +71,17 @@ def test_a_preset_that_has_changed_still_resumes_what_it_began(preset, tmp_path)
     require_same(former | {"settings": settings}, asked, tmp_path)
 
 
+def test_a_setting_newer_than_a_sweep_is_no_difference_unless_it_is_given(tmp_path):
+    older, plain, given = (
+        Request.checked(ENGINE, {}, settings={"measuring": table}).as_dict()
+        for table in ({}, {}, {"plays": 2})
+    )
+    del older["settings"]["measuring"]["plays"]
+    require_same(older, plain, tmp_path)
+    with pytest.raises(qtmjax.InputError, match="plays"):
+        require_same(older, given, tmp_path)
+
+
 @pytest.mark.xdist_group("learner")
 def test_a_learner():
     learner, apparatus = qtmjax.Learner.load(STORED / "learner.npz"), TwoLevelApparatus()
