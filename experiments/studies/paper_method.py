@@ -1,6 +1,7 @@
 """The paper's own method at reduced size, on every seed, as a share of the gradient search.
 
-python -m experiments.studies.paper_method [--c 1] [--seeds 0 1 2 3] [--like-paper WHAT] [MACHINE]
+python -m experiments.studies.paper_method [MACHINE] [--c C] [--seeds N ...] [--steps N]
+    [--like-paper WHAT]
 """
 
 import argparse
@@ -25,13 +26,14 @@ LIKE_PAPER = {
 }
 
 
-def row(name: str, c: float, seed: int, like_paper: str) -> list[object]:
+def row(name: str, c: float, seed: int, steps: int | None, like_paper: str) -> list[object]:
     machine = next(machine for machine in common.MACHINES if machine.name == name)
     tables = Config(CONFIGS / f"paper-reduced-{name}.toml").tables
     settings = {table: dict(values) for table, values in tables.items() if table != "sweep"}
     for table, names in LIKE_PAPER[like_paper].items():
         settings[table] |= {each: presets.PAPER[table][each] for each in names}
-    label = f"paper-c{c:g}-{like_paper}-seed{seed}"
+    settings["training"]["steps"] = steps = steps or settings["training"]["steps"]
+    label = f"paper-c{c:g}-{steps}-{like_paper}-seed{seed}"
     front = common.swept(label, machine, c=[c], seed=seed, preset="paper", settings=settings)
 
     def by_part(curve: np.ndarray) -> str:
@@ -50,9 +52,14 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=[machine.name for machine in common.MACHINES])
     parser.add_argument("--c", type=float, default=1.0)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3])
+    parser.add_argument("--steps", type=int)
     parser.add_argument("--like-paper", choices=LIKE_PAPER, default="nothing")
     asked = parser.parse_args()
     common.set_up()
     header = "Machine", "c", "Seed", "Return in training", "Temperature", "`sac`", "Of the best"
-    rows = (row(n, asked.c, seed, asked.like_paper) for n in asked.names for seed in asked.seeds)
+    rows = (
+        row(n, asked.c, seed, asked.steps, asked.like_paper)
+        for n in asked.names
+        for seed in asked.seeds
+    )
     common.print_table((*header, "Minutes", "Note"), rows)
