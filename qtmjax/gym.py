@@ -56,7 +56,7 @@ class MachineEnv(gymnasium.Env):
     overflow. `gymnasium.make` adds a time limit.
     """
 
-    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
 
     def __init__(
         self,
