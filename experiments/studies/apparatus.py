@@ -14,6 +14,8 @@ from qtmjax.terms import BATHS
 
 Apparatus = Callable[[qtmjax.Action], tuple[float, float]]
 
+SEEDS = 3
+
 
 def two_level(m: qtmjax.TwoLevelEngine) -> Apparatus:
     excited = 0.5
@@ -63,12 +65,17 @@ def stepped(m: Machine) -> Apparatus:
     return step
 
 
-def trial(machine: Machine, apparatus: Apparatus, noise: float) -> list[object]:
-    """`noise` is in mean sizes of each flux in the best cycle."""
+def trial(
+    machine: Machine, apparatus: Apparatus, noise: float, seed: int
+) -> tuple[float, list[float]]:
+    """Return the share of the best power, and the wait after each step.
+
+    `noise` is in mean sizes of each flux in the best cycle.
+    """
     best = common.ceiling(machine).cycle(1)
-    deviations, rng = noise * mean_sizes(machine, best), np.random.default_rng(0)
+    deviations, rng = noise * mean_sizes(machine, best), np.random.default_rng(seed)
     terms = vars(machine.terms()) | {"p0": None, "sigma0": None}
-    learner, waits = qtmjax.Learner(**terms, c=[1.0], noisy=noise > 0), []
+    learner, waits = qtmjax.Learner(**terms, c=[1.0], noisy=noise > 0, seed=seed), []
     action = learner.ask()
     while not learner.done:
         heat_flux, start = rng.normal(apparatus(action), deviations), time.perf_counter()
@@ -76,18 +83,24 @@ def trial(machine: Machine, apparatus: Apparatus, noise: float) -> list[object]:
         action = action if learner.done else learner.ask()
         waits.append(time.perf_counter() - start)
     found, most = (qtmjax.evaluate(machine, cycle).power for cycle in (learner.cycles()[0], best))
+    return found / most, waits
+
+
+def row(machine: Machine, simulator: Callable[..., Apparatus], noise: float) -> list[object]:
+    trials = (trial(machine, simulator(machine), noise, seed) for seed in range(SEEDS))
+    shares, waits = zip(*trials, strict=True)
     usual = [f"{1e6 * wait:.0f} µs" for wait in np.percentile(waits, [50, 99.9])]
-    longest = f"{max(waits):.0f} s"
-    return [machine.name, noise, f"{learner.steps:,}", f"{found / most:.4f}", *usual, longest]
+    longest = f"{np.max(waits):.0f} s"
+    return [machine.name, noise, f"{len(waits[0]):,}", common.listed(shares), *usual, longest]
 
 
 if __name__ == "__main__":
     common.set_up()
     machines = qtmjax.TwoLevelEngine(), *common.MACHINES
-    trials = (
-        trial(machine, simulator(machine), noise)
+    rows = (
+        row(machine, simulator, noise)
         for machine, simulator in zip(machines, (two_level, qubit, stepped), strict=True)
         for noise in (0, 1)
     )
     waits = "median wait", "99.9th percentile", "longest"
-    common.print_table(("apparatus", "noise", "steps", "power / best", *waits), trials)
+    common.print_table(("apparatus", "noise", "steps", "power / best", *waits), rows)

@@ -46,7 +46,8 @@ class Fit(NamedTuple):
 def unfitted(key: Array, space: ActionSpace, settings: FilterSettings) -> Fit:
     network = FilterMaps(settings.size, settings.width)
     params = drawn(key, spreads(network, encode(neutral(space, 1), space.baths)))
-    params["params"]["Dense_0"] = _tiled(params["params"]["Dense_0"], space.controls)
+    if settings.tiled:
+        params["params"]["Dense_0"] = _tiled(params["params"]["Dense_0"], space.controls)
     moments = descent.trainable(params, settings.optimizer).moments
     model = Filter(network, space.baths, params, jnp.ones(len(OBJECTIVES)), jnp.ones(space.baths))
     return Fit(model, moments, jnp.float32(FIRST_ERROR))

@@ -21,6 +21,7 @@ class FilterSettings(Table):
     steps: int = option(4096, least=1)
     window: int = option(RUN_BLOCK, least=1)
     refit: int = option(128, least=0)
+    tiled: bool = True
 
 
 @dataclasses.dataclass(frozen=True)

@@ -119,12 +119,13 @@ PAPER_SWITCHED_BATHS: Changes = {
 # a cycle can err by a third of its return, so the luckiest would be reported.
 WITH_NOISE: Changes = {
     "measuring": {"exploration_runs": 2048, "plays": 128},
-    "filter": {"weight_decay": 0.02},
+    "filter": {"weight_decay": 0.02, "tiled": False},
     "agent": {"lean": 0.1},
 }
 
-# Steps on an apparatus are dear. With noise, they stay within the paper's 500,000 at one weight.
-ON_AN_APPARATUS: Changes = {"measuring": {"exploration_runs": 64}}
+# Steps on an apparatus are dear, and too few to fix a tiled filter. With noise, they stay within
+# the paper's 500,000 at one weight.
+ON_AN_APPARATUS: Changes = {"measuring": {"exploration_runs": 64}, "filter": {"tiled": False}}
 ON_A_NOISY_APPARATUS: Changes = {**WITH_NOISE, "measuring": {"exploration_runs": 768}}
 
 # A learner's steps are fixed in advance, so it cannot try harder only where that is needed.

@@ -13,6 +13,7 @@ from qtmjax.probing.balancing import balance
 from qtmjax.probing.runs import Runs, calm, spread
 from qtmjax.probing.settings import FilterSettings
 from qtmjax.terms import ActionSpace
+from qtmjax.training import presets
 
 SPACE = ActionSpace(1, 1)
 
@@ -39,6 +40,29 @@ def test_the_filter_finds_a_hidden_state_and_its_memory_time_despite_missing_rea
     error, memory_time = learn()
     assert error < 0.01
     assert memory_time == pytest.approx(-1 / np.log(0.8), rel=0.15)
+
+
+@pytest.mark.parametrize("changes", [presets.WITH_NOISE, presets.ON_AN_APPARATUS])
+def test_few_or_noisy_readings_of_a_straight_line_give_no_bumps_for_a_search_to_climb(changes):
+    settings = presets.settings_for("quick", False, changes, {"filter": {"size": 1}}).filter
+
+    @jax.jit
+    def bumpiness(seed):
+        keys = jax.random.split(jax.random.key(seed), 4)
+        actions = exploration(keys[0], SPACE, 32, 64)
+        line = jnp.concatenate([actions.x, -actions.x], -1)
+        tape = Runs(actions, line + 0.5 * jax.random.normal(keys[1], line.shape))
+
+        def rate(step):
+            return 0.01 * descent.cosine_decay(step / 200)
+
+        fit, odds = fitting.unfitted(keys[2], SPACE, settings), jnp.full(32, 1 / 32)
+        model = fitting.improve(keys[3], fit, tape, odds, (0, 200), rate, settings).filter
+        held = actions._replace(x=jnp.tile(jnp.linspace(-1, 1, 32)[:, None], (64, 1, 1)))
+        return jnp.abs(jnp.diff(model.predict(held)[-1], 2, axis=0)).mean()
+
+    # One seed gives 0.004 to 0.010, and 0.018 to 0.043 with a tiled filter.
+    assert np.mean([bumpiness(seed) for seed in range(3)]) < 0.014
 
 
 def test_weight_decay_alone_shrinks_the_filter_when_every_reading_is_missing():
