@@ -1,9 +1,11 @@
 """How fast this device steps machines and trains agents."""
 
+import collections
 import contextlib
 import sys
 import time
 from collections.abc import Callable
+from concurrent import futures
 from typing import Any
 
 import jax
@@ -18,15 +20,19 @@ from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
 from qtmjax.reports.table import aligned
 from qtmjax.runtime import devices, estimates
+from qtmjax.runtime.compiled import START
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.terms import Action, action_space
 from qtmjax.training import loop
 from qtmjax.training.presets import Changes
+from qtmjax.training.programme import Stage
 
 ENVIRONMENTS = (1, 10, 100, 1000, 10_000, 100_000)
 PRESETS = ("quick", "standard", "state", "paper")
+STAGED_PRESETS = ("quick", "wide")
 REPEATS = 5
+BRIEF = 1.0  # seconds; a stage that takes less is timed again, as its first call also loads it
 
 
 def rate(work: Callable[[], Any], count: float, repeats: int = REPEATS) -> dict[str, float]:
@@ -99,6 +105,29 @@ def _updates(machine: Machine, preset: str, visible: list[jax.Device]) -> dict[s
     }
 
 
+def _stages(machine: Machine, preset: str, device: jax.Device) -> dict[str, Any]:
+    """Time one of each kind of stage in a default sweep, and multiply by how often it runs."""
+    preparation = prepared(Request.checked(machine, {}, preset=preset))
+    trainer = Trainer(preparation.tasks, preparation.settings, [device])
+    start = time.perf_counter()
+    with futures.ThreadPoolExecutor(2) as pool:
+        trainer.compiled.prepare([START, *trainer.stages], pool)
+    compiling_seconds, _ = time.perf_counter() - start, trainer.work
+
+    def timed(stage: Stage) -> float:
+        start = time.perf_counter()
+        trainer.repeat(stage)
+        return time.perf_counter() - start
+
+    once: dict[tuple, float] = {}
+    seconds: dict[str, float] = collections.defaultdict(float)
+    for stage in trainer.stages:
+        if (kind := (stage.key, stage.cost)) not in once:
+            once[kind] = first if (first := timed(stage)) > BRIEF else timed(stage)
+        seconds[stage.function.__name__] += once[kind]
+    return {"preset": preset, "seconds": dict(seconds), "compile_seconds": compiling_seconds}
+
+
 def peak_memory(device: jax.Device) -> int | None:
     """Return the most bytes that the device, or on a CPU this process, has held."""
     if stats := device.memory_stats():
@@ -112,22 +141,38 @@ def peak_memory(device: jax.Device) -> int | None:
 
 
 def bench(kind: str | None = None) -> dict[str, Any]:
-    """Measure this host. Updates are those of the qubit, and include its environments' steps."""
+    """Measure this host. Sweeps are those of the qubit, and updates include its steps."""
     visible, qubit = devices.visible(kind), QubitFridge()
     device = visible[0]
-    common.say(f"measuring on {devices.describe(visible)}, for a minute or two", True)
+    common.say(f"measuring on {devices.describe(visible)}, for a few minutes", True)
     machines = qubit, OscillatorEngine()
     return {
         **common.environment(visible),
         "matmul_flops": estimates.matmul_rate(device),
         "machine_steps": [_machine_steps(m, n, device) for m in machines for n in ENVIRONMENTS],
         "updates": [_updates(qubit, preset, visible) for preset in PRESETS],
+        "stages": [_stages(qubit, preset, device) for preset in STAGED_PRESETS],
         "peak_memory_bytes": peak_memory(device),
     }
 
 
 def spread(found: dict[str, float]) -> str:
     return "{median:.3g} ({min:.3g} to {max:.3g})".format(**found)
+
+
+def _stage_table(sweeps: list[dict[str, Any]]) -> list[list[str]]:
+    columns = [
+        {
+            **s["seconds"],
+            "all stages": sum(s["seconds"].values()),
+            "compiling": s["compile_seconds"],
+        }
+        for s in sweeps
+    ]
+    names = dict.fromkeys(name for column in columns for name in column)
+    return [["seconds in a sweep", *(sweep["preset"] for sweep in sweeps)]] + [
+        [name, *(f"{column[name]:.2f}" for column in columns)] for name in names
+    ]
 
 
 def as_text(report: dict[str, Any]) -> str:
@@ -147,7 +192,8 @@ def as_text(report: dict[str, Any]) -> str:
     ]
     memory = report["peak_memory_bytes"]
     head = f"{report['devices'][0]}: {report['matmul_flops'] / 1e9:.0f} GFLOP/s in a large matmul"
-    foot = f"Medians of {REPEATS}, with their range." + (
+    foot = f"Rates are medians of {REPEATS}, with their range." + (
         f" Peak memory {memory / 1e9:.2f} GB." if memory else ""
     )
-    return "\n".join([head, "", *aligned(steps), "", *aligned(updates), "", foot])
+    tables = ("\n".join(aligned(rows)) for rows in (steps, updates, _stage_table(report["stages"])))
+    return "\n\n".join([head, *tables, foot])

@@ -121,8 +121,7 @@ class Harvest:
 
     def _steps_so_far(self) -> np.ndarray:
         """Return the training steps after each stage, counting on through any further agent."""
-        stages = self.trainer.stages
-        return np.cumsum([np.diff(s.traced)[0] if s.function is loop.train else 0 for s in stages])
+        return np.cumsum([stage.training_steps for stage in self.trainer.stages])
 
     def agent(self, machine: Machine, rows: range) -> Agent:
         tasks = [self.tasks[row] for row in rows]

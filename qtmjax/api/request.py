@@ -1,5 +1,6 @@
 """A sweep as it was asked for, checked before anything compiles."""
 
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -28,7 +29,8 @@ class Request:
     preset: str
     settings: Settings  # before the sweep sizes itself
     remade: bool  # whether the grid varies arguments of a function, and so the operators
-    given: frozenset[str]  # those that the user chose, each as "table.name"
+    choices: tuple[presets.Changes, ...]  # the settings that the user chose, the last winning
+    names_preset: bool
 
     @classmethod
     def checked(
@@ -38,7 +40,7 @@ class Request:
         c: float | Iterable[float] | None = None,
         seeds: int = defaults.SEEDS,
         seed: int = defaults.SEED,
-        preset: str = defaults.PRESET,
+        preset: str | None = None,
         steps: int | None = None,
         refine: bool = True,
         settings: presets.Changes | None = None,
@@ -52,21 +54,34 @@ class Request:
         flags: dict[str, dict[str, Any]] = {} if steps is None else {"training": {"steps": steps}}
         if not refine:
             flags["refinement"] = {"rounds": 0}
-        for_noise = {} if noisy.is_clean or preset == "paper" else presets.WITH_NOISE
         first = checks.whole_number("seed", seed)
         count = checks.whole_number("seeds", seeds, least=1, most=checks.MOST_SEEDS)
-        changes = settings or {}, flags
+        choices, name = (settings or {}, flags), defaults.PRESET if preset is None else preset
         return cls(
             noisy,
             [family.member(point) for point in _points(grid)],
             grid,
             checks.weights(c),
             list(range(first, first + count)),
-            preset,
-            presets.settings_for(preset, noisy.machine.switchable, for_noise, *changes),
+            name,
+            _settings(name, noisy, choices),
             bool(own),
-            frozenset(f"{t}.{name}" for tables in changes for t in tables for name in tables[t]),
+            choices,
+            preset is not None,
         )
+
+    @property
+    def given(self) -> frozenset[str]:
+        """The settings that the user chose, each as "table.name"."""
+        return frozenset(f"{t}.{name}" for each in self.choices for t in each for name in each[t])
+
+    def by_default(self, preset: str) -> Self:
+        """Return the request with this preset, unless the user's own choices rule it out."""
+        if not self.names_preset:
+            with contextlib.suppress(InputError):
+                settings = _settings(preset, self.noisy, self.choices)
+                return dataclasses.replace(self, preset=preset, settings=settings)
+        return self
 
     def changes(self) -> list[dict[str, float]]:
         return _points(self.grid)
@@ -89,6 +104,11 @@ class Request:
             "given": sorted(self.given),
         }
         return json.loads(json.dumps(record))
+
+
+def _settings(preset: str, noisy: Noisy, choices: tuple[presets.Changes, ...]) -> Settings:
+    for_noise = {} if noisy.is_clean or preset == "paper" else presets.WITH_NOISE
+    return presets.settings_for(preset, noisy.machine.switchable, for_noise, *choices)
 
 
 def _points(grid: Mapping[str, list[float]]) -> list[dict[str, float]]:

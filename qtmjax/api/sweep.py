@@ -22,7 +22,7 @@ def sweep(
     *,
     seeds: int = defaults.SEEDS,
     seed: int = defaults.SEED,
-    preset: str = defaults.PRESET,
+    preset: str | None = None,
     steps: int | None = None,
     refine: bool = True,
     settings: Changes | None = None,
@@ -37,7 +37,8 @@ def sweep(
     Args:
         c: the weights of power against entropy production; by default 0.40, 0.45 ... 1.00.
         seeds: how many times to learn afresh, with seeds counted up from `seed`.
-        preset: "quick", "standard", "paper", or "state" for an agent that is shown the state.
+        preset: "quick", "wide", "standard", "paper", or "state" for an agent that is shown the
+            state. The default is "wide" on a GPU or a TPU, and "quick" on a CPU.
         steps: the training steps of one environment, in place of the preset's.
         refine: whether to improve the agent's cycles afterwards, where the preset does.
         settings: changes to the preset, by table, such as `{"agent": {"batch": 128}}`.

@@ -1,5 +1,6 @@
 """Carrying out a request: from the checks of its size, through training, to the written fronts."""
 
+import contextlib
 import functools
 import time
 import warnings
@@ -16,7 +17,7 @@ from qtmjax.api.harvest import Harvest
 from qtmjax.api.preparation import Preparation, prepared
 from qtmjax.api.request import Request
 from qtmjax.api.scan import folder_name
-from qtmjax.files.arrays import Arrays
+from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.machines.base import Machine
 from qtmjax.results import store
@@ -47,7 +48,10 @@ def carry_out(
     interval = checks.number("the time between checkpoints", checkpoint_seconds, least=0)
     if resume and (out is None or overwrite):
         raise InputError("resume needs out, and cannot go with overwrite")
-    used, record, noisy = devices.visible(device), request.as_dict(), not request.noisy.is_clean
+    used = devices.visible(device)
+    if not request.names_preset:
+        request = request.by_default(_default_preset(used, out if resume else None))
+    record, noisy = request.as_dict(), not request.noisy.is_clean
     shown = progress and devices.is_leader()
     _refuse_if_too_large(request, used)
     with common.output(out, reuse=resume or overwrite) as directory:
@@ -89,6 +93,28 @@ def carry_out(
         return fronts
 
 
+def _default_preset(used: list[jax.Device], resumed: str | Path | None) -> str:
+    """A sweep goes on with the default that it began with, on whichever device."""
+    by_platform = defaults.PRESET, defaults.PRESET_ON_AN_ACCELERATOR
+    begun = _preset_in(Path(resumed)) if resumed else None
+    return begun if begun and begun in by_platform else by_platform[used[0].platform != "cpu"]
+
+
+def _preset_in(directory: Path) -> str | None:
+    """What is missing or damaged here is reported once the sweep resumes."""
+    for name in CHECKPOINTS:
+        with contextlib.suppress(InputError):
+            return arrays.load(directory / name)[0].get("request", {}).get("preset")
+    for path in _records(directory):
+        with contextlib.suppress(InputError):
+            return store.read_json(path).get("preset")
+    return None
+
+
+def _records(directory: Path) -> list[Path]:
+    return [*directory.glob("run.json"), *directory.glob("*=*/run.json")]
+
+
 def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
     """Check what is known before any table is built or any code compiled."""
     needed, limit = max(m.machine.bytes_to_prepare for m in request.members), host_memory.limit()
@@ -103,7 +129,7 @@ def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
 
 
 def _restore(
-    trainer: Trainer, machines: list[Machine], notes: dict[str, Any], state: Arrays
+    trainer: Trainer, machines: list[Machine], notes: dict[str, Any], state: arrays.Arrays
 ) -> None:
     if migration.is_format_1(notes):
         by_task = [m for m in machines for _ in range(trainer.layout.tasks // len(machines))]
@@ -114,7 +140,7 @@ def _restore(
 
 def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> list[Front]:
     """Return the results of this very sweep, if it has already ended. Refuse those of another."""
-    for earlier in (*directory.glob("run.json"), *directory.glob("*=*/run.json")):
+    for earlier in _records(directory):
         require_same(store.read_json(earlier), record, directory)
     whole = all((folder / "run.json").exists() for folder in folders)
     if not whole and any((folder / "cycles.json").exists() for folder in folders):
@@ -128,8 +154,10 @@ def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> li
 def _headline(request: Request, used: list[jax.Device]) -> str:
     counts = {"machines": request.members, "weights": request.weights, "seeds": request.seeds}
     sizes = "".join(f"{len(each)} {what}, " for what, each in counts.items() if len(each) > 1)
-    name = request.noisy.machine.name
-    return f"{name}: {sizes}preset {request.preset}, on {devices.describe(used)}"
+    name, preset = request.noisy.machine.name, request.preset
+    if preset == defaults.PRESET_ON_AN_ACCELERATOR and not request.names_preset:
+        preset += " (the default on an accelerator)"
+    return f"{name}: {sizes}preset {preset}, on {devices.describe(used)}"
 
 
 def _details(request: Request, preparation: Preparation, trainer: Trainer) -> Iterator[str]:

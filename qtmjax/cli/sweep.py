@@ -17,7 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--seed", type=int, metavar="FIRST", help=f"the first seed (default: {defaults.SEED})"
     )
     parser.add_argument(
-        "--preset", help=f"{', '.join(presets.PRESETS)} (default: {defaults.PRESET})"
+        "--preset",
+        help=f"{', '.join(presets.PRESETS)} (default: {defaults.PRESET}, "
+        f"or {defaults.PRESET_ON_AN_ACCELERATOR} on a GPU or a TPU)",
     )
     parser.add_argument("--steps", type=int, metavar="N", help="training steps of one environment")
     parser.add_argument("--no-refine", action="store_true", help="stop at the agent's own cycles")

@@ -22,7 +22,7 @@ SCALE_DIGITS = 3  # of a measured p0 or sigma0; further ones would depend on the
 
 
 @functools.cache
-def _block_player(platform: str) -> Any:
+def block_player(platform: str) -> Any:
     def play(noisy: Noisy, states: Array, actions: Actions, block: Array, fresh: Array) -> tuple:
         states = jnp.where(fresh, black_box.start(noisy, len(states)), states)
         states, objectives = black_box.run(noisy, actions, random.key(block), states=states)
@@ -34,7 +34,7 @@ def _block_player(platform: str) -> Any:
 def surveyed(noisy: Noisy) -> tuple[Survey, int]:
     """Survey a machine that is in its own units. Also return the steps that this took."""
     noisy, blocks = pytrees.with_floats(noisy, np.float32), 0
-    player = _block_player(jax.default_backend())
+    player = block_player(jax.default_backend())
 
     def play(x: np.ndarray, bath: np.ndarray) -> np.ndarray:
         nonlocal blocks

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from qtmjax.nn.soap import scale_by_soap
+from qtmjax.nn.soap import scale_by_matmul_soap, scale_by_soap
 
 
 class Trainable(NamedTuple):
@@ -18,6 +18,8 @@ class Trainable(NamedTuple):
 def _rule(optimizer: str) -> optax.GradientTransformationExtraArgs:
     if optimizer == "soap":
         return scale_by_soap()
+    if optimizer == "soap-matmul":
+        return scale_by_matmul_soap()
     return optax.with_extra_args_support(optax.scale_by_adam())
 
 

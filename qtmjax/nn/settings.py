@@ -3,4 +3,4 @@
 from typing import Literal
 
 Activation = Literal["relu", "silu", "tanh"]
-Optimizer = Literal["soap", "adam"]
+Optimizer = Literal["soap", "soap-matmul", "adam"]

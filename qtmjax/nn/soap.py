@@ -15,15 +15,18 @@ from qtmjax.nn.linalg import eigh
 from qtmjax.support.precision import TINY
 
 REFRESH_EVERY = 32  # updates between eigendecompositions
+LARGEST_TURN = 1.0  # radians in one update; the restoring step converges up to √2
 FLAT = 1e-8  # a gradient that is round-off, as in Adam; all our losses are of order 1
 RIDGE = 1e-9  # of the trace, since a dead unit or a zero gradient makes a covariance singular
 
 
 class Moments(NamedTuple):
+    """Those of one layer or, without a solver, of the whole stack of them."""
+
     first: Array
     second: Array  # in the eigenbasis
-    covariances: tuple[Array, Array]  # of the gradient's rows, and of its columns
-    bases: tuple[Array, Array]
+    covariances: Any  # of the gradient's rows, and of its columns
+    bases: Any
 
 
 def scale_by_soap(b1: float = 0.9, b2: float = 0.99) -> optax.GradientTransformationExtraArgs:
@@ -52,13 +55,13 @@ def scale_by_soap(b1: float = 0.9, b2: float = 0.99) -> optax.GradientTransforma
             lambda: jax.tree.map(_eigenbasis, covariances),
             lambda: [old.bases for old in state],
         )
-        count = extra["step"] + 1
         directions, moments = [], []
         for i, (left, right) in enumerate(bases):
             first = b1 * state[i].first + (1 - b1) * matrices[i]
             second = b2 * state[i].second + (1 - b2) * (left.T @ matrices[i] @ right) ** 2
-            size = (1 - b1**count) * (jnp.sqrt(second / (1 - b2**count)) + FLAT)
-            direction = left @ (left.T @ first @ right / size) @ right.T
+            direction = (
+                left @ _adam(left.T @ first @ right, second, extra["step"], b1, b2) @ right.T
+            )
             directions.append(_as_layer(direction, layers[i]))
             moments.append(Moments(first, second, covariances[i], (left, right)))
         return jax.tree.unflatten(tree, directions), moments
@@ -66,9 +69,62 @@ def scale_by_soap(b1: float = 0.9, b2: float = 0.99) -> optax.GradientTransforma
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def scale_by_matmul_soap(
+    b1: float = 0.9, b2: float = 0.99
+) -> optax.GradientTransformationExtraArgs:
+    """The same in a few batched matmuls, with no solver and no branch to hold an accelerator up.
+
+    The layers are padded to one square size and stacked, and the bases turn a little in each update.
+    """
+
+    def stacked(tree: Any) -> Array:
+        matrices = [_as_matrix(layer) for layer in jax.tree.leaves(tree, _is_layer)]
+        size = max(max(matrix.shape) for matrix in matrices)
+        return jnp.stack([jnp.pad(m, [(0, size - n) for n in m.shape]) for m in matrices])
+
+    def init(params: Any) -> Moments:
+        zero = 0 * stacked(params)
+        both_sides = jnp.stack([zero, zero])
+        return Moments(zero, zero, both_sides, both_sides + jnp.eye(zero.shape[-1]))
+
+    def update(grads: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        (layers, tree), matrices = jax.tree.flatten(grads, _is_layer), stacked(grads)
+        both_sides = jnp.stack([matrices, matrices.mT])
+        covariances = b2 * state.covariances + both_sides @ both_sides.mT
+        left, right = bases = _turned(state.bases, covariances)
+        first = b1 * state.first + (1 - b1) * matrices
+        gradient, mean = left.mT @ jnp.stack([matrices, first]) @ right
+        second = b2 * state.second + (1 - b2) * gradient**2
+        direction = left @ _adam(mean, second, extra["step"], b1, b2) @ right.mT
+        directions = jax.tree.unflatten(tree, map(_as_layer, direction, layers))
+        return directions, Moments(first, second, covariances, bases)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _adam(first: Array, second: Array, step: Array, b1: float, b2: float) -> Array:
+    return first / ((1 - b1 ** (step + 1)) * (jnp.sqrt(second / (1 - b2 ** (step + 1))) + FLAT))
+
+
 def _eigenbasis(covariance: Array) -> Array:
     scaled = covariance / (jnp.trace(covariance) + TINY)
     return eigh(scaled + RIDGE * jnp.eye(len(scaled)))[1]
+
+
+def _turned(basis: Array, covariance: Array) -> Array:
+    """Turn a basis towards the eigenbasis, by Jacobi's rotations in all the planes at once.
+
+    No row of angles adds up to more than a limit, which bounds how far from orthogonal the result
+    can be. One step of Newton and Schulz then restores that.
+    """
+    seen = basis.mT @ covariance @ basis
+    seen = (seen + seen.mT) / 2
+    variances = jnp.diagonal(seen, axis1=-2, axis2=-1)
+    gaps = variances[..., None, :] - variances[..., :, None]
+    angles = jnp.where(gaps == 0, 0, jnp.arctan(2 * seen / gaps) / 2)
+    excess = (jnp.abs(angles).sum(-1) / LARGEST_TURN).clip(1)
+    basis += basis @ (angles / jnp.sqrt(excess[..., None, :] * excess[..., :, None]))
+    return 1.5 * basis - 0.5 * basis @ (basis.mT @ basis)
 
 
 def _is_layer(node: Any) -> bool:
@@ -81,4 +137,7 @@ def _as_matrix(layer: dict[str, Array]) -> Array:
 
 
 def _as_layer(matrix: Array, like: dict[str, Array]) -> dict[str, Array]:
-    return {"kernel": matrix[:-1], "bias": matrix[-1]} if "bias" in like else {"kernel": matrix}
+    """Undo `_as_matrix`, and drop any padding."""
+    inputs, outputs = like["kernel"].shape
+    layer = {"kernel": matrix[:inputs, :outputs]}
+    return layer | {"bias": matrix[inputs, :outputs]} if "bias" in like else layer

@@ -5,6 +5,7 @@ by some outputs: the heat fluxes of a machine, or the objectives that a filter p
 Products are elementwise or ask for full precision, since a GPU's default matmul keeps ten bits.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -14,6 +15,9 @@ from jaxtyping import Array, Bool, Float
 
 StepMap = Float[Array, "*batch n+outputs n+1"]
 Outputs = Float[Array, "*batch outputs"]
+# From a periodic state and its multipliers: each step's outputs, and the Lagrangian's other term.
+Run = Callable[[Array, Array], tuple[Array, Array]]
+Passes = Callable[[Array], tuple[StepMap, Run]]
 
 DOUBLINGS = 10  # of the period, to 1024 of them: no run that measures a cycle is longer
 FORGOTTEN = 1e-4  # of the start by then, in a cycle that counts as settling
@@ -26,10 +30,33 @@ def apply(step_map: StepMap, state: Float[Array, "*batch n"]) -> tuple[Array, Ou
     return result[..., : state.shape[-1]], result[..., state.shape[-1] :]
 
 
-def _product(a: Array, b: Array) -> Array:
+def product(a: Array, b: Array) -> Array:
     if b.shape[-1] > ELEMENTWISE_COLUMNS:
         return jnp.matmul(a, b, precision="highest")
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def compose(first: StepMap, second: StepMap) -> StepMap:
+    """Return the map of two steps in a row. Their outputs add up."""
+    n = first.shape[-1] - 1
+    moved = product(second[..., :n], first[..., :n, :]).at[..., n].add(second[..., n])
+    return moved.at[..., n:, :].add(first[..., n:, :])
+
+
+def in_turn(step_maps: Float[Array, "steps n+outputs n+1"]) -> tuple[StepMap, Run]:
+    """Return the map of all the steps, without its slope, and a way to run through them."""
+
+    def run(start: Array, multipliers: Array) -> tuple[Array, Array]:
+        end, outputs = jax.lax.scan(lambda state, each: apply(each, state), start, step_maps)
+        return outputs, (multipliers * (end - start)).sum(-1)
+
+    fixed = jax.lax.stop_gradient(step_maps)
+    return jax.lax.scan(lambda a, b: (compose(a, b), None), _idle(step_maps), fixed)[0], run
+
+
+def _idle(like: StepMap) -> StepMap:
+    n = like.shape[-1] - 1
+    return jnp.eye(like.shape[-2], n + 1).at[n, n].set(0)
 
 
 class LimitCycle(NamedTuple):
@@ -48,13 +75,16 @@ def _resolvent(a: Float[Array, "n n"], periods: Array) -> tuple[Array, Array, Ar
     def double(i: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         series, power, early = sums
         early = jnp.where(2**i <= periods, power, early)
-        return series + _product(power, series), _product(power, power), early
+        return series + product(power, series), product(power, power), early
 
     return jax.lax.fori_loop(0, DOUBLINGS, double, (jnp.eye(len(a), dtype=a.dtype), a, a))
 
 
 def limit_cycle(
-    step_maps: Float[Array, "steps n+outputs n+1"], period: Array, patience: int = 0
+    step_maps: Float[Array, "steps n+outputs n+1"],
+    period: Array,
+    patience: int = 0,
+    passes: Passes = in_turn,
 ) -> LimitCycle:
     """Repeat the first `period` steps for ever. The transient is that after about `patience` steps.
 
@@ -63,21 +93,12 @@ def limit_cycle(
     derivatives.
     """
     chex.assert_rank(step_maps, 3)
-    n = step_maps.shape[-1] - 1
-    idle = jnp.eye(step_maps.shape[1], n + 1).at[n, n].set(0)
-    step_maps = jnp.where((jnp.arange(len(step_maps)) < period)[:, None, None], step_maps, idle)
-
-    def compose(total: Array, step_map: Array) -> tuple[Array, None]:
-        moved = _product(step_map[:, :n], total[:n]).at[:, n].add(step_map[:, n])
-        return moved.at[n:].add(total[n:]), None
-
-    total = jax.lax.scan(compose, idle, jax.lax.stop_gradient(step_maps))[0]
+    n, used = step_maps.shape[-1] - 1, jnp.arange(len(step_maps)) < period
+    total, run = passes(jnp.where(used[:, None, None], step_maps, _idle(step_maps)))
     resolvent, late, early = _resolvent(total[:n, :n], patience / period)
     start = (resolvent * total[:n, n]).sum(-1)
-    multipliers = _product(total[n:, :n], resolvent)
-
-    end, outputs = jax.lax.scan(lambda state, step_map: apply(step_map, state), start, step_maps)
-    mean = (outputs.sum(0) + (multipliers * (end - start)).sum(-1)) / period
+    outputs, constraint = run(start, product(total[n:, :n], resolvent))
+    mean = (outputs.sum(0) + constraint) / period
     settles = (jnp.abs(late).max() < FORGOTTEN) & jnp.isfinite(mean).all()
-    transient = (_product(total[n:, :n], early) * start).sum(-1) / period
+    transient = (product(total[n:, :n], early) * start).sum(-1) / period
     return LimitCycle(mean, settles, jnp.abs(outputs).max(0), transient)

@@ -12,7 +12,12 @@ STARTS_PER_PERIOD = 8  # the closest repeat of a drifting rollout is often not t
 
 
 def best_periods(
-    rollout: tuple[Array, Array], longest: int, count: int, model: search.Model | None, mix: Array
+    rollout: tuple[Array, Array],
+    longest: int,
+    count: int,
+    model: search.Model | None,
+    mix: Array,
+    at_once: int = STARTS_PER_PERIOD,
 ) -> Candidate:
     """Return `count` stretches of one rollout, of different lengths, that are worth measuring.
 
@@ -35,7 +40,6 @@ def best_periods(
     if model is None:
         merit = closeness
     else:
-        outputs = jax.lax.map(jax.vmap(lambda cycle: search.outputs_of(model, cycle)), cycles)
-        merit = (outputs * mix).sum(-1)
+        merit = (search.outputs_of_all(model, cycles, at_once) * mix).sum(-1)
     order = jax.lax.top_k(search.favour_short(merit.max(1), periods), count)[1]
     return pytrees.pick(cycles, (order, merit.argmax(1)[order]))

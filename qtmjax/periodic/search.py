@@ -67,15 +67,33 @@ def outputs_of(model: Model, cycle: Candidate, belief: Belief = ANYTHING) -> aff
     return belief.outputs(affine.limit_cycle(maps, cycle.period, belief.patience))
 
 
+def outputs_of_all(
+    model: Model, cycles: Candidate, at_once: int, belief: Belief = ANYTHING
+) -> affine.Outputs:
+    """Score cycles of any batch shape, in equal groups of at most `at_once`."""
+    shape, count = cycles.period.shape, cycles.period.size
+    groups = -(-count // at_once)
+    index = jnp.arange(-(-count // groups) * groups).clip(max=count - 1).reshape(groups, -1)
+    grouped = pytrees.pick(cycles, jnp.unravel_index(index, shape))
+    outputs = jax.lax.map(jax.vmap(lambda cycle: outputs_of(model, cycle, belief)), grouped)
+    return pytrees.merge_axes(outputs)[:count].reshape(*shape, -1)
+
+
 def climbed(
-    model: Model, cycle: Candidate, mix: Array, rate: Array, steps: int, belief: Belief = ANYTHING
+    model: Model,
+    cycle: Candidate,
+    mix: Array,
+    rate: Array,
+    steps: int,
+    belief: Belief = ANYTHING,
+    passes: affine.Passes = affine.in_turn,
 ) -> tuple[Candidate, affine.Outputs]:
     """Improve the controls by projected Adam. Return the best believed cycle on the way."""
     adam = optax.scale_by_adam(b1=0.8, b2=0.95, eps=FLAT)
     mix = mix / jnp.abs(mix).sum()
 
     def worth(x: Array) -> tuple[Array, affine.Outputs]:
-        found = affine.limit_cycle(model(x, cycle.bath), cycle.period, belief.patience)
+        found = affine.limit_cycle(model(x, cycle.bath), cycle.period, belief.patience, passes)
         return (found.mean * mix).sum(), belief.outputs(found)
 
     def ascend(carry: tuple, size: Array) -> tuple[tuple, None]:
@@ -106,9 +124,9 @@ def with_cycles(archive: Archive, cycles: Candidate, outputs: Array, mixes: Mixe
     return jax.tree.map(replace, challengers, archive)
 
 
-def rescored(archive: Archive, model: Model, belief: Belief) -> Archive:
+def rescored(archive: Archive, model: Model, belief: Belief, at_once: int) -> Archive:
     """Return the archive as a changed model sees it."""
-    outputs = jax.lax.map(jax.vmap(lambda cycle: outputs_of(model, cycle, belief)), archive.cycles)
+    outputs = outputs_of_all(model, archive.cycles, at_once, belief)
     return archive._replace(outputs=jnp.where(archive.outputs > UNSETTLED, outputs, UNSETTLED))
 
 
@@ -136,6 +154,7 @@ def generation(
     climb_steps: int,
     newcomers: Array | float,
     belief: Belief = ANYTHING,
+    passes: affine.Passes = affine.in_turn,
 ) -> Archive:
     """Breed, climb and archive a population, of which a share `newcomers` starts afresh."""
     weights, longest, _, controls = archive.cycles.x.shape
@@ -153,7 +172,7 @@ def generation(
         afresh = dice[3] < newcomers
         child = jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child)
         rate = jnp.where(afresh, FRESH_RATE, candidates.any_of(CHILD_RATES, dice[4]))
-        return climbed(model, child, mixes[weight], rate, climb_steps, belief)
+        return climbed(model, child, mixes[weight], rate, climb_steps, belief, passes)
 
     return with_cycles(archive, *jax.vmap(offspring)(random.split(key, population)), mixes)
 

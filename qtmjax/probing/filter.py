@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtmjax.nn.layers import MLP, Dense
-from qtmjax.periodic import affine
+from qtmjax.periodic import affine, pairwise
 from qtmjax.probing.actions import Actions, encode
 from qtmjax.support import pytrees
 from qtmjax.terms import OBJECTIVES
@@ -71,3 +71,12 @@ pytrees.register(Filter, static=("network", "baths"))
 def advance(state: Array, step_map: affine.StepMap) -> tuple[Array, Array]:
     state, outputs = affine.apply(step_map, state)
     return state.clip(-LARGEST_STATE, LARGEST_STATE), outputs
+
+
+def unrolled(state: Array, step_maps: Array, *, parallel: bool) -> tuple[Array, Array]:
+    """Return the state after all the steps, and the outputs of each."""
+    if not parallel:
+        return jax.lax.scan(advance, state, step_maps)
+    before = pairwise.states(step_maps[..., : state.shape[-1], :], state)
+    after, outputs = advance(before.clip(-LARGEST_STATE, LARGEST_STATE), step_maps)
+    return after[-1], outputs

@@ -15,13 +15,12 @@ from jaxtyping import Array
 from qtmjax.nn import descent
 from qtmjax.nn.layers import drawn, spreads
 from qtmjax.probing.actions import encode, neutral
-from qtmjax.probing.filter import Filter, FilterMaps, advance
+from qtmjax.probing.filter import Filter, FilterMaps, unrolled
 from qtmjax.probing.runs import Runs, settled
 from qtmjax.probing.settings import FilterSettings
 from qtmjax.support import pytrees
 from qtmjax.terms import OBJECTIVES, ActionSpace
 
-SAMPLES = 1024  # readings in a step of the fit, from as many runs side by side as that takes
 FEWEST_STREAMS = 4  # with fewer runs in a step, the gradient follows one run's pace
 TILED = 0.75  # the share of the first layer that starts as a row of steps along the controls
 SILENT = 1e-3  # of what the fit explains on the loudest bath: less is no signal
@@ -63,8 +62,9 @@ def _tiled(layer: dict[str, Array], controls: int) -> dict[str, Array]:
     return {"kernel": kernel.at[:, tiles].set(slopes), "bias": bias.at[tiles].set(offsets)}
 
 
-def streams(window: int) -> int:
-    return max(SAMPLES // window, FEWEST_STREAMS)
+def streams(settings: FilterSettings) -> int:
+    """Return the runs that a step of the fit takes side by side."""
+    return max(settings.batch // settings.window, FEWEST_STREAMS)
 
 
 def improve(
@@ -72,22 +72,22 @@ def improve(
     fit: Fit,
     tape: Runs,
     odds: Array,
-    span: tuple[Array, Array],
+    first: Array,
+    count: Array | int,
     rate_at: Callable[[Array], Array],
     how: FilterSettings,
 ) -> Fit:
-    """Take the steps in `span`, a window of readings each, on runs drawn from the tape with `odds`.
+    """Take `count` steps, a window of readings each, on runs drawn from the tape with `odds`.
 
     The state starts at 0, and carries over from window to window.
     """
     chex.assert_shape(tape.objectives, (*tape.actions.bath.shape, len(OBJECTIVES)))
     chex.assert_shape(odds, tape.actions.bath.shape[1:])
-    steps, (first, end) = len(tape.objectives), span
-    windows, side_by_side = steps // how.window, streams(how.window)
+    windows, side_by_side = len(tape.objectives) // how.window, streams(how)
 
     def loss(params: Any, state: Array, window: Runs, typical: Array) -> tuple[Array, tuple]:
         model = dataclasses.replace(fit.filter, params=params)
-        state, predicted = jax.lax.scan(advance, state, model(*window.actions))
+        state, predicted = unrolled(state, model(*window.actions), parallel=how.parallel)
         measured = window.objectives / model.spread
         usable = jnp.abs(measured) < WILD  # false for a missing reading, too
         error = jnp.where(usable, predicted - jnp.where(usable, measured, 0), 0)
@@ -95,13 +95,13 @@ def improve(
 
     def fit_window(carry: tuple[Fit, Array], inputs: tuple) -> tuple[tuple[Fit, Array], None]:
         (model, moments, typical), state = carry
-        window, count = inputs
-        rate = rate_at(count)
+        window, step = inputs
+        rate = rate_at(step)
         grads, (state, error) = jax.grad(loss, has_aux=True)(model.params, state, window, typical)
         grads = jax.tree.map(jnp.nan_to_num, grads)
         grads = optax.clip_by_global_norm(1.0).update(grads, optax.EmptyState())[0]
         before = descent.Trainable(model.params, moments)
-        params, moments = descent.descend(before, grads, how.optimizer, rate, count)
+        params, moments = descent.descend(before, grads, how.optimizer, rate, step)
         params = jax.tree.map(lambda p: p * (1 - rate * how.weight_decay), params)
         typical = (typical * jnp.where(error > typical, 1 + TRACKING, 1 - TRACKING)).clip(
             LEAST_ERROR
@@ -115,7 +115,7 @@ def improve(
         inputs = pytrees.split_axis(runs, windows), first + i * windows + jnp.arange(windows)
         return jax.lax.scan(fit_window, (fit, start), inputs)[0][0]
 
-    return jax.lax.fori_loop(0, (end - first) // windows, fit_runs, fit)
+    return jax.lax.fori_loop(0, count // windows, fit_runs, fit)
 
 
 def checked(model: Filter, unseen: Runs) -> tuple[Filter, Array]:

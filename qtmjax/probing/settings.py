@@ -8,6 +8,7 @@ from qtmjax.support.checks import InputError
 from qtmjax.support.options import Table, option
 
 RUN_BLOCK = 64  # runs are whole numbers of these, so that the filter's default window divides them
+USUAL_BATCH = 1024  # readings in a step of the fit
 MOST_PERIOD = 2048  # a search holds a cycle of every period, so its memory grows as the square
 
 
@@ -20,6 +21,8 @@ class FilterSettings(Table):
     weight_decay: float = option(0.0, least=0, most=1)
     steps: int = option(4096, least=1)
     window: int = option(RUN_BLOCK, least=1)
+    batch: int = option(USUAL_BATCH, least=1, most=2**20)
+    parallel: bool = False
     refit: int = option(128, least=0)
     tiled: bool = True
 

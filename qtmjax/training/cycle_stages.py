@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from qtmjax.agent.memory import Memory
-from qtmjax.periodic import candidates, extraction, search
+from qtmjax.periodic import affine, candidates, extraction, pairwise, search
 from qtmjax.periodic.candidates import Candidate
 from qtmjax.probing import measurement
 from qtmjax.probing.filter import Filter
@@ -51,8 +51,9 @@ def periods_of_policy(
     by_weight = jax.tree.map(
         lambda a: a.swapaxes(0, 1), acting.rollout(task, settings, memory, policy, median=median)
     )
+    at_once = settings.refinement.population
     return jax.lax.map(
-        lambda one: extraction.best_periods(one[0], longest, count, model, one[1]),
+        lambda one: extraction.best_periods(one[0], longest, count, model, one[1], at_once),
         (by_weight, mixes),
     )
 
@@ -161,11 +162,9 @@ def review_archive(task: Task, settings: Settings, work: Workspace) -> Outcome:
     assert work.fit is not None and work.archive is not None
     model, belief = work.fit.filter, _belief(work)
     outputs = jax.vmap(lambda cycle: search.outputs_of(model, cycle, belief))(work.probes)
-    mixes, archive = _mixes(task.c, model, work.memory.scales), work.archive
-    archive = search.with_cycles(
-        search.rescored(archive, model, belief), work.probes, outputs, mixes
-    )
-    return work._replace(archive=archive), None
+    archive = search.rescored(work.archive, model, belief, settings.refinement.population)
+    mixes = _mixes(task.c, model, work.memory.scales)
+    return work._replace(archive=search.with_cycles(archive, work.probes, outputs, mixes)), None
 
 
 def search_filter(task: Task, settings: Settings, work: Workspace, generation: Array) -> Outcome:
@@ -181,6 +180,7 @@ def search_filter(task: Task, settings: Settings, work: Workspace, generation: A
         climb_steps=s.climb_steps,
         newcomers=s.newcomers,
         belief=_belief(work),
+        passes=pairwise.passes if settings.filter.parallel else affine.in_turn,
     )
     return work._replace(archive=archive), None
 

@@ -78,7 +78,8 @@ class Enlarger:
         nothing_works = not found.measured.any(1).all() and not settings.refinement.rounds
         if "training.steps" not in self.given and (trails or nothing_works):
             rivals = RIVALS * (settings.agent.critic == "lookahead")
-            wanted = {"agent.rivals": rivals, "training.steps": math.ceil(MORE_STEPS * t.steps)}
+            steps = math.ceil(MORE_STEPS * t.steps)
+            wanted = {"agent.rivals": rivals, "agent.twins": 2, "training.steps": steps}
             why = f"reached {share:.0%} of the best measured, and {worst:.0%} at its worst weight"
             why = "found nothing" if nothing_works else why
             yield [Leg("training", self._with(settings, wanted), f"a new agent: the last {why}")]

@@ -79,9 +79,16 @@ def _update(
 
 
 def train(
-    task: Task, settings: Settings, work: Workspace, first: Array, end: Array, *, division: Division
+    task: Task,
+    settings: Settings,
+    work: Workspace,
+    first: Array,
+    steps: Array | int,
+    learning: Array | int,
+    *,
+    division: Division,
 ) -> tuple[Workspace, Report]:
-    """Take the steps from `first` to `end`, in blocks that each end with as many updates."""
+    """Take `steps` from the `first`, in blocks. If `learning`, each ends with as many updates."""
     if work.fit is not None:
         tolerance = work.fit.tolerance / REWARD_UNIT
         work = work._replace(
@@ -90,23 +97,25 @@ def train(
     stretch = task.stretch * (settings.schedule.entropy_of == "u")
     actor = Actor(settings.agent, task.space, work.memory, stretch)
     sac = SAC(actor, BATCH_AXIS if division.devices > 1 else None, division.slices)
-    length = settings.training.update_every
+    length, end = settings.training.update_every, first + steps
     first_update = jnp.asarray(settings.training.first_update, int)
+    whole_blocks = length == 1 or (isinstance(steps, int) and steps % length == 0)
 
     def block(i: Array, carry: tuple[Learned, World]) -> tuple[Learned, World]:
-        learned, world = carry
-        start, now = first + i * length, jnp.minimum(first + (i + 1) * length, end)
+        (learned, world), start = carry, first + i * length
+        count = length if whole_blocks else jnp.minimum(length, end - start)
 
         def explore(t: Array, world: World) -> World:
-            return acting.step_environments(task, settings, actor, learned.policy.params, world, t)
+            policy = learned.policy.params
+            return acting.step_environments(task, settings, actor, policy, world, start + t)
 
         def update(t: Array, old: Learned) -> Learned:
-            return _update(task, settings, sac, old, world, now, t - first_update)
+            return _update(task, settings, sac, old, world, start + count, start + t - first_update)
 
-        world = jax.lax.fori_loop(start, now, explore, world)
-        return jax.lax.fori_loop(jnp.maximum(start, first_update), now, update, learned), world
+        world = jax.lax.fori_loop(0, count, explore, world)
+        return jax.lax.fori_loop(0, count * learning, update, learned), world
 
-    blocks = -((first - end) // length)
+    blocks = -(-steps // length)
     learned, world = jax.lax.fori_loop(0, blocks, block, (work.learned, work.world))
 
     weights = len(task.c)

@@ -17,6 +17,35 @@ STANDARD: Changes = {
     "refinement": {"generations": 20},
 }
 
+# An accelerator takes microseconds to launch a kernel, however little that does. So this takes few
+# steps, each of them wide, and leaves out whatever makes the device wait for the host.
+WIDE: Changes = {
+    "training": {
+        "steps": 2250,
+        "first_update": 250,
+        "chunk": 250,
+        "replay": 512,
+        "fixed_loops": True,
+        "trials": 3,
+    },
+    "agent": {
+        "batch": 2048,
+        "optimizer": "soap-matmul",
+        "learning_rate": 0.015,
+        "polyak": 0.8,
+        "averaging": 0.98,
+        "temperature_rate": 0.03,
+    },
+    "filter": {
+        "optimizer": "soap-matmul",
+        "batch": 4096,
+        "parallel": True,
+        "steps": 2048,
+        "refit": 64,
+    },
+    "refinement": {"generations": 3, "population": 512},
+}
+
 # The agent of the 2022 paper sees the state. Without a filter it needs shaping and n-step returns.
 # Those count the later actions as the policy's own, so no environment may act at random.
 STATE: Changes = {
@@ -131,7 +160,13 @@ ON_A_NOISY_APPARATUS: Changes = {**WITH_NOISE, "measuring": {"exploration_runs":
 # A learner's steps are fixed in advance, so it cannot try harder only where that is needed.
 STANDARD_ON_AN_APPARATUS: Changes = {"training": {"steps": 36_000}, "refinement": {"rounds": 5}}
 
-PRESETS: Mapping[str, Changes] = {"quick": {}, "standard": STANDARD, "paper": PAPER, "state": STATE}
+PRESETS: Mapping[str, Changes] = {
+    "quick": {},
+    "wide": WIDE,
+    "standard": STANDARD,
+    "paper": PAPER,
+    "state": STATE,
+}
 
 
 def settings_for(preset: str, switchable: bool, *changes: Changes) -> Settings:

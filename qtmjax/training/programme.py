@@ -45,6 +45,7 @@ class Stage(NamedTuple):
     static: tuple[tuple[str, Any], ...] = ()
     cost: float = 0  # in updates of the quick agent, roughly; for the progress bar and the budget
     machine_steps: int = 0
+    training_steps: int = 0
     leg: int = 0
 
     @property
@@ -80,9 +81,9 @@ class _Planner:
         return getattr(self, leg.part)()
 
     def measure(self, phase: str, plays: int = 1) -> Stage:
-        traced = np.int32(next(self.batches)), np.int32(plays)
-        steps = plays * self.size.batch * self.run_steps
-        return Stage(phase, stages.measure, traced, (), plays * MEASURING_COST, steps)
+        batch, steps = np.int32(next(self.batches)), plays * self.size.batch * self.run_steps
+        stage = Stage(phase, stages.measure, (batch,), (), plays * MEASURING_COST, steps)
+        return self.looping(stage, plays=plays)
 
     def record(self, phase: str) -> Stage:
         slot = self.size.exploration_batches + next(self.recorded) % RECENT_BATCHES
@@ -90,16 +91,26 @@ class _Planner:
 
     def fit(self, phase: str, steps: int, peak: float, chunk: int = FIT_CHUNK) -> list[Stage]:
         """Return one descent of the rate, in chunks of whole runs."""
-        window = self.settings.filter.window
-        windows = self.settings.measuring.run_length // window
+        f = self.settings.filter
+        windows = self.settings.measuring.run_length // f.window
         chunk = windows * max(1, chunk // windows)
         start, self.fitted = self.fitted, self.fitted + math.ceil(steps / chunk) * chunk
         span = np.array([start, self.fitted, peak], np.float32)
-        cost = chunk / 2 * self.filter_cost * window * fitting.streams(window) / fitting.SAMPLES
+        cost = chunk / 2 * self.filter_cost * f.window * fitting.streams(f) / f.batch
         return [
-            Stage(phase, stages.fit_filter, (first, first + np.int32(chunk), span), cost=cost)
+            self.looping(Stage(phase, stages.fit_filter, (first, span), cost=cost), steps=chunk)
             for first in np.arange(start, self.fitted, chunk, dtype=np.int32)
         ]
+
+    def looping(self, stage: Stage, **counts: int) -> Stage:
+        """Give a stage the lengths of its loops.
+
+        Traced, they let one compiled stage serve any length. Static, they spare an accelerator
+        from telling the host after every round whether to go on.
+        """
+        if self.settings.training.fixed_loops:
+            return stage._replace(static=(*stage.static, *counts.items()))
+        return stage._replace(traced=(*stage.traced, *map(np.int32, counts.values())))
 
     def exploring(self) -> Iterator[Stage]:
         for batch in np.arange(self.size.exploration_batches, dtype=np.int32):
@@ -126,10 +137,11 @@ class _Planner:
         refits = self.fit("training", refit * (len(ends) - 1), EXPERIENCE_RATE, refit)
         trials = set(np.linspace(len(ends) - 1, FIRST_TRIAL * len(ends), t.trials).astype(int))
         for i, (first, end) in enumerate(itertools.pairwise([0, *ends])):
-            steps, span = end - first, (np.int32(first), np.int32(end))
+            steps = end - first
             used = 0 if t.rehearse else steps * self.size.environments * self.hold
             cost = steps * (first > 0) * (3 + self.filter_cost + s.agent.rivals / 2) / 4
-            yield Stage("training", loop.train, span, static, cost, used)
+            chunk = Stage("training", loop.train, (np.int32(first),), static, cost, used, steps)
+            yield self.looping(chunk, steps=steps, learning=int(first > 0))
             if i < min(len(refits), len(ends) - 1):
                 yield from (self.record("training"), refits[i])
             if i in trials:

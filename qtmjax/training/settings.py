@@ -20,6 +20,7 @@ class TrainingSettings(Table):
     first_update: int = option(500, least=1)
     update_every: int = option(1, least=1)
     chunk: int = option(1000, least=1)
+    fixed_loops: bool = False
     trials: int = option(1, least=1)
     goal: float = option(0.94, least=0, most=1)
     budget: float = option(4.0, least=1)

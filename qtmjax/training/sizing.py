@@ -18,7 +18,7 @@ MEMORIES_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
 # In actions. Past these a sweep takes many times as long, which is for the user to choose.
 LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 WITH_BATHS = 4 / 3  # times the steps: a policy takes longer to learn when to switch
-TRIALS = 12  # of the policy, in one training: its periods vary by percents from one to the next
+STEPS_IN_A_TRIAL = 1250  # of training; the policy's periods vary by percents from one to the next
 
 
 def with_open(settings: Settings, given: Given, wanted: dict[str, Any]) -> Settings:
@@ -85,7 +85,8 @@ def sized(
     environments = max(t.environments, math.ceil(settings.agent.batch / agents_weights))
     if "training.environments" in given:
         environments = t.environments
-    dear = step_cost * hold * environments * agents_weights > UPDATE_MICROSECONDS
+    update_cost = UPDATE_MICROSECONDS * max(settings.agent.batch / Settings().agent.batch, 1)
+    dear = step_cost * hold * environments * agents_weights > update_cost
     asked_to_restart = "training.restarts" in given and t.restarts > 0
     if t.rehearse if "training.rehearse" in given else dear or asked_to_restart:
         wanted["measuring.plays"] = 1
@@ -93,11 +94,13 @@ def sized(
         wanted |= {
             "training.rehearse": False,
             "training.restarts": 0,
-            "training.trials": TRIALS,
+            "training.trials": max(t.steps // STEPS_IN_A_TRIAL, t.trials),
             "measuring.tries": min(2 * m.tries, m.longest_period),
             "training.environments": environments,
             "training.replay": max(t.replay * t.environments // environments, 2 * run),
         }
+        if m.plays == 1:  # clean readings check a critic's optimism, which is all that a twin does
+            wanted["agent.twins"] = 1
     return with_open(settings, given, wanted)
 
 

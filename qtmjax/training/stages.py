@@ -39,7 +39,9 @@ def propose_exploration(task: Task, settings: Settings, work: Workspace, batch: 
     return work._replace(latest=work.latest._replace(actions=actions)), None
 
 
-def measure(task: Task, settings: Settings, work: Workspace, batch: Array, plays: Array) -> Outcome:
+def measure(
+    task: Task, settings: Settings, work: Workspace, batch: Array, plays: Array | int
+) -> Outcome:
     """Play the proposed runs on the machine, and average the readings over the plays."""
 
     def add_play(play: Array, total: Array) -> Array:
@@ -75,9 +77,9 @@ def _explored(settings: Settings, task: Task, work: Workspace) -> Runs:
 
 
 def fit_filter(
-    task: Task, settings: Settings, work: Workspace, first: Array, last: Array, span: Array
+    task: Task, settings: Settings, work: Workspace, first: Array, span: Array, steps: Array | int
 ) -> Outcome:
-    """Fit from step `first` to `last`. The rate falls to zero over span = (start, end, peak).
+    """Fit for some `steps` from the `first`. The rate falls to zero over span = (start, end, peak).
 
     Measured cycles and the agent's own runs make up half of the data, unless they are too few.
     """
@@ -104,7 +106,7 @@ def fit_filter(
     if task.machine is None:  # an apparatus starts each run wherever the last one left it
         unsettled = settled(len(tape.objectives))
         tape = tape._replace(objectives=tape.objectives.at[:unsettled].set(jnp.nan))
-    fit = fitting.improve(key, fit, tape, odds, (first, last), rate_at, settings.filter)
+    fit = fitting.improve(key, fit, tape, odds, first, steps, rate_at, settings.filter)
     return work._replace(fit=fit), None
 
 

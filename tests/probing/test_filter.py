@@ -33,7 +33,7 @@ def test_the_filter_finds_a_hidden_state_and_its_memory_time_despite_missing_rea
             return 0.02 * descent.cosine_decay(step / 800)
 
         odds = (jnp.arange(48) % 4 > 0) / 36
-        model = fitting.improve(jax.random.key(2), fit, tape, odds, (0, 800), rate, settings)[0]
+        model = fitting.improve(jax.random.key(2), fit, tape, odds, 0, 800, rate, settings)[0]
         unseen = jax.tree.map(lambda a: a[:, ::4], Runs(actions, objectives))
         return fitting.checked(model, unseen)[1], balance(model, actions)[2]
 
@@ -57,7 +57,7 @@ def test_few_or_noisy_readings_of_a_straight_line_give_no_bumps_for_a_search_to_
             return 0.01 * descent.cosine_decay(step / 200)
 
         fit, odds = fitting.unfitted(keys[2], SPACE, settings), jnp.full(32, 1 / 32)
-        model = fitting.improve(keys[3], fit, tape, odds, (0, 200), rate, settings).filter
+        model = fitting.improve(keys[3], fit, tape, odds, 0, 200, rate, settings).filter
         held = actions._replace(x=jnp.tile(jnp.linspace(-1, 1, 32)[:, None], (64, 1, 1)))
         return jnp.abs(jnp.diff(model.predict(held)[-1], 2, axis=0)).mean()
 
@@ -71,7 +71,7 @@ def test_weight_decay_alone_shrinks_the_filter_when_every_reading_is_missing():
     tape = Runs(actions, jnp.full((64, 4, 2), jnp.nan))
     fit = fitting.unfitted(jax.random.key(1), SPACE, settings)
     odds = jnp.full(4, 0.25)
-    after = fitting.improve(jax.random.key(2), fit, tape, odds, (0, 3), lambda _: 0.2, settings)
+    after = fitting.improve(jax.random.key(2), fit, tape, odds, 0, 3, lambda _: 0.2, settings)
     shrunk = jax.tree.map(lambda p: 0.9**3 * p, fit.filter.params)
     chex.assert_trees_all_close(after.filter.params, shrunk, rtol=1e-5)
 

@@ -12,6 +12,6 @@ def test_every_training_step_is_taken_once(preset, steps):
         step
         for stage in programme([Leg(part, settings) for part in PARTS], 13)
         if stage.function is loop.train
-        for step in range(*stage.traced)
+        for step in range(stage.traced[0], stage.traced[0] + stage.training_steps)
     ]
     assert taken == list(range(steps))

@@ -1,0 +1,140 @@
+"""Compile a sweep for an A100 without having one, and count what each stage would do.
+
+pip install ".[cuda]"
+JAX_PLATFORMS=cpu python -m experiments.benchmarks.launches [--presets wide] [--seeds 1] [MACHINE]
+"""
+
+import argparse
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+from jax.sharding import NamedSharding
+
+from experiments import common
+from experiments.benchmarks import programs
+from qtmjax.api.preparation import prepared
+from qtmjax.api.request import Request
+from qtmjax.machines import black_box, catalogue, surveying
+from qtmjax.probing.actions import neutral
+from qtmjax.runtime.compiled import START, across_tasks
+from qtmjax.runtime.devices import Layout
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import precision
+
+# Assumed, not measured: the seconds of a small kernel and of a round trip to the host, and a third
+# of an A100's rate in true float32.
+LAUNCH, WAIT, FLOP_RATE = 5e-6, 20e-6, 6.5e12
+
+A100 = {
+    "cuda_compute_capability": "{ major: 8 }",
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "l2_cache_size": 40 * 1024**2,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "memory_bandwidth": 2039 * 10**9,
+    "device_memory_size": 80 * 10**9,
+}
+
+
+def imagined_gpu() -> Any:
+    facts = " ".join(f"{name}: {value}" for name, value in A100.items())
+    target = f'gpu_device_info {{ {facts} }} platform_name: "CUDA" device_description_str: "A100"'
+    return topologies.get_topology_desc("", "cuda", target_config=target, topology="1x1x1").devices[
+        0
+    ]
+
+
+def counted(function: Any, arguments: tuple, layout: Layout) -> Counter:
+    def placed(leaf: Any) -> jax.ShapeDtypeStruct:
+        spec = getattr(getattr(leaf, "sharding", None), "spec", jax.P())
+        return jax.ShapeDtypeStruct(
+            leaf.shape, leaf.dtype, sharding=NamedSharding(layout.mesh, spec)
+        )
+
+    traced = function.trace(*jax.tree.map(placed, arguments))
+    compiled = traced.lower().compile()
+    held = compiled.memory_analysis()
+    memory = held.argument_size_in_bytes + held.temp_size_in_bytes + held.output_size_in_bytes
+    found = programs.kernels(compiled.as_text())
+    found.update(flops=programs.flops(traced.jaxpr.jaxpr), memory=memory - held.alias_size_in_bytes)
+    return found
+
+
+def calls(request: Request, gpu: Any) -> Iterator[tuple[str, int, Counter]]:
+    """Yield the name of each compiled program, the times that it runs, and the counts of one."""
+    preparation = prepared(request)
+    task, layout = preparation.tasks[0], Layout.of([gpu], len(preparation.tasks))
+    simulator, (steps, runs) = task.in_float32().machine, surveying.BLOCK
+    block = simulator, black_box.start(simulator, runs), neutral(task.space, steps, runs)
+    one = counted(surveying.block_player("gpu"), (*block, np.int32(0), np.True_), layout)
+    yield "survey", preparation.survey_steps[0] // (steps * runs), one
+
+    # A loop does the same work whether or not the compiler knows its length.
+    settings = preparation.settings.updated({"training": {"fixed_loops": True}})
+    trainer = Trainer(preparation.tasks, settings, jax.devices()[:1])
+    stages = [START, *trainer.stages]
+    for key, times in Counter(stage.key for stage in stages).items():
+        stage = next(stage for stage in stages if stage.key == key)
+        arguments = trainer.compiled.abstract_arguments(stage)
+        name = stage.function.__name__.strip("_")
+        yield name, times, counted(across_tasks(*key, layout.mesh), arguments, layout)
+
+
+def rows(request: Request) -> Iterator[list[str]]:
+    totals: dict[str, Counter] = defaultdict(Counter)
+    whole: Counter = Counter()
+    with precision.float32():
+        for name, times, one in calls(request, imagined_gpu()):
+            memory = one.pop("memory")
+            for total in (totals[name], whole):
+                total.update({what: times * count for what, count in one.items()}, calls=times)
+                total["memory"] = max(total["memory"], memory)
+    for name, n in (totals | {"all": whole}).items():
+        seconds = n["launches"] * LAUNCH + (n["waits"] + n["calls"]) * WAIT + n["flops"] / FLOP_RATE
+        counts = (f"{n[what]:,}" for what in ("calls", "launches", "solvers", "waits"))
+        yield [
+            name,
+            *counts,
+            f"{n['flops'] / 1e9:.0f}",
+            f"{n['memory'] / 1e9:.2f}",
+            f"{seconds:.1f}",
+        ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("machine", nargs="?", default="qubit-fridge", choices=catalogue.BUILT_IN)
+    parser.add_argument("--presets", nargs="+", default=["quick", "wide"])
+    parser.add_argument("--seeds", type=int, default=1)
+    asked = parser.parse_args()
+    header = (
+        "Stage",
+        "Calls",
+        "Launches",
+        "Solvers",
+        "Branches",
+        "GFLOP",
+        "GB",
+        "Seconds, estimated",
+    )
+    for preset in asked.presets:
+        print(f"\n{asked.machine}, {preset}\n")
+        machine = catalogue.BUILT_IN[asked.machine]()
+        common.print_table(
+            header, rows(Request.checked(machine, {}, seeds=asked.seeds, preset=preset))
+        )
