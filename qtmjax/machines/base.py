@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtmjax.machines import period
+from qtmjax.machines.counting import CountedPeriod, Noise, NoVarianceError, noise_of_steps
 from qtmjax.periodic.affine import StepMap
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
@@ -31,6 +32,7 @@ class Machine(Terms):
 
     A subclass gives `initial_state`, `density_matrix` and `evolve`, which is affine in the state.
     It lists the parameters that are energies or rates, and says how the control sets an energy.
+    With `heat_noise`, its scores have a power variance.
     """
 
     name: ClassVar[str]
@@ -73,6 +75,10 @@ class Machine(Terms):
         """Hold `u` for `dt`. `contact` is 1 or 0 for the hot bath, and for the cold one."""
         raise NotImplementedError
 
+    def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
+        """Return how the heat that counts towards the power fluctuates, during that `evolve`."""
+        raise NotImplementedError
+
     def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
         """Return the state after one step, and the mean (J_hot, J_cold) during it."""
         contact = self.contact(action.bath).astype(state.dtype)
@@ -91,6 +97,38 @@ class Machine(Terms):
         with np.errstate(over="ignore"):
             step_map = step_map * np.append(units, 1) / np.append(units, [1, 1])[:, None]
         return period.Period(step_map, len(u))
+
+    def counted_step(
+        self, state: State, covariance: State, action: Action, dt: Any = None
+    ) -> tuple[State, State, HeatFlux, Array]:
+        """Step the state, and its covariance with the heat counted so far, which starts at zero.
+
+        Return both, the mean heat fluxes, and what the step adds to the variance of that heat.
+        """
+        dt = self.dt if dt is None else dt
+        (later, heat_flux), (carried, correlated) = jax.jvp(
+            lambda state: self.step(state, action, dt), (state,), (covariance,)
+        )
+        noise = self.heat_noise(state, action.u, self.contact(action.bath).astype(state.dtype), dt)
+        growth = noise.variance + 2 * self.power(*correlated) * dt
+        return later, carried + noise.covariance, heat_flux, growth
+
+    def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
+        """Return the period of these steps, with its noise, or raise `NoVarianceError`."""
+        # A subclass that changes the physics must not inherit the noise of the old one.
+        author = next(c for c in type(self).__mro__ if {"evolve", "heat_noise"} & vars(c).keys())
+        if "heat_noise" not in vars(author):
+            raise NoVarianceError(
+                f"heat cannot be counted: {author.__name__} defines evolve, but not heat_noise"
+            )
+        means, units = self.period_map(u, bath, dt), self.state_units
+        step_map = np.vstack([means.step_map[:-2], self.power(*means.step_map[-2:]) * dt.sum()])
+
+        def noise(state: np.ndarray) -> Noise:
+            covariance, variance = noise_of_steps(self, state * units, u, bath, dt)
+            return Noise(covariance / units, variance)
+
+        return CountedPeriod(means._replace(step_map=step_map), noise)
 
     def contact(self, bath: Any) -> Array:
         """Return whether the hot bath, and the cold one, are coupled."""

@@ -1,6 +1,6 @@
 """The exact map of a whole period, in float64 on the host."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ BLOCK = 256  # steps mapped at once: one size, so one compilation
 class Period(NamedTuple):
     """What one pass through a cycle does, to a state whose numbers have no units."""
 
-    step_map: np.ndarray  # with the mean heat fluxes of the period
+    step_map: np.ndarray  # with its outputs, such as the mean heat fluxes of the period
     roundings: float  # how many times the round-off of one number the map may hold
     start: np.ndarray | None = None  # of a bounded machine, whose score may then depend on it
     conserves: bool = False  # whether a quantity that the map leaves out is conserved
@@ -48,15 +48,16 @@ def composed(blocks: Iterable[np.ndarray], dt: np.ndarray) -> np.ndarray:
             steps = np.tile(np.eye(n + 3), (len(maps), 1, 1))
             steps[:, :n, : n + 1] = maps[:, :n]
             steps[:, n + 1 :, : n + 1] = maps[:, n:] * shares[done : done + len(maps), None, None]
-            total = _product(steps) if total is None else _product(steps) @ total
+            total = product(steps) if total is None else product(steps) @ total
             done += len(maps)
     assert total is not None, "a cycle has a step"
     return np.delete(total[:, : n + 1], n, axis=0)
 
 
-def _product(matrices: np.ndarray) -> np.ndarray:
+def product(matrices: np.ndarray, times: Callable[..., np.ndarray] = np.matmul) -> np.ndarray:
     """Multiply by pairs, later steps on the left."""
     while len(matrices) > 1:
         paired = len(matrices) // 2 * 2
-        matrices = np.concatenate([matrices[1:paired:2] @ matrices[:paired:2], matrices[paired:]])
+        pairs = times(matrices[1:paired:2], matrices[:paired:2])
+        matrices = np.concatenate([pairs, matrices[paired:]])
     return matrices[0]

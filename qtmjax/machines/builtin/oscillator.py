@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex
 
 from qtmjax.machines.base import HeatFlux, Machine, State, fixed
 from qtmjax.machines.builtin.relaxation import rotation
+from qtmjax.machines.counting import Noise
 from qtmjax.support import checks, pytrees
 
 
@@ -57,15 +58,8 @@ class OscillatorEngine(Machine):
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
         """The energy relaxes. The Lagrangian and the correlation turn at 2ω while they shrink."""
         omega = self.omega0 * u
-        q2, p2, qp = state
-        # Energies are in units of ω here, since ω² could leave the range of float32.
-        energy, lagrangian = (p2 / omega + omega * q2) / 2, (p2 / omega - omega * q2) / 2
-        correlation = qp / 2
-
-        rate = contact[0] * self.gamma_hot + contact[1] * self.gamma_cold
-        beta = jnp.where(contact[0] > 0, self.beta_hot, self.beta_cold)
-        relaxed = -jnp.expm1(-rate * dt)
-        heat = relaxed * (_thermal_energy(omega, beta) - energy)
+        energy, lagrangian, correlation = _modes(state, omega)
+        relaxed, heat = self._relaxation(energy, omega, contact, dt)
         energy += heat
 
         cos, sin = ((1 - relaxed) * part for part in rotation(2 * omega * dt))
@@ -73,8 +67,32 @@ class OscillatorEngine(Machine):
             cos * lagrangian - sin * correlation,
             sin * lagrangian + cos * correlation,
         )
-        moments = (energy - lagrangian) / omega, (energy + lagrangian) * omega, 2 * correlation
-        return jnp.stack(moments), contact * heat * omega / dt
+        return _moments(energy, lagrangian, correlation, omega), contact * heat * omega / dt
+
+    def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
+        """The heat of a step is its change of energy, whose covariances follow by Wick's theorem.
+
+        With E, L and C the three modes: Var E = E² + L² + C² - 1/4, and Cov(E, L) = 2 E L.
+        """
+        omega = self.omega0 * u
+        energy, lagrangian, correlation = _modes(state, omega)
+        relaxed, heat = self._relaxation(energy, omega, contact, dt)
+        squeezing = lagrangian**2 + correlation**2
+        forgotten = relaxed * (energy**2 + squeezing - 0.25)  # of Var E
+        gained = heat * (2 * energy + heat) - relaxed * (2 - relaxed) * squeezing  # by Var E
+
+        _, lagrangian, correlation = _modes(self.evolve(state, u, contact, dt)[0], omega)
+        with_modes = gained + forgotten, 2 * heat * lagrangian, 2 * heat * correlation
+        return Noise(omega * _moments(*with_modes, omega), omega**2 * (gained + 2 * forgotten))
+
+    def _relaxation(
+        self, energy: Array, omega: Any, contact: Array, dt: Any
+    ) -> tuple[Array, Array]:
+        """Return the share of the way to equilibrium that a step goes, and its heat over ω."""
+        rate = contact[0] * self.gamma_hot + contact[1] * self.gamma_cold
+        beta = jnp.where(contact[0] > 0, self.beta_hot, self.beta_cold)
+        relaxed = -jnp.expm1(-rate * dt)
+        return relaxed, relaxed * (_thermal_energy(omega, beta) - energy)
 
     def density_matrix(
         self, state: State, size: int = 40, u: Any = 1.0
@@ -104,6 +122,18 @@ class OscillatorEngine(Machine):
         thermal = jnp.cumprod(jnp.where(level > 0, 1 - (n + 1) / d, 1.0))
         rho = jnp.matmul(squeeze * thermal[None], squeeze.conj().T, precision="highest")
         return rho / jnp.sqrt(d)
+
+
+def _modes(state: State, omega: Any) -> tuple[Array, Array, Array]:
+    """Return the energy, the Lagrangian and the correlation over ω: ω² could leave float32."""
+    q2, p2, qp = state
+    return (p2 / omega + omega * q2) / 2, (p2 / omega - omega * q2) / 2, qp / 2
+
+
+def _moments(energy: Array, lagrangian: Array, correlation: Array, omega: Any) -> State:
+    """The inverse of `_modes`."""
+    moments = (energy - lagrangian) / omega, (energy + lagrangian) * omega, 2 * correlation
+    return jnp.stack(moments)
 
 
 def _thermal_energy(omega: Any, beta: Any) -> Array:

@@ -9,6 +9,8 @@ from jaxtyping import Array, Complex
 
 from qtmjax.machines.base import HeatFlux, Machine, State, fixed
 from qtmjax.machines.builtin.relaxation import relax, rotation, x_coth_x
+from qtmjax.machines.builtin.telegraph import Jumps, telegraph_noise
+from qtmjax.machines.counting import Noise
 from qtmjax.support import pytrees
 
 
@@ -113,6 +115,20 @@ class QubitFridge(Machine):
 
         heat_flux = gap / 2 * jnp.stack([hot * mean - hot_bias, cold * mean - cold_bias])
         return jnp.stack([nx * along + nz * across, y, nz * along - nx * across]), heat_flux
+
+    def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
+        """Along the field the qubit is two levels. Across it, only runs with no jump remain."""
+        gap, nx, nz = self.field(u)
+        axis = jnp.stack([nx, jnp.zeros_like(nx), nz])
+        hot, cold = (Jumps((r - bias) / 2, (r + bias) / 2) for r, bias in self.couplings(u))
+        both = Jumps(hot.up + cold.up, hot.down + cold.down)
+        with_excited, variance = telegraph_noise(
+            (1 - (axis * state).sum()) / 2, gap, both, cold, dt
+        )
+
+        later, (_, j_cold) = self.evolve(state, u, contact, dt)
+        across = later - (axis * later).sum() * axis
+        return Noise(-2 * with_excited * axis - j_cold * dt * across, variance)
 
 
 def _shares(a: Any, b: Any) -> tuple[Array, Array, Array]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from qtmjax.machines.base import HeatFlux, Machine, State, fixed
+from qtmjax.machines.builtin.telegraph import Jumps, telegraph_noise
+from qtmjax.machines.counting import Noise
 from qtmjax.support import pytrees
 
 
@@ -48,11 +50,20 @@ class TwoLevelEngine(Machine):
 
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
         """The population relaxes to the Fermi value of the bath in contact."""
-        gap = self.e0 * u
-        rate = contact[0] * self.gamma_hot + contact[1] * self.gamma_cold
-        beta = jnp.where(contact[0] > 0, self.beta_hot, self.beta_cold)
+        gap, (rate, beta) = self.e0 * u, self._bath(contact)
         change = -jnp.expm1(-rate * dt) * (jax.nn.sigmoid(-beta * gap) - state)
         return state + change, contact * gap * change / dt
+
+    def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
+        gap, (rate, beta) = self.e0 * u, self._bath(contact)
+        jumps = Jumps(rate * jax.nn.sigmoid(-beta * gap), rate * jax.nn.sigmoid(beta * gap))
+        covariance, variance = telegraph_noise(state[0], gap, jumps, jumps, dt)
+        return Noise(covariance[None], variance)
+
+    def _bath(self, contact: Array) -> tuple[Array, Array]:
+        """Return the rate and the inverse temperature of the bath in contact."""
+        rate = contact[0] * self.gamma_hot + contact[1] * self.gamma_cold
+        return rate, jnp.where(contact[0] > 0, self.beta_hot, self.beta_cold)
 
 
 pytrees.register(TwoLevelEngine, static=("mode", "switchable"))

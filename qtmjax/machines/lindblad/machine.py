@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from qtmjax.machines.base import HeatFlux, Machine, State
-from qtmjax.machines.lindblad import batches, forms, master_equation, tabulated
+from qtmjax.machines.counting import CountedPeriod
+from qtmjax.machines.lindblad import batches, counting, forms, master_equation, tabulated
 from qtmjax.machines.lindblad.master_equation import Matrix
 from qtmjax.machines.lindblad.model import Model
 from qtmjax.machines.lindblad.operators import COUPLED, Operators, active, sample_points
@@ -151,10 +152,16 @@ class Lindblad(Machine):
         return master_equation.step_map(operators, contact, self.dt if dt is None else dt)
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:
+        return self._model.period_map(self.terms(), *self._as_applied(u, bath), dt)
+
+    def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
+        return counting.counted_period(self._model, self.terms(), *self._as_applied(u, bath), dt)
+
+    def _as_applied(self, u: np.ndarray, bath: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the controls, and a row for each step of whether (hot, cold) are in contact."""
         contact = (bath[:, None] == np.arange(2)) | (not self.switchable)
         # A stored control may lie just outside the range, where a square root has no value.
-        inside = u.reshape(len(u), *self.control_shape).clip(self.u_min, self.u_max)
-        return self._model.period_map(self.terms(), inside, contact, dt)
+        return u.reshape(len(u), *self.control_shape).clip(self.u_min, self.u_max), contact
 
     @property
     def step_cost(self) -> float:

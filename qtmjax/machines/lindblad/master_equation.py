@@ -67,12 +67,18 @@ def _heat_operator(h: Any, jumps: Any) -> Any:
 
 def _rates(drift: Any, jumps: Any, heats: list[Any]) -> Rates:
     """Return the rates of dρ/dt = drift ρ + ρ drift† + Σ A ρ A†, and the means of `heats`."""
-    xp, (*batch, _, levels) = _library(drift), drift.shape
-    one = xp.broadcast_to(xp.eye(levels, dtype=drift.dtype), drift.shape)
+    xp = _library(drift)
+    one = xp.broadcast_to(xp.eye(drift.shape[-1], dtype=drift.dtype), drift.shape)
     left, right = (
-        xp.concatenate([jumps, xp.stack(pair, -3)], -3).reshape(*batch, -1, levels**2)
-        for pair in ((drift, one), (one, drift))
+        xp.concatenate([jumps, xp.stack(pair, -3)], -3) for pair in ((drift, one), (one, drift))
     )
+    return rates_of_sum(left, right, heats)
+
+
+def rates_of_sum(left: Any, right: Any, heats: list[Any]) -> Rates:
+    """Return the rates of dρ/dt = Σ left ρ right†, which is Hermitian, and the means of `heats`."""
+    xp, (*batch, terms, _, levels) = _library(left), left.shape
+    left, right = (side.reshape(*batch, terms, levels**2) for side in (left, right))
     action = (left.mT @ right.conj()).reshape(*batch, *[levels] * 4).swapaxes(-3, -2)
     changes = (action.real + action.imag.mT).reshape(*batch, levels**2, -1)[..., 1:, :]
     fluxes = xp.stack([(heat.real + heat.imag).reshape(*batch, -1) for heat in heats], -2)

@@ -12,6 +12,7 @@ from qtmjax.machines.lindblad import master_equation
 from qtmjax.machines.lindblad.master_equation import Rates
 from qtmjax.machines.lindblad.operators import Operators, active, sample_points
 from qtmjax.machines.lindblad.subspace import LeakError, Subspace
+from qtmjax.machines.lindblad.traced import Triple
 from qtmjax.terms import Terms
 
 Result = TypeVar("Result")
@@ -82,6 +83,17 @@ class Model:
                 controls += leak.args
         return work(Subspace.whole(len(self.start)))
 
+    def coupled_operators(
+        self, u: np.ndarray, contact: np.ndarray
+    ) -> Iterator[tuple[slice, Triple]]:
+        """Yield parts of the steps, each with its Hamiltonians and the jumps that act in it."""
+        for steps, (h, *baths) in self.operators.blocks(u):
+            hot, cold = (
+                active(active(jumps) * contact[steps, i, None, None, None])
+                for i, jumps in enumerate(baths)
+            )
+            yield steps, (h, hot, cold)
+
     def period_map(
         self, terms: Terms, u: np.ndarray, contact: np.ndarray, dt: np.ndarray
     ) -> period.Period:
@@ -91,12 +103,8 @@ class Model:
             turns = []
 
             def blocks() -> Iterator[np.ndarray]:
-                for steps, (h, *baths) in self.operators.blocks(u):
-                    coupled = (
-                        active(active(jumps) * contact[steps, i, None, None, None])
-                        for i, jumps in enumerate(baths)
-                    )
-                    rates = _restricted(space, master_equation.rates(h, *coupled), u[steps])
+                for steps, operators in self.coupled_operators(u, contact):
+                    rates = _restricted(space, master_equation.rates(*operators), u[steps])
                     rates[:, :-2] *= dt[steps, None, None]
                     turns.append(np.abs(rates[:, :-2]).max((1, 2)).sum())
                     yield master_equation.increment(rates) + master_equation.unchanged(space.size)

@@ -45,9 +45,7 @@ class Subspace:
 
         With `all_seen` it gives the state itself too.
         """
-        links = np.any([rates[:-2] != 0 for rates in samples], axis=0)
-        support = _connected((start != 0) | links[:, -1], links[:, :-1])
-        support[0] |= not support.any()  # a state needs at least one coordinate
+        support = support_of(start, np.any([rates[:-2] != 0 for rates in samples], axis=0))
         samples = [_on_support(support, rates[None])[0] for rates in samples]
         units = [min(np.abs(rates[:-2]).max(), fastest) or 1 for rates in samples]
         fluxes = np.vstack([r[-2:, :-1] / (np.abs(r[-2:]).max() or 1) for r in samples])
@@ -88,6 +86,13 @@ class Subspace:
         if leaks.any():
             raise LeakError(leaks.argmax())
         return np.concatenate([inside, fluxes], axis=1)
+
+
+def support_of(start: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Return which numbers of the state ever leave zero, where `links` marks the nonzero rates."""
+    support = _connected((start != 0) | links[:, -1], links[:, :-1])
+    support[0] |= not support.any()  # a state needs at least one coordinate
+    return support
 
 
 def _connected(found: np.ndarray, links: np.ndarray) -> np.ndarray:
