@@ -21,6 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="C",
         help="the weight in the return (default: %(default)g)",
     )
+    parser.add_argument(
+        "--no-variance",
+        dest="variance",
+        action="store_false",
+        help="leave out the power's fluctuations, which are slow to count for many levels",
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -35,11 +41,17 @@ def run(parsed: argparse.Namespace) -> None:
     machine = common.machine_of(parsed, config).machine
     cycle = read_cycle(parsed.cycle, machine)
     machine = with_scales(machine)
-    scores = evaluate(machine, cycle, parsed.weight).as_dict()
-    scores |= {"c": parsed.weight, "p0": machine.p0, "sigma0": machine.sigma0}
+    score = evaluate(machine, cycle, parsed.weight)
+    scores = score.as_dict() | {"c": parsed.weight, "p0": machine.p0, "sigma0": machine.sigma0}
+    why_none = {"efficiency": f"this cycle makes no {machine.mode}"}
+    if parsed.variance:
+        scores |= {name: score[name] for name in ("power_variance", "uncertainty_ratio")}
+        why_none["power_variance"] = score.variance_note
+        why_none["uncertainty_ratio"] = "it needs a positive variance and entropy production"
     if parsed.json:
-        print(json.dumps(scores))
+        note = why_none.get("power_variance")
+        print(json.dumps(scores | ({"variance_note": note} if note else {})))
         return
     for name, value in scores.items():
-        shown = f"none: this cycle makes no {machine.mode}" if value is None else f"{value:.8g}"
+        shown = f"none: {why_none[name]}" if value is None else f"{value:.8g}"
         print(f"{name:20}{shown}")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qtmjax.machines.base import Machine
+from qtmjax.machines.period import Period
 from qtmjax.support.checks import NoLimitCycleError
 
 ROUND_OFF = 8 * np.finfo(float).eps  # of each number in the map of a step
@@ -24,13 +25,33 @@ class LimitCycle(NamedTuple):
     remembers_start: bool
 
 
+class Settled(NamedTuple):
+    state: np.ndarray
+    system: np.ndarray  # 1 less the linear part of the period, made invertible by adding the next
+    conserved: np.ndarray  # the projector onto the states that a period keeps
+    rounding: float  # a weaker damping than this counts as none
+
+
 def limit_cycle(machine: Machine, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> LimitCycle:
     """Return the state that the period leaves unchanged, and the heat fluxes from there."""
     period = machine.period_map(u, bath, dt)
     (moves, shift), (shows, offset) = (
         (rows[:, :-1], rows[:, -1]) for rows in np.split(period.step_map, [-2])
     )
-    finite, n = np.isfinite(period.step_map).all(), len(moves)
+    (state, system, conserved, _), n = settled(period), len(moves)
+    sensitivity = np.abs(np.linalg.solve(system.T, shows.T).T) + np.abs(shows)
+    sizes = np.abs(moves) @ np.abs(state) + np.abs(shift) + np.abs(state)
+    error = ROUND_OFF * (sensitivity @ sizes + np.abs(offset))
+    remembers = period.conserves or bool(conserved.any())
+    return LimitCycle(
+        state, shows @ state + offset, error * len(u), error * n * period.roundings, remembers
+    )
+
+
+def settled(period: Period) -> Settled:
+    """Return where the state ends up as the period repeats, or raise `NoLimitCycleError`."""
+    finite, n = np.isfinite(period.step_map).all(), period.step_map.shape[1] - 1
+    moves, shift = period.step_map[:n, :n], period.step_map[:n, n]
     survival = np.abs(np.linalg.eigvals(moves)) if finite else np.array([np.inf])
     rounding = np.clip(ROUND_OFF * period.roundings, LEAST_DAMPING, SURE_DAMPING)
 
@@ -51,13 +72,7 @@ def limit_cycle(machine: Machine, u: np.ndarray, bath: np.ndarray, dt: np.ndarra
     # Conserved quantities keep their first values. What turns for ever undamped averages out.
     system = np.eye(n) - moves + conserved
     state = np.linalg.solve(system, shift + conserved @ start)
-    sensitivity = np.abs(np.linalg.solve(system.T, shows.T).T) + np.abs(shows)
-    sizes = np.abs(moves) @ np.abs(state) + np.abs(shift) + np.abs(state)
-    error = ROUND_OFF * (sensitivity @ sizes + np.abs(offset))
-    remembers = period.conserves or bool(conserved.any())
-    return LimitCycle(
-        state, shows @ state + offset, error * len(u), error * n * period.roundings, remembers
-    )
+    return Settled(state, system, conserved, rounding)
 
 
 def _onto_conserved(damping: np.ndarray, rounding: float) -> np.ndarray:

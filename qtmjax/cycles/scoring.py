@@ -4,11 +4,13 @@ import dataclasses
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from qtmjax.cycles.cycle import Cycle
+from qtmjax.cycles.fluctuations import Variance, power_variance
 from qtmjax.cycles.limit_cycle import LimitCycle, limit_cycle
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
@@ -20,6 +22,7 @@ from qtmjax.terms import OBJECTIVES, Terms, prices, scales_of
 # `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
 # below this share both of p0 and of the cold temperature over dt: either alone may be too large.
 ROUNDING = 1e-13
+NOT_STORED = Variance(None, "it was not stored: evaluate the cycle on its machine")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,6 +33,10 @@ class Score:
     j_cold: float
     c: float
     machine: Terms = dataclasses.field(compare=False)
+    # Counting costs more than the means do, so it waits until the variance is first read.
+    _variance: Variance | Callable[[], Variance] = dataclasses.field(
+        default=NOT_STORED, compare=False
+    )
 
     @property
     def power(self) -> float:
@@ -54,6 +61,27 @@ class Score:
         """The COP for a refrigerator. None where the machine does not work as what it is."""
         supplied = self.j_hot if self.machine.mode == "engine" else -self.j_hot - self.j_cold
         return self.power / supplied if min(self.power, supplied) > self._least_flux else None
+
+    @property
+    def power_variance(self) -> float | None:
+        """The long-time limit of Var(W) / t. W is the work, or a refrigerator's cold heat."""
+        return self._counted().value
+
+    @property
+    def variance_note(self) -> str:
+        """Why `power_variance` is None, if it is."""
+        return self._counted().note
+
+    @property
+    def uncertainty_ratio(self) -> float | None:
+        """2 P² / (Σ variance), where both are positive. A classical steady state has at most 1."""
+        variance, entropy = self.power_variance, self.entropy_production
+        return 2 * self.power**2 / (entropy * variance) if variance and entropy > 0 else None
+
+    def _counted(self) -> Variance:
+        variance = self._variance() if callable(self._variance) else self._variance
+        object.__setattr__(self, "_variance", variance)
+        return variance
 
     @functools.cached_property
     def weighted_return(self) -> float:
@@ -86,14 +114,16 @@ def evaluate(machine: Machine | Noisy, cycle: Cycle, c: float = defaults.WEIGHT)
         raise InputError(f"expected a qtmjax.Cycle, got {type(cycle).__name__}")
     c = checks.number("the weight c", c, least=0, most=1)
     cycle.require_fit(machine)
-    found = limit_cycle(machine, cycle.u, cycle.bath_indices(), cycle.durations(machine))
+    steps = cycle.u.copy(), cycle.bath_indices(), cycle.durations(machine).copy()
+    found = limit_cycle(machine, *steps)
     if found.remembers_start and not machine.start_was_given:
         warnings.warn(
             f"{machine.name} has a dark state or a conserved quantity, so the score depends on "
             "its initial state: equilibrium with the cold bath at u_min, unless you give rho0",
             stacklevel=2,
         )
-    return Score(*_without_round_off(machine, cycle, found), c, machine)
+    variance = functools.partial(power_variance, machine, *steps)
+    return Score(*_without_round_off(machine, cycle, found), c, machine, variance)
 
 
 def _without_round_off(machine: Terms, cycle: Cycle, found: LimitCycle) -> tuple[float, float]:

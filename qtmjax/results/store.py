@@ -8,7 +8,8 @@ from typing import Any
 
 from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.scoring import Score
+from qtmjax.cycles.fluctuations import Variance
+from qtmjax.cycles.scoring import NOT_STORED, Score
 from qtmjax.files import arrays, atomic
 from qtmjax.results import agent as agents
 from qtmjax.results.points import METHODS, Point
@@ -22,8 +23,22 @@ def _entry(point: Point) -> dict[str, Any]:
     if point.note:
         entry["note"] = point.note
     if point.score and point.cycle:
-        entry |= point.score.as_dict() | point.cycle.as_dict()
+        entry |= point.score.as_dict() | _fluctuations(point.score) | point.cycle.as_dict()
     return entry
+
+
+def _fluctuations(score: Score) -> dict[str, Any]:
+    """Return them if they have been counted already. Saving must not make a sweep slower."""
+    if callable(score._variance) or score._variance == NOT_STORED:
+        return {}
+    entry = {name: score[name] for name in ("power_variance", "uncertainty_ratio")}
+    return entry | ({"variance_note": score.variance_note} if score.variance_note else {})
+
+
+def _variance(entry: dict[str, Any]) -> Variance:
+    if "power_variance" not in entry:
+        return NOT_STORED
+    return Variance(entry["power_variance"], entry.get("variance_note", ""))
 
 
 def _cycle_file(point: Point) -> str:
@@ -98,7 +113,7 @@ def read(directory: Path) -> Record:
             cycle = score = None
             if "u" in entry:
                 cycle = Cycle(entry["u"], entry.get("bath"), entry.get("dt"))
-                score = Score(entry["j_hot"], entry["j_cold"], entry["c"], terms)
+                score = Score(entry["j_hot"], entry["j_cold"], entry["c"], terms, _variance(entry))
             labels = METHODS[METHODS.index(entry["method"])], float(entry["c"]), int(entry["seed"])
             return Point(*labels, cycle, score, entry["status"], entry.get("note", ""))
 

@@ -6,10 +6,12 @@ import pytest
 
 import qtmjax
 from qtmjax.api.common import front_of
+from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import Score
 from qtmjax.files.arrays import FORMAT
-from qtmjax.results import statistics
+from qtmjax.results import statistics, store
 from qtmjax.results.points import Point, scored
+from tests.support import ROOT
 
 ENGINE = qtmjax.TwoLevelEngine()
 GOOD, BAD = (qtmjax.Cycle(u, ["hot", "cold"]) for u in ([0.81, 0.57], [0.4, 0.9]))
@@ -56,3 +58,30 @@ def test_a_newer_format_is_refused(front, tmp_path):
     (tmp_path / "cycles.json").write_text(json.dumps({"format": FORMAT + 1}))
     with pytest.raises(qtmjax.InputError, match="upgrade qtmjax"):
         qtmjax.load(tmp_path)
+
+
+def test_scoring_showing_and_saving_a_front_count_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(qtmjax.TwoLevelEngine, "counted_period", lambda *_: pytest.fail("counted"))
+    again = front_of(ENGINE, scored(ENGINE, "sac", 0, [(1.0, GOOD)]), {})
+    repr(again), again.to_xarray(), again.hypervolume(), store.write(again, tmp_path)
+    assert "variance" not in (tmp_path / "cycles.json").read_text()
+
+
+def test_a_variance_that_was_read_is_stored_and_so_is_the_reason_for_none(front, tmp_path):
+    good, bad, *_ = front.points
+    uncountable = dataclasses.replace(good.score, _variance=Variance(None, "a reason"))
+    points = good, bad, dataclasses.replace(good, seed=2, score=uncountable)
+    expected = good.score.power_variance, good.score.uncertainty_ratio
+    store.write(dataclasses.replace(front, points=points), tmp_path)
+    store.write(qtmjax.load(tmp_path), tmp_path)
+    read, unread, none = (point.score for point in qtmjax.load(tmp_path).points)
+    assert (read.power_variance, read.uncertainty_ratio) == expected > (0, 0)
+    assert unread.power_variance is None and "not stored" in unread.variance_note
+    assert (none.power_variance, none.variance_note) == (None, "a reason")
+
+
+def test_results_of_format_1_have_no_variance():
+    score = qtmjax.load(ROOT / "tests/stored/format-1/results").summary()[-1].best.score
+    assert score.power > 0
+    assert (score.power_variance, score.uncertainty_ratio) == (None, None)
+    assert "evaluate the cycle" in score.variance_note
