@@ -16,9 +16,10 @@ from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
 
-def baseline_points(machine: Machine, weights: tuple[float, ...]) -> list[Point]:
+def baseline_points(
+    machine: Machine, weights: tuple[float, ...], found: baselines.Tuned
+) -> list[Point]:
     """Return the scored baseline, or nothing for a machine that has none."""
-    found = baselines.tuned_baseline(machine, weights)
     return scored(machine, found[0], 0, zip(weights, found[1], strict=True)) if found else []
 
 
@@ -41,6 +42,5 @@ def baseline(
             "c": list(weights),
             **common.environment(jax.local_devices(backend="cpu")[:1]),
         }
-        return common.written(
-            common.front_of(machine, baseline_points(machine, weights), run), directory
-        )
+        points = baseline_points(machine, weights, baselines.tuned_baseline(machine, weights))
+        return common.written(common.front_of(machine, points, run), directory)

@@ -15,6 +15,7 @@ from qtmjax.api.common import front_of
 from qtmjax.api.front import Front
 from qtmjax.api.preparation import Preparation
 from qtmjax.api.request import Request
+from qtmjax.cycles.baselines import Tuned
 from qtmjax.cycles.cycle import from_candidate
 from qtmjax.machines.base import Machine
 from qtmjax.machines.surveying import with_measured_scales
@@ -56,12 +57,14 @@ class Harvest:
             for own, median in zip(agent_cycles, refined_cycles, strict=True):
                 own[self.at_median] = median[self.at_median]
 
-    def front(self, request: Request, index: int, notes: dict[str, Any], start: float) -> Front:
+    def front(
+        self, request: Request, index: int, baseline: Tuned, notes: dict[str, Any], start: float
+    ) -> Front:
         """Return the front of one machine of the request. `start` is when the sweep began."""
         each = len(self.tasks) // len(request.members)
         rows = range(index * each, (index + 1) * each)
         machine = with_measured_scales(request.members[index].machine, self.scales[rows[0]])
-        points, doubts = baseline_points(machine, request.weights), []
+        points, doubts = baseline_points(machine, request.weights, baseline), []
         for row in rows:
             points += (found := self.points(machine, row))
             label = f"seed {found[0].seed}: " * (len(request.seeds) > 1)

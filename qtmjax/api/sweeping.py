@@ -17,6 +17,7 @@ from qtmjax.api.harvest import Harvest
 from qtmjax.api.preparation import Preparation, prepared
 from qtmjax.api.request import Request
 from qtmjax.api.scan import folder_name
+from qtmjax.cycles.baselines import tuned_baseline
 from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.machines.base import Machine
@@ -77,12 +78,18 @@ def carry_out(
             common.say(line, shown)
         request.noisy.machine.warn_of_paper_scales()
         enlarger = Enlarger(request.settings, request.given)
-        drive(trainer, checkpoints, progress=shown, enlarger=enlarger, noisy=noisy)
+        tuning = [
+            functools.partial(tuned_baseline, machine, request.weights)
+            for machine in preparation.machines
+        ]
+        baselines = drive(
+            trainer, checkpoints, progress=shown, enlarger=enlarger, noisy=noisy, meanwhile=tuning
+        )
 
         harvest = Harvest(trainer, preparation, noisy=noisy)
         notes = {"command": "sweep", **record, "asked": record["settings"]}
         notes |= common.environment(used)
-        fronts = [harvest.front(request, i, notes, start) for i in range(len(folders))]
+        fronts = [harvest.front(request, i, each, notes, start) for i, each in enumerate(baselines)]
         for front, folder in zip(fronts, folders, strict=True):
             common.written(front, folder)
         if checkpoints and devices.is_leader():

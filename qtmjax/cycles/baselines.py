@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import optimize
 
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import evaluate
@@ -12,6 +11,8 @@ from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
 from qtmjax.support.checks import NoLimitCycleError
 from qtmjax.terms import OBJECTIVES, prices, scales_of
+
+Tuned = tuple[str, list[Cycle]] | None
 
 TRAPEZOID_SAMPLES = 1024
 RAMP_SAMPLES = 64
@@ -63,6 +64,7 @@ def _tuned(
 
     Quantum friction makes the return oscillate with the durations, so one start is not enough.
     """
+    from scipy import optimize  # it takes a second, for which a sweep need not wait
 
     def objectives(logs: np.ndarray) -> np.ndarray:
         try:
@@ -94,7 +96,7 @@ def _tuned(
     return [family(trials[0] * np.exp(polished(c, 2))) for c in weights]
 
 
-def tuned_baseline(machine: Machine, weights: Sequence[float]) -> tuple[str, list[Cycle]] | None:
+def tuned_baseline(machine: Machine, weights: Sequence[float]) -> Tuned:
     """Return the machine's baseline by name, with its best cycle at each weight, if it has one."""
     if isinstance(machine, QubitFridge):
         omegas = (

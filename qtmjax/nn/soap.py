@@ -74,7 +74,7 @@ def scale_by_matmul_soap(
 ) -> optax.GradientTransformationExtraArgs:
     """The same in a few batched matmuls, with no solver and no branch to hold an accelerator up.
 
-    The layers are padded to one square size and stacked, and the bases turn a little in each update.
+    The layers are padded to one square size and stacked. The bases turn a little in each update.
     """
 
     def stacked(tree: Any) -> Array:

@@ -1,7 +1,7 @@
 """Affine steps in parallel over time, which is what an accelerator wants.
 
 Two steps in a row are again a step. Joined in pairs, level by level, a sequence takes as many
-operations in turn as the logarithm of its length. A CPU is a few times faster step by step.
+operations in turn as the logarithm of its length. A CPU is faster step by step.
 """
 
 import jax

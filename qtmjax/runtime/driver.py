@@ -1,7 +1,12 @@
 """The host loop: progress, checkpoints and signals, which all live between the stages."""
 
+import contextlib
+import operator
 import signal
 import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -36,6 +41,15 @@ def progress_bar(total: float, shown: bool, done: float = 0) -> tqdm:
     )
 
 
+@contextlib.contextmanager
+def _spare_core() -> Iterator[futures.Executor]:
+    pool = futures.ThreadPoolExecutor(1, "qtmjax-spare")
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def drive(
     trainer: Trainer,
     checkpoints: Checkpoints | None,
@@ -43,8 +57,13 @@ def drive(
     progress: bool,
     enlarger: Enlarger | None = None,
     noisy: bool = False,
-) -> None:
-    """Carry the trainer to the end of its programme, which the `enlarger` may lengthen."""
+    meanwhile: Sequence[Callable[[], Any]] = (),
+) -> list[Any]:
+    """Carry the trainer to the end of its programme, which the `enlarger` may lengthen.
+
+    Return the results of the jobs in `meanwhile`. They start with the training, as until then
+    every core has something to compile.
+    """
 
     def time_of(stage: Stage) -> int:
         return round(stage.cost + stage.machine_steps * trainer.step_cost / UPDATE_MICROSECONDS)
@@ -59,7 +78,13 @@ def drive(
         return enlarger.next_legs(done, found, finished=trainer.done)
 
     bar = progress_bar(cost(), progress, cost(trainer.position))
-    with signals.collected(checkpoints is not None) as received, trainer.compiling_ahead(), bar:
+    results: Iterator[Any] | None = None
+    with (
+        signals.collected(checkpoints is not None) as received,
+        trainer.compiling_ahead(),
+        _spare_core() as spare,
+        bar,
+    ):
         while not trainer.done:
             bar.set_description_str(trainer.stages[trainer.position].phase, refresh=False)
             waited = trainer.seconds["compiling"]
@@ -67,6 +92,7 @@ def drive(
             if progress:  # compiling happens once, so it must not count towards the time left
                 bar.last_print_t += trainer.seconds["compiling"] - waited
             if isinstance(report, loop.Report):
+                results = results or spare.map(operator.call, meanwhile)
                 finite = report.returns[np.isfinite(report.returns)]
                 mean = f"{finite.mean():.3f}" if finite.size else "diverged"
                 bar.set_postfix_str(f"mean return in training {mean}", refresh=False)
@@ -83,3 +109,4 @@ def drive(
                     state = "with a checkpoint" if saved else "without a new checkpoint"
                     message = f"stopped {state}; the same command with --resume goes on"
                     raise Interrupted(message, received[0] if received else signal.SIGTERM)
+        return list(results or map(operator.call, meanwhile))
