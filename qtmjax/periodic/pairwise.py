@@ -12,7 +12,7 @@ from qtmjax.periodic import affine
 
 Pairs = list[tuple[Array, Array]]  # the first and second maps of each level, from the coarsest
 
-RUNAWAY = 1e6  # an entry beyond this belongs to steps that diverge; it is only kept finite
+RUNAWAY = 1e9  # a number beyond this belongs to steps that diverge; it is only kept finite
 
 
 def _joined(step_maps: Array) -> tuple[affine.StepMap, Pairs]:
@@ -36,7 +36,8 @@ def _before_each(levels: Pairs, start: Array) -> Array:
     before = start[None]
     for first, second in levels:
         moves = first[: len(second), ..., : start.shape[-1], :]
-        before = _interleaved(before, affine.apply(moves, before[: len(second)])[0])
+        between = affine.apply(moves, before[: len(second)])[0].clip(-RUNAWAY, RUNAWAY)
+        before = _interleaved(before, between)
     return before
 
 

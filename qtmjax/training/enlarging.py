@@ -79,7 +79,8 @@ class Enlarger:
         if "training.steps" not in self.given and (trails or nothing_works):
             rivals = RIVALS * (settings.agent.critic == "lookahead")
             steps = math.ceil(MORE_STEPS * t.steps)
-            wanted = {"agent.rivals": rivals, "agent.twins": 2, "training.steps": steps}
+            cautious = {f"agent.{name}": getattr(self.asked.agent, name) for name in sizing.BOLD}
+            wanted = {"agent.rivals": rivals, "training.steps": steps, **cautious}
             why = f"reached {share:.0%} of the best measured, and {worst:.0%} at its worst weight"
             why = "found nothing" if nothing_works else why
             yield [Leg("training", self._with(settings, wanted), f"a new agent: the last {why}")]

@@ -20,6 +20,10 @@ LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 WITH_BATHS = 4 / 3  # times the steps: a policy takes longer to learn when to switch
 STEPS_IN_A_TRIAL = 1250  # of training; the policy's periods vary by percents from one to the next
 
+# An agent that clean readings keep in check needs less caution: it trains a quarter faster with one
+# critic, and ends closer to the lowest weights' cycles if it hardly leans.
+BOLD = {"twins": 1, "lean": 0.01}
+
 
 def with_open(settings: Settings, given: Given, wanted: dict[str, Any]) -> Settings:
     """Return the settings with those of `wanted` that the user did not give."""
@@ -99,8 +103,8 @@ def sized(
             "training.environments": environments,
             "training.replay": max(t.replay * t.environments // environments, 2 * run),
         }
-        if m.plays == 1:  # clean readings check a critic's optimism, which is all that a twin does
-            wanted["agent.twins"] = 1
+        if m.plays == 1:
+            wanted |= {f"agent.{name}": value for name, value in BOLD.items()}
     return with_open(settings, given, wanted)
 
 

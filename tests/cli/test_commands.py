@@ -5,10 +5,12 @@ import shutil
 import jax
 import pytest
 
+import qtmjax
 from qtmjax.api import bench
 from qtmjax.cli.main import main
 from qtmjax.files.directory import claimed
-from tests.support import SMALL_SWEEP, TWO_LEVEL_OPTIMUM
+from qtmjax.training import presets
+from tests.support import SMALL, SMALL_SWEEP, TWO_LEVEL_OPTIMUM
 
 shares_the_small_run = pytest.mark.xdist_group("small")
 
@@ -157,8 +159,14 @@ def test_report_draws_everything_again(small_run, tmp_path, capsys):
 def test_bench_reports_rates_with_their_spread(monkeypatch, capsys):
     monkeypatch.setattr(bench, "ENVIRONMENTS", (1000,))
     monkeypatch.setattr(bench, "PRESETS", ())
+    monkeypatch.setattr(bench, "STAGED_PRESETS", ("quick",))
+    monkeypatch.setattr(bench, "QubitFridge", qtmjax.TwoLevelEngine)
+    monkeypatch.setitem(presets.PRESETS, "quick", SMALL)
     assert main(["bench", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     rates = report["machine_steps"][0]["steps_per_second"]
     assert 0 < rates["min"] <= rates["median"] <= rates["max"]
     assert "oscillator-engine" in bench.as_text(report)
+    seconds = report["stages"][0]["seconds"]
+    assert {"fit_filter", "train", "search_filter"} < seconds.keys()
+    assert min(seconds.values()) > 0

@@ -1,11 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from qtmjax.nn import descent
+from qtmjax.nn.soap import _turned
 
 
-def test_soap_is_ten_times_closer_than_adam_on_an_ill_conditioned_fit():
+@pytest.mark.parametrize("soap", ["soap", "soap-matmul"])
+def test_soap_is_ten_times_closer_than_adam_on_an_ill_conditioned_fit(soap):
     rng = np.random.default_rng(0)
     inputs = (
         rng.normal(size=(200, 6))
@@ -25,4 +28,16 @@ def test_soap_is_ten_times_closer_than_adam_on_an_ill_conditioned_fit():
         start = descent.trainable({"kernel": jnp.zeros((6, 2)), "bias": jnp.zeros(2)}, optimizer)
         return loss(jax.lax.scan(step, start, jnp.arange(300))[0].params)
 
-    assert final_loss("soap") < final_loss("adam") / 10
+    assert final_loss(soap) < final_loss("adam") / 10
+
+
+def test_matmuls_alone_find_the_eigenbasis_of_a_padded_covariance():
+    rng = np.random.default_rng(0)
+    variances = np.geomspace(1e-3, 1, 24)
+    axes = np.linalg.qr(rng.normal(size=(24, 24)))[0]
+    covariance = np.pad(axes * variances @ axes.T, (0, 8))
+    basis = jax.lax.fori_loop(0, 200, lambda _, basis: _turned(basis, covariance), jnp.eye(32))
+    np.testing.assert_allclose(basis.T @ basis, np.eye(32), atol=1e-5)
+    np.testing.assert_allclose(
+        np.sort(np.diag(basis.T @ covariance @ basis))[8:], variances, rtol=1e-3
+    )

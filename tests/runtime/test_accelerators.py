@@ -12,6 +12,7 @@ from experiments.machines.spin_chain import chain
 from qtmjax.runtime.compiled import across_tasks
 from qtmjax.support import precision
 from qtmjax.training import loop, presets
+from qtmjax.training.stages import fit_filter
 from tests.support import SMALL, trainer_for
 
 
@@ -23,8 +24,8 @@ def export(function, *arguments):
 def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
     trainer = trainer_for(qtmjax.OscillatorEngine(), c=[0.5, 1], preset=preset)
     stages = {stage.key: stage for stage in trainer.stages}.values()
-    if preset != "quick":  # its other stages stand for those of the rest
-        stages = [stage for stage in stages if stage.function is loop.train]
+    if preset != "wide":  # its other stages stand for those of the rest
+        stages = [stage for stage in stages if stage.function in (loop.train, fit_filter)]
     for stage in stages:
         function = across_tasks(*stage.key, trainer.layout.mesh)
         with jax.default_matmul_precision("bfloat16"), precision.float32():

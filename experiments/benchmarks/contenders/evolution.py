@@ -1,0 +1,92 @@
+"""CMA-ES over periodic controls, on our own batched machines.
+
+It takes the weights in turn, from the highest, for ever. At each it searches coarsely from a random
+start, over the period and a few knots, and then polishes every step of the best cycle so far.
+Every cycle that it measures competes at all the weights.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import cma
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from experiments.benchmarks.contenders import Attempts, true_returns
+from qtmjax.machines import black_box
+from qtmjax.machines.base import Machine
+from qtmjax.machines.noisy import Noisy
+from qtmjax.periodic.candidates import Candidate
+from qtmjax.probing.measurement import protocol
+from qtmjax.support import compiling, defaults, pytrees
+from qtmjax.terms import natural_units, prices, scales_of
+
+LONGEST = defaults.LONGEST_PERIOD
+RUN = 4 * LONGEST  # half of ours
+SETTLED = 0.02  # the change between a run's last two periods; one that is being pumped cheats
+GENERATIONS = 100  # of one search
+
+
+def _measured(simulator: Noisy, cycles: Candidate) -> jax.Array:
+    readings = black_box.run(simulator, protocol(cycles, RUN), jax.random.key(0))[1]
+    periods_ago = (jnp.arange(RUN)[::-1, None] // cycles.period)[..., None]
+    last, before = (jnp.where(periods_ago == n, readings, 0).sum(0) for n in (0, 1))
+    settled = (jnp.abs(last - before) <= SETTLED * jnp.abs(last)).all(-1, keepdims=True)
+    return jnp.where(settled, last / cycles.period[:, None], jnp.nan)
+
+
+def _coarse(genes: np.ndarray, machine: Machine, knots: int) -> Candidate:
+    """The first gene sets the period. Each knot has the controls, and a score for each bath."""
+    period = np.round(LONGEST / 4 * np.exp(genes[:, 0])).clip(2, LONGEST).astype(np.int32)
+    values = genes[:, 1:].reshape(len(genes), knots, -1)
+    place = ((np.arange(LONGEST) + 0.5) / period[:, None] * knots)[..., None]
+    left, right = (np.take_along_axis(values, (place.astype(int) + i) % knots, 1) for i in (0, 1))
+    steps = left + place % 1 * (right - left)
+    x, scores = np.split(steps, [machine.controls], -1)
+    bath = scores.argmax(-1) if machine.switchable else np.zeros(x.shape[:2])
+    return Candidate(x.clip(-1, 1).astype(np.float32), bath.astype(np.int32), period)
+
+
+def _fine(genes: np.ndarray, start: Candidate) -> Candidate:
+    cycles = pytrees.stack([start] * len(genes))
+    cycles.x[:, : start.period] = genes.reshape(len(genes), start.period, -1).clip(-1, 1)
+    return cycles
+
+
+def attempts(
+    machine: Machine, weights: Sequence[float], seed: int, knots: int, population: int
+) -> Attempts:
+    rng, measure = np.random.default_rng(seed), compiling.jit(_measured, "cpu")
+    simulator = pytrees.with_floats(Noisy(machine).in_own_units(), np.float32)
+    mixes = prices(np.array(weights)) * natural_units(machine) / scales_of(machine)
+    genes = 1 + knots * (machine.controls + machine.baths * machine.switchable)
+    best = _coarse(np.zeros((len(weights), genes)), machine, knots)
+    record, generations = np.full(len(weights), -np.inf), itertools.count(1)
+
+    def search(weight: int, start: np.ndarray, spread: float, decode: Callable) -> Iterator[int]:
+        options = {"popsize": population, "seed": rng.integers(1, 2**31), "verbose": -9}
+        strategy = cma.CMAEvolutionStrategy(start, spread, options | {"CMA_active": False})
+        for _ in range(GENERATIONS):
+            asked = strategy.ask()
+            cycles = decode(np.array(asked))
+            worth = np.nan_to_num(mixes @ np.asarray(measure(simulator, cycles)).T, nan=-1e9)
+            strategy.tell(asked, (-worth[weight]).tolist())
+            better = worth.max(1) > record
+            record[better] = worth.max(1)[better]
+            for kept, new in zip(best, cycles, strict=True):
+                kept[better] = new[worth.argmax(1)[better]]
+            yield next(generations) * population * RUN
+
+    def searches() -> Iterator[int]:
+        for weight in itertools.cycle(np.argsort(weights)[::-1]):
+            coarse = functools.partial(_coarse, machine=machine, knots=knots)
+            yield from search(weight, rng.normal(0, 0.3, genes), 0.5, coarse)
+            start = jax.tree.map(np.array, pytrees.pick(best, weight))
+            if start.period > 1:
+                fine = functools.partial(_fine, start=start)
+                yield from search(weight, start.x[: start.period].ravel(), 0.1, fine)
+
+    for steps in itertools.islice(searches(), 9, None, 10):
+        yield steps, functools.partial(true_returns, machine, best, weights)
