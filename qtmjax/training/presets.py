@@ -21,7 +21,7 @@ STANDARD: Changes = {
 # steps, each of them wide, and leaves out whatever makes the device wait for the host.
 WIDE: Changes = {
     "training": {
-        "steps": 2250,
+        "steps": 1500,
         "first_update": 250,
         "chunk": 250,
         "replay": 512,
@@ -32,7 +32,7 @@ WIDE: Changes = {
         "batch": 2048,
         "optimizer": "soap-matmul",
         "learning_rate": 0.015,
-        "polyak": 0.8,
+        "polyak": 0.85,
         "averaging": 0.98,
         "temperature_rate": 0.03,
     },
@@ -40,7 +40,7 @@ WIDE: Changes = {
         "optimizer": "soap-matmul",
         "batch": 4096,
         "parallel": True,
-        "steps": 2048,
+        "steps": 1536,
         "refit": 64,
     },
     "refinement": {"generations": 3, "population": 512},
