@@ -11,7 +11,8 @@ from tests.support import ROOT
 # Each imports only from those before it.
 LAYERS = (
     "support", "nn", "files", "terms", "periodic", "probing", "machines", "agent", "cycles",
-    "training", "runtime", "results", "reports", "api", "cli", "gym", "__init__", "__main__",
+    "training", "runtime", "apparatus", "results", "reports", "api", "cli", "gym", "__init__",
+    "__main__",
 )  # fmt: skip
 PHYSICS = ("machines", "cycles")
 BLACK_BOX = ("nn", "periodic", "probing", "agent", "training")

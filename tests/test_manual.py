@@ -5,8 +5,9 @@ import re
 import pytest
 
 import qtmjax
+from qtmjax.apparatus import readings
 from qtmjax.cli import common
-from qtmjax.cli.main import parse
+from qtmjax.cli.main import main, parse
 from qtmjax.training import presets
 from qtmjax.training.settings import Settings
 from tests.support import ROOT, SMALL
@@ -43,6 +44,10 @@ def test_the_commands_parse_and_the_files_read(tmp_path):
     assert common.machine_of(parsed, common.read_config(parsed)).machine.q_hot == 6
     (tmp_path / "c.csv").write_text(blocks(ROOT / "docs/files.md", "text")[0])
     assert len(qtmjax.read_cycle(tmp_path / "c.csv")) == 2
+    (tmp_path / "lab.toml").write_text(blocks(ROOT / "docs/apparatus.md", "toml")[0])
+    assert main(["learn", "start", str(tmp_path), "--config", str(tmp_path / "lab.toml")]) == 0
+    (tmp_path / "c.csv").write_text(blocks(ROOT / "docs/apparatus.md", "text")[0])
+    assert readings.of_a_file(tmp_path / "c.csv", 3).shape == (3, 2)
 
 
 def test_every_setting_is_listed_with_its_default():

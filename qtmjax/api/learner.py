@@ -1,4 +1,4 @@
-"""Learning on an apparatus or a simulator outside JAX, one step at a time."""
+"""Learning on an apparatus or a simulator outside JAX, by single steps or by whole runs."""
 
 import dataclasses
 import warnings
@@ -9,6 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from qtmjax.api import verdict
+from qtmjax.apparatus import handover, pauses, readings
+from qtmjax.apparatus.batch import Batch, Run
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
 from qtmjax.machines.surveying import missing_scales
@@ -16,20 +18,20 @@ from qtmjax.runtime import devices, migration
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import checks, defaults, pytrees, signals
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, OBJECTIVES, Action, Terms, natural_units
+from qtmjax.terms import BATHS, Action, Terms
 from qtmjax.training import cycle_stages, presets, stages
 from qtmjax.training.task import Task
 
-LARGEST_READING = 1e30  # without units: beyond single precision, once weighted and summed
 MEMORIES_IN_A_RUN = 4  # of the filter's, which overstates them; in a shorter run nothing settles
 
 
 class Learner:
     """The agent and the refinement of `sweep`, on a single trajectory with no resets.
 
-    Call `ask` for an action, hold it for `dt`, and `tell` the mean heat fluxes, until `done`.
-    Almost every call returns at once. After a batch of measurements, `tell` stops to learn, for
-    seconds or minutes; the apparatus may do anything meanwhile, as no run's start is used.
+    Until `done`, call `ask` for an action, hold it for `dt`, and `tell` the mean heat fluxes. Or
+    call `ask_runs` for whole waveforms, and `tell_run` the readings of each. After a batch of runs
+    it pauses to learn, for seconds or minutes, as `next_pause` foretells and `progress` shows. The
+    apparatus may do anything between two runs, as no run's start is used.
 
     `p0` and `sigma0` are measured when not given. `preset` and `settings` are as for `sweep`.
     Set `noisy` if the noise on a reading is not small beside the flux: it explores for longer.
@@ -52,8 +54,9 @@ class Learner:
         seed: int = defaults.SEED,
         preset: str = defaults.PRESET,
         settings: presets.Changes | None = None,
+        progress: bool = True,
     ) -> None:
-        self._terms = Terms(
+        self.terms = Terms(
             mode=mode, switchable=switchable, beta_hot=beta_hot, beta_cold=beta_cold,
             u_min=u_min, u_max=u_max, dt=dt, p0=p0, sigma0=sigma0,
         )  # fmt: skip
@@ -71,14 +74,12 @@ class Learner:
             )
         if chosen.measuring.plays > 1:
             raise InputError("a Learner plays each cycle once: raise run_length, not plays")
-        task = Task.of(self._terms, self.c, self._seed)
-        self._units, self._hold = natural_units(self._terms).tolist(), chosen.measuring.hold
+        task = Task.of(self.terms, self.c, self._seed)
         self._trainer = Trainer([task], chosen, devices.visible()[:1])
-        self._readings = np.empty(
-            (0, 0, len(OBJECTIVES))
-        )  # of the batch under way: runs × steps × objectives
-        self._told = 0
+        self._largest = readings.largest(self.terms)
+        self._batch = Batch.empty(0)
         self._asked = False
+        self.progress = progress
         self.skipped = 0  # readings that were missing or not finite
 
     @property
@@ -88,12 +89,30 @@ class Learner:
     @property
     def steps(self) -> int:
         """The steps told so far."""
-        return sum(self._trainer.machine_steps.values()) + self._told
+        return self._batch.earlier * self.run_steps + int(self._batch.told.sum())
 
     @property
     def total_steps(self) -> int:
         """The steps that it takes in all, which the settings fix in advance."""
-        return sum(stage.machine_steps for stage in self._trainer.stages)
+        return handover.runs_before(self._trainer) * self.run_steps
+
+    @property
+    def run_steps(self) -> int:
+        """The steps in each run."""
+        return handover.run_steps(self._trainer)
+
+    @property
+    def waiting_runs(self) -> list[Run]:
+        """The runs that have been planned, and not yet told."""
+        return [self._batch.run(row, self.terms.switchable) for row in self._batch.waiting]
+
+    @property
+    def next_pause(self) -> pauses.Pause | None:
+        """After how many more `steps` it stops to learn, and for about how many `seconds`."""
+        if self._trainer.done:
+            return None
+        steps = self._batch.end * self.run_steps - self.steps
+        return pauses.Pause(steps, pauses.seconds_of_next(self._trainer))
 
     @property
     def p0(self) -> float | None:
@@ -110,29 +129,49 @@ class Learner:
         if self.done:
             raise InputError("the learner is done: call cycles()")
         self._asked = True
-        at = divmod(self._told, self._readings.shape[1])
-        u = self._u[at]
+        at = self._batch.next_step
+        u = self._batch.u[at]
         return Action(
             u.copy() if u.ndim else float(u),
-            BATHS[self._bath[at]] if self._terms.switchable else None,
+            BATHS[self._batch.bath[at]] if self.terms.switchable else None,
         )
 
     def tell(self, j_hot: float | None, j_cold: float | None) -> None:
         """Take the mean heat fluxes out of the two baths during the step that was asked for."""
         if not self._asked:
             raise InputError("tell() answers an action: call ask() first")
-        hot, cold = (
-            _reading(name, value) for name, value in (("j_hot", j_hot), ("j_cold", j_cold))
-        )
-        objectives = [objective.value(self._terms, hot, cold) for objective in OBJECTIVES]
-        pairs = zip(objectives, self._units, strict=True)
-        usable = all(abs(value) < LARGEST_READING * unit for value, unit in pairs)
-        if usable:
-            self._readings[divmod(self._told, self._readings.shape[1])] = objectives
-        self._asked, self._told, self.skipped = False, self._told + 1, self.skipped + (not usable)
+        hot, cold = readings.of_a_step("j_hot", j_hot), readings.of_a_step("j_cold", j_cold)
+        usable = abs(hot) < self._largest and abs(cold) < self._largest
+        row, step = self._batch.next_step
+        self._batch.heat_flux[row, step] = (hot, cold) if usable else np.nan
+        self._batch.told[row], self._asked = step + 1, False
         if not usable:
+            self.skipped += 1
             warnings.warn("skipped a reading that is missing or not finite", stacklevel=2)
         self._learn()
+
+    def ask_runs(self) -> list[Run]:
+        """Return the runs that wait for their readings. If none does, first pause to learn."""
+        self._learn()
+        return self.waiting_runs
+
+    def tell_run(self, run: Run | int, j_hot: Any, j_cold: Any) -> None:
+        """Take the mean heat fluxes during each step of a run, or of the run with that number."""
+        row, steps = self._batch.waiting_row(run), self.run_steps
+        fluxes = (
+            readings.of_a_run("j_hot", j_hot, steps),
+            readings.of_a_run("j_cold", j_cold, steps),
+        )
+        if missing := self._take(row, np.stack(fluxes, -1)):
+            warnings.warn(
+                f"skipped {missing} of the readings of run {self._batch.number_of(row)}, which "
+                "are missing or not finite",
+                stacklevel=2,
+            )
+
+    def lose_run(self, run: Run | int) -> None:
+        """Go on without a run. Its steps count as told, and its readings as skipped."""
+        self._take(self._batch.waiting_row(run), np.full((self.run_steps, 2), np.nan))
 
     def cycles(self) -> list[Cycle]:
         """Return the best cycle so far at each weight, in the order of `c`."""
@@ -141,8 +180,9 @@ class Learner:
                 f"there are no cycles yet, after {self.steps} of {self.total_steps} steps"
             )
         found = self._trainer.layout.gather(self._trainer.work.refined_cycles)
+        hold = self._trainer.settings.measuring.hold
         cycles = [
-            from_candidate(self._terms, pytrees.pick(found, (0, i)), self._hold)
+            from_candidate(self.terms, pytrees.pick(found, (0, i)), hold)
             for i in range(len(self.c))
         ]
         if None in cycles or self.skipped == self.steps:
@@ -167,53 +207,66 @@ class Learner:
 
     def __getstate__(self) -> tuple[dict[str, Any], arrays.Arrays]:
         notes, state = self._trainer.snapshot()
-        terms = self._terms.as_dict()
+        terms = self.terms.as_dict()
         arguments = {**terms.pop("parameters"), **terms, "c": self.c, "seed": self._seed}
         arguments |= {"noisy": self._noisy, "settings": dataclasses.asdict(self._trainer.settings)}
+        batch = dataclasses.asdict(self._batch)
         notes |= {
-            "learner": arguments,
-            "told": self._told,
+            "learner": arguments | {"progress": bool(self.progress)},
+            "earlier_runs": batch.pop("earlier"),
             "asked": self._asked,
             "skipped": self.skipped,
         }
-        return notes, state | {"readings": self._readings.copy()}
+        return notes, state | {f"batch/{name}": array for name, array in batch.items()}
 
     def __setstate__(self, stored: tuple[dict[str, Any], arrays.Arrays]) -> None:
         notes, state = stored
         Learner.__init__(self, **notes["learner"])
         if migration.is_format_1(notes):
             settings = notes["learner"]["settings"]
-            migration.restore(self._trainer, notes, state, settings, [self._terms])
+            migration.restore(self._trainer, notes, state, settings, [self.terms])
         else:
             self._trainer.restore(notes, state)
-        if state["readings"].size:
-            self._begin_batch()
-            self._readings = state["readings"]
-        self._told, self._asked, self.skipped = notes["told"], notes["asked"], notes["skipped"]
+        if "earlier_runs" in notes:
+            parts = (state[f"batch/{name}"].copy() for name in ("u", "bath", "heat_flux", "told"))
+            self._batch = Batch(notes["earlier_runs"], *parts)
+        else:
+            told = state["readings"], notes["told"]
+            self._batch = handover.batch_of_objectives(self._trainer, self.terms, *told)
+        self._asked, self.skipped = notes["asked"], notes["skipped"]
 
     def _scale(self, name: str) -> float | None:
-        given, trainer = getattr(self._terms, name), self._trainer
+        given, trainer = getattr(self.terms, name), self._trainer
         if given is not None or trainer.next_position(stages.calibrate) is not None:
             return given
         measured = trainer.layout.gather(trainer.work.memory.scales)[0]
-        return missing_scales(self._terms, measured)[name]
+        return missing_scales(self.terms, measured)[name]
+
+    def _take(self, row: int, heat_flux: np.ndarray) -> int:
+        """Fill a run, in the place of any steps of it that were told. Return how many it lacks."""
+        batch, usable = self._batch, (np.abs(heat_flux) < self._largest).all(-1)
+        replaced, missing = np.isnan(batch.heat_flux[row, : batch.told[row], 0]), ~usable
+        with signals.uninterrupted():
+            self._asked &= bool(row != batch.next_step[0])
+            self.skipped += int(missing.sum() - replaced.sum())
+            batch.heat_flux[row] = np.where(usable[:, None], heat_flux, np.nan)
+            batch.told[row] = len(heat_flux)
+        return int(missing.sum())
 
     def _learn(self) -> None:
         """Once the batch under way is full, carry on to the next one that needs the apparatus."""
-        trainer = self._trainer
-        if self.done or self._told < self._readings.size // len(OBJECTIVES):
+        trainer, batch = self._trainer, self._batch
+        if not batch.full or trainer.done:
             return
-        if self._readings.size:
-            held = self._readings.reshape(len(self._readings), -1, self._hold, len(OBJECTIVES))
+        if len(batch):
             with signals.uninterrupted():
-                trainer.supply(held.mean(2).swapaxes(0, 1)[None] / self._units)
-                self._readings, self._told = np.empty((0, 0, len(OBJECTIVES))), 0
-        end, fitted = (trainer.next_position(each) for each in (stages.measure, stages.calibrate))
-        with trainer.compiling_ahead(end):
-            while not trainer.done and trainer.position != end:
-                trainer.advance()
-        if not trainer.done:
-            self._begin_batch()
+                handover.hand_over(trainer, self.terms, batch.heat_flux)
+                self._batch = Batch.empty(batch.end)
+        fitted = trainer.next_position(stages.calibrate)
+        pauses.learn(trainer, progress=self.progress)
+        with signals.uninterrupted():
+            if not trainer.done:
+                self._batch = handover.next_batch(trainer, self.terms)
         # A poor fit is worth knowing before more of the apparatus is spent.
         if trainer.done or (fitted is not None and fitted < trainer.position):
             for doubt in self._doubts():
@@ -234,18 +287,3 @@ class Learner:
                 if c > 0 and not found.measured[0, i]:
                     doubt = verdict.why_not_idle(found, settings, i, noisy=self._noisy)
                     yield f"at c = {c:g}: {doubt or 'nothing measured better than doing nothing'}"
-
-    def _begin_batch(self) -> None:
-        actions = pytrees.pick(self._trainer.layout.gather(self._trainer.work.latest.actions), 0)
-        x, self._bath = (np.repeat(part.swapaxes(0, 1), self._hold, axis=1) for part in actions)
-        self._u = self._terms.control(np.nan_to_num(x.astype(float)))
-        self._readings = np.full((*self._bath.shape, len(OBJECTIVES)), np.nan)
-
-
-def _reading(name: str, value: Any) -> float:
-    try:
-        return np.nan if value is None else float(value)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be a number, or None if it is missing, got {value!r}"
-        ) from None

@@ -11,14 +11,14 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from qtmjax.cli import baseline, bench, cache, evaluate, optimize, process, report, sweep
+from qtmjax.cli import baseline, bench, cache, evaluate, learn, optimize, process, report, sweep
 from qtmjax.reports import plot_files
 from qtmjax.support.checks import InputError
 from qtmjax.support.version import __version__
 
 COMMANDS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (sweep, evaluate, baseline, optimize, report, bench)
+    for module in (sweep, learn, evaluate, baseline, optimize, report, bench)
 }
 
 
@@ -40,7 +40,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         )
     parsed, unknown = parser.parse_known_args(arguments)
     if unknown:
-        command = commands.choices[parsed.command]
+        command = getattr(parsed, "parser", commands.choices[parsed.command])
         flags = re.findall(r"--[\w-]+", command.format_usage())
         nearest = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
         command.error(

@@ -117,8 +117,11 @@ class Table:
         self.header, self.rows = header, [row for row in rows if row.number > header.number]
         self._numbers: list[tuple[int, str]] = []
 
-    def cells(self, names: Iterable[str]) -> Iterator[tuple[int, str, str]]:
-        """Yield the line, the name and the text of each cell in these columns, row by row."""
+    def cells(self, names: Iterable[str], *, gaps: bool = False) -> Iterator[tuple[int, str, str]]:
+        """Yield the line, the name and the text of each cell in these columns, row by row.
+
+        If the caller accepts `gaps`, it must be clear which cell of a short row is the empty one.
+        """
         where, known, delimiter = self.header
         columns = {name: known.index(name) for name in names}
         for name in (name for name in columns if known.count(name) > 1):
@@ -130,6 +133,8 @@ class Table:
             if len(cells) > len(known):
                 hint = "; decimal commas need semicolons or tabs between cells" * (delimiter == ",")
                 raise InputError(f"line {line}: {len(cells)} cells under {len(known)} names{hint}")
+            if gaps and delimiter == " " and len(cells) < len(known):
+                raise InputError(f"line {line}: a cell is lacking; between spaces, write nan")
             for name, column in columns.items():
                 yield line, name, cells[column] if column < len(cells) else ""
         _require_one_decimal_mark(self._numbers, delimiter)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import qtmjax
+from qtmjax.cli.main import main
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
 
 pytestmark = pytest.mark.xdist_group("learner")
@@ -17,19 +18,29 @@ def new_learner():
     return qtmjax.Learner(**TwoLevelApparatus.terms, c=[1.0], settings=SMALL)
 
 
-def drive(learner, apparatus, until=None):
+def drive(learner, apparatus, until=None, log=None):
     """Every 50th reading is lost, in one way or another."""
     while not learner.done and learner.steps != until:
-        hot, cold = apparatus.step(learner.ask())
+        action = learner.ask()
+        hot, cold = apparatus.step(action)
         lost = {0: (None, cold), 50: (hot, float("nan")), 100: (float("inf"), -float("inf"))}
-        learner.tell(*lost.get(learner.steps % 150, (hot, cold)))
+        reading = lost.get(learner.steps % 150, (hot, cold))
+        if log is not None:
+            log.append((*action, *reading))
+        learner.tell(*reading)
     return learner
 
 
 @pytest.fixture(scope="module")
-def finished():
+def log():
+    """The control, the bath and the two readings of each step of `finished`."""
+    return []
+
+
+@pytest.fixture(scope="module")
+def finished(log):
     with pytest.warns(UserWarning, match="skipped a reading"):
-        return drive(new_learner(), TwoLevelApparatus())
+        return drive(new_learner(), TwoLevelApparatus(), log=log)
 
 
 def test_it_learns_on_one_trajectory_with_missing_readings(finished):
@@ -76,7 +87,44 @@ def test_ctrl_c_in_any_stage_and_pickling_lose_nothing(finished, monkeypatch):
     assert copy.deepcopy(learner).cycles() == finished.cycles()
 
 
-def test_any_units_and_a_held_action():
+@pytest.mark.filterwarnings("ignore:skipped")
+def test_whole_runs_in_any_order_and_through_files_give_the_same(finished, log, tmp_path, capsys):
+    steps, rng = finished.run_steps, np.random.default_rng(0)
+
+    def replayed(number, waveform):
+        u, bath, hot, cold = zip(*log[(number - 1) * steps : number * steps], strict=True)
+        assert (tuple(waveform.u), waveform.bath) == (u, bath)
+        return hot, cold
+
+    def learn(*arguments):
+        assert main(["learn", arguments[0], str(tmp_path), *map(str, arguments[1:])]) == 0
+        return capsys.readouterr()
+
+    learner = drive(new_learner(), TwoLevelApparatus(), until=steps + 60)
+    for run in rng.permutation(np.array(learner.ask_runs(), object)):
+        learner.tell_run(run, *replayed(run.number, run))
+    assert learner.next_pause.steps == 0 and not learner.waiting_runs
+    learner.save(tmp_path / "learner.npz")
+
+    shown = ""
+    while (asked := learn("ask")).out:
+        shown, files = shown + asked.err, []
+        for path in rng.permutation(asked.out.splitlines()):
+            readings = replayed(int(path[-8:-4]), qtmjax.read_cycle(path))
+            rows = (f"{hot};{cold}".replace(".", ",") for hot, cold in zip(*readings, strict=True))
+            files.append(tmp_path / path[-12:])
+            files[-1].write_text("\n".join(["J_hot;J_cold", *rows]), "utf-16")
+        learn("tell", *files)
+    assert "100%" in shown and "ask learns for about" in shown
+    learner = qtmjax.Learner.load(tmp_path / "learner.npz")
+    assert (learner.steps, learner.skipped) == (finished.total_steps, finished.skipped)
+    assert learner.cycles() == finished.cycles()
+    assert (
+        qtmjax.read_cycle(tmp_path / "cycles/c1.csv").u.tolist() == learner.cycles()[0].u.tolist()
+    )
+
+
+def test_any_units_a_held_action_and_lost_runs():
     """Joules and seconds, with a control in hertz, and steps half as long that are held twice."""
     joule, second, hertz = 3e-24, 1e-9, 5e9
     terms = {"beta_hot": 1 / joule, "beta_cold": 2 / joule, "dt": 0.25 * second}
@@ -85,8 +133,12 @@ def test_any_units_and_a_held_action():
     learner = qtmjax.Learner(**TwoLevelApparatus.terms | terms, c=[1.0], settings=settings)
     apparatus, total = TwoLevelApparatus(dt=0.25), learner.total_steps
     while not learner.done:
-        u, bath = learner.ask()
-        learner.tell(*np.multiply(apparatus.step(qtmjax.Action(u / hertz, bath)), joule / second))
+        for run in learner.ask_runs():
+            fluxes = list(map(apparatus.step, map(qtmjax.Action, run.u / hertz, run.bath)))
+            if run.number % 7:
+                learner.tell_run(run, *np.transpose(fluxes) * joule / second)
+            else:
+                learner.lose_run(run)
     (cycle,) = learner.cycles()
     score = qtmjax.evaluate(
         qtmjax.TwoLevelEngine(dt=0.25), qtmjax.Cycle(cycle.u / hertz, cycle.bath)
@@ -94,6 +146,7 @@ def test_any_units_and_a_held_action():
     assert score.power > 0.99 * TWO_LEVEL_OPTIMUM
     assert 0.5 < learner.p0 / (joule / second) / TWO_LEVEL_OPTIMUM < 1.1
     assert learner.steps == total == 2 * new_learner().total_steps
+    assert learner.skipped == total // learner.run_steps // 7 * learner.run_steps
 
 
 def test_calls_out_of_order_are_refused():
@@ -106,6 +159,51 @@ def test_calls_out_of_order_are_refused():
     with pytest.raises(qtmjax.InputError, match="j_hot must be a number"):
         learner.tell("overload", 0)
     assert learner.steps == 0
+
+
+def test_a_run_is_told_once_and_whole_or_not_at_all():
+    learner = new_learner()
+    first, second, *_, last = runs = learner.ask_runs()
+    assert [run.number for run in runs] == list(range(1, 33))  # the whole exploration
+    zeros = np.zeros(len(first))
+    for run, j_hot, cause in (
+        (33, zeros, "run 33 has not been asked for"),
+        (0, zeros, "at least 1"),
+        ("first", zeros, "the run must be a number"),
+        (first, zeros[1:], rf"each of the run's {len(first)} steps, got shape"),
+        (first, ["overload"] * len(first), "j_hot must hold a real number"),
+        (first, zeros + 1j, "complex"),
+    ):
+        with pytest.raises(qtmjax.InputError, match=cause):
+            learner.tell_run(run, j_hot, zeros)
+    assert learner.steps == 0
+
+    learner.ask()
+    with pytest.warns(UserWarning, match="skipped 1 of the readings of run 1"):
+        learner.tell_run(first, np.ma.masked_equal(np.arange(len(first)), 5), zeros)
+    with pytest.raises(qtmjax.InputError, match="call ask"):  # that step went with its run
+        learner.tell(0, 0)
+    learner.lose_run(last.number)
+    for run in (first, last):
+        with pytest.raises(qtmjax.InputError, match=f"run {run.number} has already been told"):
+            learner.tell_run(run, zeros, zeros)
+    assert (learner.steps, learner.skipped) == (2 * len(first), len(first) + 1)
+    assert learner.ask() == (second.u[0], second.bath[0])
+    assert len(learner.ask_runs()) == 30
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_pause_is_foretold_and_shown(progress, capsys):
+    learner = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=SMALL, progress=progress)
+    assert learner.next_pause.steps == 0  # to plan the first runs
+    learner.ask()
+    assert ("exploring" in capsys.readouterr().err) == progress
+    learner.tell(0, 0)
+    assert learner.next_pause.steps == 32 * learner.run_steps - 1
+    longer = SMALL | {"filter": SMALL["filter"] | {"steps": 100_000}}
+    patient = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=longer)
+    patient.ask()
+    assert patient.next_pause.seconds > 3 * learner.next_pause.seconds > 0
 
 
 def test_a_noisy_apparatus_is_explored_for_longer_within_the_papers_steps(tmp_path):
@@ -122,7 +220,7 @@ def test_noise_that_was_not_declared_is_reported_before_the_refinement():
     learner, apparatus, rng = new_learner(), TwoLevelApparatus(), np.random.default_rng(0)
 
     def until_cycles_are_measured():
-        while learner.steps < learner.total_steps - 3 * 16 * 128:
+        while learner.steps < 3 * 16 * learner.run_steps:
             learner.tell(*rng.normal(apparatus.step(learner.ask()), 0.1))
 
     with pytest.warns(UserWarning, match="noisy=True"):

@@ -1,0 +1,76 @@
+"""Standing in for the stage `measure`: taking runs from a trainer, and handing it the readings."""
+
+import itertools
+
+import numpy as np
+
+from qtmjax.apparatus.batch import Batch
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import pytrees
+from qtmjax.terms import OBJECTIVES, Terms, natural_units
+from qtmjax.training import stages
+
+
+def run_steps(trainer: Trainer) -> int:
+    """Return the steps of the machine in one run of the trainer's."""
+    return trainer.settings.measuring.run_length * trainer.settings.measuring.hold
+
+
+def runs_before(trainer: Trainer, position: int | None = None) -> int:
+    """Return the runs that are measured before a position, or else in the whole programme."""
+    return sum(stage.machine_steps for stage in trainer.stages[:position]) // run_steps(trainer)
+
+
+def coming_measures(trainer: Trainer) -> list[int]:
+    """Return the positions of the next `measure`, and of those that need not wait for it.
+
+    No part of the exploration depends on the readings of another, so it is asked for all at once.
+    """
+    coming = range(trainer.position, len(trainer.stages))
+    measures = [i for i in coming if trainer.stages[i].function is stages.measure]
+    exploring = itertools.takewhile(lambda i: trainer.stages[i].phase == "exploring", measures)
+    return list(exploring) or measures[:1]
+
+
+def next_batch(trainer: Trainer, terms: Terms) -> Batch:
+    """Return the runs that a trainer, which stands at a `measure`, is waiting for."""
+    positions, proposed = coming_measures(trainer), []
+    for position in positions:
+        if trainer.stages[position].phase == "exploring":
+            trainer.repeat(trainer.stages[position - 1])
+        proposed.append(pytrees.pick(trainer.layout.gather(trainer.work.latest.actions), 0))
+    x, bath = (
+        np.concatenate(parts, 1).swapaxes(0, 1).repeat(trainer.settings.measuring.hold, 1)
+        for parts in zip(*proposed, strict=True)
+    )
+    u = terms.control(np.nan_to_num(x.astype(float)))
+    return Batch.of(runs_before(trainer, trainer.position), u, bath)
+
+
+def batch_of_objectives(trainer: Trainer, terms: Terms, objectives: np.ndarray, told: int) -> Batch:
+    """Return the batch of a learner of format 1, which stored objectives and a count of steps."""
+    if not objectives.size:
+        return Batch.empty(runs_before(trainer, trainer.position))
+    batch, steps = next_batch(trainer, terms), run_steps(trainer)
+    batch.heat_flux[: len(objectives)] = objectives @ np.linalg.inv(objectives_of(terms, np.eye(2)))
+    batch.told[:] = (told - steps * np.arange(len(batch))).clip(0, steps)
+    return batch
+
+
+def hand_over(trainer: Trainer, terms: Terms, heat_flux: np.ndarray) -> None:
+    """Take the trainer past the measures of `next_batch`, with the readings of those runs."""
+    positions, hold = coming_measures(trainer), trainer.settings.measuring.hold
+    objectives = objectives_of(terms, heat_flux) / natural_units(terms)
+    held = objectives.reshape(len(objectives), -1, hold, len(OBJECTIVES)).mean(2)
+    if trainer.stages[trainer.position].phase == "exploring":
+        trainer.repeat(trainer.stages[trainer.position - 1])  # it holds the last one's proposal
+    for position, part in zip(positions, np.split(held, len(positions)), strict=True):
+        while trainer.position < position:
+            trainer.advance()
+        trainer.supply(part.swapaxes(0, 1)[None])
+
+
+def objectives_of(terms: Terms, heat_flux: np.ndarray) -> np.ndarray:
+    """As `Terms.objectives`, but in double precision, which physical units need."""
+    j_hot, j_cold = heat_flux[..., 0], heat_flux[..., 1]
+    return np.stack([objective.value(terms, j_hot, j_cold) for objective in OBJECTIVES], -1)

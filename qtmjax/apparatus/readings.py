@@ -1,0 +1,74 @@
+"""Readings as a user gives them: numbers, arrays or files. A missing one becomes NaN."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qtmjax.files.table import Table, blaming
+from qtmjax.files.text import lines_of
+from qtmjax.support import checks
+from qtmjax.support.checks import InputError
+from qtmjax.terms import Terms
+
+LARGEST_READING = 1e30  # in units of k T_cold / dt: beyond single precision, once summed
+COLUMNS = {"jhot": "j_hot", "jcold": "j_cold"}  # as a table names them, and as people do
+MISSING = re.compile(r"-*|n/?a|none|null|#[a-z/0]+[!?]?", re.IGNORECASE)
+
+
+def largest(terms: Terms) -> float:
+    """Return the size from which a heat flux counts as not finite."""
+    return LARGEST_READING / float(terms.beta_cold) / float(terms.dt)
+
+
+def of_a_step(name: str, value: Any) -> float:
+    try:
+        return np.nan if value is None else float(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a number, or None if it is missing, got {value!r}"
+        ) from None
+
+
+def of_a_run(name: str, values: Any, steps: int) -> np.ndarray:
+    wanted = f"{name} must hold a real number, or None, for each of the run's {steps} steps"
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        array: np.ndarray = np.ma.array(values, float).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{wanted}: {error}") from None
+    if array.shape != (steps,):
+        raise InputError(f"{wanted}, got shape {array.shape}")
+    return array
+
+
+def of_a_file(path: Path, steps: int) -> np.ndarray:
+    """Return (J_hot, J_cold) for each step of a run, from the columns of those names."""
+    lines = lines_of(path)
+    with blaming(path):
+        table = Table(lines, re.compile("|".join(COLUMNS)), "j_hot or j_cold")
+        where, names, _ = table.header
+        for column in COLUMNS.keys() - set(names):
+            raise InputError(f"line {where}: there is no column {COLUMNS[column]}")
+        values = []
+        for line, column, cell in table.cells(COLUMNS, gaps=True):
+            missing = MISSING.fullmatch(cell)
+            values.append(np.nan if missing else table.number(line, COLUMNS[column], cell))
+        if (rows := len(table.rows)) != steps:
+            hint = "; empty rows do not count, so write nan for a missing reading" * (rows < steps)
+            raise InputError(f"it has {rows} rows of readings, and a run has {steps} steps{hint}")
+    return np.reshape(values, (steps, len(COLUMNS)))
+
+
+def run_named_by(path: Path) -> int:
+    """Return the number that follows "run" in a file's name, or else the only one in it."""
+    numbers = re.findall(r"run[\s_-]*(\d+)", path.stem.lower()) or re.findall(r"\d+", path.stem)
+    if len(numbers) != 1:
+        raise InputError(
+            f"{path}: the name does not say which run this is; call it as in run-0007.csv, or "
+            "give --run"
+        )
+    with blaming(path):
+        return checks.whole_number("the run", int(numbers[0]), least=1)

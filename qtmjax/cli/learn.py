@@ -1,0 +1,117 @@
+"""Learn on an apparatus, by exchanging files of waveforms and of readings."""
+
+import argparse
+import dataclasses
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from qtmjax.cli import common, process
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
+
+if TYPE_CHECKING:
+    from qtmjax.api.learner import Learner
+
+ACTIONS = {
+    "start": "make a learner in DIR",
+    "ask": "write the waveforms that wait and print their paths; if none waits, first learn",
+    "tell": "take files of readings, with columns j_hot and j_cold",
+    "lose": "go on without some runs",
+    "status": "print how far it has come",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    start, ask, tell, lose, _ = parsers = [
+        actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        for name, summary in ACTIONS.items()
+    ]
+    for each in parsers:
+        each.add_argument("directory", type=Path, metavar="DIR")
+        each.set_defaults(parser=each)  # to suggest its own flags for an unknown one
+    start.add_argument(
+        "--config", type=Path, metavar="FILE.toml", help="the terms in [machine], and settings"
+    )
+    start.add_argument(
+        "--set", action="append", default=[], metavar="TABLE.NAME=VALUE",
+        help="one entry of the config file, such as machine.dt=0.5; may be repeated",
+    )  # fmt: skip
+    start.add_argument("--c", type=float, nargs="+", help="weights (default: those of sweep)")
+    start.add_argument("--seed", type=int, help=f"default: {defaults.SEED}")
+    start.add_argument("--preset", help=f"quick or standard (default: {defaults.PRESET})")
+    start.add_argument("--noisy", action="store_true", help="explore for longer")
+    ask.add_argument("--quiet", action="store_true", help="show no progress")
+    tell.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="named by its run, as in run-0007.csv"
+    )
+    tell.add_argument("--run", type=int, metavar="N", help="of one file, whatever its name")
+    tell.add_argument("--force", action="store_true", help="take readings that equal another run's")
+    lose.add_argument("runs", type=int, nargs="+", metavar="N")
+
+
+def _new_learner(parsed: argparse.Namespace) -> "Learner":
+    config = common.read_config(parsed)
+
+    from qtmjax.api.learner import Learner
+    from qtmjax.terms import Terms
+
+    fields, given = dataclasses.fields(Terms), dict(config.table("machine"))
+    given.setdefault("switchable", False)
+    with config.locating():
+        for name in {*config.tables, *config.table("sweep")} & {"noise", "grid", "seeds"}:
+            raise InputError(f"{name!r} is for a simulated machine, and not for an apparatus")
+        for name in given:
+            checks.one_of("term in [machine]:", name, (field.name for field in fields))
+    needed = (field.name for field in fields if field.default is dataclasses.MISSING)
+    if lacking := [name for name in needed if name not in given]:
+        raise InputError(f"[machine] lacks {', '.join(lacking)}; give them by --config or --set")
+    with config.locating():
+        settings = common.learning_tables(config)
+        return Learner(**given, **config.table("sweep"), noisy=parsed.noisy, settings=settings)
+
+
+def _files_by_run(parsed: argparse.Namespace) -> list[tuple[int, Path]]:
+    from qtmjax.apparatus.readings import run_named_by
+
+    if parsed.run is None:
+        return [(run_named_by(path), path) for path in parsed.files]
+    if len(parsed.files) > 1:
+        raise InputError(f"--run is for one file, got {len(parsed.files)}")
+    return [(parsed.run, parsed.files[0])]
+
+
+def _status(learner: "Learner") -> str:
+    from qtmjax.runtime.estimates import duration
+
+    told = f"{learner.steps // learner.run_steps} of {learner.total_steps // learner.run_steps}"
+    parts = [f"{told} runs of {learner.run_steps} steps are told"]
+    if waiting := learner.waiting_runs:
+        parts.append(f"{len(waiting)} waiting, from run {waiting[0].number}")
+    if pause := learner.next_pause:
+        when = "then" if waiting else "next"
+        parts.append(f"{when} ask learns for about {duration(pause.seconds)}")
+    return "; ".join(parts + ["done"] * learner.done)
+
+
+def run(parsed: argparse.Namespace) -> None:
+    process.reuse_compilations()
+
+    from qtmjax.api import exchange
+
+    if parsed.action == "start":
+        exchange.start(parsed.directory, _new_learner(parsed))
+    with exchange.opened(parsed.directory) as folder:
+        if parsed.action == "ask":
+            folder.learner.progress = not parsed.quiet
+            for path in folder.ask():
+                print(path)
+        elif parsed.action == "tell":
+            folder.tell(_files_by_run(parsed), force=parsed.force)
+        elif parsed.action == "lose":
+            folder.lose(parsed.runs)
+        # The output of `ask` is for other programs, which take an empty one to mean the end.
+        print(_status(folder.learner), file=sys.stderr if parsed.action == "ask" else sys.stdout)
+        if folder.learner.done:
+            folder.write_results()

@@ -1,0 +1,107 @@
+"""The exchange of files, within the exploration. tests/api/test_learner.py takes it to the end."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.cli.main import main
+from qtmjax.files.directory import claimed
+from tests.support import SMALL_FILE, TwoLevelApparatus
+
+pytestmark = pytest.mark.xdist_group("learner")
+
+TERMS = [f"--set=machine.{name}={value}" for name, value in TwoLevelApparatus.terms.items()]
+
+
+@pytest.fixture(scope="module")
+def asked(tmp_path_factory):
+    """A learner that waits for its first runs, and readings for three of them."""
+    home = tmp_path_factory.mktemp("asked")
+    lab = str(home / "lab")
+    assert main(["learn", "start", lab, "--config", str(SMALL_FILE), "--c", "1", *TERMS]) == 0
+    assert main(["learn", "ask", lab]) == 0
+    steps = len(qtmjax.read_cycle(home / "lab/waveforms/run-0032.csv"))
+    for run in (1, 2, 3):
+        heat_flux = np.random.default_rng(run).normal(size=(steps, 2))
+        np.savetxt(home / f"run{run}.txt", heat_flux, header="j_hot j_cold")
+    return home
+
+
+@pytest.fixture
+def learn(asked, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(asked, tmp_path / "copy"))
+
+    def run(command, *more, code=0):
+        assert main(["learn", *command.split(), *more]) == code
+        return "".join(capsys.readouterr())
+
+    return run
+
+
+def state():
+    return Path("lab/learner.npz").read_bytes()
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_file_told_twice_is_noticed(learn):
+    learn("tell lab run1.txt")
+    before = state()
+    Path("again_1.csv").write_text(Path("run1.txt").read_text()[2:].replace(" ", ";"))
+    assert "passed over again_1.csv: told before" in learn("tell lab again_1.csv")
+    assert "told other readings, by run1.txt" in learn("tell lab run2.txt --run 1", code=2)
+    shutil.copy("run1.txt", "run4.txt")
+    assert "that run1.txt gave for run 1" in learn("tell lab run2.txt run4.txt", code=2)
+    assert state() == before
+    assert "3 of " in learn("tell lab run1.txt run2.txt run4.txt --force")
+
+
+def test_lost_runs_are_not_asked_for_again(learn):
+    learn("lose lab 1 32")
+    assert "run 1 has already been told, or declared lost" in learn("tell lab run1.txt", code=2)
+    paths = [line for line in learn("ask lab").splitlines() if line.endswith(".csv")]
+    assert paths == [f"lab/waveforms/run-{run:04}.csv" for run in range(2, 32)]
+
+
+def test_a_command_that_dies_while_it_writes_changes_nothing(learn, monkeypatch):
+    def die(descriptor):
+        os.ftruncate(descriptor, 100)
+        raise SystemExit
+
+    before = state()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", die)
+        patch.setattr(Path, "unlink", lambda *_, **__: None)  # a kill cleans nothing up
+        with pytest.raises(SystemExit):
+            learn("tell lab run1.txt run2.txt")
+    assert state() == before and list(Path("lab").glob(".*.partial"))
+    assert "2 of " in learn("tell lab run1.txt run2.txt")
+
+
+def test_a_directory_is_neither_shared_nor_started_again(learn):
+    before = state()
+    with claimed(Path("lab"), reuse=True):
+        assert "another command is using lab" in learn("tell lab run1.txt", code=2)
+    assert "already holds a learner" in learn("start lab", *TERMS, code=2)
+    assert state() == before
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("ask nowhere", "begin with qtmjax learn start"),
+        ("start new --set machine.dt=1", "lacks mode, beta_hot, beta_cold, u_min, u_max"),
+        ("start new --set machine.beta_hott=1", "did you mean 'beta_hot'"),
+        ("start new --set noise.flux=1", "'noise' is for a simulated machine"),
+        ("tell lab run1.txt --forse", "did you mean --force"),
+        ("tell lab run1.txt run2.txt --run 1", "--run is for one file"),
+        ("tell lab run9.txt", "cannot read run9.txt"),
+        ("lose lab 33", "run 33 has not been asked for"),
+    ],
+)
+def test_bad_commands(learn, command, cause):
+    assert cause in learn(command, code=2)
+    assert not Path("new").exists()
