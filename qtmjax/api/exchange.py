@@ -5,6 +5,7 @@ so after a kill at any moment the same command can simply be given again.
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ import numpy as np
 from qtmjax.api.learner import Learner
 from qtmjax.apparatus import readings
 from qtmjax.apparatus.batch import Run
+from qtmjax.apparatus.scores import QUANTITIES
 from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays, atomic
@@ -55,9 +57,21 @@ class Exchange:
             for run in self.learner.waiting_runs
         ]
 
-    def write_results(self) -> None:
-        for c, cycle in zip(self.learner.c, self.learner.cycles(), strict=True):
+    def write_results(self) -> list[list[str]]:
+        """Write the cycles and, if the learner has any, their scores. Return those as a table."""
+        learner = self.learner
+        for c, cycle in zip(learner.c, learner.cycles(), strict=True):
             self._write(f"cycles/c{c:.12g}.csv", cycle)
+        try:
+            scores = dict(zip(learner.c, learner.scores(), strict=True))
+        except InputError as why_none:  # an older learner has only its cycles
+            return [[str(why_none)]]
+        rows = [{"c": c, **dataclasses.asdict(score)} for c, score in scores.items()]
+        cells = [rows[0], *(["" if v is None else v for v in row.values()] for row in rows)]
+        text = "".join(",".join(map(str, row)) + "\n" for row in cells)
+        atomic.write_text(self.directory / "scores.csv", text)
+        shown = ([f"{c:g}", *map(score.shown, QUANTITIES)] for c, score in scores.items())
+        return [["c", *QUANTITIES], *shown]
 
     def tell(self, files: Sequence[tuple[int, Path]], *, force: bool = False) -> None:
         """Take the readings of these runs. If one is refused, none of them is saved."""

@@ -2,15 +2,16 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from qtmjax.api import verdict
-from qtmjax.apparatus import handover, pauses, readings
+from qtmjax.api import learner_verdict
+from qtmjax.apparatus import handover, pauses, readings, scores
 from qtmjax.apparatus.batch import Batch, Run
+from qtmjax.apparatus.scores import MeasuredScore
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
 from qtmjax.machines.surveying import missing_scales
@@ -21,8 +22,6 @@ from qtmjax.support.checks import InputError
 from qtmjax.terms import BATHS, Action, Terms
 from qtmjax.training import cycle_stages, presets, stages
 from qtmjax.training.task import Task
-
-MEMORIES_IN_A_RUN = 4  # of the filter's, which overstates them; in a shorter run nothing settles
 
 
 class Learner:
@@ -78,13 +77,14 @@ class Learner:
         self._trainer = Trainer([task], chosen, devices.visible()[:1])
         self._largest = readings.largest(self.terms)
         self._batch = Batch.empty(0)
+        self._scoring_runs = scores.runs_for(len(self.c))  # the last batch, after the trainer's
         self._asked = False
         self.progress = progress
         self.skipped = 0  # readings that were missing or not finite
 
     @property
     def done(self) -> bool:
-        return self._trainer.done
+        return self._trainer.done and self._batch.full and self.steps == self.total_steps
 
     @property
     def steps(self) -> int:
@@ -94,7 +94,7 @@ class Learner:
     @property
     def total_steps(self) -> int:
         """The steps that it takes in all, which the settings fix in advance."""
-        return handover.runs_before(self._trainer) * self.run_steps
+        return (handover.runs_before(self._trainer) + self._scoring_runs) * self.run_steps
 
     @property
     def run_steps(self) -> int:
@@ -179,17 +179,34 @@ class Learner:
             raise InputError(
                 f"there are no cycles yet, after {self.steps} of {self.total_steps} steps"
             )
-        found = self._trainer.layout.gather(self._trainer.work.refined_cycles)
-        hold = self._trainer.settings.measuring.hold
-        cycles = [
-            from_candidate(self.terms, pytrees.pick(found, (0, i)), hold)
-            for i in range(len(self.c))
-        ]
+        cycles = self._cycles()
         if None in cycles or self.skipped == self.steps:
             raise InputError(
                 f"learning failed, with {self.skipped} of {self.steps} readings skipped"
             )
         return [cycle for cycle in cycles if cycle]
+
+    def scores(self) -> list[MeasuredScore]:
+        """Return what each of `cycles` measured in the last batch, with standard errors."""
+        if not self._scoring_runs:
+            raise InputError("this learner was begun by a release that planned no runs for scores")
+        if not self.done:
+            raise InputError(
+                f"there are no scores yet, after {self.steps} of {self.total_steps} steps"
+            )
+        heat_flux, found = self._batch.heat_flux, []
+        for i, (c, cycle) in enumerate(zip(self.c, self.cycles(), strict=True)):
+            found.append(scores.measured(self.terms, heat_flux[i :: len(self.c)], len(cycle)))
+            if found[-1].runs < 2:
+                doubt = f"at c = {c:g}: no score, as fewer than two of its runs have readings"
+                warnings.warn(doubt, stacklevel=2)
+        return found
+
+    def doubts(self) -> list[str]:
+        """Return what its own checks hold against it so far. They also come as warnings."""
+        if self._trainer.next_position(stages.calibrate) is not None:
+            return []
+        return list(learner_verdict.doubts(self._trainer, self.c, noisy=self._noisy))
 
     def save(self, path: str | Path) -> None:
         """Write everything to one file, atomically. This may be called after any step."""
@@ -214,6 +231,7 @@ class Learner:
         notes |= {
             "learner": arguments | {"progress": bool(self.progress)},
             "earlier_runs": batch.pop("earlier"),
+            "scoring_runs": self._scoring_runs,
             "asked": self._asked,
             "skipped": self.skipped,
         }
@@ -233,7 +251,14 @@ class Learner:
         else:
             told = state["readings"], notes["told"]
             self._batch = handover.batch_of_objectives(self._trainer, self.terms, *told)
+        self._scoring_runs = notes.get("scoring_runs", 0)
         self._asked, self.skipped = notes["asked"], notes["skipped"]
+
+    def _cycles(self) -> list[Cycle | None]:
+        found = self._trainer.layout.gather(self._trainer.work.refined_cycles)
+        hold = self._trainer.settings.measuring.hold
+        weights = range(len(self.c))
+        return [from_candidate(self.terms, pytrees.pick(found, (0, i)), hold) for i in weights]
 
     def _scale(self, name: str) -> float | None:
         given, trainer = getattr(self.terms, name), self._trainer
@@ -256,7 +281,7 @@ class Learner:
     def _learn(self) -> None:
         """Once the batch under way is full, carry on to the next one that needs the apparatus."""
         trainer, batch = self._trainer, self._batch
-        if not batch.full or trainer.done:
+        if not batch.full or self.done:
             return
         if len(batch):
             with signals.uninterrupted():
@@ -267,23 +292,11 @@ class Learner:
         with signals.uninterrupted():
             if not trainer.done:
                 self._batch = handover.next_batch(trainer, self.terms)
+            elif self._scoring_runs:
+                cycles = [cycle or Cycle([self.terms.u_min]) for cycle in self._cycles()]
+                size = self._scoring_runs, self.run_steps
+                self._batch = scores.batch_for(cycles, *size, earlier=batch.end)
         # A poor fit is worth knowing before more of the apparatus is spent.
         if trainer.done or (fitted is not None and fitted < trainer.position):
-            for doubt in self._doubts():
+            for doubt in self.doubts():
                 warnings.warn(doubt, stacklevel=3)
-
-    def _doubts(self) -> Iterator[str]:
-        trainer, settings = self._trainer, self._trainer.settings
-        found = trainer.findings(noisy=self._noisy)
-        yield from verdict.doubts(found, settings)
-        memory, run_length = trainer.latest(stages.calibrate).max(), settings.measuring.run_length
-        if MEMORIES_IN_A_RUN * memory > run_length:
-            yield (
-                f"the machine remembers about {memory:.0f} actions, too many for runs of "
-                f"{run_length}; raise hold, or run_length and longest_period, in [measuring]"
-            )
-        if trainer.done:
-            for i, c in enumerate(self.c):
-                if c > 0 and not found.measured[0, i]:
-                    doubt = verdict.why_not_idle(found, settings, i, noisy=self._noisy)
-                    yield f"at c = {c:g}: {doubt or 'nothing measured better than doing nothing'}"

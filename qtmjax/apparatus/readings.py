@@ -56,10 +56,14 @@ def of_a_file(path: Path, steps: int) -> np.ndarray:
         for line, column, cell in table.cells(COLUMNS, gaps=True):
             missing = MISSING.fullmatch(cell)
             values.append(np.nan if missing else table.number(line, COLUMNS[column], cell))
-        if (rows := len(table.rows)) != steps:
-            hint = "; empty rows do not count, so write nan for a missing reading" * (rows < steps)
-            raise InputError(f"it has {rows} rows of readings, and a run has {steps} steps{hint}")
-    return np.reshape(values, (steps, len(COLUMNS)))
+        heat_flux = np.reshape(values, (-1, len(COLUMNS)))
+        if (rows := len(heat_flux)) != steps:
+            hints = ["empty rows do not count, so write nan for a missing reading"] * (rows < steps)
+            blank = np.isnan(heat_flux).all(1).nonzero()[0]
+            hints += [f"line {table.rows[row].number} counts, with no reading" for row in blank[:1]]
+            counts = f"it has {rows} rows of readings, and a run has {steps} steps"
+            raise InputError("; ".join([counts, *hints[:1]]))
+    return heat_flux
 
 
 def run_named_by(path: Path) -> int:

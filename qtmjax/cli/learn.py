@@ -18,7 +18,7 @@ ACTIONS = {
     "ask": "write the waveforms that wait and print their paths; if none waits, first learn",
     "tell": "take files of readings, with columns j_hot and j_cold",
     "lose": "go on without some runs",
-    "status": "print how far it has come",
+    "status": "print how far it has come, its doubts, and at the end its scores",
 }
 
 
@@ -99,6 +99,7 @@ def run(parsed: argparse.Namespace) -> None:
     process.reuse_compilations()
 
     from qtmjax.api import exchange
+    from qtmjax.reports.table import aligned
 
     if parsed.action == "start":
         exchange.start(parsed.directory, _new_learner(parsed))
@@ -111,7 +112,9 @@ def run(parsed: argparse.Namespace) -> None:
             folder.tell(_files_by_run(parsed), force=parsed.force)
         elif parsed.action == "lose":
             folder.lose(parsed.runs)
+        results = aligned(folder.write_results()) if folder.learner.done else []
+        doubts = folder.learner.doubts() if parsed.action == "status" else []
         # The output of `ask` is for other programs, which take an empty one to mean the end.
-        print(_status(folder.learner), file=sys.stderr if parsed.action == "ask" else sys.stdout)
-        if folder.learner.done:
-            folder.write_results()
+        out = sys.stderr if parsed.action == "ask" else sys.stdout
+        for line in (_status(folder.learner), *results, *(f"warning: {d}" for d in doubts)):
+            print(line, file=out)

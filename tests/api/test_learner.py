@@ -43,6 +43,15 @@ def finished(log):
         return drive(new_learner(), TwoLevelApparatus(), log=log)
 
 
+def test_its_score_is_that_of_its_cycle(finished):
+    (cycle,), (score,) = finished.cycles(), finished.scores()
+    exact = qtmjax.evaluate(qtmjax.TwoLevelEngine(), cycle)
+    for name in ("power", "efficiency", "entropy_production"):
+        assert getattr(score, name) == pytest.approx(exact[name], rel=1e-5)
+        assert getattr(score, f"{name}_error") < 1e-5 * exact[name]
+    assert score.runs == 16
+
+
 def test_it_learns_on_one_trajectory_with_missing_readings(finished):
     (cycle,) = finished.cycles()
     assert qtmjax.evaluate(qtmjax.TwoLevelEngine(), cycle).power > 0.99 * TWO_LEVEL_OPTIMUM
@@ -87,6 +96,24 @@ def test_ctrl_c_in_any_stage_and_pickling_lose_nothing(finished, monkeypatch):
     assert copy.deepcopy(learner).cycles() == finished.cycles()
 
 
+def test_the_runs_for_scores_choose_nothing_and_alone_decide_them(finished, log):
+    def told_anew(factor):
+        learner = copy.deepcopy(finished)
+        learner._batch.told[:] = 0  # spares a second training
+        for run in learner.ask_runs():
+            steps = log[(run.number - 1) * len(run) :][: len(run)]
+            fluxes = np.array([step[2:] for step in steps], float)
+            learner.tell_run(run, *factor * np.nan_to_num(fluxes, nan=np.inf, posinf=np.inf).T)
+        assert learner.done and learner.cycles() == finished.cycles()
+        return learner.scores()[0]
+
+    with pytest.warns(UserWarning, match="skipped"):
+        assert told_anew(0.5).power == pytest.approx(finished.scores()[0].power / 2)
+    with pytest.warns(UserWarning, match="skipped|fewer than two of its runs") as said:
+        assert np.isnan(told_anew(np.nan).power)
+    assert "no score" in str(said[-1].message)
+
+
 @pytest.mark.filterwarnings("ignore:skipped")
 def test_whole_runs_in_any_order_and_through_files_give_the_same(finished, log, tmp_path, capsys):
     steps, rng = finished.run_steps, np.random.default_rng(0)
@@ -118,7 +145,10 @@ def test_whole_runs_in_any_order_and_through_files_give_the_same(finished, log, 
     assert "100%" in shown and "ask learns for about" in shown
     learner = qtmjax.Learner.load(tmp_path / "learner.npz")
     assert (learner.steps, learner.skipped) == (finished.total_steps, finished.skipped)
-    assert learner.cycles() == finished.cycles()
+    assert (learner.cycles(), learner.scores()) == (finished.cycles(), finished.scores())
+    assert learner.scores()[0].shown("power") in learn("status").out
+    stored = np.genfromtxt(tmp_path / "scores.csv", delimiter=",", names=True)
+    assert stored["efficiency_error"] == learner.scores()[0].efficiency_error
     assert (
         qtmjax.read_cycle(tmp_path / "cycles/c1.csv").u.tolist() == learner.cycles()[0].u.tolist()
     )
@@ -155,6 +185,8 @@ def test_calls_out_of_order_are_refused():
         learner.tell(0, 0)
     with pytest.raises(qtmjax.InputError, match="no cycles yet"):
         learner.cycles()
+    with pytest.raises(qtmjax.InputError, match="no scores yet"):
+        learner.scores()
     assert learner.ask() == learner.ask()
     with pytest.raises(qtmjax.InputError, match="j_hot must be a number"):
         learner.tell("overload", 0)

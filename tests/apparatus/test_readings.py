@@ -38,7 +38,7 @@ def test_every_way_of_saving_reads_the_same(tmp_path, content):
         ("1,2\n3,4\n", "no header names a column j_hot or j_cold"),
         ("j_hot,j_clod\n1,2\n3,4\n", "line 1: there is no column j_cold"),
         ("j_hot,j_cold\n1,2\n,\n", "1 rows of readings, and a run has 2 steps; empty rows"),
-        (PLAIN + "5,6\n", "3 rows of readings"),
+        (PLAIN + "-,-\n", "3 rows of readings.*line 4 counts, with no reading"),
         ("j_hot,j_cold\n1,2\n3,overload\n", "line 3: j_cold must be a number"),
         ("j_hot j_cold\n1 2\n3\n", "line 3: a cell is lacking"),
         ("j_hot j_cold t\n1 2 0\n3 1\n", "line 3: a cell is lacking"),
