@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from qtmjax.api import learner_verdict
-from qtmjax.apparatus import handover, pauses, readings, scores
+from qtmjax.apparatus import handover, pauses, readings, scores, wiring
 from qtmjax.apparatus.batch import Batch, Run
 from qtmjax.apparatus.scores import MeasuredScore
+from qtmjax.apparatus.wiring import Wiring
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
 from qtmjax.machines.surveying import missing_scales
@@ -78,7 +79,9 @@ class Learner:
         self._largest = readings.largest(self.terms)
         self._batch = Batch.empty(0)
         self._scoring_runs = scores.runs_for(len(self.c))  # the last batch, after the trainer's
+        self._rest = handover.run_steps(self._trainer) // wiring.REST  # steps that begin each run
         self._asked = False
+        self.wiring: Wiring | None = None  # as the exploration shows it
         self.progress = progress
         self.skipped = 0  # readings that were missing or not finite
 
@@ -99,7 +102,7 @@ class Learner:
     @property
     def run_steps(self) -> int:
         """The steps in each run."""
-        return handover.run_steps(self._trainer)
+        return self._rest + handover.run_steps(self._trainer)
 
     @property
     def waiting_runs(self) -> list[Run]:
@@ -194,9 +197,12 @@ class Learner:
             raise InputError(
                 f"there are no scores yet, after {self.steps} of {self.total_steps} steps"
             )
-        heat_flux, found = self._batch.heat_flux, []
+        assert self.wiring is not None
+        heat_flux, found = self.wiring.undone(self._batch, self._rest), []
+        shared = self.wiring.shared_errors(len(heat_flux) // len(self.c))
         for i, (c, cycle) in enumerate(zip(self.c, self.cycles(), strict=True)):
-            found.append(scores.measured(self.terms, heat_flux[i :: len(self.c)], len(cycle)))
+            runs = heat_flux[i :: len(self.c)]
+            found.append(scores.measured(self.terms, runs, len(cycle), shared))
             if found[-1].runs < 2:
                 doubt = f"at c = {c:g}: no score, as fewer than two of its runs have readings"
                 warnings.warn(doubt, stacklevel=2)
@@ -204,9 +210,7 @@ class Learner:
 
     def doubts(self) -> list[str]:
         """Return what its own checks hold against it so far. They also come as warnings."""
-        if self._trainer.next_position(stages.calibrate) is not None:
-            return []
-        return list(learner_verdict.doubts(self._trainer, self.c, noisy=self._noisy))
+        return list(learner_verdict.doubts(self._trainer, self.c, self.wiring, noisy=self._noisy))
 
     def save(self, path: str | Path) -> None:
         """Write everything to one file, atomically. This may be called after any step."""
@@ -232,6 +236,8 @@ class Learner:
             "learner": arguments | {"progress": bool(self.progress)},
             "earlier_runs": batch.pop("earlier"),
             "scoring_runs": self._scoring_runs,
+            "rest": self._rest,
+            "wiring": self.wiring and dataclasses.asdict(self.wiring),
             "asked": self._asked,
             "skipped": self.skipped,
         }
@@ -251,7 +257,8 @@ class Learner:
         else:
             told = state["readings"], notes["told"]
             self._batch = handover.batch_of_objectives(self._trainer, self.terms, *told)
-        self._scoring_runs = notes.get("scoring_runs", 0)
+        self._scoring_runs, self._rest = notes.get("scoring_runs", 0), notes.get("rest", 0)
+        self.wiring = Wiring.from_dict(notes["wiring"]) if notes.get("wiring") else None
         self._asked, self.skipped = notes["asked"], notes["skipped"]
 
     def _cycles(self) -> list[Cycle | None]:
@@ -280,23 +287,42 @@ class Learner:
 
     def _learn(self) -> None:
         """Once the batch under way is full, carry on to the next one that needs the apparatus."""
-        trainer, batch = self._trainer, self._batch
-        if not batch.full or self.done:
+        trainer = self._trainer
+        if not self._batch.full or self.done:
             return
-        if len(batch):
-            with signals.uninterrupted():
-                handover.hand_over(trainer, self.terms, batch.heat_flux)
-                self._batch = Batch.empty(batch.end)
+        if len(self._batch):
+            self._hand_over()
         fitted = trainer.next_position(stages.calibrate)
         pauses.learn(trainer, progress=self.progress)
-        with signals.uninterrupted():
-            if not trainer.done:
-                self._batch = handover.next_batch(trainer, self.terms)
-            elif self._scoring_runs:
-                cycles = [cycle or Cycle([self.terms.u_min]) for cycle in self._cycles()]
-                size = self._scoring_runs, self.run_steps
-                self._batch = scores.batch_for(cycles, *size, earlier=batch.end)
+        if not self.done:
+            with signals.uninterrupted():
+                self._batch = wiring.with_rests(self._next_batch(), self.terms, self._rest)
         # A poor fit is worth knowing before more of the apparatus is spent.
         if trainer.done or (fitted is not None and fitted < trainer.position):
             for doubt in self.doubts():
                 warnings.warn(doubt, stacklevel=3)
+
+    def _hand_over(self) -> None:
+        batch, hold = self._batch, self._trainer.settings.measuring.hold
+        wired, news = self.wiring, []
+        if self._rest and not wired:  # a learner of format 1 has no rests to find it by
+            wired = Wiring.found(batch, self.terms, self._rest, hold)
+            news += [f"found in the readings, and will undo: {fault}" for fault in wired.faults()]
+            news += learner_verdict.doubts(self._trainer, self.c, wired, noisy=self._noisy)
+        if np.isnan(batch.heat_flux).all():
+            news.append(
+                f"runs {batch.number_of(0)} to {batch.end} are a whole batch with no reading"
+            )
+        heat_flux = wired.undone(batch, self._rest) if wired else batch.heat_flux
+        with signals.uninterrupted():
+            handover.hand_over(self._trainer, self.terms, heat_flux)
+            self._batch, self.wiring = Batch.empty(batch.end), wired
+        for each in news:
+            warnings.warn(each, stacklevel=4)
+
+    def _next_batch(self) -> Batch:
+        if not self._trainer.done:
+            return handover.next_batch(self._trainer, self.terms)
+        cycles = [cycle or Cycle([self.terms.u_min]) for cycle in self._cycles()]
+        steps = handover.run_steps(self._trainer)
+        return scores.batch_for(cycles, self._scoring_runs, steps, self._batch.end)

@@ -5,7 +5,7 @@ The best of many noisy measurements is biased upwards, so the chosen cycles are 
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -59,11 +59,14 @@ def batch_for(cycles: Sequence[Cycle], runs: int, steps: int, earlier: int) -> B
     return Batch.of(earlier, u[turns], bath[turns])
 
 
-def measured(terms: Terms, heat_flux: np.ndarray, period: int) -> MeasuredScore:
+def measured(
+    terms: Terms, heat_flux: np.ndarray, period: int, shared: Collection[np.ndarray] = ()
+) -> MeasuredScore:
     """Score the runs of one cycle, from the second half of each.
 
     The scatter is taken between whole runs, so it holds for noise that is correlated within them.
     A machine that is still settling errs alike in all, so the change within that half is added.
+    So is each `shared` error of the two fluxes.
     """
     late = heat_flux[:, heat_flux.shape[1] // 2 :]
     means = _complete(_over_a_period(late, period))
@@ -74,7 +77,7 @@ def measured(terms: Terms, heat_flux: np.ndarray, period: int) -> MeasuredScore:
     changes = _complete(later - earlier)
 
     def error(slopes: np.ndarray) -> float:
-        variance = _variance_of_mean(means @ slopes)
+        variance = _variance_of_mean(means @ slopes) + sum((each @ slopes) ** 2 for each in shared)
         if len(changes) > 1:
             noise = BEYOND_NOISE**2 * _variance_of_mean(changes @ slopes)
             variance += max(0, (changes @ slopes).mean() ** 2 - noise)

@@ -92,6 +92,8 @@ def _status(learner: "Learner") -> str:
     if pause := learner.next_pause:
         when = "then" if waiting else "next"
         parts.append(f"{when} ask learns for about {duration(pause.seconds)}")
+    if learner.wiring:
+        parts.append(f"the readings show {learner.wiring}")
     return "; ".join(parts + ["done"] * learner.done)
 
 

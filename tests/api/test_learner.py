@@ -2,6 +2,7 @@ import copy
 import itertools
 import pickle
 import signal
+import warnings
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import qtmjax
 from qtmjax.cli.main import main
+from tests.apparatus.wired import Wired
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
 
 pytestmark = pytest.mark.xdist_group("learner")
@@ -56,6 +58,7 @@ def test_it_learns_on_one_trajectory_with_missing_readings(finished):
     (cycle,) = finished.cycles()
     assert qtmjax.evaluate(qtmjax.TwoLevelEngine(), cycle).power > 0.99 * TWO_LEVEL_OPTIMUM
     assert finished.steps == finished.total_steps
+    assert str(finished.wiring) == "no fault"
     assert finished.skipped == -(-finished.steps // 50)
     assert 0.5 < finished.p0 / TWO_LEVEL_OPTIMUM < 1.1
     with pytest.raises(qtmjax.InputError, match="is done"):
@@ -154,7 +157,7 @@ def test_whole_runs_in_any_order_and_through_files_give_the_same(finished, log, 
     )
 
 
-def test_any_units_a_held_action_and_lost_runs():
+def test_any_units_a_held_action_lost_runs_and_faulty_wiring():
     """Joules and seconds, with a control in hertz, and steps half as long that are held twice."""
     joule, second, hertz = 3e-24, 1e-9, 5e9
     terms = {"beta_hot": 1 / joule, "beta_cold": 2 / joule, "dt": 0.25 * second}
@@ -162,18 +165,30 @@ def test_any_units_a_held_action_and_lost_runs():
     settings = SMALL | {"measuring": SMALL["measuring"] | {"hold": 2}}
     learner = qtmjax.Learner(**TwoLevelApparatus.terms | terms, c=[1.0], settings=settings)
     apparatus, total = TwoLevelApparatus(dt=0.25), learner.total_steps
-    while not learner.done:
-        for run in learner.ask_runs():
-            fluxes = list(map(apparatus.step, map(qtmjax.Action, run.u / hertz, run.bath)))
-            if run.number % 7:
-                learner.tell_run(run, *np.transpose(fluxes) * joule / second)
-            else:
-                learner.lose_run(run)
+    wired = Wired(TWO_LEVEL_OPTIMUM, delay=5, inertia=10, drift=3, wild=0.004)
+
+    def play(run):
+        fluxes = list(map(apparatus.step, map(qtmjax.Action, run.u / hertz, run.bath)))
+        return wired.read(fluxes).T * joule / second
+
+    def to_the_end(learner):
+        while not learner.done:
+            for run in learner.ask_runs():
+                fluxes = play(run)
+                learner.tell_run(run, *fluxes) if run.number % 7 else learner.lose_run(run)
+            learner = pickle.loads(pickle.dumps(learner)) if learner.next_pause is None else learner
+        return learner
+
+    with pytest.warns(UserWarning, match="found in the readings") as said:
+        learner = to_the_end(learner)
+    assert "a delay of 5 steps" in str(said[0].message) and len(learner.wiring.faults()) == 5
     (cycle,) = learner.cycles()
     score = qtmjax.evaluate(
         qtmjax.TwoLevelEngine(dt=0.25), qtmjax.Cycle(cycle.u / hertz, cycle.bath)
     )
     assert score.power > 0.99 * TWO_LEVEL_OPTIMUM
+    (measured,) = learner.scores()
+    assert measured.power / (joule / second) == pytest.approx(score.power, rel=0.01)
     assert 0.5 < learner.p0 / (joule / second) / TWO_LEVEL_OPTIMUM < 1.1
     assert learner.steps == total == 2 * new_learner().total_steps
     assert learner.skipped == total // learner.run_steps // 7 * learner.run_steps
@@ -236,6 +251,22 @@ def test_a_pause_is_foretold_and_shown(progress, capsys):
     patient = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=longer)
     patient.ask()
     assert patient.next_pause.seconds > 3 * learner.next_pause.seconds > 0
+
+
+@pytest.mark.parametrize(
+    ("delay", "cause"), [(40, "come 40 steps late"), (100, "no response"), (None, "no reading")]
+)
+def test_what_it_cannot_undo_is_named_before_it_learns(delay, cause):
+    learner, apparatus, wired = new_learner(), TwoLevelApparatus(), Wired(1, delay=delay or 0)
+    for run in learner.ask_runs():
+        fluxes = wired.read(list(map(apparatus.step, map(qtmjax.Action, run.u, run.bath))))
+        learner.tell_run(run, *fluxes.T) if delay else learner.lose_run(run)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", f".*{cause}")
+        with pytest.raises(UserWarning, match=cause):
+            learner.ask_runs()
+    assert learner.p0 is None and len(learner.doubts()) == 1
 
 
 def test_a_noisy_apparatus_is_explored_for_longer_within_the_papers_steps(tmp_path):

@@ -1,0 +1,131 @@
+"""Following the zero of the readings, by the rest with which every run begins.
+
+At rest the true fluxes tend to the same values each time, so any change of theirs is an offset.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, optimize
+
+WIDTHS = 2.0 ** np.arange(-1, 7)  # in runs, over which the levels may be smoothed
+REACH = 256  # runs, beyond which none has a say
+# The share of the levels' variance that may be error, if they are to count as an offset. The
+# second holds where the machine's own relaxation could pass for one.
+UNEXPLAINED, STRICTLY_UNEXPLAINED = 0.5, 0.1
+UNSURE = 3  # times what is left of the relaxation, by which a level may be wrong
+SLOWEST = 4  # rests: the longest relaxation that is tried
+FLAT = 0.9  # an exponential that leaves more of the misfit is not needed
+SLIGHT = 1e-3  # of the usual flux: a smaller offset is left alone
+SLIGHT_ALONE = 0.03  # the same where no neighbour confirms it, and it may be the fit's own error
+THROUGH = np.array([1, -1])  # heat that only passes from the hot bath to the cold one
+
+
+class Drift(NamedTuple):
+    """Pairs are for (J_hot, J_cold), in physical units."""
+
+    relaxation: float  # of the machine at rest, in steps; 0 if none shows
+    leak: float  # the true flux through it at rest
+    width: float  # in runs; 0 if neighbours say nothing of a run's offset
+    size: tuple[float, float]  # root mean square
+    error: tuple[float, float]  # of one run's offset
+    leak_error: float
+
+
+class Rests(NamedTuple):
+    levels: np.ndarray  # to which each run's readings tend
+    doubt: np.ndarray  # the variance of a level
+    misfit: np.ndarray  # the variance of a reading about the fit
+
+
+def _fitted(rests: np.ndarray, relaxation: float) -> Rests:
+    """Fit each rest with a level and, given a relaxation time, an exponential."""
+    steps, known = rests.shape[1], np.isfinite(rests).all(-1)
+    shapes = np.ones((steps, 1))
+    if relaxation:
+        shapes = np.column_stack([shapes, np.exp(-np.arange(steps) / relaxation)])
+    enough = known.sum(1) > max(steps / 2, shapes.shape[1])
+    design = shapes * known[enough, :, None]
+    values = np.where(known[..., None], rests, 0)[enough]
+    solver = np.linalg.pinv(design)
+    parts = solver @ values
+    misfit = ((values - design @ parts) ** 2).sum((0, 1)) / max(
+        1, design[..., 0].sum() - parts[..., 0].size
+    )
+    left = shapes[-1, 1:] @ parts[:, 1:]
+    doubts = misfit * (solver[:, 0] ** 2).sum(1)[:, None] + (UNSURE * left) ** 2
+    levels = np.full((len(rests), 2), np.nan)
+    levels[enough] = parts[:, 0]
+    return Rests(levels, doubts.sum(0) / max(1, len(doubts)), misfit)
+
+
+def _relaxation(rests: np.ndarray, usual: np.ndarray) -> float:
+    """Return the time in which the readings at rest relax, or 0 if they are flat."""
+
+    def misfit(log_time: float) -> float:
+        variances = _fitted(rests, np.exp(log_time)).misfit + (SLIGHT * usual) ** 2
+        return np.log(variances[usual > 0]).sum()
+
+    grid = np.linspace(0, np.log(SLOWEST * rests.shape[1]), 12)
+    best = np.argmin([misfit(each) for each in grid])
+    bounds = grid[np.clip([best - 1, best + 1], 0, len(grid) - 1)]
+    fit = optimize.minimize_scalar(misfit, bounds=bounds)
+    return float(np.exp(fit.x)) if fit.fun < misfit(-np.inf) + np.log(FLAT) else 0.0
+
+
+def _smoothed(levels: np.ndarray, width: float, *, blind: bool = False) -> np.ndarray:
+    """Return a local straight line's value at each run. A `blind` one ignores that run's level."""
+    distance = np.arange(-REACH, REACH + 1.0)
+    kernel = (1 + (distance / width / 2) ** 2) ** -4.0 * ((distance != 0) | (not blind))
+
+    def summed(values: np.ndarray, power: int) -> np.ndarray:
+        return ndimage.correlate1d(values, kernel * distance**power, axis=0, mode="constant")
+
+    weight, centre, spread = (summed(np.isfinite(levels) * 1.0, power) for power in range(3))
+    total, moment = (summed(np.nan_to_num(levels), power) for power in range(2))
+    spread += 1e-6 * weight  # a single level gives a flat line
+    with np.errstate(invalid="ignore"):
+        return (spread * total - centre * moment) / (spread * weight - centre**2)
+
+
+def found(rests: np.ndarray, usual: np.ndarray, *, isolated: bool) -> Drift | None:
+    """Return the drift in these rests, if there is any. No heat flows in an `isolated` one.
+
+    Otherwise only a change of the offset can be seen. Its constant part is taken as the least
+    that keeps the first law, and may be wrong by as much as the leak seems to change.
+    """
+    relaxation = _relaxation(rests, usual)
+    levels, doubt, _ = _fitted(rests, relaxation)
+    known = levels[np.isfinite(levels).all(1)]
+    if len(known) < len(WIDTHS):
+        return None
+    variance = (known**2).mean(0) if isolated else known.var(0)
+    errors = [np.nanmean((levels - _smoothed(levels, w, blind=True)) ** 2, 0) for w in WIDTHS]
+    best = np.argmin(np.sum(errors, 1))
+    allowed = UNEXPLAINED if (doubt < variance).any() else STRICTLY_UNEXPLAINED
+    ways = [(WIDTHS[best], errors[best], allowed, SLIGHT)]
+    # Where neighbours fail, as for runs played out of order, each may stand alone. But rests that
+    # are flat in contact with the baths may just be those of a very slow machine.
+    if isolated or relaxation:
+        ways.append((0, doubt, STRICTLY_UNEXPLAINED, SLIGHT_ALONE))
+    for width, error, unexplained, slight in ways:
+        if ((error < unexplained * variance) & (variance > (slight * usual) ** 2)).any():
+            leaks = known @ THROUGH / 2 * (not isolated)
+            size = np.sqrt(((known - leaks.mean() * THROUGH) ** 2).mean(0))
+            pairs = tuple(size.tolist()), tuple(np.sqrt(error).tolist())
+            return Drift(relaxation, leaks.mean(), float(width), *pairs, leaks.std())
+    return None
+
+
+def offsets(drift: Drift, rests: np.ndarray, runs_later: np.ndarray) -> np.ndarray:
+    """Return the offsets of each run, at times that are counted in runs from its own rest."""
+    levels = _fitted(rests, drift.relaxation).levels - drift.leak * THROUGH
+    if not drift.width:
+        return levels[:, None]
+    smooth = _smoothed(np.vstack([levels, [np.nan, np.nan]]), drift.width)
+    return smooth[:-1, None] + np.diff(smooth, axis=0)[:, None] * runs_later[:, None]
+
+
+def errors(drift: Drift, runs: int) -> np.ndarray:
+    """Return independent errors, a row each, that the mean of so many runs has from its zero."""
+    return np.vstack([np.diag(drift.error) / np.sqrt(runs), drift.leak_error * THROUGH])

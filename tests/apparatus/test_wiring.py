@@ -1,0 +1,130 @@
+"""Finding and undoing faults of the readings, on random runs and cycles with no training."""
+
+import dataclasses
+import functools
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy import signal
+
+import qtmjax
+from qtmjax.apparatus import scores
+from qtmjax.apparatus.batch import Batch
+from qtmjax.apparatus.wiring import Wiring, with_rests
+from qtmjax.probing.actions import exploration
+from qtmjax.terms import action_space
+from tests.apparatus.wired import Wired
+
+pytestmark = pytest.mark.xdist_group("wiring")
+
+QUBIT, ENGINE = qtmjax.QubitFridge(), qtmjax.TwoLevelEngine()
+SLOW_QUBIT = qtmjax.QubitFridge(q_hot=30, q_cold=30)  # it does not relax within a rest
+MACHINES = {"qubit": QUBIT, "engine": ENGINE, "slow": SLOW_QUBIT}
+UNITS = {"qubit": 9e-4, "engine": 9e-3, "slow": 1.5e-4}  # about the best power
+RUNS, STEPS, REST = 32, 512, 64
+
+
+def played(machine, batch):
+    def step(state, action):
+        return machine.step(state, qtmjax.Action(*action[: 1 + machine.switchable]))
+
+    batch = with_rests(batch, machine, REST)
+    fluxes = jax.lax.scan(step, machine.initial_state(), (batch.u.ravel(), batch.bath.ravel()))[1]
+    batch.heat_flux[:] = np.reshape(fluxes, batch.heat_flux.shape)
+    return batch
+
+
+@functools.cache
+def explored(name):
+    machine = MACHINES[name]
+    x, bath = exploration(jax.random.key(0), action_space(machine), RUNS, STEPS)
+    return played(machine, Batch.of(0, machine.control(np.array(x, float)).T, np.array(bath).T))
+
+
+def through(wired, batch):
+    shown = wired.read(batch.heat_flux.reshape(-1, 2))
+    return dataclasses.replace(batch, heat_flux=shown.reshape(batch.heat_flux.shape))
+
+
+def found(name, **faults):
+    spoilt = through(Wired(UNITS[name], **faults), explored(name))
+    return Wiring.found(spoilt, MACHINES[name], REST, 1), spoilt
+
+
+@pytest.mark.parametrize("noise", [0, 2])
+@pytest.mark.parametrize("name", MACHINES)
+def test_sound_wiring_is_left_alone(name, noise):
+    wiring, batch = found(name, noise=noise)
+    assert wiring == Wiring()
+    np.testing.assert_array_equal(wiring.undone(batch, REST), batch.heat_flux[:, REST:])
+
+
+@pytest.mark.parametrize("name", ["qubit", "engine"])
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"delay": 1},
+        {"delay": 70, "noise": 1},
+        {"inertia": 2},
+        {"inertia": 50},
+        {"drift": 0.5},
+        {"wild": 0.01},
+        {"delay": 20, "inertia": 8, "drift": 4, "wild": 0.002},
+    ],
+    ids="+".join,
+)
+def test_each_fault_is_found_and_undone(name, faults):
+    wiring, batch = found(name, **faults)
+    assert wiring.delay == faults.get("delay", 0)
+    assert wiring.thermometers == pytest.approx([faults.get("inertia", 0)] * 2, rel=0.2)
+    assert wiring.wild == pytest.approx(faults.get("wild", 0), rel=0.5)
+    assert bool(wiring.drift) == ("drift" in faults)
+    assert Wiring.from_dict(json.loads(json.dumps(dataclasses.asdict(wiring)))) == wiring
+
+    error = (wiring.undone(batch, REST) - explored(name).heat_flux[:, REST:]) / UNITS[name]
+    if wiring.drift and not MACHINES[name].switchable:  # a constant leak cannot be told from it
+        leak = np.nanmean(error, (0, 1)) @ [0.5, -0.5]
+        assert abs(leak) < 2 * wiring.drift.leak_error / UNITS[name]
+        error -= leak * np.array([1, -1])
+    if wiring.wild:  # one that happens to be small passes for true under random driving
+        passed = np.abs(error).max(-1) > 3
+        assert passed.mean() < 0.1 * faults["wild"]
+        error[passed] = np.nan
+    assert np.isnan(error).mean() < wiring.delay / STEPS + 3 * wiring.wild + 1e-9
+    assert np.sqrt(np.nanmean(error**2)) < 0.3 + faults.get("noise", 0)
+    assert np.nanmean(error, 1).std() < 0.03 + faults.get("noise", 0) / 10
+
+
+def test_a_drift_is_followed_in_runs_that_were_played_out_of_order():
+    clean = explored("qubit")
+    offsets = UNITS["qubit"] * np.random.default_rng(0).normal(size=(RUNS, 1, 1))
+    batch = dataclasses.replace(clean, heat_flux=clean.heat_flux + offsets)
+    undone = Wiring.found(batch, QUBIT, REST, 1).undone(batch, REST)
+    np.testing.assert_allclose(undone, clean.heat_flux[:, REST:], atol=0.01 * UNITS["qubit"])
+
+
+def test_no_time_constant_is_claimed_where_the_heat_never_stops():
+    batch = explored("qubit")
+    heat = np.stack([batch.u, -batch.u], -1) + np.random.default_rng(0).normal(size=(RUNS, 576, 2))
+    smooth = dataclasses.replace(batch, heat_flux=signal.lfilter([1], [1, -0.99], heat, 1))
+    assert Wiring.found(smooth, QUBIT, REST, 1).thermometers == (None, None)
+
+
+def test_scores_hold_through_a_drift_wild_readings_and_noise():
+    """The peak of this cycle is as rare as a wild reading, and must stay."""
+    cycle = qtmjax.Cycle([0.9] + [0.5] * 59, ["hot", "cold"] + ["none"] * 58)
+    exact, clean = (
+        qtmjax.evaluate(ENGINE, cycle),
+        played(ENGINE, scores.batch_for([cycle], 16, STEPS, 0)),
+    )
+    off, noise_of_the_zero = [], 0.02 * UNITS["engine"] * np.sqrt(2 / (16 * 0.75 * REST))
+    for seed in range(12):
+        wired = Wired(UNITS["engine"], drift=0.2, wild=0.003, noise=0.02, seed=seed)
+        wiring = Wiring.found(through(wired, explored("engine")), ENGINE, REST, 1)
+        heat_flux = wiring.undone(through(wired, clean), REST)
+        score = scores.measured(ENGINE, heat_flux, len(cycle), wiring.shared_errors(16))
+        assert score.power_error < 3 * noise_of_the_zero
+        off.append((score.power - exact.power) / score.power_error)
+    assert 0.3 < np.sqrt(np.mean(np.square(off))) < 1.6
