@@ -1,5 +1,9 @@
-"""`Learner` on one unbroken trajectory of a simulator: its result, and its pauses."""
+"""`Learner` on one unbroken trajectory of a simulator: its result, and its pauses.
 
+With the argument `wiring`, it takes whole runs through wiring that has every fault at once.
+"""
+
+import sys
 import time
 from collections.abc import Callable
 
@@ -8,6 +12,7 @@ import numpy as np
 
 import qtmjax
 from experiments import common
+from experiments.machines.wired import Wired
 from experiments.studies.noise import mean_sizes
 from qtmjax.machines.base import Machine
 from qtmjax.terms import BATHS
@@ -15,6 +20,7 @@ from qtmjax.terms import BATHS
 Apparatus = Callable[[qtmjax.Action], tuple[float, float]]
 
 SEEDS = 3
+FAULTS = {"delay": 20, "inertia": 10, "drift": 3, "wild": 0.005}  # the drift is in best powers
 
 
 def two_level(m: qtmjax.TwoLevelEngine) -> Apparatus:
@@ -94,13 +100,36 @@ def row(machine: Machine, simulator: Callable[..., Apparatus], noise: float) -> 
     return [machine.name, noise, f"{len(waits[0]):,}", common.listed(shares), *usual, longest]
 
 
+def wired_row(machine: Machine, simulator: Callable[..., Apparatus], seed: int) -> list[object]:
+    most = qtmjax.evaluate(machine, common.ceiling(machine).cycle(1)).power
+    apparatus, wired = simulator(machine), Wired(most, **FAULTS, seed=seed)
+    terms = vars(machine.terms()) | {"p0": None, "sigma0": None}
+    learner = qtmjax.Learner(**terms, c=[1.0], seed=seed)
+    while not learner.done:
+        for run in learner.ask_runs():
+            actions = map(qtmjax.Action, run.u, run.bath or [None] * len(run))
+            learner.tell_run(run, *wired.read(list(map(apparatus, actions))).T)
+    (cycle,), (score,), wiring = learner.cycles(), learner.scores(), learner.wiring
+    return [
+        machine.name,
+        seed,
+        f"{qtmjax.evaluate(machine, cycle).power / most:.3f}",
+        f"{score.power / most:.3f} ± {score.power_error / most:.3f}",
+        wiring.delay,
+        ", ".join(f"{time:.1f}" if time else str(time) for time in wiring.thermometers),
+        f"{wiring.wild:.2%}",
+    ]
+
+
 if __name__ == "__main__":
     common.set_up()
     machines = qtmjax.TwoLevelEngine(), *common.MACHINES
-    rows = (
-        row(machine, simulator, noise)
-        for machine, simulator in zip(machines, (two_level, qubit, stepped), strict=True)
-        for noise in (0, 1)
-    )
-    waits = "median wait", "99.9th percentile", "longest"
-    common.print_table(("apparatus", "noise", "steps", "power / best", *waits), rows)
+    simulated = list(zip(machines, (two_level, qubit, stepped), strict=True))
+    if sys.argv[1:] == ["wiring"]:
+        rows = (wired_row(*pair, seed) for pair in simulated for seed in range(SEEDS))
+        found = "measured", "delay", "time constants", "wild"
+        common.print_table(("apparatus", "seed", "power / best", *found), rows)
+    else:
+        rows = (row(*pair, noise) for pair in simulated for noise in (0, 1))
+        waits = "median wait", "99.9th percentile", "longest"
+        common.print_table(("apparatus", "noise", "steps", "power / best", *waits), rows)

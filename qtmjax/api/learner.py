@@ -199,7 +199,7 @@ class Learner:
             )
         assert self.wiring is not None
         heat_flux, found = self.wiring.undone(self._batch, self._rest), []
-        shared = self.wiring.shared_errors(len(heat_flux) // len(self.c))
+        shared = self.wiring.shared_errors(self._batch, self._rest, len(heat_flux) // len(self.c))
         for i, (c, cycle) in enumerate(zip(self.c, self.cycles(), strict=True)):
             runs = heat_flux[i :: len(self.c)]
             found.append(scores.measured(self.terms, runs, len(cycle), shared))

@@ -28,7 +28,6 @@ class Drift(NamedTuple):
     leak: float  # the true flux through it at rest
     width: float  # in runs; 0 if neighbours say nothing of a run's offset
     size: tuple[float, float]  # root mean square
-    error: tuple[float, float]  # of one run's offset
     leak_error: float
 
 
@@ -112,8 +111,8 @@ def found(rests: np.ndarray, usual: np.ndarray, *, isolated: bool) -> Drift | No
         if ((error < unexplained * variance) & (variance > (slight * usual) ** 2)).any():
             leaks = known @ THROUGH / 2 * (not isolated)
             size = np.sqrt(((known - leaks.mean() * THROUGH) ** 2).mean(0))
-            pairs = tuple(size.tolist()), tuple(np.sqrt(error).tolist())
-            return Drift(relaxation, leaks.mean(), float(width), *pairs, leaks.std())
+            relaxation *= not isolated  # what slope is left there is the drift's own
+            return Drift(relaxation, leaks.mean(), float(width), tuple(size.tolist()), leaks.std())
     return None
 
 
@@ -126,6 +125,12 @@ def offsets(drift: Drift, rests: np.ndarray, runs_later: np.ndarray) -> np.ndarr
     return smooth[:-1, None] + np.diff(smooth, axis=0)[:, None] * runs_later[:, None]
 
 
-def errors(drift: Drift, runs: int) -> np.ndarray:
-    """Return independent errors, a row each, that the mean of so many runs has from its zero."""
-    return np.vstack([np.diag(drift.error) / np.sqrt(runs), drift.leak_error * THROUGH])
+def errors(drift: Drift, rests: np.ndarray, runs: int) -> np.ndarray:
+    """Return the independent errors, a row each, of the mean offset of so many of these runs."""
+    levels, variance, _ = _fitted(rests, drift.relaxation)
+    misses = levels - _smoothed(levels, drift.width, blind=True) if drift.width else levels[:0]
+    misses, bend = misses[np.isfinite(misses).all(1)], np.zeros(2)
+    if len(misses):  # a bend in the drift misleads every run alike
+        variance, bend = misses.var(0), misses.mean(0)
+        bend = np.sign(bend) * np.sqrt((bend**2 - variance / len(misses)).clip(0))
+    return np.vstack([np.diag(np.sqrt(variance / runs)), bend, drift.leak_error * THROUGH])

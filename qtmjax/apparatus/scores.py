@@ -14,7 +14,7 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.terms import Terms
 
 FEWEST_RUNS, FEWEST_FOR_A_CYCLE = 16, 8  # with fewer, the error of an error is over a quarter
-BEYOND_NOISE = 2  # standard errors, from which a change within the runs counts as real
+BEYOND_NOISE = 3  # standard errors, from which a change within the runs counts as real
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -3,7 +3,8 @@
 import numpy as np
 
 RARE = 0.02  # the share of true readings that may be unusually large
-PERIODS, NEIGHBOURS = 7, 15  # in a running median; two wild readings in a row must not sway it
+PERIODS, NEIGHBOURS = 7, 15  # in a running window; a few wild readings must not sway it
+CALMEST = 0.15  # of the nearby changes, which show a transient; one wild reading spoils up to four
 BEYOND_CHANGE = 8  # times the usual change from one period to the next
 HARMLESS = 0.25  # of the usual flux: a smaller error in one reading hardly moves a mean
 
@@ -30,9 +31,10 @@ def too_large(heat_flux: np.ndarray, factor: float, wild_share: float = 0) -> np
 
 def out_of_line(heat_flux: np.ndarray, period: int, usual: np.ndarray) -> np.ndarray:
     """Mark what stands out from the same phase of nearby periods, under periodic driving."""
-    expected = _running_median(heat_flux, PERIODS, period)
+    expected = _running_quantile(heat_flux, 0.5, PERIODS, period)
     change = np.abs(heat_flux - np.roll(heat_flux, period, 1))
-    scale = np.fmax(_running_median(change, NEIGHBOURS, 1), quantile(change, 0.5, 1)[:, None])
+    nearby = _running_quantile(change, CALMEST, NEIGHBOURS, 1)
+    scale = np.fmax(nearby, quantile(change, 0.5, 1)[:, None])
     return (np.abs(heat_flux - expected) > BEYOND_CHANGE * scale + HARMLESS * usual).any(-1)
 
 
@@ -40,11 +42,11 @@ def _swings(heat_flux: np.ndarray) -> np.ndarray:
     return np.abs(heat_flux - quantile(heat_flux, 0.5, 1)[:, None])
 
 
-def _running_median(series: np.ndarray, count: int, stride: int) -> np.ndarray:
+def _running_quantile(series: np.ndarray, share: float, count: int, stride: int) -> np.ndarray:
     """Near the ends the window moves inwards, as a shorter one would be swayed more easily."""
     turn, phase = np.divmod(np.arange(series.shape[1]), stride)
     turns = (series.shape[1] - phase - 1) // stride + 1
     first = np.minimum(turn - count // 2, turns - count).clip(0)
     window = (first[:, None] + np.arange(count)) * stride + phase[:, None]
     padded = np.pad(series, ((0, 0), (0, count * stride), (0, 0)), constant_values=np.nan)
-    return quantile(padded[:, window], 0.5, 2)
+    return quantile(padded[:, window], share, 2)

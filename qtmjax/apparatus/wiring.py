@@ -71,17 +71,18 @@ class Wiring:
         """Return the heat fluxes after each run's rest, as perfect wiring would have given them."""
         if self.delay is None:  # the rests may lie anywhere in the readings
             return batch.heat_flux[:, rest:]
-        heat_flux = self._prompt(batch)
-        heat_flux, steps = _without(heat_flux, _wild(batch, heat_flux, rest)), heat_flux.shape[1]
+        heat_flux, steps = self._screened(batch, rest), batch.bath.shape[1]
         if self.drift:
             read_at = (rest + rest // ARRIVING) / 2 + self.drift.relaxation
             runs_later = (np.arange(steps) - read_at) / steps
             heat_flux -= drift.offsets(self.drift, _rests(heat_flux, rest), runs_later)
         return heat_flux[:, rest:]
 
-    def shared_errors(self, runs: int) -> np.ndarray:
-        """Return the errors of the zero that no scatter between so many runs can show."""
-        return drift.errors(self.drift, runs) if self.drift else np.zeros((0, 2))
+    def shared_errors(self, batch: Batch, rest: int, runs: int) -> np.ndarray:
+        """Return the errors of the zero, in the mean of so many runs, that their scatter hides."""
+        if not self.drift:
+            return np.zeros((0, 2))
+        return drift.errors(self.drift, _rests(self._screened(batch, rest), rest), runs)
 
     def faults(self) -> list[str]:
         """Describe each fault that it undoes."""
@@ -104,6 +105,10 @@ class Wiring:
             None in self.thermometers
         )
         return ", ".join(self.faults() + unsolved) or "no fault"
+
+    def _screened(self, batch: Batch, rest: int) -> np.ndarray:
+        heat_flux = self._prompt(batch)
+        return _without(heat_flux, _wild(batch, heat_flux, rest))
 
     def _prompt(self, batch: Batch) -> np.ndarray:
         kept = np.array([np.exp(-1 / time) if time else 0 for time in self.thermometers])

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import qtmjax
+from experiments.machines.wired import Wired
 from qtmjax.cli.main import main
-from tests.apparatus.wired import Wired
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
 
 pytestmark = pytest.mark.xdist_group("learner")

@@ -10,12 +10,12 @@ import pytest
 from scipy import signal
 
 import qtmjax
+from experiments.machines.wired import Wired
 from qtmjax.apparatus import scores
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.wiring import Wiring, with_rests
 from qtmjax.probing.actions import exploration
 from qtmjax.terms import action_space
-from tests.apparatus.wired import Wired
 
 pytestmark = pytest.mark.xdist_group("wiring")
 
@@ -112,6 +112,15 @@ def test_no_time_constant_is_claimed_where_the_heat_never_stops():
     assert Wiring.found(smooth, QUBIT, REST, 1).thermometers == (None, None)
 
 
+@pytest.mark.parametrize("period", [1, 2, 5])
+def test_wild_readings_that_come_close_together_are_all_found_in_a_cycle(period):
+    cycle = qtmjax.Cycle(np.linspace(0.9, 0.5, period), ["hot", *["cold"] * (period - 1)])
+    clean = played(ENGINE, scores.batch_for([cycle], 16, STEPS, 0))
+    batch = through(Wired(UNITS["engine"], inertia=10, wild=0.01), clean)
+    error = Wiring(0, (10, 10)).undone(batch, REST) - clean.heat_flux[:, REST:]
+    assert np.nanmax(np.abs(error)) < 1e-9 and np.isnan(error).mean() < 0.03
+
+
 def test_scores_hold_through_a_drift_wild_readings_and_noise():
     """The peak of this cycle is as rare as a wild reading, and must stay."""
     cycle = qtmjax.Cycle([0.9] + [0.5] * 59, ["hot", "cold"] + ["none"] * 58)
@@ -123,8 +132,9 @@ def test_scores_hold_through_a_drift_wild_readings_and_noise():
     for seed in range(12):
         wired = Wired(UNITS["engine"], drift=0.2, wild=0.003, noise=0.02, seed=seed)
         wiring = Wiring.found(through(wired, explored("engine")), ENGINE, REST, 1)
-        heat_flux = wiring.undone(through(wired, clean), REST)
-        score = scores.measured(ENGINE, heat_flux, len(cycle), wiring.shared_errors(16))
+        batch = through(wired, clean)
+        heat_flux, shared = wiring.undone(batch, REST), wiring.shared_errors(batch, REST, 16)
+        score = scores.measured(ENGINE, heat_flux, len(cycle), shared)
         assert score.power_error < 3 * noise_of_the_zero
         off.append((score.power - exact.power) / score.power_error)
     assert 0.3 < np.sqrt(np.mean(np.square(off))) < 1.6
