@@ -15,6 +15,8 @@ DISAGREEING = 0.01  # of the return; half of what the refinement may miss
 CRAMPED = 0.25  # of the cycles at the longest period; a few land there by chance
 LARGEST_FILTER = 24  # numbers in its state; the search costs the cube of this
 RIVALS, MORE_STEPS = 2, 1.25  # for a new agent, since the last most likely missed a narrow peak
+PRACTICE, MOST_PRACTICE = 0.3, 2  # of an agent's steps so far; and how often it may go on so
+WITHIN_PRACTICE = 3  # times the shortfall that the goal allows; further off, it is on a wrong peak
 AT_ONE_WEIGHT = 2.25  # times the shortfall of the sum: a low weight's return is a small difference
 FURTHER_ROUNDS = 2  # one to refit the filter, and one to see that the return has stopped rising
 MOST_REFINEMENTS = 3  # in a row; if they have not helped, the filter is at fault
@@ -74,14 +76,23 @@ class Enlarger:
                 yield [Leg("refining", further, f"more rounds: the last gained {rise:.1%}")]
 
         share, worst = found.agent_share.min(), found.worst_share.min()
-        trails = share < t.goal or 1 - worst > AT_ONE_WEIGHT * (1 - t.goal)
+        shortfall, allowed = max(1 - share, (1 - worst) / AT_ONE_WEIGHT), 1 - t.goal
         nothing_works = not found.measured.any(1).all() and not settings.refinement.rounds
-        if "training.steps" not in self.given and (trails or nothing_works):
+        if "training.steps" in self.given:
+            return
+        why = f"reached {share:.0%} of the best measured, and {worst:.0%} at its worst weight"
+        parts = [leg.part for leg in done]
+        practised = parts[::-1][: parts[::-1].index("training")].count("practising")
+        close = shortfall < WITHIN_PRACTICE * allowed and not nothing_works
+        if close and practised < MOST_PRACTICE and (shortfall > allowed or share < 1 - allowed / 2):
+            more = math.ceil(PRACTICE * t.steps / t.chunk) * t.chunk
+            longer = self._with(settings, {"training.steps": t.steps + more})
+            yield [Leg("practising", longer, f"more training: the agent {why}")]
+        if shortfall > allowed or nothing_works:
             rivals = RIVALS * (settings.agent.critic == "lookahead")
-            steps = math.ceil(MORE_STEPS * t.steps)
+            steps = math.ceil(MORE_STEPS * max(t.steps, self.asked.training.steps))
             cautious = {f"agent.{name}": getattr(self.asked.agent, name) for name in sizing.BOLD}
             wanted = {"agent.rivals": rivals, "training.steps": steps, **cautious}
-            why = f"reached {share:.0%} of the best measured, and {worst:.0%} at its worst weight"
             why = "found nothing" if nothing_works else why
             yield [Leg("training", self._with(settings, wanted), f"a new agent: the last {why}")]
 

@@ -2,7 +2,8 @@
 
 A programme is a plain list of short stages. The position in it and the workspace are all there is
 to a checkpoint, and `Learner` follows the same list with an apparatus in the place of `measure`.
-A sweep that finds a part too short goes through it again, as a further leg.
+A sweep that finds a part too short goes through it again, as a further leg. A leg of "practising"
+goes on with the agent that is there, where one of "training" starts a new one.
 """
 
 import itertools
@@ -69,7 +70,7 @@ class _Planner:
         self.weights, self.division, self.baths = weights, division, baths
         self.batches, self.generations = itertools.count(), itertools.count()
         self.recorded, self.rounds = itertools.count(), itertools.count()
-        self.fitted = 0
+        self.fitted = self.trained = 0
 
     def stages(self, leg: Leg) -> Iterator[Stage]:
         self.settings, self.size = leg.settings, sizes(leg.settings, self.weights)
@@ -128,15 +129,24 @@ class _Planner:
 
     def training(self) -> Iterator[Stage]:
         """The first chunk only fills the replay. On the machine, the filter learns in between."""
-        s, t, static = self.settings, self.settings.training, (("division", self.division),)
+        t = self.settings.training
         if batches := self.size.exploration_batches:
             runs = min(stages.CALIBRATION_RUNS, batches * self.size.batch) * self.sees_state
             yield Stage("fitting", stages.calibrate, machine_steps=runs * self.run_steps)
-        ends = [*range(t.first_update, t.steps, t.chunk), t.steps]
+        yield from self.chunks(0, t.first_update)
+
+    def practising(self) -> Iterator[Stage]:
+        yield from self.chunks(self.trained, self.trained + self.settings.training.chunk)
+
+    def chunks(self, start: int, first_end: int) -> Iterator[Stage]:
+        """Train from step `start` to the last, and measure the policy now and then."""
+        s, t, static = self.settings, self.settings.training, (("division", self.division),)
+        ends, self.trained = [*range(first_end, t.steps, t.chunk), t.steps], t.steps
         refit = s.filter.refit * s.refits
         refits = self.fit("training", refit * (len(ends) - 1), EXPERIENCE_RATE, refit)
-        trials = set(np.linspace(len(ends) - 1, FIRST_TRIAL * len(ends), t.trials).astype(int))
-        for i, (first, end) in enumerate(itertools.pairwise([0, *ends])):
+        earliest = 0 if start else FIRST_TRIAL * len(ends)
+        trials = set(np.linspace(len(ends) - 1, earliest, t.trials).astype(int))
+        for i, (first, end) in enumerate(itertools.pairwise([start, *ends])):
             steps = end - first
             used = 0 if t.rehearse else steps * self.size.environments * self.hold
             cost = steps * (first > 0) * (3 + self.filter_cost + s.agent.rivals / 2) / 4

@@ -18,6 +18,8 @@ MEMORIES_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
 # In actions. Past these a sweep takes many times as long, which is for the user to choose.
 LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 WITH_BATHS = 4 / 3  # times the steps: a policy takes longer to learn when to switch
+FIRST_TRY = 0.55  # of the steps, where the checks can ask for more; most machines need no more
+FIRST_ROUNDS = 2  # of refinement, likewise: the second shows whether the return still rises
 STEPS_IN_A_TRIAL = 1250  # of training; the policy's periods vary by percents from one to the next
 
 # An agent that clean readings keep in check needs less caution: it trains a quarter faster with one
@@ -105,6 +107,9 @@ def sized(
         }
         if m.plays == 1:
             wanted |= {f"agent.{name}": value for name, value in BOLD.items()}
+        if m.plays == 1 and t.budget > 1 and not t.fixed_loops:
+            wanted["training.steps"] = round(FIRST_TRY * wanted["training.steps"])
+            wanted["refinement.rounds"] = min(settings.refinement.rounds, FIRST_ROUNDS)
     return with_open(settings, given, wanted)
 
 
