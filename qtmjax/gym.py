@@ -22,7 +22,7 @@ from qtmjax.machines.noisy import Noisy
 from qtmjax.machines.surveying import with_scales
 from qtmjax.support import checks, defaults, precision, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, OBJECTIVES, SCALES, Action, prices
+from qtmjax.terms import BATHS, FLUXES, SCALES, Action, prices
 
 __all__ = ["MachineEnv"]
 
@@ -41,7 +41,9 @@ def _step(noisy: Noisy, state: Array, x: Array, bath: Array, seed: Array) -> tup
     """Return the next state, and (P / p0, -Σ / sigma0) as measured."""
     machine = noisy.machine
     state, heat_flux = noisy.step(state, Action(machine.control(x), bath), jax.random.key(seed))
-    return state, machine.objectives(heat_flux) / jnp.array([getattr(machine, n) for n in SCALES])
+    return state, machine.objectives(heat_flux) / jnp.array(
+        [getattr(machine, n) for n in SCALES[:FLUXES]]
+    )
 
 
 class MachineEnv(gymnasium.Env):
@@ -85,8 +87,8 @@ class MachineEnv(gymnasium.Env):
         else:
             self.action_space = spaces.Box(-1, 1, (controls + baths,), np.float32)
         self.observation_space = spaces.Box(-1, 1, (history, controls + baths), np.float32)
-        self.reward_space = spaces.Box(-np.inf, np.inf, (len(OBJECTIVES),), np.float32)
-        self.reward_dim = len(OBJECTIVES)
+        self.reward_space = spaces.Box(-np.inf, np.inf, (FLUXES,), np.float32)
+        self.reward_dim = FLUXES
         self._history = np.zeros((history, controls + baths), np.float32)
         self._state: Any = None
 

@@ -17,15 +17,15 @@ MODES = ("engine", "refrigerator")
 
 
 class Objective(NamedTuple):
-    """Something to maximise. The return is the sum of price × value / scale over `OBJECTIVES`."""
+    """Something to maximise. The return is the sum of price × value / scale over those in play."""
 
     name: str  # of its learning curve
     label: str  # of that curve's axis
     scale: str  # the field of `Terms` that is its unit in the return
     heats: int  # it is an energy to this power, per time
     is_cost: bool  # whether no cycle can make it positive
-    value: Callable[["Terms", Any, Any], Any]  # linear in J_hot and J_cold
-    price: Callable[[Any], Any]  # at the weight c
+    value: Callable[..., Any]  # of the terms and the readings, in which it is linear
+    price: Callable[[Any, Any], Any]  # at the weight c and the price b of fluctuations
 
 
 OBJECTIVES: tuple[Objective, ...] = (
@@ -35,8 +35,8 @@ OBJECTIVES: tuple[Objective, ...] = (
         scale="p0",
         heats=1,
         is_cost=False,
-        value=lambda terms, j_hot, j_cold: terms.power(j_hot, j_cold),
-        price=lambda c: c,
+        value=lambda terms, j_hot, j_cold, *_: terms.power(j_hot, j_cold),
+        price=lambda c, b: (1 - b) * c,
     ),
     Objective(
         name="minus_entropy",
@@ -44,10 +44,22 @@ OBJECTIVES: tuple[Objective, ...] = (
         scale="sigma0",
         heats=0,
         is_cost=True,
-        value=lambda terms, j_hot, j_cold: -terms.entropy_production(j_hot, j_cold),
-        price=lambda c: 1 - c,
+        value=lambda terms, j_hot, j_cold, *_: -terms.entropy_production(j_hot, j_cold),
+        price=lambda c, b: (1 - b) * (1 - c),
+    ),
+    Objective(
+        name="minus_variance",
+        label=r"$-\Delta P / \Delta P_0$",
+        scale="variance0",
+        heats=2,
+        is_cost=True,
+        value=lambda terms, j_hot, j_cold, growth: -growth,
+        price=lambda c, b: b,
     ),
 )
+# As many objectives are in play as a step has readings: J_hot and J_cold, and where fluctuations
+# have a price, the rate at which the variance of the work grows.
+FLUXES = 2
 SCALES = tuple(objective.scale for objective in OBJECTIVES)
 POWERS_OF_ENERGY = {"beta_hot": -1, "beta_cold": -1, "dt": -1} | {
     objective.scale: objective.heats + 1 for objective in OBJECTIVES
@@ -89,6 +101,9 @@ class Terms:
     dt: float
     p0: float | None = None
     sigma0: float | None = None
+    variance0: float | None = None
+    u_slew: Any = None  # the most that `u` may move from one step to the next
+    bath_dwell: int | None = None  # the fewest steps from one change of bath to the next
 
     def __post_init__(self) -> None:
         checks.one_of("mode", self.mode, MODES)
@@ -114,6 +129,20 @@ class Terms:
             for a, b in zip(*values, strict=False):
                 if a >= b:
                     raise InputError(f"{low} must be less than {high}, got {a:.10g} and {b:.10g}")
+        self._check_limits()
+
+    def _check_limits(self) -> None:
+        if self.u_slew is not None:
+            known = [checks.number("u_slew", v, above=0) for v in known_values(self.u_slew)]
+            if np.shape(self.u_slew) not in ((), self.control_shape):
+                raise InputError("u_slew must be one number, or one for each control")
+            if isinstance(self.u_slew, list | tuple):
+                object.__setattr__(self, "u_slew", np.array(known))
+        if self.bath_dwell is not None:
+            if not self.switchable:
+                raise InputError("bath_dwell needs a machine whose bath is an action")
+            if known_values(self.bath_dwell):
+                checks.whole_number("bath_dwell", self.bath_dwell, least=1)
 
     def require(self, *names: str, **bounds: float) -> None:
         """Check that these parameters are single numbers within the bounds."""
@@ -147,10 +176,10 @@ class Terms:
     def entropy_production(self, j_hot: Any, j_cold: Any) -> Any:
         return -self.beta_hot * j_hot - self.beta_cold * j_cold
 
-    def objectives(self, heat_flux: Float[Array, "... 2"]) -> Float[Array, "... objectives"]:
-        """Turn (J_hot, J_cold) into the things to maximise, (P, -Σ)."""
-        j_hot, j_cold = heat_flux[..., 0], heat_flux[..., 1]
-        return jnp.stack([each.value(self, j_hot, j_cold) for each in OBJECTIVES], -1)
+    def objectives(self, heat_flux: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """Turn (J_hot, J_cold) into the things to maximise, (P, -Σ). A third reading adds one."""
+        readings = [heat_flux[..., i] for i in range(heat_flux.shape[-1])]
+        return jnp.stack([each.value(self, *readings) for each in OBJECTIVES[: len(readings)]], -1)
 
     @property
     def carnot(self) -> float:
@@ -184,21 +213,22 @@ def action_space(terms: Terms) -> ActionSpace:
     return ActionSpace(terms.controls, terms.baths)
 
 
-def prices(c: Any) -> Any:
-    """Return the price of each objective at the weights `c`, along a last axis."""
+def prices(c: Any, b: Any = None) -> Any:
+    """Return the price of each objective in play, along a last axis. `b` is shaped like `c`."""
     xp = jnp if isinstance(c, jax.Array) else np
-    return xp.stack([objective.price(c) for objective in OBJECTIVES], -1)
+    in_play = OBJECTIVES[:FLUXES] if b is None else OBJECTIVES
+    return xp.stack([objective.price(c, 0 if b is None else b) for objective in in_play], -1)
 
 
-def scales_of(terms: Terms) -> np.ndarray:
+def scales_of(terms: Terms, count: int = FLUXES) -> np.ndarray:
     """Return the scale of each objective, or NaN where it is still to be measured."""
-    return np.array([getattr(terms, name) for name in SCALES], float)
+    return np.array([getattr(terms, name) for name in SCALES[:count]], float)
 
 
-def natural_units(terms: Terms) -> Any:
+def natural_units(terms: Terms, count: int = FLUXES) -> Any:
     """Return what counts as 1 in each objective behind the wall: k T_hot / dt for a power."""
     xp = jnp if isinstance(terms.dt, jax.core.Tracer) else np
-    return xp.stack([1 / terms.beta_hot**objective.heats / terms.dt for objective in OBJECTIVES])
+    return xp.stack([1 / terms.beta_hot**each.heats / terms.dt for each in OBJECTIVES[:count]])
 
 
 def terms_from(mode: str, switchable: bool, parameters: dict[str, Any]) -> Terms:

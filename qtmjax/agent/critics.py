@@ -16,7 +16,7 @@ from qtmjax.agent.settings import AgentSettings
 from qtmjax.nn.layers import spreads
 from qtmjax.probing.actions import Actions
 from qtmjax.support import pytrees
-from qtmjax.terms import OBJECTIVES
+from qtmjax.terms import FLUXES
 
 Values = Float[Array, "twins batch baths objectives"]
 
@@ -34,7 +34,7 @@ class NetworkCritic:
     @property
     def network(self) -> ActionValue:
         s, baths = self.actor.settings, self.actor.space.baths
-        outputs = len(OBJECTIVES) if s.critic == "joint" else 1
+        outputs = FLUXES if s.critic == "joint" else 1
         return ActionValue(s.blocks, s.critic_layers, s.critic_activation, baths, outputs)
 
     def spreads(self, view: View) -> list[list[Any]]:
@@ -88,11 +88,11 @@ class LookaheadCritic:
         hoarded = unheard * ((features**2).sum(-1) - USUAL_SIZE).clip(0)
         rewards = objectives / memory.units - (STRAYING * beyond + HOARDING * hoarded)[:, None]
         q = rewards + self.actor.settings.discount * self.of_states(params, features, weight)
-        return q.reshape(-1, batch, count, len(OBJECTIVES))
+        return q.reshape(-1, batch, count, FLUXES)
 
 
 def networks_in_a_twin(settings: AgentSettings) -> int:
-    return len(OBJECTIVES) if settings.critic == "separate" else 1
+    return FLUXES if settings.critic == "separate" else 1
 
 
 def critic_for(actor: Actor) -> NetworkCritic | LookaheadCritic:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtmjax.nn.layers import MLP, ConvolutionBlock, Dense
-from qtmjax.terms import OBJECTIVES
+from qtmjax.terms import FLUXES
 
 SQUASHED = 3  # standard deviations, which no input passes
 LOG_STD_RANGE = -20, 2  # as is usual for SAC; beyond, the tanh saturates
@@ -95,9 +95,9 @@ class StateValue(nn.Module):
 
     @nn.compact
     def __call__(self, features: Array, weight: Array) -> Float[Array, "batch objectives"]:
-        linear = Dense(len(OBJECTIVES), gain=0, bias_spread=None)(features.T)
+        linear = Dense(FLUXES, gain=0, bias_spread=None)(features.T)
         inputs = jnp.vstack([squash(features).T, weight.T])
-        rest = MLP(self.layers, len(OBJECTIVES), self.activation)(inputs)
+        rest = MLP(self.layers, FLUXES, self.activation)(inputs)
         return (STORED_GAIN * linear + VALUE_GAIN * rest).T
 
 
@@ -107,7 +107,7 @@ class Potential(nn.Module):
     @nn.compact
     def __call__(self, view: View) -> Float[Array, "batch objectives"]:
         last, features = view.history[:, -1].T, view.features.T
-        slopes = MLP((16,), len(OBJECTIVES) * len(features), "tanh")(last)
-        slopes = slopes.reshape(len(OBJECTIVES), *features.shape)
-        rest = MLP((32, 32), len(OBJECTIVES), "silu")(jnp.vstack([squash(features), last]))
+        slopes = MLP((16,), FLUXES * len(features), "tanh")(last)
+        slopes = slopes.reshape(FLUXES, *features.shape)
+        rest = MLP((32, 32), FLUXES, "silu")(jnp.vstack([squash(features), last]))
         return POTENTIAL_GAIN * ((slopes * features).sum(1) + rest).T

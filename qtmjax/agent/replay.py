@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from qtmjax.probing.actions import Actions, neutral
 from qtmjax.support import pytrees
-from qtmjax.terms import OBJECTIVES, ActionSpace
+from qtmjax.terms import FLUXES, ActionSpace
 
 
 class Observation(NamedTuple):
@@ -76,5 +76,5 @@ def empty_ring(
 ) -> Ring:
     shape = capacity, len(states)
     slots = jnp.zeros((capacity, *states.shape)).at[0].set(states)
-    rewards = jnp.zeros((*shape, len(OBJECTIVES)))
+    rewards = jnp.zeros((*shape, FLUXES))
     return Ring(slots, neutral(space, *shape), rewards, jnp.zeros(shape))

@@ -21,7 +21,7 @@ from qtmjax.nn.descent import Trainable, cosine_decay, descend, trainable
 from qtmjax.nn.layers import drawn, spreads
 from qtmjax.probing.actions import neutral
 from qtmjax.support import pytrees
-from qtmjax.terms import OBJECTIVES
+from qtmjax.terms import FLUXES
 
 CENTRE_RATE = 0.02  # of following the mean value: about as slow as the target critics
 LARGEST_SHIFT = 100  # rewards; a goal further from the centre belongs to a runaway state
@@ -59,7 +59,7 @@ class SAC:
             targets=critics,
             potential=trainable(potential, "adam") if s.shaping else None,
             temperatures=trainable(jnp.ones((weights, 2)) * s.temperature_start, "adam"),
-            centre=jnp.zeros((weights, 1 if s.critic == "weighted" else len(OBJECTIVES))),
+            centre=jnp.zeros((weights, 1 if s.critic == "weighted" else FLUXES)),
             average_policy=policy,
         )
 
@@ -67,7 +67,7 @@ class SAC:
         self, old: Learned, batch: Batch, step: Array, progress: Array, wanted_entropies: Array
     ) -> Learned:
         s = self.actor.settings
-        chex.assert_shape(batch.transitions.rewards, (len(batch.c), s.n_step, len(OBJECTIVES)))
+        chex.assert_shape(batch.transitions.rewards, (len(batch.c), s.n_step, FLUXES))
         chex.assert_shape(batch.noise, (len(batch.c), 2, *self.actor.space[::-1]))
         losses = Losses(self.actor, old.temperatures.params, rivals.strength(progress))
         rate = s.learning_rate * cosine_decay(progress, s.final_rate)
@@ -81,7 +81,7 @@ class SAC:
             return functools.partial(losses.policy, critics=critics)
 
         potential, centre = None, old.centre[batch.weight]
-        offset, shaping = s.centring * centre, jnp.zeros((len(centre), len(OBJECTIVES)))
+        offset, shaping = s.centring * centre, jnp.zeros((len(centre), FLUXES))
         if s.critic == "lookahead":
             # The policy's own objective is the Bellman goal of V, so one pass serves both.
             policy, (goal, entropies) = improve(old.policy, policy_loss(old.targets))

@@ -24,7 +24,7 @@ from qtmjax.results.points import Point, scored
 from qtmjax.runtime import estimates
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import pytrees
-from qtmjax.terms import OBJECTIVES
+from qtmjax.terms import FLUXES, OBJECTIVES
 from qtmjax.training import loop
 from qtmjax.training.stages import calibrate, check_filter
 
@@ -116,7 +116,10 @@ class Harvest:
             "step": self._steps_so_far()[positions],
             "c": by_seed(reports.c),
             "return": by_seed(reports.returns),
-            **{o.name: by_seed(reports.objectives[..., i]) for i, o in enumerate(OBJECTIVES)},
+            **{
+                o.name: by_seed(reports.objectives[..., i])
+                for i, o in enumerate(OBJECTIVES[:FLUXES])
+            },
             "temperatures": by_seed(reports.temperatures),
             "u": by_seed(machine.control(reports.x).astype(np.float32)),
             "bath": by_seed(reports.bath.astype(np.int8)),

@@ -29,7 +29,7 @@ from qtmjax.runtime.driver import drive
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
-from qtmjax.terms import SCALES, action_space, scales_of
+from qtmjax.terms import FLUXES, SCALES, action_space, scales_of
 from qtmjax.training import sizing
 from qtmjax.training.enlarging import Enlarger
 
@@ -170,7 +170,9 @@ def _headline(request: Request, used: list[jax.Device]) -> str:
 def _details(request: Request, preparation: Preparation, trainer: Trainer) -> Iterator[str]:
     machine = preparation.machines[0]
     if np.isnan(scales_of(request.noisy.machine)).any():
-        yield "measured scales: " + ", ".join(f"{n} = {getattr(machine, n):g}" for n in SCALES)
+        yield "measured scales: " + ", ".join(
+            f"{n} = {getattr(machine, n):g}" for n in SCALES[:FLUXES]
+        )
     if preparation.surveys:
         yield sizing.described(trainer.settings, preparation.surveys)
     if trainer.position:

@@ -7,7 +7,7 @@ import numpy as np
 from qtmjax.apparatus.batch import Batch
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import pytrees
-from qtmjax.terms import OBJECTIVES, Terms, natural_units
+from qtmjax.terms import FLUXES, OBJECTIVES, Terms, natural_units
 from qtmjax.training import stages
 
 
@@ -61,7 +61,7 @@ def hand_over(trainer: Trainer, terms: Terms, heat_flux: np.ndarray) -> None:
     """Take the trainer past the measures of `next_batch`, with the readings of those runs."""
     positions, hold = coming_measures(trainer), trainer.settings.measuring.hold
     objectives = objectives_of(terms, heat_flux) / natural_units(terms)
-    held = objectives.reshape(len(objectives), -1, hold, len(OBJECTIVES)).mean(2)
+    held = objectives.reshape(len(objectives), -1, hold, FLUXES).mean(2)
     if trainer.stages[trainer.position].phase == "exploring":
         trainer.repeat(trainer.stages[trainer.position - 1])  # it holds the last one's proposal
     for position, part in zip(positions, np.split(held, len(positions)), strict=True):
@@ -73,4 +73,6 @@ def hand_over(trainer: Trainer, terms: Terms, heat_flux: np.ndarray) -> None:
 def objectives_of(terms: Terms, heat_flux: np.ndarray) -> np.ndarray:
     """As `Terms.objectives`, but in double precision, which physical units need."""
     j_hot, j_cold = heat_flux[..., 0], heat_flux[..., 1]
-    return np.stack([objective.value(terms, j_hot, j_cold) for objective in OBJECTIVES], -1)
+    return np.stack(
+        [objective.value(terms, j_hot, j_cold) for objective in OBJECTIVES[:FLUXES]], -1
+    )

@@ -10,7 +10,7 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
 from qtmjax.support.checks import NoLimitCycleError
-from qtmjax.terms import OBJECTIVES, prices, scales_of
+from qtmjax.terms import FLUXES, prices, scales_of
 
 Tuned = tuple[str, list[Cycle]] | None
 
@@ -70,7 +70,7 @@ def _tuned(
         try:
             score = evaluate(machine, family(trials[0] * np.exp(logs)))
         except NoLimitCycleError:
-            return np.full(len(OBJECTIVES), np.nan)
+            return np.full(FLUXES, np.nan)
         return score._objectives / scales_of(machine)
 
     def loss(logs: np.ndarray, mix: np.ndarray) -> float:
@@ -80,7 +80,7 @@ def _tuned(
     bounds = optimize.Bounds(points.min(0), points.max(0))
     values = np.array([objectives(point) for point in points])
     usual = np.abs(values[np.isfinite(values).all(1)])
-    usual = np.median(usual, axis=0) if len(usual) else np.ones(len(OBJECTIVES))
+    usual = np.median(usual, axis=0) if len(usual) else np.ones(FLUXES)
 
     def polished(c: float, starts: int) -> np.ndarray:
         nonlocal points, values

@@ -20,11 +20,10 @@ from qtmjax.machines.period import step_maps
 from qtmjax.periodic import search
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import OBJECTIVES, Action, prices, scales_of
+from qtmjax.terms import FLUXES, OBJECTIVES, Action, prices, scales_of
 
 CELLS = {1: 2048, 2: 128}  # along each control, of a table with straight lines between its nodes
 MOST_TABLE_BYTES = 100e6
-FLUXES = 2  # outputs of a machine's step
 POPULATION = 256
 CLIMB_STEPS = 50
 COPIES = 4  # of the step maps of the whole population, which a gradient holds
@@ -98,7 +97,7 @@ def search_model(
 ) -> Iterator[list[Cycle | None]]:
     """Yield the best cycle at each weight after every generation, without end."""
     # The model's outputs are the two heat fluxes, and the return is linear in them.
-    by_flux = np.array([each.value(machine, *np.eye(FLUXES)) for each in OBJECTIVES])
+    by_flux = np.array([each.value(machine, *np.eye(FLUXES)) for each in OBJECTIVES[:FLUXES]])
     mixes = (prices(np.array(weights))[..., None] * (by_flux / scales_of(machine)[:, None])).sum(1)
     mixes = (mixes / np.abs(mixes).sum(1, keepdims=True)).astype(np.float32)
     with precision.float32():

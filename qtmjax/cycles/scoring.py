@@ -17,7 +17,7 @@ from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
-from qtmjax.terms import OBJECTIVES, Terms, prices, scales_of
+from qtmjax.terms import FLUXES, OBJECTIVES, Terms, prices, scales_of
 
 # `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
 # below this share both of p0 and of the cold temperature over dt: either alone may be too large.
@@ -49,7 +49,9 @@ class Score:
 
     @property
     def _objectives(self) -> list[float]:
-        return [float(each.value(self.machine, self.j_hot, self.j_cold)) for each in OBJECTIVES]
+        return [
+            float(each.value(self.machine, self.j_hot, self.j_cold)) for each in OBJECTIVES[:FLUXES]
+        ]
 
     @property
     def _least_flux(self) -> float:

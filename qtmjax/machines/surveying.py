@@ -15,7 +15,7 @@ from qtmjax.machines.noisy import Noisy
 from qtmjax.probing.actions import Actions
 from qtmjax.probing.survey import Survey, survey
 from qtmjax.support import compiling, precision, pytrees
-from qtmjax.terms import OBJECTIVES, SCALES, Terms, action_space, natural_units, scales_of
+from qtmjax.terms import FLUXES, SCALES, Terms, action_space, natural_units, scales_of
 
 BLOCK = 32, 64  # steps and runs that a survey plays in one call, so that it compiles once
 SCALE_DIGITS = 3  # of a measured p0 or sigma0; further ones would depend on the CPU's rounding
@@ -42,7 +42,7 @@ def surveyed(noisy: Noisy) -> tuple[Survey, int]:
             np.arange(-(-n // size) * size).clip(max=n - 1).reshape(-1, size)
             for n, size in zip(bath.shape, BLOCK, strict=True)
         )
-        readings = np.empty((*bath.shape, len(OBJECTIVES)))
+        readings = np.empty((*bath.shape, FLUXES))
         for some in runs:
             states = np.zeros((len(some), noisy.machine.state_size), np.float32)
             for times in steps:
@@ -75,5 +75,5 @@ def missing_scales(terms: Terms, measured: np.ndarray) -> dict[str, float]:
     rounded = np.array([float(f"{value:.{SCALE_DIGITS}g}") for value in measured]) * natural_units(
         terms
     )
-    named = zip(SCALES, rounded.tolist(), strict=True)
+    named = zip(SCALES[:FLUXES], rounded.tolist(), strict=True)
     return {name: value for name, value in named if getattr(terms, name) is None}

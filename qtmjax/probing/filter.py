@@ -16,7 +16,7 @@ from qtmjax.nn.layers import MLP, Dense
 from qtmjax.periodic import affine, pairwise
 from qtmjax.probing.actions import Actions, encode
 from qtmjax.support import pytrees
-from qtmjax.terms import OBJECTIVES
+from qtmjax.terms import FLUXES
 
 LARGEST_STATE = 1e3  # far past any that was fitted; it only keeps a runaway finite
 FIRST_SPREAD = 1.5  # of the first layer's weights: a wide one resolves narrow resonances
@@ -31,12 +31,12 @@ class FilterMaps(nn.Module):
 
     @nn.compact
     def __call__(self, action: Array) -> affine.StepMap:
-        rows, columns = self.size + len(OBJECTIVES), self.size + 1
+        rows, columns = self.size + FLUXES, self.size + 1
         gain = FIRST_SPREAD * action.shape[-1] ** 0.5
         wide = Dense(self.width, gain, bias_spread=FIRST_SPREAD, rows=True)
         hidden = jnp.tanh(wide(action.reshape(-1, action.shape[-1])))
         entries = MLP((self.width,), rows * columns, "tanh", rows=True)(hidden)
-        fading = jnp.pad(FIRST_FADING * jnp.eye(self.size), ((0, len(OBJECTIVES)), (0, 1))).ravel()
+        fading = jnp.pad(FIRST_FADING * jnp.eye(self.size), ((0, FLUXES), (0, 1))).ravel()
         return (FIRST_CHANGE * entries + fading).reshape(*action.shape[:-1], rows, columns)
 
 

@@ -19,7 +19,7 @@ from qtmjax.probing.filter import Filter, FilterMaps, unrolled
 from qtmjax.probing.runs import Runs, settled
 from qtmjax.probing.settings import FilterSettings
 from qtmjax.support import pytrees
-from qtmjax.terms import OBJECTIVES, ActionSpace
+from qtmjax.terms import FLUXES, ActionSpace
 
 FEWEST_STREAMS = 4  # with fewer runs in a step, the gradient follows one run's pace
 TILED = 0.75  # the share of the first layer that starts as a row of steps along the controls
@@ -48,7 +48,7 @@ def unfitted(key: Array, space: ActionSpace, settings: FilterSettings) -> Fit:
     if settings.tiled:
         params["params"]["Dense_0"] = _tiled(params["params"]["Dense_0"], space.controls)
     moments = descent.trainable(params, settings.optimizer).moments
-    model = Filter(network, space.baths, params, jnp.ones(len(OBJECTIVES)), jnp.ones(space.baths))
+    model = Filter(network, space.baths, params, jnp.ones(FLUXES), jnp.ones(space.baths))
     return Fit(model, moments, jnp.float32(FIRST_ERROR))
 
 
@@ -81,7 +81,7 @@ def improve(
 
     The state starts at 0, and carries over from window to window.
     """
-    chex.assert_shape(tape.objectives, (*tape.actions.bath.shape, len(OBJECTIVES)))
+    chex.assert_shape(tape.objectives, (*tape.actions.bath.shape, FLUXES))
     chex.assert_shape(odds, tape.actions.bath.shape[1:])
     windows, side_by_side = len(tape.objectives) // how.window, streams(how)
 

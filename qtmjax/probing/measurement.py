@@ -10,7 +10,7 @@ from qtmjax.periodic.candidates import Candidate
 from qtmjax.probing import survey
 from qtmjax.probing.actions import Actions
 from qtmjax.probing.filter import Filter
-from qtmjax.terms import OBJECTIVES, ActionSpace, prices
+from qtmjax.terms import FLUXES, ActionSpace, prices
 
 MEDIAN_SQUARE = 0.455  # of a Gaussian, in units of its variance
 CLEAR_EXCESS = 2  # times the noise: only a disagreement beyond that counts against the filter
@@ -49,7 +49,7 @@ def estimates(
     filter's prediction, by the share of their disagreement that its noise explains, and no further
     than luck could have taken it.
     """
-    chex.assert_shape(readings, (None, len(cycles.period), len(OBJECTIVES)))
+    chex.assert_shape(readings, (None, len(cycles.period), FLUXES))
     if model is None:
         mean = jax.vmap(_mean, (1, 0))(readings, cycles.period)[0]
     else:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtmjax.terms import OBJECTIVES, ActionSpace, prices
+from qtmjax.terms import FLUXES, OBJECTIVES, ActionSpace, prices
 
 # Plays controls and baths, steps by runs, from the initial state, and gives the objectives.
 Play = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -83,7 +83,7 @@ def scales_from(last_period: Any) -> Any:
     If none delivers power, they are the usual sizes of the readings.
     """
     xp = last_period.__array_namespace__()  # NumPy here, and JAX inside a stage
-    signs = np.array([-1 if objective.is_cost else 1 for objective in OBJECTIVES])
+    signs = np.array([-1 if objective.is_cost else 1 for objective in OBJECTIVES[:FLUXES]])
     means, usual = last_period.mean(0) * signs, _usual_size(last_period)
     working = xp.isfinite(means).all(1) & (means > NO_POWER * usual).all(1)
     return xp.where(working.any(), means[xp.where(working, means[:, 0], 0).argmax()], usual)

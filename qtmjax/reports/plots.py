@@ -14,7 +14,7 @@ from qtmjax.results.points import BASELINES
 from qtmjax.results.record import Record
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-from qtmjax.terms import OBJECTIVES, Terms
+from qtmjax.terms import FLUXES, OBJECTIVES, Terms
 
 METHOD_STYLES: dict[str, dict[str, Any]] = {
     "sac": {"color": "#0072b2", "marker": "o", "linestyle": "--", "markerfacecolor": "none"},
@@ -157,7 +157,7 @@ def _learning(figure: Figure, front: Record) -> None:
         raise InputError("only a sweep has learning curves")
     curves = front.curves
     figure.set_size_inches(12, 3.8)
-    labels = {"return": RETURN} | {o.name: o.label for o in OBJECTIVES if o.name in curves}
+    labels = {"return": RETURN} | {o.name: o.label for o in OBJECTIVES[:FLUXES] if o.name in curves}
     rehearsed = front.run.get("settings", {}).get("training", {}).get("rehearse")
     panels, source = figure.subplots(1, len(labels)), "predicted" if rehearsed else "measured"
     for axes, (name, label) in zip(panels, labels.items(), strict=True):

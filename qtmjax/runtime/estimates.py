@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from qtmjax.agent.critics import networks_in_a_twin
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.runtime.devices import Layout
-from qtmjax.terms import OBJECTIVES, ActionSpace
+from qtmjax.terms import FLUXES, ActionSpace
 from qtmjax.training.loop import BATCH_AXIS
 from qtmjax.training.settings import Settings
 from qtmjax.training.task import Task
@@ -41,18 +41,16 @@ def _critics(s: AgentSettings) -> int:
 def replay_bytes(settings: Settings, weights: int) -> int:
     """The least that a task holds: each step's action, rewards and surprise, and a copy."""
     steps = settings.training.replay * sizes(settings, weights).environments
-    return 4 * 2 * steps * (3 + len(OBJECTIVES))
+    return 4 * 2 * steps * (3 + FLUXES)
 
 
 def bytes_per_task(work: Workspace, settings: Settings, task: Task) -> float:
     """The state, a copy for checkpoints, and the activations of the largest stage."""
     s, size, space = settings.agent, settings.filter.size, task.space
     encoder = sum(channels * s.history // 2**i for i, channels in enumerate(s.blocks, 1))
-    heads = space.baths * (sum(s.critic_layers) + (size + len(OBJECTIVES)) ** 2) + sum(
-        s.policy_layers
-    )
+    heads = space.baths * (sum(s.critic_layers) + (size + FLUXES) ** 2) + sum(s.policy_layers)
     update = s.batch * 3 * _critics(s) * (encoder + heads)
-    maps = 6 * (size + len(OBJECTIVES)) ** 2 + 4 * settings.filter.width
+    maps = 6 * (size + FLUXES) ** 2 + 4 * settings.filter.width
     longest = settings.measuring.longest_period
     search = max(settings.refinement.population * longest, 128 * settings.measuring.run_length // 3)
     batch = sizes(settings, len(task.c))
@@ -76,7 +74,7 @@ def update_flops(settings: Settings, space: ActionSpace) -> float:
     inputs = s.blocks[-1] if s.blocks else f.size
     policy, head = encoder + dense(inputs, *s.policy_layers), dense(inputs, *s.critic_layers)
     if s.critic == "lookahead":
-        step = dense(width, f.width, f.width, (f.size + len(OBJECTIVES)) * (f.size + 1))
+        step = dense(width, f.width, f.width, (f.size + FLUXES) * (f.size + 1))
         products = 3 * policy + 2 * space.baths * (step + s.twins * head) + 3 * s.twins * head
     else:
         products = 4 * policy + _critics(s) * (5 * encoder + (3 + 3 * space.baths) * head)

@@ -15,7 +15,7 @@ from qtmjax.periodic.candidates import Candidate
 from qtmjax.probing import measurement
 from qtmjax.probing.filter import Filter
 from qtmjax.support import pytrees
-from qtmjax.terms import OBJECTIVES, prices
+from qtmjax.terms import FLUXES, OBJECTIVES, prices
 from qtmjax.training import acting
 from qtmjax.training.settings import Settings
 from qtmjax.training.stages import Outcome
@@ -78,7 +78,7 @@ def _belief(work: Workspace) -> search.Belief:
     assert work.fit is not None
     readings, spread = work.tape.objectives, work.fit.filter.spread
     largest = jnp.abs(readings).max((0, 1), where=jnp.isfinite(readings), initial=0)
-    is_cost = jnp.array([objective.is_cost for objective in OBJECTIVES])
+    is_cost = jnp.array([objective.is_cost for objective in OBJECTIVES[:FLUXES]])
     highest = jnp.where(is_cost, BEYOND_MEASURED * work.refined_objectives.max(0).clip(0), jnp.inf)
     return search.Belief(BEYOND_MEASURED * largest / spread, highest / spread, len(readings))
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtmjax.probing import fitting
-from qtmjax.terms import OBJECTIVES
+from qtmjax.terms import FLUXES
 from qtmjax.training import acting, cycle_stages, loop, stages
 from qtmjax.training.settings import Settings
 from qtmjax.training.workspace import RECENT_BATCHES, sizes
@@ -77,7 +77,7 @@ class _Planner:
         self.sees_state = leg.settings.agent.memory == "state"
         self.hold, f = leg.settings.measuring.hold, leg.settings.filter
         self.run_steps = leg.settings.measuring.run_length * self.hold
-        entries = (f.size + len(OBJECTIVES)) * (f.size + 1)
+        entries = (f.size + FLUXES) * (f.size + 1)
         self.filter_cost = (f.width * (f.width + entries) / USUAL_FILTER + 1) / 2
         return getattr(self, leg.part)()
 

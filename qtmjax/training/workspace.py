@@ -18,7 +18,7 @@ from qtmjax.probing import fitting
 from qtmjax.probing.actions import neutral
 from qtmjax.probing.fitting import Fit
 from qtmjax.probing.runs import Runs
-from qtmjax.terms import OBJECTIVES
+from qtmjax.terms import FLUXES
 from qtmjax.training.settings import Settings
 from qtmjax.training.task import Task
 
@@ -87,7 +87,7 @@ def new_world(task: Task, memory: Memory, copies: int, slots: int, *, rehearse: 
     return World(
         hidden,
         empty_ring(task.space, slots, states),
-        jnp.zeros((copies, len(OBJECTIVES))),
+        jnp.zeros((copies, FLUXES)),
         jnp.zeros(copies),
     )
 
@@ -100,7 +100,7 @@ def training_world(task: Task, settings: Settings, memory: Memory) -> World:
 
 def new_workspace(task: Task, settings: Settings) -> Workspace:
     weights, space, m = len(task.c), task.space, settings.measuring
-    size, fit, width, outputs = sizes(settings, weights), None, 0, len(OBJECTIVES)
+    size, fit, width, outputs = sizes(settings, weights), None, 0, FLUXES
     if settings.agent.memory == "filter":
         fit = fitting.unfitted(task.key("filter"), space, settings.filter)
         width = settings.filter.size
