@@ -20,6 +20,7 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Family
 from qtmjax.machines.noisy import Noisy
 from qtmjax.machines.surveying import with_scales
+from qtmjax.periodic.limits import Limits
 from qtmjax.support import checks, defaults, precision, pytrees
 from qtmjax.support.checks import InputError
 from qtmjax.terms import BATHS, FLUXES, SCALES, Action, prices
@@ -70,6 +71,8 @@ class MachineEnv(gymnasium.Env):
         render_mode: str | None = None,
     ) -> None:
         noisy = Family(catalogue.find(machine) if isinstance(machine, str) else machine).member({})
+        if Limits.of(noisy.machine):
+            raise InputError("an environment takes any action: leave out u_slew and bath_dwell")
         self.c = None if c is None else checks.number("the weight c", c, least=0, most=1)
         history = checks.whole_number("history", history, least=1, most=LONGEST_HISTORY)
         if render_mode is not None:

@@ -12,10 +12,14 @@ from qtmjax.agent.memory import Memory
 from qtmjax.agent.networks import Policy, View
 from qtmjax.agent.replay import Observation
 from qtmjax.agent.settings import AgentSettings
+from qtmjax.periodic.limits import NO_LIMITS, Held, Limits
 from qtmjax.probing.actions import Actions, choose, encode
+from qtmjax.support import pytrees
 from qtmjax.terms import ActionSpace
 
 USUAL_WEIGHT, WEIGHT_GAIN = 0.7, 5  # give the default weights a mean of 0 and a spread near 1
+WAIT_GAIN = 3  # likewise for the share of a dwell that is left
+NEVER = -100.0  # the log of a probability that is 0 in float32
 
 
 class Draw(NamedTuple):
@@ -32,6 +36,12 @@ class Actor:
     space: ActionSpace
     memory: Memory
     stretch: Any = 0.0  # log |du / dx|, where entropies are those of u itself
+    limits: Limits = NO_LIMITS
+
+    @property
+    def length(self) -> int:
+        """The number of past actions in an observation."""
+        return max(self.settings.length, self.limits.lookback)
 
     @property
     def network(self) -> Policy:
@@ -39,12 +49,28 @@ class Actor:
         return Policy(s.blocks, s.policy_layers, s.policy_activation, *self.space)
 
     def view(self, seen: Observation, c: Array) -> View:
-        history = encode(seen.recent, self.space.baths)
+        history = encode(seen.recent, self.space.baths)[:, -self.settings.length :]
         features = self.memory.features(seen.state)
         if self.settings.critic == "lookahead":  # the filter's state says it all
             history, features = history[:, :0], self.memory.fenced(seen.state)[0]
         weight = WEIGHT_GAIN * (c[:, None] - USUAL_WEIGHT)
-        return View(features, history, weight if self.settings.shared else weight[:, :0])
+        held = self.limits.held(*seen.recent) if self.limits else None
+        weight = weight if self.settings.shared else weight[:, :0]
+        return View(self.with_held(features, held), history, weight, held)
+
+    def with_held(self, features: Array, held: Held | None) -> Array:
+        """Under limits, what can be done next is a part of the state."""
+        if held is None:
+            return features
+        last = encode(Actions(held.x, held.bath), self.space.baths)
+        return jnp.column_stack([features, last, WAIT_GAIN * held.wait / self.limits.dwell])
+
+    def allowed(self, held: Held | None, options: Actions) -> tuple[Actions, Held | None]:
+        """Return several actions for each state, as the limits let them be, and what they leave."""
+        if held is None:
+            return options, None
+        after = self.limits.towards(pytrees.pick(held, (slice(None), None)), *options)
+        return Actions(after.x, after.bath), after
 
     def draw(self, params: Any, view: View, noise: Float[Array, "batch baths controls"]) -> Draw:
         log_probability, mean, log_std = self.network.apply(params, view)  # type: ignore[misc]
@@ -52,9 +78,15 @@ class Actor:
         log_slope = 2 * (jnp.log(2) - raw - jax.nn.softplus(-2 * raw))  # of tanh, even saturated
         log_density = (-(noise**2 + jnp.log(2 * jnp.pi)) / 2 - log_std - log_slope).sum(-1)
         log_density -= self.stretch
+        x = jnp.tanh(raw)
+        if view.held is not None:
+            held = pytrees.pick(view.held, (slice(None), None))
+            x = self.limits.within_reach(held, x)
+            forced = jnp.where(jnp.arange(self.space.baths) == held.bath, 0, NEVER)
+            log_probability = jnp.where(held.wait > 0, forced, log_probability)
         probability = jnp.exp(log_probability)
         entropies = [-(probability * log).sum(-1) for log in (log_density, log_probability)]
-        return Draw(probability, jnp.tanh(raw), jnp.stack(entropies, -1))
+        return Draw(probability, x, jnp.stack(entropies, -1))
 
     def act(self, params: Any, seen: Observation, c: Array, key: Array | None = None) -> Actions:
         """Sample the policy or, without a key, take its likeliest bath and central control."""
@@ -85,7 +117,8 @@ class Actor:
     def guarded(self, actions: Actions, seen: Observation, alarm: Any = False) -> Actions:
         """Far from all that was explored, or on an alarm, hold still on a bath.
 
-        That damps any machine.
+        That damps any machine. Whatever the action, it keeps to the limits.
         """
         rest = Actions(seen.recent.x[:, -1], jnp.zeros_like(actions.bath))
-        return choose(self.memory.unfamiliar(seen.state) | alarm, rest, actions)
+        actions = choose(self.memory.unfamiliar(seen.state) | alarm, rest, actions)
+        return Actions(*self.limits.towards(self.limits.held(*seen.recent), *actions)[:2])

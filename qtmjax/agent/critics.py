@@ -74,19 +74,21 @@ class LookaheadCritic:
 
     def of_draw(self, params: Any, state: Array, view: View, x: Array) -> Values:
         bath = jnp.broadcast_to(jnp.arange(x.shape[1]), x.shape[:2])
-        return self.of_options(params, state, view.weight, Actions(x, bath))
+        return self.of_options(params, state, view, Actions(x, bath))
 
-    def of_options(self, params: Any, state: Array, weight: Array, options: Actions) -> Array:
+    def of_options(self, params: Any, state: Array, view: View, options: Actions) -> Array:
         """Value several actions in each state."""
         memory, (batch, count) = self.actor.memory, options.bath.shape
         assert memory.filter is not None
-        state, weight = (jnp.repeat(each, count, axis=0) for each in (state, weight))
+        state, weight = (jnp.repeat(each, count, axis=0) for each in (state, view.weight))
+        options, held = self.actor.allowed(view.held, options)
         after, objectives = memory.filter.step(state, pytrees.merge_axes(options))
         features, beyond = memory.fenced(after)
         # Without contact the readings say nothing, so errors of the filter grow with the state.
         unheard = 1 - memory.filter.audible[options.bath.ravel()]
         hoarded = unheard * ((features**2).sum(-1) - USUAL_SIZE).clip(0)
         rewards = objectives / memory.units - (STRAYING * beyond + HOARDING * hoarded)[:, None]
+        features = self.actor.with_held(features, pytrees.merge_axes(held))
         q = rewards + self.actor.settings.discount * self.of_states(params, features, weight)
         return q.reshape(-1, batch, count, FLUXES)
 

@@ -67,7 +67,8 @@ class Losses:
         if isinstance(critic, LookaheadCritic):
             value += UNCHOSEN * rivals.only_gradient(q).sum(1)
             if batch.rivals is not None:
-                of_rivals = critic.of_options(critics, seen.state, view.weight, batch.rivals)
+                batch = batch._replace(rivals=self.actor.allowed(view.held, batch.rivals)[0])
+                of_rivals = critic.of_options(critics, seen.state, view, batch.rivals)
                 gain = self._gain_from_rivals(batch, self._lower(of_rivals, batch), draw, q, value)
                 value += self.rivalry * gain
         bonus = (self.temperatures[batch.weight] * draw.entropies).sum(-1, keepdims=True)

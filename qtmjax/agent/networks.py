@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtmjax.nn.layers import MLP, ConvolutionBlock, Dense
+from qtmjax.periodic.limits import Held
 from qtmjax.terms import FLUXES
 
 SQUASHED = 3  # standard deviations, which no input passes
@@ -21,6 +22,7 @@ class View(NamedTuple):
     features: Float[Array, "batch features"]  # the filter's state, or the machine's, standardised
     history: Float[Array, "batch length channels"]  # the latest actions, oldest first
     weight: Float[Array, "batch 1"]  # c, centred
+    held: Held | None = None  # under limits; the features then end with it
 
 
 def squash(features: Array) -> Array:

@@ -48,7 +48,8 @@ class SAC:
 
     def init(self, key: Array, weights: int) -> Learned:
         s = self.actor.settings
-        seen = Observation(self.actor.memory.centre[None], neutral(self.actor.space, 1, s.length))
+        recent = neutral(self.actor.space, 1, self.actor.length)
+        seen = Observation(self.actor.memory.centre[None], recent)
         view = self.actor.view(seen, jnp.ones(1))
         policy, critics = spreads(self.actor.network, view), critic_for(self.actor).spreads(view)
         potential = spreads(Potential(), view) if s.shaping else None

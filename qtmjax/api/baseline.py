@@ -43,4 +43,6 @@ def baseline(
             **common.environment(jax.local_devices(backend="cpu")[:1]),
         }
         points = baseline_points(machine, weights, baselines.tuned_baseline(machine, weights))
+        if not points:
+            raise InputError(f"the baseline of {machine.name} cannot keep to its limits")
         return common.written(common.front_of(machine, points, run), directory)

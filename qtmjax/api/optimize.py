@@ -11,11 +11,13 @@ from qtmjax.cycles import gradient
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
+from qtmjax.periodic.limits import Limits
 from qtmjax.probing.settings import MOST_PERIOD
 from qtmjax.results.points import scored
 from qtmjax.runtime import devices
 from qtmjax.runtime.driver import progress_bar
 from qtmjax.support import checks, defaults
+from qtmjax.training import sizing
 
 GENERATIONS, DEAR_GENERATIONS = 200, 40  # either takes about a minute, on a qubit or a larger state
 QUBIT_STATE = 3  # numbers
@@ -27,7 +29,7 @@ def optimize(
     *,
     seed: int = defaults.SEED,
     generations: int | None = None,
-    longest_period: int = defaults.LONGEST_PERIOD,
+    longest_period: int | None = None,
     device: str | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -36,11 +38,15 @@ def optimize(
     """Search by gradients through the limit cycle, over periods and sequences of baths.
 
     This uses the model, so it is no black box: its cycles are labelled `gradient`. By default it
-    runs 200 generations or, where the state is larger than a qubit's and each costs more, 40.
+    runs 200 generations or, where the state is larger than a qubit's and each costs more, 40. Its
+    `longest_period` is 64 steps, or more where the machine's limits make cycles slow.
     """
     start, machine, weights = time.perf_counter(), as_noisy(machine).machine, checks.weights(c)
     if generations is None:
         generations = GENERATIONS if machine.state_size <= QUBIT_STATE else DEAR_GENERATIONS
+    limits = Limits.of(machine)
+    if longest_period is None:
+        longest_period = sizing.period_for(limits, defaults.LONGEST_PERIOD)
     settings = {
         "seed": checks.whole_number("seed", seed),
         "generations": checks.whole_number("generations", generations, least=1),
@@ -48,6 +54,7 @@ def optimize(
             "longest_period", longest_period, least=4, most=MOST_PERIOD
         ),
     }
+    sizing.require_room(limits, settings["longest_period"])
     machine.warn_of_paper_scales()
     gradient.require_small(machine, settings["longest_period"])
     used = [d for d in devices.visible(device) if d.process_index == devices.host_index()][:1]

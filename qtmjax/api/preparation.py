@@ -12,6 +12,7 @@ from qtmjax.api.request import Request
 from qtmjax.machines import surveying
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import together_in_own_units
+from qtmjax.periodic.limits import Limits
 from qtmjax.probing.survey import Survey
 from qtmjax.support.checks import InputError
 from qtmjax.terms import action_space
@@ -32,15 +33,19 @@ class Preparation(NamedTuple):
 
 def prepared(request: Request) -> Preparation:
     settings, machines = request.settings, [each.machine for each in request.members]
-    _require_alike((type(m), m.mode, m.switchable, m.control_shape) for m in machines)
+    _require_alike((type(m), m.mode, m.switchable, m.control_shape, m.bath_dwell) for m in machines)
+    _require_alike((m.u_slew is None,) for m in machines)
     whole_state = settings.agent.memory == "state"
     simulators = together_in_own_units(request.members, whole_state=whole_state)
     _require_alike((jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s))) for s in simulators)
-    looks = [surveying.surveyed(each) for each in simulators if settings.agent.memory == "filter"]
+    limited = zip(simulators, map(Limits.of, machines), strict=True)
+    looks = [surveying.surveyed(*each) for each in limited if settings.agent.memory == "filter"]
     surveys, steps = [survey for survey, _ in looks], [steps for _, steps in looks]
     if surveys:
         space, cost = action_space(machines[0]), simulators[0].machine.step_cost
         settings = sizing.sized(settings, request.given, surveys, space, len(request.weights), cost)
+    for machine in machines:
+        settings = sizing.with_room_for_limits(settings, request.given, machine)
 
     groups = [request.weights] if settings.agent.shared else [(c,) for c in request.weights]
     m, tasks, best_waves = settings.measuring, [], []
@@ -49,7 +54,7 @@ def prepared(request: Request) -> Preparation:
         clean = surveys[i] if surveys and request.noisy.is_clean else None
         machines[i] = surveying.with_scales(machines[i], clean)
         for seed, c in itertools.product(request.seeds, groups):
-            task, worth = Task.of(machines[i], c, seed, machine=simulator), np.zeros(len(c))
+            task, worth = Task.of(machines[i], c, seed, m.hold, machine=simulator), np.zeros(len(c))
             if surveys:
                 waves, worth = surveys[i].best_waves(task.c, task.scales, m.hold, m.longest_period)
                 task = dataclasses.replace(task, waves=waves)

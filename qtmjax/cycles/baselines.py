@@ -1,5 +1,6 @@
 """The cycles from the literature that the paper compares with, each tuned at every weight."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -67,11 +68,11 @@ def _tuned(
     from scipy import optimize  # it takes a second, for which a sweep need not wait
 
     def objectives(logs: np.ndarray) -> np.ndarray:
-        try:
-            score = evaluate(machine, family(trials[0] * np.exp(logs)))
-        except NoLimitCycleError:
-            return np.full(FLUXES, np.nan)
-        return score._objectives / scales_of(machine)
+        cycle = family(trials[0] * np.exp(logs))
+        with contextlib.suppress(NoLimitCycleError):
+            if not cycle.broken_limits(machine):
+                return evaluate(machine, cycle)._objectives / scales_of(machine)
+        return np.full(FLUXES, np.nan)
 
     def loss(logs: np.ndarray, mix: np.ndarray) -> float:
         return -np.nan_to_num(objectives(logs) @ mix, nan=UNSETTLED)
@@ -98,6 +99,11 @@ def _tuned(
 
 def tuned_baseline(machine: Machine, weights: Sequence[float]) -> Tuned:
     """Return the machine's baseline by name, with its best cycle at each weight, if it has one."""
+    found = _of_its_kind(machine, weights)
+    return None if found and any(cycle.broken_limits(machine) for cycle in found[1]) else found
+
+
+def _of_its_kind(machine: Machine, weights: Sequence[float]) -> Tuned:
     if isinstance(machine, QubitFridge):
         omegas = (
             2

@@ -8,12 +8,14 @@ import chex
 import numpy as np
 
 from qtmjax.periodic.candidates import Candidate
+from qtmjax.periodic.limits import Limits
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 from qtmjax.terms import BATHS, Terms
 
 SAME = 1e-3  # scaled controls this close count as a repeat
 SLACK = 1e-6  # of the range, for controls that were stored in single precision
+TIMING = 1e-6  # of dt, by which a sum of durations may be rounded
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,6 +89,38 @@ class Cycle:
                 f"{place(step)}: u = {u[step, k]:.9g} is outside [{low[k]:.9g}, {high[k]:.9g}]"
             )
 
+    def broken_limits(self, terms: Terms) -> list[str]:
+        """Say where it first breaks each limit of the hardware, across its end too.
+
+        Steps of other durations are judged as the machine's own `dt` would sample them.
+        """
+        if terms.u_slew is None and terms.bath_dwell is None:
+            return []
+        lengths, broken = self.durations(terms) / terms.dt, []
+        ends = lengths.cumsum()
+        if terms.u_slew is not None:
+            u, margin = self.u.reshape(len(self), -1), TIMING * np.minimum(lengths, 1)
+            times = np.stack([ends - margin, ends - lengths - 1 + margin], 1).ravel()
+            at, later = (np.searchsorted(ends[:-1], (times + d) % ends[-1]) for d in (0, 1))
+            moves, most = np.abs(u[later] - u[at]), np.broadcast_to(terms.u_slew, terms.controls)
+            for i, k in np.argwhere(moves > most + SLACK * np.ravel(terms.u_max - terms.u_min))[:1]:
+                broken.append(
+                    f"u moves by {moves[i, k]:.6g} from step {at[i]} to step {later[i]}, and "
+                    f"u_slew is {most[k]:.6g}"
+                )
+        if terms.bath_dwell is not None:
+            steps = np.flatnonzero(lengths)
+            bath = self.bath_indices()[steps]
+            firsts = steps[bath != np.roll(bath, 1)]
+            starts = (ends - lengths)[firsts]
+            strokes = np.diff(starts, append=starts[:1] + ends[-1])
+            for i in np.flatnonzero(strokes < terms.bath_dwell - TIMING)[:1]:
+                broken.append(
+                    f"the bath of step {firsts[i]} lasts for {strokes[i]:.6g} dt, and bath_dwell "
+                    f"is {terms.bath_dwell:g}"
+                )
+        return broken
+
 
 def _finite(name: str, values: Any) -> np.ndarray:
     try:
@@ -105,8 +139,11 @@ def from_candidate(terms: Terms, candidate: Candidate, hold: int = 1) -> Cycle |
     x, bath = (np.asarray(part)[: int(candidate.period)] for part in candidate[:2])
     if not np.isfinite(x).all():
         return None
+    slew = Limits.of(terms).slew
     for steps in (n for n in range(1, len(x) // 2 + 1) if len(x) % n == 0):
-        if np.abs(x - np.roll(x, steps, 0)).max() < SAME and (bath == np.roll(bath, steps)).all():
+        repeats = np.abs(x - np.roll(x, steps, 0)).max() < SAME
+        closes = slew is None or (np.abs(x[steps - 1] - x[0]) <= slew).all()
+        if repeats and closes and (bath == np.roll(bath, steps)).all():
             x, bath = x[:steps], bath[:steps]
             break
     x, bath = (np.repeat(part, hold if len(x) > 1 else 1, axis=0) for part in (x, bath))

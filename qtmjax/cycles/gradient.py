@@ -18,6 +18,7 @@ from qtmjax.machines.lindblad.operators import sample_points
 from qtmjax.machines.lindblad.table import Table
 from qtmjax.machines.period import step_maps
 from qtmjax.periodic import search
+from qtmjax.periodic.limits import Limits
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.support.checks import InputError
 from qtmjax.terms import FLUXES, OBJECTIVES, Action, prices, scales_of
@@ -37,7 +38,7 @@ class StepMaps:
     source: Table | Machine
     flux_unit: Any
 
-    def __call__(self, x: Array, bath: Array) -> Array:
+    def __call__(self, x: Array, bath: Array, period: Any = None) -> Array:
         if isinstance(self.source, Table):
             maps = jax.vmap(self.source)(x, bath)
         else:
@@ -79,7 +80,7 @@ def model_of(machine: Machine) -> StepMaps:
 
 @functools.cache
 def _generation(platform: str, baths: int) -> Any:
-    def step(seed: Array, count: Array, *inputs: Any) -> search.Archive:
+    def step(seed: Array, count: Array, limits: Limits, *inputs: Any) -> search.Archive:
         return search.generation(
             jax.random.fold_in(jax.random.key(seed), count),
             *inputs,
@@ -87,6 +88,7 @@ def _generation(platform: str, baths: int) -> Any:
             population=POPULATION,
             climb_steps=CLIMB_STEPS,
             newcomers=jnp.maximum(0.1, 1 - count / 3),
+            limits=limits,
         )
 
     return compiling.jit(step, platform)
@@ -104,9 +106,10 @@ def search_model(
         empty = search.empty_archive(len(weights), longest, machine.controls, FLUXES)
         archive, model = jax.device_put((jax.device_get(empty), model_of(machine)), device)
     generation = _generation(device.platform, machine.baths)
+    limits = pytrees.with_floats(Limits.of(machine), np.float32)
     for count in itertools.count():
         with precision.float32():
-            archive = generation(np.uint32(seed), np.int32(count), archive, model, mixes)
+            archive = generation(np.uint32(seed), np.int32(count), limits, archive, model, mixes)
             best = jax.device_get(_leaders(archive, mixes, 1))
         yield [from_candidate(machine, pytrees.pick(best, (i, 0))) for i in range(len(weights))]
 

@@ -116,6 +116,8 @@ def evaluate(machine: Machine | Noisy, cycle: Cycle, c: float = defaults.WEIGHT)
         raise InputError(f"expected a qtmjax.Cycle, got {type(cycle).__name__}")
     c = checks.number("the weight c", c, least=0, most=1)
     cycle.require_fit(machine)
+    for broken in cycle.broken_limits(machine):
+        warnings.warn(f"this cycle breaks a limit of {machine.name}: {broken}", stacklevel=2)
     steps = cycle.u.copy(), cycle.bath_indices(), cycle.durations(machine).copy()
     found = limit_cycle(machine, *steps)
     if found.remembers_start and not machine.start_was_given:

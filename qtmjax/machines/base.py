@@ -21,7 +21,7 @@ from qtmjax.terms import BATHS, POWERS_OF_ENERGY, SCALES, Action, Terms
 State = Float[Array, " n"]
 HeatFlux = Float[Array, "2"]  # the means over a step of (J_hot, J_cold), out of the baths
 
-NO_LIMITS = {"u_slew": None, "bath_dwell": None}  # whoever drives a machine keeps to them
+UNLIMITED = {"u_slew": None, "bath_dwell": None}  # whoever drives a machine keeps to them
 
 # A machine is in other units than the paper's if its gap and both temperatures have all grown, or
 # all shrunk, by the first of these factors; or by the second, and 1 / dt with them.
@@ -166,7 +166,7 @@ class Machine(Terms):
 
     def _own_terms(self, low: Any, high: Any) -> dict[str, Any]:
         converted = self._in_units_of(self.dt, POWERS_OF_ENERGY)
-        return vars(self.terms()) | converted | NO_LIMITS | {"u_min": low, "u_max": high}
+        return vars(self.terms()) | converted | UNLIMITED | {"u_min": low, "u_max": high}
 
     def _rescaled(self) -> Self:
         changes = self._in_units_of(self.dt, POWERS_OF_ENERGY | dict.fromkeys(self.energies, 1))
@@ -174,7 +174,7 @@ class Machine(Terms):
             unit = 2.0 ** math.ceil(math.log2(max(abs(self.u_min), abs(self.u_max))))
             for name, power in ({"u_min": 1, "u_max": 1} | self.powers_of_control).items():
                 changes[name] = changes.get(name, float(getattr(self, name))) / unit**power
-        return self.replace(**changes, **NO_LIMITS)
+        return self.replace(**changes, **UNLIMITED)
 
     def warn_of_paper_scales(self) -> None:
         """Warn if a built-in machine is in other units, and `p0` or `sigma0` is the paper's."""

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from qtmjax.machines import black_box
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
+from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.probing.actions import Actions
 from qtmjax.probing.survey import Survey, survey
 from qtmjax.support import compiling, precision, pytrees
@@ -31,7 +32,7 @@ def block_player(platform: str) -> Any:
     return compiling.jit(play, platform)
 
 
-def surveyed(noisy: Noisy) -> tuple[Survey, int]:
+def surveyed(noisy: Noisy, limits: Limits = NO_LIMITS) -> tuple[Survey, int]:
     """Survey a machine that is in its own units. Also return the steps that this took."""
     noisy, blocks = pytrees.with_floats(noisy, np.float32), 0
     player = block_player(jax.default_backend())
@@ -54,14 +55,14 @@ def surveyed(noisy: Noisy) -> tuple[Survey, int]:
         return readings
 
     with precision.float32():
-        return survey(play, action_space(noisy.machine)), blocks * BLOCK[0] * BLOCK[1]
+        return survey(play, action_space(noisy.machine), limits), blocks * BLOCK[0] * BLOCK[1]
 
 
 def with_scales(machine: Machine, found: Survey | None = None) -> Machine:
     """Return the machine with all its scales, from a survey for those that were not given."""
     if not np.isnan(scales_of(machine)).any():
         return machine
-    found = found or surveyed(Noisy(machine).in_own_units())[0]
+    found = found or surveyed(Noisy(machine).in_own_units(), Limits.of(machine))[0]
     return with_measured_scales(machine, found.scales)
 
 

@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from qtmjax.periodic import search
 from qtmjax.periodic.candidates import Candidate
+from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.support import pytrees
 
 STARTS_PER_PERIOD = 8  # the closest repeat of a drifting rollout is often not the best
@@ -18,6 +19,7 @@ def best_periods(
     model: search.Model | None,
     mix: Array,
     at_once: int = STARTS_PER_PERIOD,
+    limits: Limits = NO_LIMITS,
 ) -> Candidate:
     """Return `count` stretches of one rollout, of different lengths, that are worth measuring.
 
@@ -37,6 +39,8 @@ def best_periods(
     closeness, starts = jax.lax.top_k(-jax.vmap(mismatch)(periods), STARTS_PER_PERIOD)
     steps = starts[..., None] + jnp.arange(longest)
     cycles = Candidate(x[steps], bath[steps], jnp.broadcast_to(periods[:, None], starts.shape))
+    if limits:  # the end of a stretch need not lead back to its start
+        cycles = jax.lax.map(jax.vmap(limits.closed), cycles)
     if model is None:
         merit = closeness
     else:

@@ -17,9 +17,10 @@ from jaxtyping import Array, Float
 
 from qtmjax.periodic import affine, candidates
 from qtmjax.periodic.candidates import Candidate
+from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.support import pytrees
 
-Model = Callable[[Array, Array], affine.StepMap]  # of scaled controls and baths, step by step
+Model = Callable[[Array, Array, Array], affine.StepMap]  # of a candidate's parts, step by step
 Mixes = Float[Array, "weights outputs"]  # the worth of each output, at each weight
 
 UNSETTLED = -1e30  # the outputs of a cycle that has no limit cycle, or is not believed
@@ -29,6 +30,7 @@ ABOUT_HALF = 0.6  # a doubled period may have lost or gained a few steps since
 DEMOTION = 0.05  # of the worth of such a double: enough to rank it below the other good cycles
 FRESH_RATE = 0.15  # of a climb, in scaled controls a step: a newcomer has far to go
 CHILD_RATES = [0.01, 0.04, FRESH_RATE]  # a child may need only polish, or may have been shaken
+STEEPEST = 3  # times the usual slope: a steeper one moves its control no faster
 UNMEASURABLE = 0.05  # of a mean: a run that ends with a larger transient cannot check the cycle
 
 
@@ -63,7 +65,7 @@ def empty_archive(weights: int, longest: int, controls: int, outputs: int) -> Ar
 
 
 def outputs_of(model: Model, cycle: Candidate, belief: Belief = ANYTHING) -> affine.Outputs:
-    maps = model(cycle.x, cycle.bath)
+    maps = model(*cycle)
     return belief.outputs(affine.limit_cycle(maps, cycle.period, belief.patience))
 
 
@@ -87,13 +89,15 @@ def climbed(
     steps: int,
     belief: Belief = ANYTHING,
     passes: affine.Passes = affine.in_turn,
+    limits: Limits = NO_LIMITS,
 ) -> tuple[Candidate, affine.Outputs]:
     """Improve the controls by projected Adam. Return the best believed cycle on the way."""
     adam = optax.scale_by_adam(b1=0.8, b2=0.95, eps=FLAT)
     mix = mix / jnp.abs(mix).sum()
 
     def worth(x: Array) -> tuple[Array, affine.Outputs]:
-        found = affine.limit_cycle(model(x, cycle.bath), cycle.period, belief.patience, passes)
+        maps = model(*cycle._replace(x=x))
+        found = affine.limit_cycle(maps, cycle.period, belief.patience, passes)
         return (found.mean * mix).sum(), belief.outputs(found)
 
     def ascend(carry: tuple, size: Array) -> tuple[tuple, None]:
@@ -102,12 +106,22 @@ def climbed(
         better = (outputs * mix).sum() >= (best[1] * mix).sum()
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (x, outputs), best)
         direction, moments = adam.update(jnp.nan_to_num(slope), moments)
-        return ((x + size * jnp.nan_to_num(direction)).clip(-1, 1), moments, best), None
+        if limits.slew is not None:
+            direction = _in_proportion(direction, moments.nu, x, cycle.period)
+        x = limits.nearest(x + size * jnp.nan_to_num(direction), cycle.period)
+        return (x, moments, best), None
 
     sizes = rate * jnp.cos(jnp.linspace(0, 1.4, steps + 1)) ** 2
     start = cycle.x, adam.init(cycle.x), (cycle.x, jnp.full(len(mix), UNSETTLED, cycle.x.dtype))
     x, outputs = jax.lax.scan(ascend, start, sizes)[0][2]
     return cycle._replace(x=x), outputs
+
+
+def _in_proportion(direction: Array, squares: Array, x: Array, period: Array) -> Array:
+    """Undo Adam's scaling step by step: those of a ramp move together, as their slopes add up."""
+    free = (jnp.arange(len(x)) < period)[:, None] & (jnp.abs(x) < 1)
+    usual = (squares * free).sum(0) / free.sum(0).clip(1)
+    return direction * jnp.sqrt(squares / (usual + FLAT**2)).clip(max=STEEPEST)
 
 
 def with_cycles(archive: Archive, cycles: Candidate, outputs: Array, mixes: Mixes) -> Archive:
@@ -155,6 +169,7 @@ def generation(
     newcomers: Array | float,
     belief: Belief = ANYTHING,
     passes: affine.Passes = affine.in_turn,
+    limits: Limits = NO_LIMITS,
 ) -> Archive:
     """Breed, climb and archive a population, of which a share `newcomers` starts afresh."""
     weights, longest, _, controls = archive.cycles.x.shape
@@ -170,9 +185,9 @@ def generation(
         child = candidates.mutated(keys[1], pytrees.pick(ranked, (neighbour, rank)), baths)
         fresh = candidates.two_strokes(keys[2], longest, controls, baths)
         afresh = dice[3] < newcomers
-        child = jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child)
+        child = limits.closed(jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child))
         rate = jnp.where(afresh, FRESH_RATE, candidates.any_of(CHILD_RATES, dice[4]))
-        return climbed(model, child, mixes[weight], rate, climb_steps, belief, passes)
+        return climbed(model, child, mixes[weight], rate, climb_steps, belief, passes, limits)
 
     return with_cycles(archive, *jax.vmap(offspring)(random.split(key, population)), mixes)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float, Int
 
+from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.terms import ActionSpace
 
 WIDE_REACH = 1.1  # good cycles often sit at the ends of the range, so some draws must too
@@ -58,12 +59,18 @@ def slowed(paces: Array, run_length: int) -> Array:
     return paces if run_length <= USUAL_RUN else jnp.where(keeps, 1, USUAL_RUN / run_length) * paces
 
 
-def exploration(key: Array, space: ActionSpace, runs: int, steps: int) -> Actions:
+def exploration(
+    key: Array, space: ActionSpace, runs: int, steps: int, limits: Limits = NO_LIMITS
+) -> Actions:
     """Return random runs of every pace, from long holds to a fresh action at each step."""
-    pace = slowed(jnp.geomspace(SLOWEST_EXPLORING, 1.0, runs), steps)
+    slowest = SLOWEST_EXPLORING
+    if limits.slew is not None:  # or hardly a run would reach the ends of the range
+        slowest = jnp.minimum(slowest, limits.slew.min() / 4)
+    pace = slowed(jnp.geomspace(slowest, 1.0, runs), steps)
 
     def step(last: Actions, key: Array) -> tuple[Actions, Actions]:
         actions = wander(key, last, space.baths, pace, WIDE_REACH)
         return actions, actions
 
-    return jax.lax.scan(step, neutral(space, runs), random.split(key, steps))[1]
+    wishes = jax.lax.scan(step, neutral(space, runs), random.split(key, steps))[1]
+    return Actions(*limits.followed(*wishes))

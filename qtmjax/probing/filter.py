@@ -48,7 +48,7 @@ class Filter:
     spread: Float[Array, " objectives"]  # the unit of each objective that it predicts
     audible: Float[Array, " baths"]  # 0 for a bath on which no heat was found to flow, else 1
 
-    def __call__(self, x: Array, bath: Array) -> affine.StepMap:
+    def __call__(self, x: Array, bath: Array, period: Any = None) -> affine.StepMap:
         maps: Any = self.network.apply(self.params, encode(Actions(x, bath), self.baths))
         if self.baths == 1:
             return maps

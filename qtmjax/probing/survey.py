@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.terms import FLUXES, OBJECTIVES, ActionSpace, prices
 
 # Plays controls and baths, steps by runs, from the initial state, and gives the objectives.
@@ -61,20 +62,29 @@ class Survey(NamedTuple):
         return Waves(self.waves.levels[best], stroke[best].clip(max=longest // 2)), worth.max(1)
 
 
-def survey(play: Play, space: ActionSpace) -> Survey:
+def survey(player: Play, space: ActionSpace, limits: Limits = NO_LIMITS) -> Survey:
+    def play(x: np.ndarray, bath: np.ndarray) -> np.ndarray:
+        return player(*limits.followed(x, bath))
+
     with np.errstate(all="ignore"):  # a run may be pumped until it overflows
         memory = memory_time(play, space)
-        hold = longest_hold(play, space, memory)
-        waves, period = square_waves(space, hold), LONGEST_WAVE * hold
+        # A held action could move only a fraction as fast as the limit allows.
+        hold = longest_hold(play, space, memory) if limits.slew is None else 1
+        waves = square_waves(space, hold, limits)
+        period = 2 * int(waves.stroke.max())
         settling = min(SETTLING * memory, LENGTHS[-1] // 8 * hold)
         readings = play(*waves.actions(period * (1 + max(2, int(settling / period))), space.baths))
         means = readings[-period:].mean(0)
         return Survey(memory, hold, waves, means, scales_from(readings[-period:]))
 
 
-def square_waves(space: ActionSpace, hold: int) -> Waves:
+def square_waves(space: ActionSpace, hold: int, limits: Limits = NO_LIMITS) -> Waves:
+    """Each stroke is the one before doubled, so all the periods divide the longest."""
     levels = np.random.default_rng(0).uniform(-1, 1, (WAVES, 2, space.controls))
-    return Waves(levels, hold * 2 ** (np.arange(WAVES) % int(np.log2(LONGEST_WAVE))))
+    shortest = hold * -(-limits.dwell // hold)
+    longest = max(hold * LONGEST_WAVE // 2, shortest, limits.swing)
+    doublings = int(np.ceil(np.log2(longest / shortest)))
+    return Waves(levels, shortest * 2 ** (np.arange(WAVES) % (doublings + 1)))
 
 
 def scales_from(last_period: Any) -> Any:

@@ -61,11 +61,12 @@ class Agent:
             simulator = Noisy(machine).in_own_units(whole_state=True)
             if self.sees_physical_state:
                 memory = migration.in_own_state(memory, migration.state_ratio(machine))
-        task = Task.of(self.terms, [c], seed, machine=simulator).in_float32()
+        hold = self.settings.measuring.hold
+        task = Task.of(self.terms, [c], seed, hold, machine=simulator).in_float32()
         settings = pytrees.with_floats(self.settings, np.float32)
         with precision.float32():
             best = jax.device_get(_periods_of_policy(task, settings, memory, policy, 1))
-        cycle = from_candidate(self.terms, pytrees.pick(best, (0, 0)), self.settings.measuring.hold)
+        cycle = from_candidate(self.terms, pytrees.pick(best, (0, 0)), hold)
         if cycle is None:
             raise InputError(f"the agent with seed {seed} diverged in training")
         return cycle

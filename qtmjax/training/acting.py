@@ -13,6 +13,7 @@ from qtmjax.agent.losses import bath_penalty
 from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Observation
 from qtmjax.machines import black_box
+from qtmjax.periodic.limits import Limits
 from qtmjax.probing.actions import WIDE_REACH, Actions, choose, slowed, wander
 from qtmjax.support import pytrees
 from qtmjax.training.settings import Settings
@@ -23,6 +24,7 @@ RUNNING_MEAN_STEPS = 300  # several periods of any usual cycle
 SLOWEST_PACE, FASTEST_PACE = 0.02, 0.5  # of roaming: the chance of a new action at each step
 ROAMING_CHANGES = 8  # of the action, in one spell of roaming
 GOLDEN = 0.618  # its multiples spread evenly, however many environments there are
+FULL_SPEED = 0.99  # of the limit on a move, which rounding may miss
 FORGIVEN = 0.1  # of a reward: so small an error of the filter is no surprise
 ALARMING = 5.0  # a surprise, in rewards, as large as a usual reading
 LARGEST_SURPRISE = 50.0  # already worse than any cycle is good; more would only swamp the critics
@@ -82,7 +84,7 @@ def step_environments(
     s = settings.training
     progress, environment = t / s.steps, jnp.arange(len(world.running_mean))
     c = schedules.weights(settings.schedule, task.c, progress)[environment % len(task.c)]
-    seen = observed(world, t, settings.agent.length)
+    seen = observed(world, t, actor.length)
     # Values drift wherever the policy no longer goes, so some environments keep roaming: each at
     # its own pace, and in turn with the policy, which has to find its way back.
     pace = SLOWEST_PACE * (FASTEST_PACE / SLOWEST_PACE) ** (environment * GOLDEN % 1)
@@ -90,7 +92,7 @@ def step_environments(
     roaming = (t * pace / ROAMING_CHANGES + environment * GOLDEN**2) % 2 < 1
     roaming &= environment < len(environment) * s.roaming
     starting = t < s.random_steps
-    last = pytrees.pick(seen.recent, (slice(None), -1))
+    last = _heading(task.limits, seen.recent)
     pace, reach = jnp.where(starting, 1.0, pace), jnp.where(starting, 1.0, WIDE_REACH)
     at_random = wander(task.key("wander", t), last, task.space.baths, pace, reach)
     actions = choose(roaming | starting, at_random, actor.act(policy, seen, c, task.key("act", t)))
@@ -105,6 +107,17 @@ def step_environments(
     if s.rehearse:
         return _restarted(world, t + 1, s.restarts, len(task.c), task.key("restart", t))
     return world
+
+
+def _heading(limits: Limits, recent: Actions) -> Actions:
+    """Return the last action or, where a control moves as fast as it may, the end ahead of it."""
+    last = pytrees.pick(recent, (slice(None), -1))
+    if limits.slew is None:
+        return last
+    move = last.x - recent.x[:, -2]
+    return last._replace(
+        x=jnp.where(jnp.abs(move) > FULL_SPEED * limits.slew, jnp.sign(move), last.x)
+    )
 
 
 def episodic(task: Task, settings: Settings) -> int:
@@ -139,13 +152,13 @@ def rollout(
     It takes the likeliest bath, or keeps each for its `median` time under the stochastic policy.
     An agent that remembers only its own actions needs no machine for this.
     """
-    actor, copies = Actor(settings.agent, task.space, memory), len(task.c)
+    actor, copies = Actor(settings.agent, task.space, memory, limits=task.limits), len(task.c)
     sees_state = settings.agent.memory == "state"
-    world = new_world(task, memory, copies, capacity(settings, 0), rehearse=not sees_state)
+    world = new_world(task, memory, copies, capacity(task, settings, 0), rehearse=not sees_state)
 
     def step(carry: tuple[World, Array], t: Array) -> tuple[tuple[World, Array], Actions]:
         world, staying = carry
-        seen = observed(world, t, settings.agent.length)
+        seen = observed(world, t, actor.length)
         if median:
             actions, staying = actor.act_at_median(policy, seen, task.c, staying)
         else:

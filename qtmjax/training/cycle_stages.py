@@ -53,7 +53,9 @@ def periods_of_policy(
     )
     at_once = settings.refinement.population
     return jax.lax.map(
-        lambda one: extraction.best_periods(one[0], longest, count, model, one[1], at_once),
+        lambda one: extraction.best_periods(
+            one[0], longest, count, model, one[1], at_once, task.limits
+        ),
         (by_weight, mixes),
     )
 
@@ -181,6 +183,7 @@ def search_filter(task: Task, settings: Settings, work: Workspace, generation: A
         newcomers=s.newcomers,
         belief=_belief(work),
         passes=pairwise.passes if settings.filter.parallel else affine.in_turn,
+        limits=task.limits,
     )
     return work._replace(archive=archive), None
 
@@ -198,6 +201,7 @@ def propose_challengers(
     if task.waves is not None:
         sized = settings.measuring.longest_period, task.space.baths
         waves = jax.vmap(lambda x, n: candidates.square_wave(x, n, 2 * n, *sized))(*task.waves)
+        waves = jax.vmap(task.limits.closed)(waves)
         challengers = jax.tree.map(
             lambda all_, wave: all_.at[:, -1].set(jnp.where(first_round, wave, all_[:, -1])),
             challengers,

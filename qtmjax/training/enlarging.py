@@ -16,6 +16,7 @@ CRAMPED = 0.25  # of the cycles at the longest period; a few land there by chanc
 LARGEST_FILTER = 24  # numbers in its state; the search costs the cube of this
 RIVALS, MORE_STEPS = 2, 1.25  # for a new agent, since the last most likely missed a narrow peak
 PRACTICE, MOST_PRACTICE = 0.3, 2  # of an agent's steps so far; and how often it may go on so
+NEARLY = 0.4  # of the shortfall that the goal allows: practice is cheap, so it starts sooner
 WITHIN_PRACTICE = 3  # times the shortfall that the goal allows; further off, it is on a wrong peak
 AT_ONE_WEIGHT = 2.25  # times the shortfall of the sum: a low weight's return is a small difference
 FURTHER_ROUNDS = 2  # one to refit the filter, and one to see that the return has stopped rising
@@ -84,7 +85,11 @@ class Enlarger:
         parts = [leg.part for leg in done]
         practised = parts[::-1][: parts[::-1].index("training")].count("practising")
         close = shortfall < WITHIN_PRACTICE * allowed and not nothing_works
-        if close and practised < MOST_PRACTICE and (shortfall > allowed or share < 1 - allowed / 2):
+        if (
+            close
+            and practised < MOST_PRACTICE
+            and (shortfall > allowed or share < 1 - NEARLY * allowed)
+        ):
             more = math.ceil(PRACTICE * t.steps / t.chunk) * t.chunk
             longer = self._with(settings, {"training.steps": t.steps + more})
             yield [Leg("practising", longer, f"more training: the agent {why}")]

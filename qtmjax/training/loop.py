@@ -61,7 +61,7 @@ def _update(
     s, key = settings.agent, task.key("replay", step)
     shards = jax.lax.axis_size(sac.axis) if sac.axis else 1
     size = -(-s.batch // shards) * shards
-    transitions, environment = world.ring.sample(key, now, size, s.length, s.n_step)
+    transitions, environment = world.ring.sample(key, now, size, sac.actor.length, s.n_step)
     # What was found at one weight teaches the others too.
     other = (jnp.arange(size) + step) % len(task.c)
     index = jnp.where(jnp.arange(size) < s.relabel * size, other, environment % len(task.c))
@@ -75,6 +75,7 @@ def _update(
     if sac.axis:  # every device draws the same batch, and works on its own share
         batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
     wanted = schedules.entropies(settings.schedule, task.space.controls, progress)
+    wanted /= np.array([1, task.limits.dwell])  # the bath is a choice only now and then
     return sac.update(learned, batch, step, progress, wanted)
 
 
@@ -95,7 +96,7 @@ def train(
             memory=work.memory._replace(filter=work.fit.filter, tolerance=tolerance)
         )
     stretch = task.stretch * (settings.schedule.entropy_of == "u")
-    actor = Actor(settings.agent, task.space, work.memory, stretch)
+    actor = Actor(settings.agent, task.space, work.memory, stretch, task.limits)
     sac = SAC(actor, BATCH_AXIS if division.devices > 1 else None, division.slices)
     length, end = settings.training.update_every, first + steps
     first_update = jnp.asarray(settings.training.first_update, int)

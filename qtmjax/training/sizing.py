@@ -5,8 +5,10 @@ import math
 from collections.abc import Collection
 from typing import Any
 
+from qtmjax.periodic.limits import Limits
 from qtmjax.probing.survey import Survey
-from qtmjax.terms import ActionSpace
+from qtmjax.support.checks import InputError
+from qtmjax.terms import ActionSpace, Terms
 from qtmjax.training.programme import UPDATE_MICROSECONDS
 from qtmjax.training.settings import Settings
 
@@ -111,6 +113,34 @@ def sized(
             wanted["training.steps"] = round(FIRST_TRY * wanted["training.steps"])
             wanted["refinement.rounds"] = min(settings.refinement.rounds, FIRST_ROUNDS)
     return with_open(settings, given, wanted)
+
+
+def period_for(limits: Limits, usual: int) -> int:
+    """Return a longest period with room for four strokes, and for crossing the range and back."""
+    return _doubled(usual, 4 * limits.dwell + 2 * limits.swing, LONGEST_PERIOD)
+
+
+def require_room(limits: Limits, longest_period: int) -> None:
+    if 2 * limits.dwell > longest_period:
+        raise InputError(
+            f"bath_dwell leaves no room for two strokes in a period of {longest_period} actions; "
+            "raise longest_period or hold in [measuring]"
+        )
+
+
+def with_room_for_limits(settings: Settings, given: Given, terms: Terms) -> Settings:
+    """Lengthen the periods, and with them the runs, where the hardware makes cycles slow."""
+    m = settings.measuring
+    limits, most = Limits.of(terms, m.hold), m.run_length // 4
+    period = m.longest_period
+    if limits and "measuring.longest_period" not in given:
+        period = period_for(limits, period)
+        period = min(period, most) if "measuring.run_length" in given else period
+    require_room(limits, period)
+    run = _doubled(m.run_length, 4 * period, max(LONGEST_RUN, m.run_length))
+    return with_open(
+        settings, given, {"measuring.longest_period": period, "measuring.run_length": run}
+    )
 
 
 def _doubled(size: int, wanted: float, most: int) -> int:

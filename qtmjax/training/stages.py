@@ -35,7 +35,7 @@ MOST_REPEATS = 5  # draws of a measured cycle for each of an explored run; more 
 
 def propose_exploration(task: Task, settings: Settings, work: Workspace, batch: Array) -> Outcome:
     steps, runs = work.latest.actions.bath.shape
-    actions = exploration(task.key("explore", batch), task.space, runs, steps)
+    actions = exploration(task.key("explore", batch), task.space, runs, steps, task.limits)
     return work._replace(latest=work.latest._replace(actions=actions)), None
 
 

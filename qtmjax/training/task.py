@@ -9,6 +9,7 @@ from jax import random
 from jaxtyping import Array
 
 from qtmjax.machines import black_box
+from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.probing.survey import Waves
 from qtmjax.support import pytrees
 from qtmjax.terms import ActionSpace, Terms, action_space, natural_units, scales_of
@@ -31,12 +32,14 @@ class Task:
     stretch: Any  # log |du / dx|, for the paper's entropies
     machine: black_box.Simulator | None = None  # in its own units; absent for an apparatus
     waves: Waves | None = None  # the best that a survey measured, for each weight
+    limits: Limits = NO_LIMITS
 
     @classmethod
-    def of(cls, terms: Terms, c: Any, seed: int, **known: Any) -> "Task":
+    def of(cls, terms: Terms, c: Any, seed: int, hold: int = 1, **known: Any) -> "Task":
         stretch = np.log(np.subtract(terms.u_max, terms.u_min) / 2).sum()
         scales = scales_of(terms) / natural_units(terms)
-        return cls(action_space(terms), np.array(c), seed, scales, stretch, **known)
+        limits = Limits.of(terms, hold)
+        return cls(action_space(terms), np.array(c), seed, scales, stretch, limits=limits, **known)
 
     @property
     def step_cost(self) -> float:

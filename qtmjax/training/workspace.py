@@ -73,9 +73,9 @@ def sizes(settings: Settings, weights: int) -> Sizes:
     return Sizes(tries, tries * weights, batches, settings.training.environments * weights)
 
 
-def capacity(settings: Settings, replay: int) -> int:
+def capacity(task: Task, settings: Settings, replay: int) -> int:
     """Return the slots of a ring that holds `replay` steps, and the history before the first."""
-    return replay + settings.agent.history + 2
+    return replay + max(settings.agent.history, task.limits.lookback) + 2
 
 
 def new_world(task: Task, memory: Memory, copies: int, slots: int, *, rehearse: bool) -> World:
@@ -95,7 +95,7 @@ def new_world(task: Task, memory: Memory, copies: int, slots: int, *, rehearse: 
 def training_world(task: Task, settings: Settings, memory: Memory) -> World:
     t = settings.training
     copies = sizes(settings, len(task.c)).environments
-    return new_world(task, memory, copies, capacity(settings, t.replay), rehearse=t.rehearse)
+    return new_world(task, memory, copies, capacity(task, settings, t.replay), rehearse=t.rehearse)
 
 
 def new_workspace(task: Task, settings: Settings) -> Workspace:
@@ -119,7 +119,8 @@ def new_workspace(task: Task, settings: Settings) -> Workspace:
     def blank(count: int) -> Candidate:
         return candidates.blank((count,), m.longest_period, space.controls)
 
-    learned = SAC(Actor(settings.agent, space, memory)).init(task.key("agent"), weights)
+    actor = Actor(settings.agent, space, memory, limits=task.limits)
+    learned = SAC(actor).init(task.key("agent"), weights)
     archive = search.empty_archive(weights, m.longest_period, space.controls, outputs)
     work = Workspace(
         probes=blank(size.batch),

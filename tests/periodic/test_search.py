@@ -60,7 +60,7 @@ def test_a_doubled_period_must_earn_its_length(worths, winner):
     assert periods[search.favour_short(jnp.array(worths), periods).argmax()] == winner
 
 
-def leaky_store(x, bath):
+def leaky_store(x, bath, period):
     """A store that keeps a share x of its content, gains 1, and pays (content, content - 4)."""
     rows = jnp.array([[0.0, 1], [1, 0], [1, -4]])
     return rows.at[0, 0].set(1) * jnp.ones((len(x), 3, 2)).at[:, 0, 0].set(x[:, 0])
