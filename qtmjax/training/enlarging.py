@@ -17,7 +17,7 @@ LARGEST_FILTER = 24  # numbers in its state; the search costs the cube of this
 RIVALS, MORE_STEPS = 2, 1.25  # for a new agent, since the last most likely missed a narrow peak
 PRACTICE, MOST_PRACTICE = 0.3, 2  # of an agent's steps so far; and how often it may go on so
 NEARLY = 0.4  # of the shortfall that the goal allows: practice is cheap, so it starts sooner
-WITHIN_PRACTICE = 3  # times the shortfall that the goal allows; further off, it is on a wrong peak
+FAR = 3  # times the shortfall that the goal allows; further off, it is on a wrong peak
 AT_ONE_WEIGHT = 2.25  # times the shortfall of the sum: a low weight's return is a small difference
 FURTHER_ROUNDS = 2  # one to refit the filter, and one to see that the return has stopped rising
 MOST_REFINEMENTS = 3  # in a row; if they have not helped, the filter is at fault
@@ -76,30 +76,33 @@ class Enlarger:
             if (rise := found.rise.max()) > STILL_RISING:
                 yield [Leg("refining", further, f"more rounds: the last gained {rise:.1%}")]
 
-        share, worst = found.agent_share.min(), found.worst_share.min()
-        shortfall, allowed = max(1 - share, (1 - worst) / AT_ONE_WEIGHT), 1 - t.goal
-        nothing_works = not found.measured.any(1).all() and not settings.refinement.rounds
-        if "training.steps" in self.given:
-            return
+        if "training.steps" not in self.given:
+            yield from self._better_agent(done, found)
+
+    def _better_agent(self, done: list[Leg], found: Findings) -> Iterator[list[Leg]]:
+        """An agent that trails a little practises on. One that is stuck at some weight does not."""
+        settings, t = done[-1].settings, done[-1].settings.training
+        share, worst, allowed = found.agent_share.min(), found.worst_share.min(), 1 - t.goal
         why = f"reached {share:.0%} of the best measured, and {worst:.0%} at its worst weight"
-        parts = [leg.part for leg in done]
-        practised = parts[::-1][: parts[::-1].index("training")].count("practising")
-        close = shortfall < WITHIN_PRACTICE * allowed and not nothing_works
-        if (
-            close
-            and practised < MOST_PRACTICE
-            and (shortfall > allowed or share < 1 - NEARLY * allowed)
-        ):
-            more = math.ceil(PRACTICE * t.steps / t.chunk) * t.chunk
-            longer = self._with(settings, {"training.steps": t.steps + more})
+        agents = [i for i, leg in enumerate(done) if leg.part == "training"]
+        practised = sum(leg.part == "practising" for leg in done[agents[-1] :])
+        if NEARLY * allowed < 1 - share < FAR * allowed and practised < MOST_PRACTICE:
+            steps = t.steps + math.ceil(PRACTICE * t.steps / t.chunk) * t.chunk
+            longer = self._with(settings, {"training.steps": steps})
             yield [Leg("practising", longer, f"more training: the agent {why}")]
-        if shortfall > allowed or nothing_works:
+
+        nothing_works = not found.measured.any(1).all() and not settings.refinement.rounds
+        stuck, trails = 1 - worst > AT_ONE_WEIGHT * allowed, share < t.goal or nothing_works
+        why = f"a new agent: the last {'found nothing' if nothing_works else why}"
+        if stuck and not trails and len(agents) == 1:  # mostly bad luck, so the same again will do
+            steps = done[agents[0]].settings.training.steps
+            yield [Leg("training", self._with(settings, {"training.steps": steps}), why)]
+        if stuck or trails:
             rivals = RIVALS * (settings.agent.critic == "lookahead")
             steps = math.ceil(MORE_STEPS * max(t.steps, self.asked.training.steps))
             cautious = {f"agent.{name}": getattr(self.asked.agent, name) for name in sizing.BOLD}
             wanted = {"agent.rivals": rivals, "training.steps": steps, **cautious}
-            why = "found nothing" if nothing_works else why
-            yield [Leg("training", self._with(settings, wanted), f"a new agent: the last {why}")]
+            yield [Leg("training", self._with(settings, wanted), why)]
 
     def _larger_filter(self, settings: Settings, why: str) -> Iterator[list[Leg]]:
         f = settings.filter

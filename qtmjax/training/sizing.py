@@ -20,7 +20,7 @@ MEMORIES_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
 # In actions. Past these a sweep takes many times as long, which is for the user to choose.
 LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 WITH_BATHS = 4 / 3  # times the steps: a policy takes longer to learn when to switch
-FIRST_TRY = 0.55  # of the steps, where the checks can ask for more; most machines need no more
+FIRST_TRY = 0.5  # of the steps, where the checks can ask for more; most machines need no more
 FIRST_ROUNDS = 2  # of refinement, likewise: the second shows whether the return still rises
 STEPS_IN_A_TRIAL = 1250  # of training; the policy's periods vary by percents from one to the next
 
