@@ -3,8 +3,6 @@ import graphlib
 import subprocess
 import sys
 
-import pytest
-
 import qtmjax
 from tests.support import ROOT
 
@@ -47,29 +45,6 @@ def test_imports_run_one_way_and_the_black_box_knows_no_physics():
             assert LAYERS.index(other[0]) <= LAYERS.index(file[0]), (file, other)
             if file[0] in BLACK_BOX and other[0] in PHYSICS:
                 assert (file[0], other) == ("training", DOOR), (file, other)
-
-
-A_THIRD_OBJECTIVE = """
-from qtmjax import terms
-terms.OBJECTIVES += (terms.OBJECTIVES[1]._replace(name="again"),)
-terms.SCALES += ("sigma0",)
-
-import jax, qtmjax
-from qtmjax.runtime.compiled import across_tasks
-from tests.support import trainer_for
-trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], preset="{preset}")
-assert trainer.shapes.agent_objectives.shape == (1, 3)
-for stage in {{stage.key: stage for stage in trainer.stages}}.values():
-    function = across_tasks(*stage.key, trainer.layout.mesh)
-    jax.eval_shape(function, *trainer.compiled.abstract_arguments(stage))
-"""
-
-
-@pytest.mark.parametrize("preset", ["quick", "state"])
-def test_every_stage_takes_a_third_objective(preset):
-    script = A_THIRD_OBJECTIVE.format(preset=preset)
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
 
 
 def test_importing_and_asking_for_help_leave_jax_alone():

@@ -15,9 +15,10 @@ from qtmjax.agent.settings import AgentSettings
 from qtmjax.periodic.limits import NO_LIMITS, Held, Limits
 from qtmjax.probing.actions import Actions, choose, encode
 from qtmjax.support import pytrees
-from qtmjax.terms import ActionSpace
+from qtmjax.terms import FLUXES, ActionSpace
 
 USUAL_WEIGHT, WEIGHT_GAIN = 0.7, 5  # give the default weights a mean of 0 and a spread near 1
+USUAL_PRICE = 0.2  # of fluctuations; at a few times this, doing nothing is best
 WAIT_GAIN = 3  # likewise for the share of a dwell that is left
 NEVER = -100.0  # the log of a probability that is 0 in float32
 
@@ -48,12 +49,13 @@ class Actor:
         s = self.settings
         return Policy(s.blocks, s.policy_layers, s.policy_activation, *self.space)
 
-    def view(self, seen: Observation, c: Array) -> View:
+    def view(self, seen: Observation, prices: Array) -> View:
         history = encode(seen.recent, self.space.baths)[:, -self.settings.length :]
         features = self.memory.features(seen.state)
         if self.settings.critic == "lookahead":  # the filter's state says it all
             history, features = history[:, :0], self.memory.fenced(seen.state)[0]
-        weight = WEIGHT_GAIN * (c[:, None] - USUAL_WEIGHT)
+        c = prices[:, :1] / prices[:, :FLUXES].sum(1, keepdims=True)
+        weight = WEIGHT_GAIN * jnp.hstack([c - USUAL_WEIGHT, prices[:, FLUXES:] - USUAL_PRICE])
         held = self.limits.held(*seen.recent) if self.limits else None
         weight = weight if self.settings.shared else weight[:, :0]
         return View(self.with_held(features, held), history, weight, held)
@@ -88,27 +90,29 @@ class Actor:
         entropies = [-(probability * log).sum(-1) for log in (log_density, log_probability)]
         return Draw(probability, x, jnp.stack(entropies, -1))
 
-    def act(self, params: Any, seen: Observation, c: Array, key: Array | None = None) -> Actions:
+    def act(
+        self, params: Any, seen: Observation, prices: Array, key: Array | None = None
+    ) -> Actions:
         """Sample the policy or, without a key, take its likeliest bath and central control."""
         if key is None:
-            draw = self.draw(params, self.view(seen, c), jnp.zeros((1, 1, 1)))
+            draw = self.draw(params, self.view(seen, prices), jnp.zeros((1, 1, 1)))
             bath = draw.probability.argmax(-1)
         else:
-            noise = random.normal(key, (len(c), 1, 1 + self.space.controls))
-            draw = self.draw(params, self.view(seen, c), noise[..., 1:])
+            noise = random.normal(key, (len(prices), 1, 1 + self.space.controls))
+            draw = self.draw(params, self.view(seen, prices), noise[..., 1:])
             die = jax.scipy.special.ndtr(noise[..., 0])
             bath = (draw.probability.cumsum(-1)[:, :-1] < die).sum(-1)
-        return Actions(draw.x[jnp.arange(len(c)), bath], bath)
+        return Actions(draw.x[jnp.arange(len(prices)), bath], bath)
 
     def act_at_median(
-        self, params: Any, seen: Observation, c: Array, staying: Array
+        self, params: Any, seen: Observation, prices: Array, staying: Array
     ) -> tuple[Actions, Array]:
         """Keep each bath for as long as half of the policy's samples would, then take another.
 
         `staying` is the share of them that have kept it so far. Return it for the next step too.
         """
-        draw = self.draw(params, self.view(seen, c), jnp.zeros((1, 1, 1)))
-        rows, last = jnp.arange(len(c)), seen.recent.bath[:, -1]
+        draw = self.draw(params, self.view(seen, prices), jnp.zeros((1, 1, 1)))
+        rows, last = jnp.arange(len(prices)), seen.recent.bath[:, -1]
         staying *= draw.probability[rows, last]
         stays = staying >= 1 / 2
         bath = jnp.where(stays, last, draw.probability.at[rows, last].set(-1).argmax(-1))

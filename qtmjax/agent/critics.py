@@ -1,7 +1,7 @@
 """Two ways to value an action: a network of it, or a look one step ahead through the filter.
 
-Values have a last axis for the objectives, P and -Σ. Learning -Σ and adding it, where the paper
-subtracts Σ, keeps the weight of the entropy bonus at 1.
+Values have a last axis for the objectives, such as P and -Σ. Learning -Σ and adding it, where the
+paper subtracts Σ, keeps the weight of the entropy bonus at 1.
 """
 
 import dataclasses
@@ -16,7 +16,6 @@ from qtmjax.agent.settings import AgentSettings
 from qtmjax.nn.layers import spreads
 from qtmjax.probing.actions import Actions
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES
 
 Values = Float[Array, "twins batch baths objectives"]
 
@@ -34,12 +33,13 @@ class NetworkCritic:
     @property
     def network(self) -> ActionValue:
         s, baths = self.actor.settings, self.actor.space.baths
-        outputs = FLUXES if s.critic == "joint" else 1
+        outputs = self.actor.memory.objectives if s.critic == "joint" else 1
         return ActionValue(s.blocks, s.critic_layers, s.critic_activation, baths, outputs)
 
     def spreads(self, view: View) -> list[list[Any]]:
         s, x = self.actor.settings, jnp.zeros((1, 1, self.actor.space.controls))
-        return [[spreads(self.network, view, x)] * networks_in_a_twin(s)] * s.twins
+        networks = networks_in_a_twin(s, self.actor.memory.objectives)
+        return [[spreads(self.network, view, x)] * networks] * s.twins
 
     def _all(self, params: Any, view: View, x: Array) -> Array:
         twins = [[self.network.apply(p, view, x) for p in twin] for twin in params]
@@ -64,7 +64,8 @@ class LookaheadCritic:
 
     @property
     def network(self) -> StateValue:
-        return StateValue(self.actor.settings.critic_layers, self.actor.settings.critic_activation)
+        s = self.actor.settings
+        return StateValue(s.critic_layers, s.critic_activation, self.actor.memory.objectives)
 
     def spreads(self, view: View) -> list[list[Any]]:
         return [[spreads(self.network, view.features, view.weight)]] * self.actor.settings.twins
@@ -90,11 +91,11 @@ class LookaheadCritic:
         rewards = objectives / memory.units - (STRAYING * beyond + HOARDING * hoarded)[:, None]
         features = self.actor.with_held(features, pytrees.merge_axes(held))
         q = rewards + self.actor.settings.discount * self.of_states(params, features, weight)
-        return q.reshape(-1, batch, count, FLUXES)
+        return q.reshape(-1, batch, count, memory.objectives)
 
 
-def networks_in_a_twin(settings: AgentSettings) -> int:
-    return FLUXES if settings.critic == "separate" else 1
+def networks_in_a_twin(settings: AgentSettings, objectives: int) -> int:
+    return objectives if settings.critic == "separate" else 1
 
 
 def critic_for(actor: Actor) -> NetworkCritic | LookaheadCritic:

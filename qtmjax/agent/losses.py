@@ -23,7 +23,7 @@ USUAL_ERROR, USUAL_SWING = 2.0, 5.0
 class Batch(NamedTuple):
     transitions: Transitions
     weight: Int[Array, " batch"]  # the index of the weight that each transition is learned at
-    c: Float[Array, " batch"]
+    prices: Float[Array, "batch objectives"]
     noise: Float[Array, "batch 2 baths controls"]  # for the policy at s, and at s'
     rivals: Any = None  # actions drawn at random, batch × rivals
 
@@ -42,7 +42,9 @@ class Losses:
         Near the optimum that costs only in second order, yet it widens a thin lead over doing
         nothing in first order.
         """
-        return self.actor.memory.mix(batch.c + self.actor.settings.lean * (1 - batch.c))
+        power_alone = jnp.eye(batch.prices.shape[-1])[0]
+        leaning = self.actor.settings.lean * (power_alone - batch.prices)
+        return self.actor.memory.mix(batch.prices + leaning)
 
     def mix(self, batch: Batch) -> Array:
         """The worth of each of the critics' outputs."""
@@ -53,7 +55,7 @@ class Losses:
         self, policy: Any, critics: Any, seen: Observation, batch: Batch, *, target: bool
     ) -> tuple[Array, Array]:
         """Return V = Σ_d π(d) [min Q(s, u_d, d)] + α_C H_C + α_D H_D, and the two entropies."""
-        view = self.actor.view(seen, batch.c)
+        view = self.actor.view(seen, batch.prices)
         draw = self.actor.draw(policy, view, batch.noise[:, int(target)])
         critic = critic_for(self.actor)
         q = critic.of_draw(critics, seen.state, view, draw.x)
@@ -109,7 +111,10 @@ class Losses:
 
     def critics(self, critics: Any, batch: Batch, goal: Array) -> tuple[Array, None]:
         """L_Q = E[(Q - y)²], added over the twins and objectives."""
-        critic, view = critic_for(self.actor), self.actor.view(batch.transitions.before, batch.c)
+        critic, view = (
+            critic_for(self.actor),
+            self.actor.view(batch.transitions.before, batch.prices),
+        )
         if isinstance(critic, LookaheadCritic):
             error = goal - critic.of_states(critics, view.features, view.weight)
         else:
@@ -126,7 +131,8 @@ class Losses:
         """
         before, _, rewards, after, _ = batch.transitions
         stored: Any = [
-            Potential().apply(potential, self.actor.view(s, batch.c)) for s in (before, after)
+            Potential(rewards.shape[-1]).apply(potential, self.actor.view(s, batch.prices))
+            for s in (before, after)
         ]
         shaping = stored[1] - stored[0]
         shaped = rewards.sum(1) + shaping

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtmjax.probing.filter import Filter
-from qtmjax.terms import prices
 
 REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
 FAMILIAR = 6.0  # standard deviations; past them, the filter is not to be trusted
@@ -22,6 +21,10 @@ class Memory(NamedTuple):
     scales: Float[Array, " objectives"]  # p0 and sigma0, which define the weight c
     tolerance: Any = 0.0  # the error of a predicted reward that is no surprise
 
+    @property
+    def objectives(self) -> int:
+        return self.units.shape[-1]
+
     def features(self, state: Array) -> Array:
         return (state - self.centre) @ self.matrix
 
@@ -34,10 +37,10 @@ class Memory(NamedTuple):
         beyond = jnp.maximum(jnp.abs(features).max(-1, initial=0) / FAMILIAR, 1)
         return features / beyond[..., None], jnp.log(beyond)
 
-    def mix(self, c: Array) -> Float[Array, "*batch objectives"]:
-        """Return the worth of each reward at weight c.
+    def mix(self, prices: Array) -> Float[Array, "*batch objectives"]:
+        """Return the worth of each reward at these prices of the objectives.
 
         They add up to 1, so a bonus that is paid in every reward counts once.
         """
-        worth = prices(c) * self.units / self.scales
+        worth = prices * self.units / self.scales
         return worth / worth.sum(-1, keepdims=True)

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from qtmjax.nn.layers import MLP, ConvolutionBlock, Dense
 from qtmjax.periodic.limits import Held
-from qtmjax.terms import FLUXES
 
 SQUASHED = 3  # standard deviations, which no input passes
 LOG_STD_RANGE = -20, 2  # as is usual for SAC; beyond, the tanh saturates
@@ -21,7 +20,7 @@ class View(NamedTuple):
 
     features: Float[Array, "batch features"]  # the filter's state, or the machine's, standardised
     history: Float[Array, "batch length channels"]  # the latest actions, oldest first
-    weight: Float[Array, "batch 1"]  # c, centred
+    weight: Float[Array, "batch n"]  # c, and b where it is in play; centred
     held: Held | None = None  # under limits; the features then end with it
 
 
@@ -94,22 +93,25 @@ class StateValue(nn.Module):
 
     layers: tuple[int, ...]
     activation: str
+    objectives: int
 
     @nn.compact
     def __call__(self, features: Array, weight: Array) -> Float[Array, "batch objectives"]:
-        linear = Dense(FLUXES, gain=0, bias_spread=None)(features.T)
+        linear = Dense(self.objectives, gain=0, bias_spread=None)(features.T)
         inputs = jnp.vstack([squash(features).T, weight.T])
-        rest = MLP(self.layers, FLUXES, self.activation)(inputs)
+        rest = MLP(self.layers, self.objectives, self.activation)(inputs)
         return (STORED_GAIN * linear + VALUE_GAIN * rest).T
 
 
 class Potential(nn.Module):
     """Estimate what is stored in the machine: energy is linear in the state, entropy is not."""
 
+    objectives: int
+
     @nn.compact
     def __call__(self, view: View) -> Float[Array, "batch objectives"]:
         last, features = view.history[:, -1].T, view.features.T
-        slopes = MLP((16,), FLUXES * len(features), "tanh")(last)
-        slopes = slopes.reshape(FLUXES, *features.shape)
-        rest = MLP((32, 32), FLUXES, "silu")(jnp.vstack([squash(features), last]))
+        slopes = MLP((16,), self.objectives * len(features), "tanh")(last)
+        slopes = slopes.reshape(self.objectives, *features.shape)
+        rest = MLP((32, 32), self.objectives, "silu")(jnp.vstack([squash(features), last]))
         return POTENTIAL_GAIN * ((slopes * features).sum(1) + rest).T

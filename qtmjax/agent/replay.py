@@ -72,9 +72,12 @@ class Ring(NamedTuple):
 
 
 def empty_ring(
-    space: ActionSpace, capacity: int, states: Float[Array, "environments size"]
+    space: ActionSpace,
+    capacity: int,
+    states: Float[Array, "environments size"],
+    objectives: int = FLUXES,
 ) -> Ring:
     shape = capacity, len(states)
     slots = jnp.zeros((capacity, *states.shape)).at[0].set(states)
-    rewards = jnp.zeros((*shape, FLUXES))
+    rewards = jnp.zeros((*shape, objectives))
     return Ring(slots, neutral(space, *shape), rewards, jnp.zeros(shape))

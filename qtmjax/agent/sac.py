@@ -21,7 +21,6 @@ from qtmjax.nn.descent import Trainable, cosine_decay, descend, trainable
 from qtmjax.nn.layers import drawn, spreads
 from qtmjax.probing.actions import neutral
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES
 
 CENTRE_RATE = 0.02  # of following the mean value: about as slow as the target critics
 LARGEST_SHIFT = 100  # rewards; a goal further from the centre belongs to a runaway state
@@ -47,12 +46,12 @@ class SAC:
     slices: int = 1  # of a batch, worked through in turn so that each fits a CPU's cache
 
     def init(self, key: Array, weights: int) -> Learned:
-        s = self.actor.settings
+        s, objectives = self.actor.settings, self.actor.memory.objectives
         recent = neutral(self.actor.space, 1, self.actor.length)
         seen = Observation(self.actor.memory.centre[None], recent)
-        view = self.actor.view(seen, jnp.ones(1))
+        view = self.actor.view(seen, jnp.ones((1, objectives)))
         policy, critics = spreads(self.actor.network, view), critic_for(self.actor).spreads(view)
-        potential = spreads(Potential(), view) if s.shaping else None
+        potential = spreads(Potential(objectives), view) if s.shaping else None
         policy, critics, potential = drawn(key, (policy, critics, potential))
         return Learned(
             policy=trainable(policy, s.optimizer),
@@ -60,16 +59,16 @@ class SAC:
             targets=critics,
             potential=trainable(potential, "adam") if s.shaping else None,
             temperatures=trainable(jnp.ones((weights, 2)) * s.temperature_start, "adam"),
-            centre=jnp.zeros((weights, 1 if s.critic == "weighted" else FLUXES)),
+            centre=jnp.zeros((weights, 1 if s.critic == "weighted" else objectives)),
             average_policy=policy,
         )
 
     def update(
         self, old: Learned, batch: Batch, step: Array, progress: Array, wanted_entropies: Array
     ) -> Learned:
-        s = self.actor.settings
-        chex.assert_shape(batch.transitions.rewards, (len(batch.c), s.n_step, FLUXES))
-        chex.assert_shape(batch.noise, (len(batch.c), 2, *self.actor.space[::-1]))
+        s, objectives = self.actor.settings, self.actor.memory.objectives
+        chex.assert_shape(batch.transitions.rewards, (len(batch.prices), s.n_step, objectives))
+        chex.assert_shape(batch.noise, (len(batch.prices), 2, *self.actor.space[::-1]))
         losses = Losses(self.actor, old.temperatures.params, rivals.strength(progress))
         rate = s.learning_rate * cosine_decay(progress, s.final_rate)
 
@@ -82,7 +81,7 @@ class SAC:
             return functools.partial(losses.policy, critics=critics)
 
         potential, centre = None, old.centre[batch.weight]
-        offset, shaping = s.centring * centre, jnp.zeros((len(centre), FLUXES))
+        offset, shaping = s.centring * centre, jnp.zeros((len(centre), objectives))
         if s.critic == "lookahead":
             # The policy's own objective is the Bellman goal of V, so one pass serves both.
             policy, (goal, entropies) = improve(old.policy, policy_loss(old.targets))

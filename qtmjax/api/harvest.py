@@ -24,7 +24,7 @@ from qtmjax.results.points import Point, scored
 from qtmjax.runtime import estimates
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES, OBJECTIVES
+from qtmjax.terms import OBJECTIVES
 from qtmjax.training import loop
 from qtmjax.training.stages import calibrate, check_filter
 
@@ -101,7 +101,7 @@ class Harvest:
         yield from verdict.doubts(found, self.settings)
         yield from verdict.doubts_of_scores(points, found.measured[0], best_wave, noisy=self.noisy)
         if self.settings.agent.memory != "filter":
-            returns = self.trainer.history(loop.train)[1].returns[:, row]
+            returns = self.trainer.history(loop.train)[1].returns(self.trainer.b)[:, row]
             yield from verdict.doubts_of_training(points, returns)
 
     def curves(self, machine: Machine, rows: range) -> dict[str, np.ndarray]:
@@ -109,17 +109,17 @@ class Harvest:
         positions, reports = self.trainer.history(loop.train)
         seeds = len({int(self.tasks[row].seed) for row in rows})
 
+        b, in_play = self.trainer.b, OBJECTIVES[: reports.objectives.shape[-1]]
+
         def by_seed(values: Any) -> np.ndarray:
             return values[:, rows].reshape(len(values), seeds, -1, *values.shape[3:])
 
         return {
             "step": self._steps_so_far()[positions],
             "c": by_seed(reports.c),
-            "return": by_seed(reports.returns),
-            **{
-                o.name: by_seed(reports.objectives[..., i])
-                for i, o in enumerate(OBJECTIVES[:FLUXES])
-            },
+            **({} if b is None else {"b": by_seed(np.broadcast_to(b, reports.c.shape))}),
+            "return": by_seed(reports.returns(b)),
+            **{o.name: by_seed(reports.objectives[..., i]) for i, o in enumerate(in_play)},
             "temperatures": by_seed(reports.temperatures),
             "u": by_seed(machine.control(reports.x).astype(np.float32)),
             "bath": by_seed(reports.bath.astype(np.int8)),
@@ -133,7 +133,8 @@ class Harvest:
         tasks = [self.tasks[row] for row in rows]
         labels = [int(task.seed) for task in tasks], [task.c.tolist() for task in tasks]
         parts = pytrees.pick((self.kept.memory, self.kept.policy), np.array(rows))
-        return Agent(self.settings, machine.terms(), *labels, *parts)
+        b = None if tasks[0].b is None else [task.b.tolist() for task in tasks]
+        return Agent(self.settings, machine.terms(), *labels, *parts, b=b)
 
     def record(self, index: int, rows: range) -> dict[str, Any]:
         """Return what run.json says of the sweep of the machine with this `index`."""

@@ -22,7 +22,7 @@ from qtmjax.training.task import Task
 
 
 class Preparation(NamedTuple):
-    machines: list[Machine]  # with their p0 and sigma0
+    machines: list[Machine]  # with their scales
     tasks: list[Task]  # for each machine, seed and agent, in that order
     best_waves: list[np.ndarray]  # for each task, the survey's best return at each weight
     settings: Settings
@@ -36,27 +36,36 @@ def prepared(request: Request) -> Preparation:
     _require_alike((type(m), m.mode, m.switchable, m.control_shape, m.bath_dwell) for m in machines)
     _require_alike((m.u_slew is None,) for m in machines)
     whole_state = settings.agent.memory == "state"
-    simulators = together_in_own_units(request.members, whole_state=whole_state)
+    simulators = together_in_own_units(
+        request.members, whole_state=whole_state, counted=request.counted
+    )
     _require_alike((jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s))) for s in simulators)
     limited = zip(simulators, map(Limits.of, machines), strict=True)
     looks = [surveying.surveyed(*each) for each in limited if settings.agent.memory == "filter"]
     surveys, steps = [survey for survey, _ in looks], [steps for _, steps in looks]
     if surveys:
         space, cost = action_space(machines[0]), simulators[0].machine.step_cost
-        settings = sizing.sized(settings, request.given, surveys, space, len(request.weights), cost)
+        settings = sizing.sized(settings, request.given, surveys, space, len(request.pairs), cost)
     for machine in machines:
         settings = sizing.with_room_for_limits(settings, request.given, machine)
 
-    groups = [request.weights] if settings.agent.shared else [(c,) for c in request.weights]
+    groups = [request.pairs] if settings.agent.shared else [[pair] for pair in request.pairs]
     m, tasks, best_waves = settings.measuring, [], []
     for i, simulator in enumerate(simulators):
         # The scales belong to the machine itself, so noise must not change them.
         clean = surveys[i] if surveys and request.noisy.is_clean else None
-        machines[i] = surveying.with_scales(machines[i], clean)
-        for seed, c in itertools.product(request.seeds, groups):
-            task, worth = Task.of(machines[i], c, seed, m.hold, machine=simulator), np.zeros(len(c))
+        machines[i] = surveying.with_scales(machines[i], clean, counted=request.counted)
+        for seed, pairs in itertools.product(request.seeds, groups):
+            c, b = np.transpose(pairs)
+            b = b if request.counted else None
+            task, worth = (
+                Task.of(machines[i], c, seed, m.hold, b, machine=simulator),
+                np.zeros(len(c)),
+            )
             if surveys:
-                waves, worth = surveys[i].best_waves(task.c, task.scales, m.hold, m.longest_period)
+                waves, worth = surveys[i].best_waves(
+                    task.prices, task.scales, m.hold, m.longest_period
+                )
                 task = dataclasses.replace(task, waves=waves)
             tasks.append(task)
             best_waves.append(worth)

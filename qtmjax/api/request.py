@@ -31,6 +31,7 @@ class Request:
     remade: bool  # whether the grid varies arguments of a function, and so the operators
     choices: tuple[presets.Changes, ...]  # the settings that the user chose, the last winning
     names_preset: bool
+    b: tuple[float, ...] = (0.0,)  # the prices of fluctuations
 
     @classmethod
     def checked(
@@ -44,6 +45,7 @@ class Request:
         steps: int | None = None,
         refine: bool = True,
         settings: presets.Changes | None = None,
+        b: float | Iterable[float] | None = None,
     ) -> Self:
         family = machine if isinstance(machine, Family) else Family(machine)
         own = family.arguments(grid)
@@ -57,6 +59,7 @@ class Request:
         first = checks.whole_number("seed", seed)
         count = checks.whole_number("seeds", seeds, least=1, most=checks.MOST_SEEDS)
         choices, name = (settings or {}, flags), defaults.PRESET if preset is None else preset
+        prices = checks.fluctuation_prices(b)
         return cls(
             noisy,
             [family.member(point) for point in _points(grid)],
@@ -64,11 +67,22 @@ class Request:
             checks.weights(c),
             list(range(first, first + count)),
             name,
-            _settings(name, noisy, choices),
+            _settings(name, noisy, choices, any(prices)),
             bool(own),
             choices,
             preset is not None,
+            prices,
         )
+
+    @property
+    def counted(self) -> bool:
+        """Whether fluctuations are in play."""
+        return any(self.b)
+
+    @property
+    def pairs(self) -> list[tuple[float, float]]:
+        """Each weight c with each price b."""
+        return [(c, b) for b in self.b for c in self.weights]
 
     @property
     def given(self) -> frozenset[str]:
@@ -79,7 +93,7 @@ class Request:
         """Return the request with this preset, unless the user's own choices rule it out."""
         if not self.names_preset:
             with contextlib.suppress(InputError):
-                settings = _settings(preset, self.noisy, self.choices)
+                settings = _settings(preset, self.noisy, self.choices, self.counted)
                 return dataclasses.replace(self, preset=preset, settings=settings)
         return self
 
@@ -98,6 +112,7 @@ class Request:
             "noise": {"flux": self.noisy.flux.tolist(), "control": self.noisy.control.tolist()},
             "grid": self.grid,
             "c": self.weights,
+            "b": self.b if self.counted else None,
             "seeds": self.seeds,
             "preset": self.preset,
             "settings": dataclasses.asdict(self.settings),
@@ -106,9 +121,12 @@ class Request:
         return json.loads(json.dumps(record))
 
 
-def _settings(preset: str, noisy: Noisy, choices: tuple[presets.Changes, ...]) -> Settings:
+def _settings(
+    preset: str, noisy: Noisy, choices: tuple[presets.Changes, ...], counted: bool
+) -> Settings:
     for_noise = {} if noisy.is_clean or preset == "paper" else presets.WITH_NOISE
-    return presets.settings_for(preset, noisy.machine.switchable, for_noise, *choices)
+    for_b = presets.WITH_FLUCTUATIONS if counted else {}
+    return presets.settings_for(preset, noisy.machine.switchable, for_noise, for_b, *choices)
 
 
 def _points(grid: Mapping[str, list[float]]) -> list[dict[str, float]]:

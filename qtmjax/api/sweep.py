@@ -20,6 +20,7 @@ def sweep(
     machine: Machine | Noisy,
     c: float | Iterable[float] | None = None,
     *,
+    b: float | Iterable[float] | None = None,
     seeds: int = defaults.SEEDS,
     seed: int = defaults.SEED,
     preset: str | None = None,
@@ -36,6 +37,7 @@ def sweep(
 
     Args:
         c: the weights of power against entropy production; by default 0.40, 0.45 ... 1.00.
+        b: prices of the power's fluctuations, in [0, 1); each goes with every weight.
         seeds: how many times to learn afresh, with seeds counted up from `seed`.
         preset: "quick", "wide", "standard", "paper", or "state" for an agent that is shown the
             state. The default is "wide" on a GPU or a TPU, and "quick" on a CPU.
@@ -48,7 +50,7 @@ def sweep(
         overwrite: replace what `out` holds.
     """
     request = Request.checked(
-        as_noisy(machine), {}, c, seeds, seed, preset, steps, refine, settings
+        as_noisy(machine), {}, c, seeds, seed, preset, steps, refine, settings, b
     )
     return carry_out(request, device, out, resume, overwrite, progress)[0]
 

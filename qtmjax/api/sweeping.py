@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from qtmjax.api import common
 from qtmjax.api.front import Front, load
@@ -29,7 +28,7 @@ from qtmjax.runtime.driver import drive
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
-from qtmjax.terms import FLUXES, SCALES, action_space, scales_of
+from qtmjax.terms import FLUXES, SCALES, action_space
 from qtmjax.training import sizing
 from qtmjax.training.enlarging import Enlarger
 
@@ -130,9 +129,9 @@ def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
             f"{request.noisy.machine.name} needs about {needed / 1e9:.1f} GB to prepare its steps, "
             f"and this host has {limit / 1e9:.1f} GB; give it fewer levels"
         )
-    agents = 1 if request.settings.agent.shared else len(request.weights)
+    agents = 1 if request.settings.agent.shared else len(request.pairs)
     layout = Layout.of(used, len(request.members) * len(request.seeds) * agents)
-    layout.require_memory(estimates.replay_bytes(request.settings, len(request.weights) // agents))
+    layout.require_memory(estimates.replay_bytes(request.settings, len(request.pairs) // agents))
 
 
 def _restore(
@@ -159,7 +158,8 @@ def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> li
 
 
 def _headline(request: Request, used: list[jax.Device]) -> str:
-    counts = {"machines": request.members, "weights": request.weights, "seeds": request.seeds}
+    counts = {"machines": request.members, "weights": request.weights}
+    counts |= {"prices": request.b, "seeds": request.seeds}
     sizes = "".join(f"{len(each)} {what}, " for what, each in counts.items() if len(each) > 1)
     name, preset = request.noisy.machine.name, request.preset
     if preset == defaults.PRESET_ON_AN_ACCELERATOR and not request.names_preset:
@@ -169,10 +169,9 @@ def _headline(request: Request, used: list[jax.Device]) -> str:
 
 def _details(request: Request, preparation: Preparation, trainer: Trainer) -> Iterator[str]:
     machine = preparation.machines[0]
-    if np.isnan(scales_of(request.noisy.machine)).any():
-        yield "measured scales: " + ", ".join(
-            f"{n} = {getattr(machine, n):g}" for n in SCALES[:FLUXES]
-        )
+    names = SCALES[: FLUXES + request.counted]
+    if any(getattr(request.noisy.machine, name) is None for name in names):
+        yield "measured scales: " + ", ".join(f"{n} = {getattr(machine, n):g}" for n in names)
     if preparation.surveys:
         yield sizing.described(trainer.settings, preparation.surveys)
     if trainer.position:

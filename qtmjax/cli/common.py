@@ -23,7 +23,7 @@ TABLES = (
     "sweep",
     *(field.name for field in dataclasses.fields(Settings)),
 )
-SWEEP_KEYS = ("c", "seeds", "seed", "preset")
+SWEEP_KEYS = ("c", "b", "seeds", "seed", "preset")
 
 
 def add_machine(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +40,7 @@ def add_front(parser: argparse.ArgumentParser) -> None:
     add_machine(parser)
     weights = "{:.2f}, {:.2f} ... {:.2f}".format(*defaults.WEIGHTS[:2], defaults.WEIGHTS[-1])
     parser.add_argument("--c", type=float, nargs="+", help=f"weights (default: {weights})")
+    parser.add_argument("--b", type=float, nargs="+", help="prices of fluctuations (default: 0)")
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="for results (default: under runs/)"
     )

@@ -45,7 +45,9 @@ def _use_cores(config: Config) -> None:
         tasks *= len(values) if isinstance(values, list) else 1
     paper = sweep.get("preset") == "paper"
     if not config.table("agent").get("shared", not paper):
-        tasks *= len(checks.weights(sweep.get("c")))
+        tasks *= len(checks.weights(sweep.get("c"))) * len(
+            checks.fluctuation_prices(sweep.get("b"))
+        )
     large = config.table("agent").get("memory", "history" if paper else "filter") == "history"
     process.use_cores(tasks, large=large)
 

@@ -39,7 +39,8 @@ def step(
 
     noise = random.normal(key, (hold * len(states) * noisy._draws,))  # one flat draw is fastest
     states, heat_flux = jax.lax.scan(advance, states, noise.reshape(hold, len(states), -1))
-    return states, noisy.machine.objectives(heat_flux.mean(0)) / natural_units(noisy.machine)
+    units = natural_units(noisy.machine, heat_flux.shape[-1])
+    return states, noisy.machine.objectives(heat_flux.mean(0)) / units
 
 
 def run(

@@ -43,7 +43,7 @@ def surveyed(noisy: Noisy, limits: Limits = NO_LIMITS) -> tuple[Survey, int]:
             np.arange(-(-n // size) * size).clip(max=n - 1).reshape(-1, size)
             for n, size in zip(bath.shape, BLOCK, strict=True)
         )
-        readings = np.empty((*bath.shape, FLUXES))
+        readings = np.empty((*bath.shape, noisy.machine.readings))
         for some in runs:
             states = np.zeros((len(some), noisy.machine.state_size), np.float32)
             for times in steps:
@@ -58,12 +58,19 @@ def surveyed(noisy: Noisy, limits: Limits = NO_LIMITS) -> tuple[Survey, int]:
         return survey(play, action_space(noisy.machine), limits), blocks * BLOCK[0] * BLOCK[1]
 
 
-def with_scales(machine: Machine, found: Survey | None = None) -> Machine:
-    """Return the machine with all its scales, from a survey for those that were not given."""
-    if not np.isnan(scales_of(machine)).any():
-        return machine
-    found = found or surveyed(Noisy(machine).in_own_units(), Limits.of(machine))[0]
-    return with_measured_scales(machine, found.scales)
+def with_scales(machine: Machine, found: Survey | None = None, *, counted: bool = False) -> Machine:
+    """Return the machine with the scales in play, from a survey for those that were not given.
+
+    `p0` and `sigma0` come from one that counts no fluctuations, so b does not change them.
+    """
+    for count in range(FLUXES, FLUXES + counted + 1):
+        if np.isnan(scales_of(machine, count)).any():
+            look = found
+            if look is None or len(look.scales) != count:
+                simulator = Noisy(machine).in_own_units(counted=count > FLUXES)
+                look = surveyed(simulator, Limits.of(machine))[0]
+            machine = with_measured_scales(machine, look.scales)
+    return machine
 
 
 def with_measured_scales(machine: Machine, measured: np.ndarray) -> Machine:
@@ -73,8 +80,6 @@ def with_measured_scales(machine: Machine, measured: np.ndarray) -> Machine:
 
 def missing_scales(terms: Terms, measured: np.ndarray) -> dict[str, float]:
     """Round before the units return, so that the result does not depend on them."""
-    rounded = np.array([float(f"{value:.{SCALE_DIGITS}g}") for value in measured]) * natural_units(
-        terms
-    )
-    named = zip(SCALES[:FLUXES], rounded.tolist(), strict=True)
+    rounded = np.array([float(f"{value:.{SCALE_DIGITS}g}") for value in measured])
+    named = zip(SCALES, (rounded * natural_units(terms, len(measured))).tolist(), strict=False)
     return {name: value for name, value in named if getattr(terms, name) is None}

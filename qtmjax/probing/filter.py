@@ -28,15 +28,16 @@ class FilterMaps(nn.Module):
 
     size: int
     width: int
+    outputs: int = FLUXES
 
     @nn.compact
     def __call__(self, action: Array) -> affine.StepMap:
-        rows, columns = self.size + FLUXES, self.size + 1
+        rows, columns = self.size + self.outputs, self.size + 1
         gain = FIRST_SPREAD * action.shape[-1] ** 0.5
         wide = Dense(self.width, gain, bias_spread=FIRST_SPREAD, rows=True)
         hidden = jnp.tanh(wide(action.reshape(-1, action.shape[-1])))
         entries = MLP((self.width,), rows * columns, "tanh", rows=True)(hidden)
-        fading = jnp.pad(FIRST_FADING * jnp.eye(self.size), ((0, FLUXES), (0, 1))).ravel()
+        fading = jnp.pad(FIRST_FADING * jnp.eye(self.size), ((0, self.outputs), (0, 1))).ravel()
         return (FIRST_CHANGE * entries + fading).reshape(*action.shape[:-1], rows, columns)
 
 

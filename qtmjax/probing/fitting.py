@@ -42,13 +42,15 @@ class Fit(NamedTuple):
         return FINE_ERROR + BEYOND_NOISE * self.typical_error
 
 
-def unfitted(key: Array, space: ActionSpace, settings: FilterSettings) -> Fit:
-    network = FilterMaps(settings.size, settings.width)
+def unfitted(
+    key: Array, space: ActionSpace, settings: FilterSettings, outputs: int = FLUXES
+) -> Fit:
+    network = FilterMaps(settings.size, settings.width, outputs)
     params = drawn(key, spreads(network, encode(neutral(space, 1), space.baths)))
     if settings.tiled:
         params["params"]["Dense_0"] = _tiled(params["params"]["Dense_0"], space.controls)
     moments = descent.trainable(params, settings.optimizer).moments
-    model = Filter(network, space.baths, params, jnp.ones(FLUXES), jnp.ones(space.baths))
+    model = Filter(network, space.baths, params, jnp.ones(outputs), jnp.ones(space.baths))
     return Fit(model, moments, jnp.float32(FIRST_ERROR))
 
 
@@ -81,7 +83,7 @@ def improve(
 
     The state starts at 0, and carries over from window to window.
     """
-    chex.assert_shape(tape.objectives, (*tape.actions.bath.shape, FLUXES))
+    chex.assert_shape(tape.objectives, (*tape.actions.bath.shape, fit.filter.network.outputs))
     chex.assert_shape(odds, tape.actions.bath.shape[1:])
     windows, side_by_side = len(tape.objectives) // how.window, streams(how)
 

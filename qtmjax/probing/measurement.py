@@ -10,7 +10,7 @@ from qtmjax.periodic.candidates import Candidate
 from qtmjax.probing import survey
 from qtmjax.probing.actions import Actions
 from qtmjax.probing.filter import Filter
-from qtmjax.terms import FLUXES, ActionSpace, prices
+from qtmjax.terms import ActionSpace
 
 MEDIAN_SQUARE = 0.455  # of a Gaussian, in units of its variance
 CLEAR_EXCESS = 2  # times the noise: only a disagreement beyond that counts against the filter
@@ -49,7 +49,7 @@ def estimates(
     filter's prediction, by the share of their disagreement that its noise explains, and no further
     than luck could have taken it.
     """
-    chex.assert_shape(readings, (None, len(cycles.period), FLUXES))
+    chex.assert_shape(readings, (None, len(cycles.period), None))
     if model is None:
         mean = jax.vmap(_mean, (1, 0))(readings, cycles.period)[0]
     else:
@@ -64,9 +64,9 @@ def estimates(
     return jnp.where(jnp.isfinite(mean), mean, -jnp.inf)
 
 
-def returns(objectives: Float[Array, "... runs objectives"], c: Array, scales: Array) -> Array:
+def returns(objectives: Float[Array, "... runs objectives"], prices: Array, scales: Array) -> Array:
     """Return the return of each run at each weight."""
-    worth = (objectives / scales * prices(c)[:, None]).sum(-1)
+    worth = (objectives / scales * prices[:, None]).sum(-1)
     return jnp.where(jnp.isnan(worth), -jnp.inf, worth)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtmjax.periodic.limits import NO_LIMITS, Limits
-from qtmjax.terms import FLUXES, OBJECTIVES, ActionSpace, prices
+from qtmjax.terms import OBJECTIVES, ActionSpace
 
 # Plays controls and baths, steps by runs, from the initial state, and gives the objectives.
 Play = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -51,12 +51,12 @@ class Survey(NamedTuple):
     scales: np.ndarray
 
     def best_waves(
-        self, c: np.ndarray, scales: np.ndarray, hold: int, longest: int
+        self, prices: np.ndarray, scales: np.ndarray, hold: int, longest: int
     ) -> tuple[Waves, np.ndarray]:
         """Return each weight's best wave that fits a period, counted in actions, and its return."""
         stroke = np.round(self.waves.stroke / hold).clip(1)
         usable = (2 * stroke <= longest) & np.isfinite(self.means).all(1)
-        worth = prices(c) / scales @ np.where(usable[:, None], self.means, 0).T
+        worth = prices / scales @ np.where(usable[:, None], self.means, 0).T
         worth = np.where(usable, worth, -np.inf)
         best = worth.argmax(1)
         return Waves(self.waves.levels[best], stroke[best].clip(max=longest // 2)), worth.max(1)
@@ -93,7 +93,7 @@ def scales_from(last_period: Any) -> Any:
     If none delivers power, they are the usual sizes of the readings.
     """
     xp = last_period.__array_namespace__()  # NumPy here, and JAX inside a stage
-    signs = np.array([-1 if objective.is_cost else 1 for objective in OBJECTIVES[:FLUXES]])
+    signs = np.array([-1 if each.is_cost else 1 for each in OBJECTIVES[: last_period.shape[-1]]])
     means, usual = last_period.mean(0) * signs, _usual_size(last_period)
     working = xp.isfinite(means).all(1) & (means > NO_POWER * usual).all(1)
     return xp.where(working.any(), means[xp.where(working, means[:, 0], 0).argmax()], usual)

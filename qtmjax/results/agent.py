@@ -16,7 +16,7 @@ from qtmjax.probing.filter import FilterMaps
 from qtmjax.runtime import migration, stored
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import Terms, terms_from
+from qtmjax.terms import FLUXES, Terms, terms_from
 from qtmjax.training import cycle_stages
 from qtmjax.training.settings import Settings
 from qtmjax.training.task import Task
@@ -35,14 +35,20 @@ class Agent:
     memory: Memory
     policy: Any
     sees_physical_state: bool = False  # as in format 1, and not that in the machine's own units
+    b: list[list[float]] | None = None  # with each weight, where fluctuations were in play
 
-    def cycle(self, c: float, seed: int | None = None, machine: Machine | None = None) -> Cycle:
-        """Return a period of the deterministic policy at weight `c`, trained on or not.
+    def cycle(
+        self, c: float, seed: int | None = None, machine: Machine | None = None, *, b: float = 0
+    ) -> Cycle:
+        """Return a period of the deterministic policy at `c` and `b`, trained on or not.
 
         Nothing is measured: the agent's own filter picks the period. Only an agent that is shown
         the state needs the `machine`.
         """
         c = checks.number("the weight c", c, least=0, most=1)
+        (b,) = checks.fluctuation_prices([b])
+        if b and self.b is None:
+            raise InputError("this agent knows nothing of fluctuations: its sweep had no b above 0")
         seed = self.seeds[0] if seed is None else seed
         if seed not in self.seeds:
             raise InputError(
@@ -51,18 +57,20 @@ class Agent:
         rows = [row for row, each in enumerate(self.seeds) if each == seed]
         if not self.settings.agent.shared:
             rows = [row for row in rows if np.isclose(self.weights[row][0], c)]
+            rows = [row for row in rows if self.b is None or np.isclose(self.b[row][0], b)]
             if not rows:
-                raise InputError(f"each weight had an agent of its own, and none had c = {c:g}")
+                wanted = f"c = {c:g}" + f" and b = {b:g}" * (self.b is not None)
+                raise InputError(f"each weight had an agent of its own, and none had {wanted}")
         if self.settings.agent.memory == "state" and machine is None:
             raise InputError("this agent is shown the state: give the machine too")
         memory, policy = pytrees.pick((self.memory, self.policy), rows[0])
         simulator = None
         if machine is not None and self.settings.agent.memory == "state":
-            simulator = Noisy(machine).in_own_units(whole_state=True)
+            simulator = Noisy(machine).in_own_units(whole_state=True, counted=self.b is not None)
             if self.sees_physical_state:
                 memory = migration.in_own_state(memory, migration.state_ratio(machine))
         hold = self.settings.measuring.hold
-        task = Task.of(self.terms, [c], seed, hold, machine=simulator).in_float32()
+        task = Task.of(self.terms, [c], seed, hold, self.b and [b], machine=simulator).in_float32()
         settings = pytrees.with_floats(self.settings, np.float32)
         with precision.float32():
             best = jax.device_get(_periods_of_policy(task, settings, memory, policy, 1))
@@ -77,7 +85,7 @@ class Agent:
 
 def save(agent: Agent, path: Path) -> None:
     notes = {"settings": dataclasses.asdict(agent.settings), **agent.terms.as_dict()}
-    notes |= {"seeds": agent.seeds, "weights": agent.weights}
+    notes |= {"seeds": agent.seeds, "weights": agent.weights, "b": agent.b}
     notes |= {"sees_physical_state": agent.sees_physical_state}
     memory = stored.flattened(agent.memory, stored.AGENT_MEMORY)
     arrays.save(path, notes, memory | stored.flattened(agent.policy, stored.AGENT_POLICY))
@@ -88,7 +96,8 @@ def load(path: Path) -> Agent:
     settings = Settings().updated(notes["settings"])
     terms = terms_from(notes["mode"], notes["switchable"], notes["parameters"])
     found = migration.agent_arrays(found, len(notes["seeds"]), terms.baths)
-    network = FilterMaps(settings.filter.size, settings.filter.width)
+    b = notes.get("b")
+    network = FilterMaps(settings.filter.size, settings.filter.width, FLUXES + (b is not None))
     parts = stored.memory(found, network, terms.baths), stored.weights(found, stored.AGENT_POLICY)
     labels, physical = (notes["seeds"], notes["weights"]), notes.get("sees_physical_state", True)
-    return Agent(settings, terms, *labels, *parts, physical)
+    return Agent(settings, terms, *labels, *parts, physical, b)

@@ -93,7 +93,8 @@ def drive(
                 bar.last_print_t += trainer.seconds["compiling"] - waited
             if isinstance(report, loop.Report):
                 results = results or spare.map(operator.call, meanwhile)
-                finite = report.returns[np.isfinite(report.returns)]
+                returns = report.returns(trainer.b)
+                finite = returns[np.isfinite(returns)]
                 mean = f"{finite.mean():.3f}" if finite.size else "diverged"
                 bar.set_postfix_str(f"mean return in training {mean}", refresh=False)
             bar.update(time_of(trainer.stages[trainer.position - 1]))

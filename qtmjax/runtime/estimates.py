@@ -35,7 +35,7 @@ def parameter_counts(work: Workspace) -> dict[str, int]:
 
 
 def _critics(s: AgentSettings) -> int:
-    return s.twins * networks_in_a_twin(s)
+    return s.twins * networks_in_a_twin(s, FLUXES)
 
 
 def replay_bytes(settings: Settings, weights: int) -> int:

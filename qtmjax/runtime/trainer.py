@@ -70,6 +70,11 @@ class Trainer:
         return self._tasks.c
 
     @property
+    def b(self) -> np.ndarray | None:
+        """The prices of fluctuations that go with the weights, if they are in play."""
+        return self._tasks.b
+
+    @property
     def shapes(self) -> Workspace:
         return self.compiled.shapes
 
@@ -191,7 +196,7 @@ class Trainer:
     def findings(self, *, noisy: bool) -> Findings:
         standing = self.layout.gather(Standing.of(self.work))
         error, last = self.latest(check_filter), self.latest(choose_challengers)
-        return findings(standing, self.weights, self.settings, error, last, noisy=noisy)
+        return findings(standing, self._tasks.prices, self.settings, error, last, noisy=noisy)
 
     def snapshot(self) -> tuple[dict[str, Any], Arrays]:
         """Return all that `restore` needs, as notes for JSON and named arrays."""

@@ -16,6 +16,7 @@ from qtmjax.machines import black_box
 from qtmjax.periodic.limits import Limits
 from qtmjax.probing.actions import WIDE_REACH, Actions, choose, slowed, wander
 from qtmjax.support import pytrees
+from qtmjax.terms import prices
 from qtmjax.training.settings import Settings
 from qtmjax.training.task import Task
 from qtmjax.training.workspace import World, capacity, new_world
@@ -83,7 +84,8 @@ def step_environments(
     """Act by the stochastic policy, or at random where the settings say so."""
     s = settings.training
     progress, environment = t / s.steps, jnp.arange(len(world.running_mean))
-    c = schedules.weights(settings.schedule, task.c, progress)[environment % len(task.c)]
+    c = schedules.weights(settings.schedule, task.c, progress)
+    own_prices = prices(c, task.b)[environment % len(task.c)]
     seen = observed(world, t, actor.length)
     # Values drift wherever the policy no longer goes, so some environments keep roaming: each at
     # its own pace, and in turn with the policy, which has to find its way back.
@@ -95,7 +97,9 @@ def step_environments(
     last = _heading(task.limits, seen.recent)
     pace, reach = jnp.where(starting, 1.0, pace), jnp.where(starting, 1.0, WIDE_REACH)
     at_random = wander(task.key("wander", t), last, task.space.baths, pace, reach)
-    actions = choose(roaming | starting, at_random, actor.act(policy, seen, c, task.key("act", t)))
+    actions = choose(
+        roaming | starting, at_random, actor.act(policy, seen, own_prices, task.key("act", t))
+    )
     # The filter can lose sight of a machine that is pumped, and the readings do not.
     alarm = world.surprises > ALARMING
     actions, hold = actor.guarded(actions, seen, alarm), settings.measuring.hold
@@ -160,13 +164,13 @@ def rollout(
         world, staying = carry
         seen = observed(world, t, actor.length)
         if median:
-            actions, staying = actor.act_at_median(policy, seen, task.c, staying)
+            actions, staying = actor.act_at_median(policy, seen, task.prices, staying)
         else:
-            actions = actor.act(policy, seen, task.c)
+            actions = actor.act(policy, seen, task.prices)
         if settings.agent.memory == "history":
             # The first history is made up, and a policy that never met it may stay there for ever.
             starting = jnp.full(copies, t < settings.measuring.run_length // 2)
-            sampled = actor.act(policy, seen, task.c, task.key("act", t))
+            sampled = actor.act(policy, seen, task.prices, task.key("act", t))
             actions = choose(starting, sampled, actions)
         actions = actor.guarded(actions, seen)
         key, hold = task.key("rollout", t), settings.measuring.hold

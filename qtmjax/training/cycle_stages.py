@@ -15,7 +15,7 @@ from qtmjax.periodic.candidates import Candidate
 from qtmjax.probing import measurement
 from qtmjax.probing.filter import Filter
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES, OBJECTIVES, prices
+from qtmjax.terms import OBJECTIVES
 from qtmjax.training import acting
 from qtmjax.training.settings import Settings
 from qtmjax.training.stages import Outcome
@@ -37,9 +37,9 @@ class Round(NamedTuple):
     period: Any  # of the holder, in actions
 
 
-def _mixes(c: Array, model: Filter, scales: Array) -> search.Mixes:
+def _mixes(task: Task, model: Filter, scales: Array) -> search.Mixes:
     """Return the worth of the filter's outputs."""
-    return prices(c) * model.spread / scales
+    return task.prices * model.spread / scales
 
 
 def periods_of_policy(
@@ -47,7 +47,7 @@ def periods_of_policy(
 ) -> Candidate:
     """Return the most promising true periods of the deterministic policy, at each weight."""
     longest, model = settings.measuring.longest_period, memory.filter
-    mixes = _mixes(task.c, model, memory.scales) if model else task.c
+    mixes = _mixes(task, model, memory.scales) if model else task.c
     by_weight = jax.tree.map(
         lambda a: a.swapaxes(0, 1), acting.rollout(task, settings, memory, policy, median=median)
     )
@@ -80,7 +80,7 @@ def _belief(work: Workspace) -> search.Belief:
     assert work.fit is not None
     readings, spread = work.tape.objectives, work.fit.filter.spread
     largest = jnp.abs(readings).max((0, 1), where=jnp.isfinite(readings), initial=0)
-    is_cost = jnp.array([objective.is_cost for objective in OBJECTIVES[:FLUXES]])
+    is_cost = jnp.array([objective.is_cost for objective in OBJECTIVES[: len(spread)]])
     highest = jnp.where(is_cost, BEYOND_MEASURED * work.refined_objectives.max(0).clip(0), jnp.inf)
     return search.Belief(BEYOND_MEASURED * largest / spread, highest / spread, len(readings))
 
@@ -88,7 +88,7 @@ def _belief(work: Workspace) -> search.Belief:
 def _best(task: Task, work: Workspace, *pools: Measured, floor: Array | None = None) -> Measured:
     """Return each weight's best of the pools. A shorter one may win, down to the `floor`."""
     cycles, objectives = pytrees.join(*pools)
-    worth = measurement.returns(objectives, task.c, work.memory.scales)
+    worth = measurement.returns(objectives, task.prices, work.memory.scales)
     if floor is not None:
         worth = jnp.where(worth >= floor[:, None], worth, -jnp.inf)
     return pytrees.pick((cycles, objectives), search.favour_short(worth, cycles.period).argmax(1))
@@ -96,7 +96,7 @@ def _best(task: Task, work: Workspace, *pools: Measured, floor: Array | None = N
 
 def _worth(task: Task, work: Workspace, objectives: Array) -> Array:
     """Return the return of one cycle for each weight, at that weight."""
-    return measurement.returns(objectives, task.c, work.memory.scales).diagonal()
+    return measurement.returns(objectives, task.prices, work.memory.scales).diagonal()
 
 
 def _with_refined(task: Task, work: Workspace, rivals: Measured) -> Workspace:
@@ -151,7 +151,7 @@ def choose_periods(task: Task, settings: Settings, work: Workspace) -> Outcome:
     if medians:
         rivals = pytrees.join(rivals, (work.probes, jnp.where(is_median, objectives, -jnp.inf)))
     earlier = work.agent_cycles, work.agent_objectives
-    worth = measurement.returns(measured[1], task.c, work.memory.scales).max(1)
+    worth = measurement.returns(measured[1], task.prices, work.memory.scales).max(1)
     now = Kept(work.memory, work.learned.average_policy, worth.sum())
     kept = jax.tree.map(lambda a, b: jnp.where(now.worth >= work.kept.worth, a, b), now, work.kept)
     cycles, objectives = _best(task, work, measured, earlier)
@@ -165,7 +165,7 @@ def review_archive(task: Task, settings: Settings, work: Workspace) -> Outcome:
     model, belief = work.fit.filter, _belief(work)
     outputs = jax.vmap(lambda cycle: search.outputs_of(model, cycle, belief))(work.probes)
     archive = search.rescored(work.archive, model, belief, settings.refinement.population)
-    mixes = _mixes(task.c, model, work.memory.scales)
+    mixes = _mixes(task, model, work.memory.scales)
     return work._replace(archive=search.with_cycles(archive, work.probes, outputs, mixes)), None
 
 
@@ -176,7 +176,7 @@ def search_filter(task: Task, settings: Settings, work: Workspace, generation: A
         task.key("search", generation),
         work.archive,
         model,
-        _mixes(task.c, model, work.memory.scales),
+        _mixes(task, model, work.memory.scales),
         baths=task.space.baths,
         population=s.population,
         climb_steps=s.climb_steps,
@@ -196,7 +196,7 @@ def propose_challengers(
     In the first round the survey's best square wave takes the last place.
     """
     assert work.fit is not None and work.archive is not None
-    mixes = _mixes(task.c, work.fit.filter, work.memory.scales)
+    mixes = _mixes(task, work.fit.filter, work.memory.scales)
     challengers = search.leaders(work.archive, mixes, sizes(settings, len(task.c)).tries - 1)
     if task.waves is not None:
         sized = settings.measuring.longest_period, task.space.baths
@@ -218,7 +218,7 @@ def choose_challengers(task: Task, settings: Settings, work: Workspace) -> Outco
     before = _worth(task, work, work.refined_objectives)
     measured = work.probes, _estimates(work)
     work = _with_refined(task, _with_agent_rejudged(task, work, measured), measured)
-    mixes = _mixes(task.c, model, work.memory.scales)
+    mixes = _mixes(task, model, work.memory.scales)
     predicted = jax.vmap(lambda cycle: search.outputs_of(model, cycle))(work.refined_cycles)
     return work, Round(
         before=before,

@@ -51,7 +51,7 @@ class Enlarger:
     def _after_all(self, done: list[Leg], found: Findings) -> Iterator[list[Leg]]:
         """Yield remedies, the most pressing first. The refinement comes before the agent."""
         settings = done[-1].settings
-        m, t = settings.measuring, settings.training
+        m = settings.measuring
         may_refine = settings.refinement.rounds > 0 and "refinement.rounds" not in self.given
         further = self._with(settings, {"refinement.rounds": FURTHER_ROUNDS} if may_refine else {})
         doubt = max(found.mismatch.max(), found.unkept.max())

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtmjax.terms import prices
 from qtmjax.training.cycle_stages import Round
 from qtmjax.training.settings import Settings
 from qtmjax.training.workspace import Workspace
@@ -46,7 +45,7 @@ class Standing(NamedTuple):
 
 def findings(
     standing: Standing,
-    c: np.ndarray,
+    prices: np.ndarray,
     settings: Settings,
     error: np.ndarray | None,
     last: Round | None,
@@ -55,7 +54,7 @@ def findings(
 ) -> Findings:
     """Sum up the filter's `error` and the `last` round. A check not yet made finds nothing."""
     units, scales, *objectives = standing
-    mixes = prices(c) / scales[:, None]
+    mixes = prices / scales[:, None]
     resolution = RESOLUTION * (mixes * units[:, None]).sum(-1)
     with np.errstate(invalid="ignore"):
         agent, measured = (_gain((mixes * each).sum(-1)) for each in objectives)
@@ -66,7 +65,7 @@ def findings(
     def share(excess: np.ndarray) -> np.ndarray:
         return _gain(excess).sum(1) / total / (NOISY_SLACK if noisy else 1)
 
-    last = last or Round(measured, measured, measured, 0 * c)
+    last = last or Round(measured, measured, measured, 0 * measured)
     at_limit = last.period >= AT_THE_LIMIT * settings.measuring.longest_period
     return Findings(
         filter_error=0 * total if error is None or noisy else np.nan_to_num(error, nan=np.inf),

@@ -42,10 +42,10 @@ class Report(NamedTuple):
     x: Float[Array, "weights steps controls"]
     bath: Array
 
-    @property
-    def returns(self) -> np.ndarray:
-        """The running return at each weight."""
-        return (prices(self.c) * np.asarray(self.objectives)).sum(-1)
+    def returns(self, b: np.ndarray | None) -> np.ndarray:
+        """Return the running return at each weight, given the tasks' prices of fluctuations."""
+        b = None if b is None else np.broadcast_to(b, self.c.shape)
+        return (prices(self.c, b) * np.asarray(self.objectives)).sum(-1)
 
 
 def _update(
@@ -66,12 +66,12 @@ def _update(
     other = (jnp.arange(size) + step) % len(task.c)
     index = jnp.where(jnp.arange(size) < s.relabel * size, other, environment % len(task.c))
     progress = now / settings.training.steps
-    c = schedules.weights(settings.schedule, task.c, progress)[index]
+    c = schedules.weights(settings.schedule, task.c, progress)
     shape = size, 2, task.space.baths, task.space.controls
     noise = random.normal(task.key("draw", step), (math.prod(shape),))  # flat is faster
     contest = s.rivals and s.critic == "lookahead"
     others = rivals.drawn(task.key("rivals", step), task.space, size, s.rivals) if contest else None
-    batch = Batch(transitions, index, c, noise.reshape(shape), others)
+    batch = Batch(transitions, index, prices(c, task.b)[index], noise.reshape(shape), others)
     if sac.axis:  # every device draws the same batch, and works on its own share
         batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
     wanted = schedules.entropies(settings.schedule, task.space.controls, progress)

@@ -21,7 +21,7 @@ STANDARD: Changes = {
 # steps, each of them wide, and leaves out whatever makes the device wait for the host.
 WIDE: Changes = {
     "training": {
-        "steps": 1500,
+        "steps": 2250,
         "first_update": 250,
         "chunk": 250,
         "replay": 512,
@@ -32,7 +32,7 @@ WIDE: Changes = {
         "batch": 2048,
         "optimizer": "soap-matmul",
         "learning_rate": 0.015,
-        "polyak": 0.85,
+        "polyak": 0.8,
         "averaging": 0.98,
         "temperature_rate": 0.03,
     },
@@ -151,6 +151,10 @@ WITH_NOISE: Changes = {
     "filter": {"weight_decay": 0.02, "tiled": False},
     "agent": {"lean": 0.1},
 }
+
+# The variance grows with the state's covariances and its products in pairs, so the filter has more
+# to keep in mind.
+WITH_FLUCTUATIONS: Changes = {"filter": {"size": 12, "width": 48}}
 
 # Steps on an apparatus are dear, and too few to fix a tiled filter. With noise, they stay within
 # the paper's 500,000 at one weight.

@@ -12,7 +12,7 @@ from qtmjax.machines import black_box
 from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.probing.survey import Waves
 from qtmjax.support import pytrees
-from qtmjax.terms import ActionSpace, Terms, action_space, natural_units, scales_of
+from qtmjax.terms import FLUXES, ActionSpace, Terms, action_space, natural_units, prices, scales_of
 from qtmjax.training.settings import Settings
 
 PURPOSES = (
@@ -33,13 +33,22 @@ class Task:
     machine: black_box.Simulator | None = None  # in its own units; absent for an apparatus
     waves: Waves | None = None  # the best that a survey measured, for each weight
     limits: Limits = NO_LIMITS
+    b: Any = None  # the price of fluctuations that goes with each c, if they are in play
 
     @classmethod
-    def of(cls, terms: Terms, c: Any, seed: int, hold: int = 1, **known: Any) -> "Task":
+    def of(
+        cls, terms: Terms, c: Any, seed: int, hold: int = 1, b: Any = None, **known: Any
+    ) -> "Task":
         stretch = np.log(np.subtract(terms.u_max, terms.u_min) / 2).sum()
-        scales = scales_of(terms) / natural_units(terms)
-        limits = Limits.of(terms, hold)
-        return cls(action_space(terms), np.array(c), seed, scales, stretch, limits=limits, **known)
+        count = FLUXES + (b is not None)
+        scales = scales_of(terms, count) / natural_units(terms, count)
+        known |= {"limits": Limits.of(terms, hold), "b": None if b is None else np.array(b)}
+        return cls(action_space(terms), np.array(c), seed, scales, stretch, **known)
+
+    @property
+    def prices(self) -> Any:
+        """Of each objective, at each weight."""
+        return prices(self.c, self.b)
 
     @property
     def step_cost(self) -> float:

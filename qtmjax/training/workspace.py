@@ -18,7 +18,6 @@ from qtmjax.probing import fitting
 from qtmjax.probing.actions import neutral
 from qtmjax.probing.fitting import Fit
 from qtmjax.probing.runs import Runs
-from qtmjax.terms import FLUXES
 from qtmjax.training.settings import Settings
 from qtmjax.training.task import Task
 
@@ -86,8 +85,8 @@ def new_world(task: Task, memory: Memory, copies: int, slots: int, *, rehearse: 
     assert states is not None
     return World(
         hidden,
-        empty_ring(task.space, slots, states),
-        jnp.zeros((copies, FLUXES)),
+        empty_ring(task.space, slots, states, memory.objectives),
+        jnp.zeros((copies, memory.objectives)),
         jnp.zeros(copies),
     )
 
@@ -100,9 +99,9 @@ def training_world(task: Task, settings: Settings, memory: Memory) -> World:
 
 def new_workspace(task: Task, settings: Settings) -> Workspace:
     weights, space, m = len(task.c), task.space, settings.measuring
-    size, fit, width, outputs = sizes(settings, weights), None, 0, FLUXES
+    size, fit, width, outputs = sizes(settings, weights), None, 0, len(task.scales)
     if settings.agent.memory == "filter":
-        fit = fitting.unfitted(task.key("filter"), space, settings.filter)
+        fit = fitting.unfitted(task.key("filter"), space, settings.filter, outputs)
         width = settings.filter.size
     elif settings.agent.memory == "state":
         assert task.machine is not None

@@ -16,7 +16,7 @@ from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.probing.actions import neutral, wander
-from qtmjax.terms import ActionSpace
+from qtmjax.terms import ActionSpace, prices
 
 SPACE, BATCH, WEIGHTS = ActionSpace(1, 3), 64, jnp.array([0.25, 1.0])
 
@@ -46,16 +46,16 @@ def test_a_bandit_with_two_objectives_reaches_its_optimum_and_its_values():
         rewards = jnp.stack([(actions.bath == 1) - (x - 0.5) ** 2, -((x + 0.5) ** 2)], -1)
         transitions = Transitions(seen(BATCH), actions, rewards[:, None], seen(BATCH))
         batch = Batch(
-            transitions, index, WEIGHTS[index], jax.random.normal(keys[1], (BATCH, 2, 3, 1))
+            transitions, index, prices(WEIGHTS)[index], jax.random.normal(keys[1], (BATCH, 2, 3, 1))
         )
         return sac.update(learned, batch, step, step / steps, jnp.zeros(2)), None
 
     @jax.jit
     def learn():
         learned = jax.lax.scan(update, sac.init(jax.random.key(0), 2), jnp.arange(steps))[0]
-        best = actor.act(learned.policy.params, seen(2), WEIGHTS)
+        best = actor.act(learned.policy.params, seen(2), prices(WEIGHTS))
         return best, critic_for(actor).of_actions(
-            learned.critics.params, actor.view(seen(2), WEIGHTS), best
+            learned.critics.params, actor.view(seen(2), prices(WEIGHTS)), best
         )
 
     best, values = learn()
@@ -67,7 +67,7 @@ def test_a_bandit_with_two_objectives_reaches_its_optimum_and_its_values():
 def test_a_saturated_policy_has_finite_entropies_and_gradients():
     settings = AgentSettings(memory="state", critic="joint", policy_layers=())
     actor = Actor(settings, SPACE, Memory(None, jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2)))
-    view = actor.view(seen(1), jnp.ones(1))
+    view = actor.view(seen(1), prices(jnp.ones(1)))
     layer = {
         "kernel": jnp.zeros((6, 9)),
         "bias": 300 * jnp.array([1.0, -1, 1, -1, 1, -1, 1, 1, -1]),
@@ -103,7 +103,7 @@ def learned_on_a_resonance(count, surprise=0.0):
     space, steps = ActionSpace(1, 1), 1000
     memory = Memory(NarrowResonance(), jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2))
     actor = Actor(settings, space, memory)
-    sac, c = SAC(actor), jnp.ones(BATCH)
+    sac, c = SAC(actor), prices(jnp.ones(BATCH))
     transitions = Transitions(
         seen(BATCH), None, jnp.zeros((BATCH, 1, 2)), None, jnp.full(BATCH, surprise)
     )

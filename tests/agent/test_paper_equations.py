@@ -18,7 +18,7 @@ from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
 from qtmjax.probing.actions import Actions
 from qtmjax.runtime import estimates
-from qtmjax.terms import ActionSpace
+from qtmjax.terms import ActionSpace, prices
 from qtmjax.training import presets
 from tests.support import tiny_paper, trainer_for
 
@@ -138,7 +138,7 @@ def test_one_update_follows_the_paper(space):
         for at in (slice(4), slice(1, 5))
     )
     transitions = Transitions(before, Actions(x[:, 4], d[:, 4]), r[:, None], after)
-    batch = Batch(transitions, np.zeros(BATCH, int), np.full(BATCH, C), xi)
+    batch = Batch(transitions, np.zeros(BATCH, int), prices(np.full(BATCH, C)), xi)
 
     @jax.jit
     def ours(old, batch):

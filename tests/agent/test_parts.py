@@ -8,7 +8,7 @@ from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Observation, empty_ring
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.probing.actions import Actions, neutral
-from qtmjax.terms import ActionSpace
+from qtmjax.terms import ActionSpace, prices
 
 SPACE = ActionSpace(1, 1)
 
@@ -37,7 +37,7 @@ def test_the_policy_takes_each_bath_and_its_control_as_often_as_it_says():
     space, count = ActionSpace(1, 3), 20_000
     memory = Memory(None, jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2))
     actor = Actor(AgentSettings(policy_layers=()), space, memory)
-    seen, c = Observation(jnp.zeros((count, 1)), neutral(space, count, 1)), jnp.ones(count)
+    seen, c = Observation(jnp.zeros((count, 1)), neutral(space, count, 1)), prices(jnp.ones(count))
     bias = np.stack([means, np.log(spreads), np.log(odds)], -1).ravel()
     params = {"params": {"MLP_0": {"Dense_0": {"kernel": np.zeros((2, 9)), "bias": bias}}}}
     x, bath = jax.device_get(jax.jit(actor.act)(params, seen, c, jax.random.key(0)))
