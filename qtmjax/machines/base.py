@@ -16,7 +16,7 @@ from qtmjax.machines.counting import CountedPeriod, Noise, NoVarianceError, nois
 from qtmjax.periodic.affine import StepMap
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, POWERS_OF_ENERGY, SCALES, Action, Terms
+from qtmjax.terms import BATHS, FLUXES, POWERS_OF_ENERGY, SCALES, Action, Terms
 
 State = Float[Array, " n"]
 HeatFlux = Float[Array, "2"]  # the means over a step of (J_hot, J_cold), out of the baths
@@ -39,6 +39,7 @@ class Machine(Terms):
 
     name: ClassVar[str]
     state_size: ClassVar[int]
+    readings: ClassVar[int] = FLUXES  # that a step gives
     energies: ClassVar[tuple[str, ...]] = ()  # first the one that the control multiplies
     powers_of_control: ClassVar[dict[str, int]] = {}  # the parameters that follow the unit of `u`
 
@@ -86,6 +87,11 @@ class Machine(Terms):
         contact = self.contact(action.bath).astype(state.dtype)
         return self.evolve(state, action.u, contact, self.dt if dt is None else dt)
 
+    def step_noise(self, state: State, action: Action, dt: Any = None) -> Noise:
+        """Return how the heat that counts towards the power fluctuates, during that `step`."""
+        contact = self.contact(action.bath).astype(state.dtype)
+        return self.heat_noise(state, action.u, contact, self.dt if dt is None else dt)
+
     def step_map(self, action: Action, dt: Any = None) -> StepMap:
         """Return the step as a matrix that takes (state, 1) to (next state, heat fluxes)."""
         origin = jnp.zeros_like(self.initial_state())
@@ -107,22 +113,16 @@ class Machine(Terms):
 
         Return both, the mean heat fluxes, and what the step adds to the variance of that heat.
         """
-        dt = self.dt if dt is None else dt
         (later, heat_flux), (carried, correlated) = jax.jvp(
             lambda state: self.step(state, action, dt), (state,), (covariance,)
         )
-        noise = self.heat_noise(state, action.u, self.contact(action.bath).astype(state.dtype), dt)
-        growth = noise.variance + 2 * self.power(*correlated) * dt
+        noise = self.step_noise(state, action, dt)
+        growth = noise.variance + 2 * self.power(*correlated) * (self.dt if dt is None else dt)
         return later, carried + noise.covariance, heat_flux, growth
 
     def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
         """Return the period of these steps, with its noise, or raise `NoVarianceError`."""
-        # A subclass that changes the physics must not inherit the noise of the old one.
-        author = next(c for c in type(self).__mro__ if {"evolve", "heat_noise"} & vars(c).keys())
-        if "heat_noise" not in vars(author):
-            raise NoVarianceError(
-                f"heat cannot be counted: {author.__name__} defines evolve, but not heat_noise"
-            )
+        self._require_heat_noise()
         means, units = self.period_map(u, bath, dt), self.state_units
         step_map = np.vstack([means.step_map[:-2], self.power(*means.step_map[-2:]) * dt.sum()])
 
@@ -131,6 +131,15 @@ class Machine(Terms):
             return Noise(covariance / units, variance)
 
         return CountedPeriod(means._replace(step_map=step_map), noise)
+
+    @classmethod
+    def _require_heat_noise(cls) -> None:
+        """A subclass that changes the physics must not inherit the noise of the old one."""
+        author = next(c for c in cls.__mro__ if {"evolve", "heat_noise"} & vars(c).keys())
+        if "heat_noise" not in vars(author):
+            raise NoVarianceError(
+                f"heat cannot be counted: {author.__name__} defines evolve, but not heat_noise"
+            )
 
     def contact(self, bath: Any) -> Array:
         """Return whether the hot bath, and the cold one, are coupled."""
@@ -163,6 +172,12 @@ class Machine(Terms):
         if "energies" in vars(cls):
             return [machine._rescaled() for machine in machines]
         return [_Stretched(**m._own_terms(m.u_min, m.u_max), inner=m) for m in machines]
+
+    @classmethod
+    def _countable_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list["Machine"]:
+        """Convert them so that `counted_step` works too, or raise `NoVarianceError`."""
+        cls._require_heat_noise()
+        return cls._together_in_own_units(machines, whole_state)
 
     def _own_terms(self, low: Any, high: Any) -> dict[str, Any]:
         converted = self._in_units_of(self.dt, POWERS_OF_ENERGY)
@@ -236,6 +251,10 @@ class _Stretched(Machine):
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
         state, heat_flux = self.inner.evolve(state, u, contact, dt * self.inner.dt)
         return state, heat_flux * self.inner.dt**2
+
+    def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
+        covariance, variance = self.inner.heat_noise(state, u, contact, dt * self.inner.dt)
+        return Noise(covariance * self.inner.dt, variance * self.inner.dt**2)
 
 
 pytrees.register(_Stretched, static=("mode", "switchable"))

@@ -14,10 +14,11 @@ import numpy as np
 
 from qtmjax.machines.period import BLOCK, Period
 from qtmjax.support import precision, pytrees
+from qtmjax.support.checks import InputError
 from qtmjax.terms import Action
 
 
-class NoVarianceError(Exception):
+class NoVarianceError(InputError):
     """The power has no variance, for the reason that is the message."""
 
 

@@ -10,17 +10,18 @@ from jax import random
 from jaxtyping import Array
 
 from qtmjax.machines.base import HeatFlux, Machine, State
+from qtmjax.machines.counted import counted_in_own_units
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import Action, known_values
+from qtmjax.terms import FLUXES, Action, known_values
 
 
 @dataclasses.dataclass(frozen=True)
 class Noisy:
     """Add independent Gaussian noise at every step. Cycles are still scored on `machine`.
 
-    `flux` is the standard deviation of each reading: one number, or (hot, cold). `control` is that
-    of the applied `u`, one number or one a control; the applied value stays within its range.
+    `flux` is the standard deviation of each heat flux: one number, or (hot, cold). `control` is
+    that of the applied `u`, one number or one a control; the applied value stays within its range.
     """
 
     machine: Machine
@@ -42,23 +43,27 @@ class Noisy:
     def is_clean(self) -> bool:
         return not (np.any(self.flux) or np.any(self.control))
 
-    def in_own_units(self, *, whole_state: bool = False) -> "Noisy":
-        """Return the machine and its noise in units where dt = 1. See `Machine.in_own_units`."""
-        return together_in_own_units([self], whole_state=whole_state)[0]
+    def in_own_units(self, *, whole_state: bool = False, counted: bool = False) -> "Noisy":
+        """Return the machine and its noise in units where dt = 1. See `Machine.in_own_units`.
+
+        If `counted`, each step has a third reading, free of noise: the growth of the variance.
+        """
+        return together_in_own_units([self], whole_state=whole_state, counted=counted)[0]
 
     def step(self, state: State, action: Action, key: Array) -> tuple[State, HeatFlux]:
         return self._step_with(state, action, random.normal(key, (self._draws,), state.dtype))
 
     @property
     def _draws(self) -> int:
-        """The Gaussian numbers that a step takes: for the two readings, then for the controls."""
+        """The Gaussian numbers that a step takes: for the two fluxes, then for the controls."""
         return 2 + self.machine.controls
 
     def _step_with(self, state: State, action: Action, noise: Array) -> tuple[State, HeatFlux]:
         m = self.machine
         u = action.u + self.control * noise[2:].reshape(m.control_shape)
-        state, heat_flux = m.step(state, Action(jnp.clip(u, m.u_min, m.u_max), action.bath))
-        return state, heat_flux + self.flux * noise[:2]
+        state, readings = m.step(state, Action(jnp.clip(u, m.u_min, m.u_max), action.bath))
+        errors = self.flux * noise[:FLUXES]
+        return state, readings + (jnp.append(errors, 0) if m.readings > FLUXES else errors)
 
 
 pytrees.register(Noisy)
@@ -71,7 +76,9 @@ def as_noisy(machine: Machine | Noisy) -> Noisy:
     raise InputError(f"expected a machine, such as qtmjax.QubitFridge(), got {machine!r}")
 
 
-def together_in_own_units(grid: Sequence[Noisy], *, whole_state: bool = False) -> list[Noisy]:
+def together_in_own_units(
+    grid: Sequence[Noisy], *, whole_state: bool = False, counted: bool = False
+) -> list[Noisy]:
     """Return `in_own_units` of the machines of a grid, with shapes that `pytrees.stack` takes."""
     machines = [noisy.machine for noisy in grid]
 
@@ -80,4 +87,5 @@ def together_in_own_units(grid: Sequence[Noisy], *, whole_state: bool = False) -
         stretch = np.subtract(own.u_max, own.u_min) / np.subtract(given.u_max, given.u_min)
         return Noisy(own, noisy.flux * float(given.dt) ** 2, noisy.control * stretch)
 
-    return list(map(converted, grid, machines[0]._together_in_own_units(machines, whole_state)))
+    convert = counted_in_own_units if counted else machines[0]._together_in_own_units
+    return list(map(converted, grid, convert(machines, whole_state)))

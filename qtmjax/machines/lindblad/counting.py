@@ -16,7 +16,7 @@ from qtmjax.machines.lindblad import master_equation
 from qtmjax.machines.lindblad.exponential import expm1
 from qtmjax.machines.lindblad.model import Model
 from qtmjax.machines.lindblad.operators import COUPLED
-from qtmjax.machines.lindblad.subspace import support_of
+from qtmjax.machines.lindblad.subspace import LeakError, support_of
 from qtmjax.machines.lindblad.thermal import OF_THE_TEMPERATURE, OF_THE_WIDTH
 from qtmjax.terms import Terms
 
@@ -34,25 +34,51 @@ def counted_period(
     Only the numbers that stay exactly zero are left out.
     """
     u, contact, dt = _joined(u, contact, dt)
-    n = len(model.start)
-    links = np.zeros((2 * n + 3, n + 1), bool)
-    for _, rates in _generators(model, terms, u, contact):
-        links |= rates.any(0)
-    support = support_of(model.start, links[:n] | links[n + 1 : -2])
-    columns = np.append(support, True)
-    rows = np.concatenate([columns, columns, [True]])
-
-    unchanged = np.eye(rows.sum(), columns.sum())
-    unchanged[columns.sum() :] = 0
+    support = counted_support(model, terms, u, contact)
+    m = support.sum() + 1
+    unchanged = np.pad(np.eye(m), ((0, m + 1), (0, 0)))
     total, roundings = unchanged, len(u)
     for steps, rates in _generators(model, terms, u, contact):
-        rates = rates[:, rows][..., columns] * dt[steps, None, None]
+        rates = _on_support(support, rates) * dt[steps, None, None]
         roundings += np.abs(rates[:, : support.sum()]).max((1, 2)).sum()
         total = _after(period.product(expm1(rates, _after) + unchanged, _after), total)
     step_map = np.vstack([total[: support.sum()], total[-2]])
     return CountedPeriod(
         period.Period(step_map, roundings, model.start[support]), functools.partial(_noise, total)
     )
+
+
+def counted_support(model: Model, terms: Terms, u: np.ndarray, contact: np.ndarray) -> np.ndarray:
+    """Return which numbers of the state, or of its covariance, these steps can move from zero."""
+    n = len(model.start)
+    links = np.zeros((2 * n + 3, n + 1), bool)
+    for _, rates in _generators(model, terms, u, contact):
+        links |= rates.any(0)
+    return support_of(model.start, links[:n] | links[n + 1 : -2])
+
+
+def step_moments(
+    model: Model, terms: Terms, support: np.ndarray, u: np.ndarray, contact: np.ndarray
+) -> np.ndarray:
+    """Return for each step the rows that give the means of Q times the state, and of Q².
+
+    Q counts in 1 / dt. Raises `LeakError` if a step leaves the support.
+    """
+    dt, n, found = float(terms.dt), support.sum(), []
+    units = np.repeat([dt, dt**2, dt**3], [n + 1, n + 1, 1])[:, None]
+    for _, rates in _generators(model, terms, u, contact):
+        moments = expm1(_on_support(support, rates) * units, _after)
+        found.append(np.delete(moments[:, n + 1 :], n, axis=1))
+    return np.concatenate(found)
+
+
+def _on_support(support: np.ndarray, rates: Moments) -> Moments:
+    columns = np.append(support, True)
+    rows = np.concatenate([columns, columns, [True]])
+    rates = rates[..., columns]
+    if (leaks := rates[:, ~rows].any((1, 2))).any():
+        raise LeakError(leaks.argmax())
+    return rates[:, rows]
 
 
 def _joined(u: np.ndarray, contact: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 from qtmjax.machines.base import HeatFlux, Machine, State
-from qtmjax.machines.counting import CountedPeriod
+from qtmjax.machines.counting import CountedPeriod, NoVarianceError
 from qtmjax.machines.lindblad import batches, counting, forms, master_equation, tabulated
 from qtmjax.machines.lindblad.master_equation import Matrix
 from qtmjax.machines.lindblad.model import Model
 from qtmjax.machines.lindblad.operators import COUPLED, Operators, active, sample_points
+from qtmjax.machines.lindblad.subspace import Subspace
 from qtmjax.machines.lindblad.traced import CallBack, Triple
 from qtmjax.machines.lindblad.untabulated import Untabulated
 from qtmjax.machines.period import Period
@@ -182,12 +183,27 @@ class Lindblad(Machine):
                 return _untabulated(machines)
         return [*tabulated.alike(tables)]
 
+    @classmethod
+    def _countable_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
+        return [*tabulated.alike([m._tabulated_with_moments(whole_state) for m in machines])]
+
+    def _tabulated_with_moments(self, whole_state: bool) -> tabulated.Tabulated:
+        found = tabulated.tabulate_counted(self._model, self.terms(), whole_state)
+        if found is None:
+            raise NoVarianceError(
+                f"a price on fluctuations needs a table of the steps of {self.name}, and none fits "
+                f"its {self.levels} levels and {self.controls} control(s); use fewer of either, "
+                "a narrower range or a shorter dt, or leave b at 0 and evaluate the cycles"
+            )
+        return self._from_tables(found[2], increments=found[0], moments=found[1])
+
     def _tabulated(self, whole_state: bool) -> tabulated.Tabulated | None:
         found = tabulated.tabulate(self._model, self.terms(), "whole" if whole_state else "heard")
-        if found is None:
-            return None
-        one, start = np.ones(self.control_shape), found[1].coordinates(self._model.start)
-        return tabulated.Tabulated(**self._own_terms(-one, one), increments=found[0], start=start)
+        return found and self._from_tables(found[1], increments=found[0])
+
+    def _from_tables(self, space: Subspace, **tables: Any) -> tabulated.Tabulated:
+        one, start = np.ones(self.control_shape), space.coordinates(self._model.start)
+        return tabulated.Tabulated(**self._own_terms(-one, one), **tables, start=start)
 
     def fingerprint(self) -> str:
         sizes = [np.abs(array).sum() for _, found in self._samples() for array in found]

@@ -25,7 +25,7 @@ FASTEST = 100  # over dt: a faster rate belongs to a far level, or to a bath tha
 MOST_KEPT = 256  # tables and subspaces of one model, as for the machines of a grid
 
 
-class _LeakAtError(Exception):
+class LeakAtError(Exception):
     """The subspace does not hold at the control that is the argument."""
 
 
@@ -79,7 +79,7 @@ class Model:
         for _ in range(MOST_SEARCHES):
             try:
                 return work(self.kept((np.array(controls).tolist(), fastest, all_seen), search))
-            except _LeakAtError as leak:
+            except LeakAtError as leak:
                 controls += leak.args
         return work(Subspace.whole(len(self.start)))
 
@@ -133,4 +133,4 @@ def _restricted(space: Subspace, rates: Rates, u: np.ndarray) -> Rates:
     try:
         return space.restricted(rates)
     except LeakError as leak:
-        raise _LeakAtError(u[leak.args[0]]) from None
+        raise LeakAtError(u[leak.args[0]]) from None

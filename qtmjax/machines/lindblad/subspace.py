@@ -35,7 +35,13 @@ class Subspace:
 
     @classmethod
     def whole(cls, size: int) -> Self:
-        return cls(np.ones(size, bool), np.eye(size), np.zeros(size), np.eye(size))
+        return cls.on(np.ones(size, bool))
+
+    @classmethod
+    def on(cls, support: np.ndarray) -> Self:
+        """Return the subspace whose coordinates are these numbers of the state themselves."""
+        size = support.sum()
+        return cls(support, np.eye(size), np.zeros(size), np.eye(size))
 
     @classmethod
     def smallest(

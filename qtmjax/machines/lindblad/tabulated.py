@@ -1,5 +1,6 @@
 """A Lindblad machine in its own units, stepping by a table of its exact steps over the controls."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Literal
@@ -8,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtmjax.machines.base import HeatFlux, Machine, State
-from qtmjax.machines.lindblad import master_equation, table
-from qtmjax.machines.lindblad.model import Model
+from qtmjax.machines.counting import Noise
+from qtmjax.machines.lindblad import counting, master_equation, table
+from qtmjax.machines.lindblad.model import LeakAtError, Model
 from qtmjax.machines.lindblad.operators import sample_points
-from qtmjax.machines.lindblad.subspace import Subspace
+from qtmjax.machines.lindblad.subspace import LeakError, Subspace
 from qtmjax.machines.lindblad.table import Table
 from qtmjax.periodic import affine
 from qtmjax.support import pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import Action, Terms
+from qtmjax.terms import FLUXES, Action, Terms
 
 TOLERANCE = 1e-5  # of the heat fluxes, and of the share of the state that a step damps
 FINEST = 1e-7  # of the change in a step: float32 keeps no more
@@ -39,6 +41,7 @@ class Tabulated(Machine):
     name: ClassVar[str] = "tabulated"
     increments: Table  # the step maps, less the map that changes nothing
     start: Any
+    moments: Table | None = None  # of the heat Q counted in a step: Q times the state, and Q²
 
     @property
     def state_size(self) -> int:  # type: ignore[override]
@@ -52,16 +55,23 @@ class Tabulated(Machine):
         return jnp.asarray(self.start, float)
 
     def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
-        change, heat_flux = affine.apply(self._increment(action, dt), state)
+        change, heat_flux = affine.apply(self._at(self.increments, action, dt), state)
         return state + change, heat_flux
 
-    def step_map(self, action: Action, dt: Any = None) -> affine.StepMap:
-        return self._increment(action, dt) + master_equation.unchanged(self.state_size)
+    def step_noise(self, state: State, action: Action, dt: Any = None) -> Noise:
+        assert self.moments is not None, "this table was made without counting"
+        later, heat_flux = self.step(state, action, dt)
+        first, (second,) = affine.apply(self._at(self.moments, action, dt), state)
+        heat = self.power(*heat_flux)
+        return Noise(first - heat * later, second - heat**2)
 
-    def _increment(self, action: Action, dt: Any) -> affine.StepMap:
+    def step_map(self, action: Action, dt: Any = None) -> affine.StepMap:
+        return self._at(self.increments, action, dt) + master_equation.unchanged(self.state_size)
+
+    def _at(self, matrices: Table, action: Action, dt: Any) -> affine.StepMap:
         if dt is not None:
             raise InputError("a table holds steps of the machine's own dt, and no others")
-        return self.increments(jnp.ravel(action.u), self.bath_index(action.bath))
+        return matrices(jnp.ravel(action.u), self.bath_index(action.bath))
 
 
 pytrees.register(Tabulated, static=("mode", "switchable"))
@@ -74,15 +84,20 @@ def alike(machines: Sequence[Tabulated]) -> list[Tabulated]:
     size = max(machine.state_size for machine in machines)
     cells = np.max([[len(edges) - 1 for edges in m.increments.edges] for m in machines], axis=0)
 
-    def padded(machine: Tabulated) -> Tabulated:
-        n, increments = machine.state_size, machine.increments.with_cells(cells)
+    def widened(matrices: Table, diagonal: float) -> Table:
+        n, matrices = matrices.values.shape[-1] - 1, matrices.with_cells(cells)
         values = np.insert(
-            np.insert(increments.values, [n] * (size - n), 0, -1), [n] * (size - n), 0, -2
+            np.insert(matrices.values, [n] * (size - n), 0, -1), [n] * (size - n), 0, -2
         )
-        values[..., range(n, size), range(n, size)] = -1
-        increments = dataclasses.replace(increments, values=values)
+        values[..., range(n, size), range(n, size)] = diagonal
+        return dataclasses.replace(matrices, values=values)
+
+    def padded(machine: Tabulated) -> Tabulated:
         return dataclasses.replace(
-            machine, increments=increments, start=np.pad(machine.start, (0, size - n))
+            machine,
+            increments=widened(machine.increments, -1),
+            start=np.pad(machine.start, (0, size - machine.state_size)),
+            moments=machine.moments and widened(machine.moments, 0),
         )
 
     return [padded(machine) for machine in machines]
@@ -102,12 +117,55 @@ def tabulate(model: Model, terms: Terms, keep: Keep) -> tuple[Table, Subspace] |
             return within(Subspace.whole(len(model.start)))
         return model.in_subspace(terms, within, all_seen=keep == "reached")
 
-    key = np.array([terms.u_min, terms.u_max], float).tolist(), float(terms.dt), terms.switchable
-    return model.kept((key, keep), build)
+    return model.kept((_key(terms), keep), build)
 
 
-def _table_within(model: Model, terms: Terms, space: Subspace) -> tuple[Table, Subspace] | None:
+def tabulate_counted(
+    model: Model, terms: Terms, whole_state: bool
+) -> tuple[Table, Table, Subspace] | None:
+    """Return the increments, the moments and their coordinates, or None as `tabulate` does.
+
+    The noise depends on more of the state than the fluxes do, so only exact zeros are left out.
+    """
+
+    def within(support: np.ndarray) -> tuple[Table, Table, Subspace] | None:
+        if support.sum() * len(support) > MOST_REACHED:
+            return None
+        if found := _table_within(model, terms, Subspace.on(support), counted=True):
+            parts = np.split(found[0].values, [support.sum() + FLUXES], axis=-2)
+            increments, moments = (dataclasses.replace(found[0], values=part) for part in parts)
+            return increments, moments, found[1]
+        return None
+
+    def build() -> tuple[Table, Table, Subspace] | None:
+        support = counting.counted_support(model, terms, *_actions(terms, sample_points(controls)))
+        if controls > MOST_CONTROLS:
+            return None
+        if not whole_state:
+            with contextlib.suppress(LeakError, LeakAtError):  # between the samples
+                return within(support)
+        return within(np.ones_like(support))
+
+    controls = terms.controls
+    return model.kept((_key(terms), terms.mode, float(terms.beta_hot), whole_state), build)
+
+
+def _key(terms: Terms) -> tuple:
+    return np.array([terms.u_min, terms.u_max], float).tolist(), float(terms.dt), terms.switchable
+
+
+def _actions(terms: Terms, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the control, and the contact with (hot, cold), of each point with each bath."""
+    contact = np.eye(terms.baths, 2, dtype=bool) | (not terms.switchable)
+    return terms.control(np.repeat(x, terms.baths, 0)), np.tile(contact, (len(x), 1))
+
+
+def _table_within(
+    model: Model, terms: Terms, space: Subspace, *, counted: bool = False
+) -> tuple[Table, Subspace] | None:
+    """If `counted`, the rows of the moments follow those of the increments."""
     n, controls = space.size, terms.controls
+    rows = [n, FLUXES, n, 1] if counted else [n, FLUXES]  # each part has a tolerance of its own
     units = np.repeat([float(terms.dt), float(terms.dt) ** 2], [n, 2])[:, None]
 
     def rates(x: np.ndarray) -> Iterator[np.ndarray]:
@@ -117,19 +175,25 @@ def _table_within(model: Model, terms: Terms, space: Subspace) -> tuple[Table, S
             yield np.stack(by_bath, 1) * units
 
     def increments(x: np.ndarray) -> np.ndarray:
-        return np.concatenate([master_equation.increment(block) for block in rates(x)])
+        found = np.concatenate([master_equation.increment(block) for block in rates(x)])
+        if not counted:
+            return found
+        moments = counting.step_moments(model, terms, space.support, *_actions(terms, x))
+        return np.concatenate([found, moments.reshape(*found.shape[:2], n + 1, n + 1)], -2)
 
     # An error in the state lasts until it is damped, so weak damping asks for more.
     samples = np.concatenate(list(rates(sample_points(controls))))
     damping = min(1, -np.trace(samples[..., :n, :n], 0, -2, -1).min() / n)
 
     def tolerance(values: np.ndarray) -> np.ndarray:
-        change, flux = (np.abs(part).max() for part in np.split(values, [n], axis=-2))
-        allowed = max(TOLERANCE * damping, FINEST * change), TOLERANCE * flux
-        return np.repeat(allowed, [n, 2])[:, None]
+        parts = np.split(values, np.cumsum(rows[:-1]), axis=-2)
+        change, *others = (np.abs(part).max() for part in parts)
+        allowed = max(TOLERANCE * damping, FINEST * change), *(TOLERANCE * np.array(others))
+        return np.repeat(allowed, rows)[:, None]
 
     first_look = min(FIRST_LOOK * controls**2, FIRST_LOOK_ENTRIES / len(model.start) ** 2)
     cells = int(np.ceil(first_look ** (1 / controls) / (2 * table.DEGREE)))
-    most = min(MOST_POINTS, MOST_BYTES / samples[0].nbytes, MOST_ENTRIES / len(model.start) ** 2)
+    point_bytes = samples[0].nbytes * sum(rows) / (n + FLUXES)
+    most = min(MOST_POINTS, MOST_BYTES / point_bytes, MOST_ENTRIES / len(model.start) ** 2)
     found = table.refined(increments, tolerance, controls, cells, most)
     return None if found is None else (found, space)
