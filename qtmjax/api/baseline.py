@@ -20,7 +20,8 @@ def baseline_points(
     machine: Machine, weights: tuple[float, ...], found: baselines.Tuned
 ) -> list[Point]:
     """Return the scored baseline, or nothing for a machine that has none."""
-    return scored(machine, found[0], 0, zip(weights, found[1], strict=True)) if found else []
+    pairs = checks.pairs(weights, [0.0])
+    return scored(machine, found[0], 0, zip(pairs, found[1], strict=True)) if found else []
 
 
 def baseline(

@@ -81,13 +81,13 @@ class Harvest:
         weights, found = self.tasks[row].c.tolist(), pytrees.pick(self.found, [row])
         seed, hold = int(self.tasks[row].seed), self.settings.measuring.hold
 
-        def why_not_idle(c: float) -> str | None:
+        def why_not_idle(c: float, b: float) -> str | None:
             return verdict.why_not_idle(found, self.settings, weights.index(c), noisy=self.noisy)
 
         points = []
         for method, candidates in self.cycles.items():
             cycles = (
-                (c, from_candidate(machine, pytrees.pick(candidates, (row, i)), hold))
+                ((c, 0.0), from_candidate(machine, pytrees.pick(candidates, (row, i)), hold))
                 for i, c in enumerate(weights)
             )
             points += scored(machine, method, seed, cycles, why_not_idle)

@@ -68,7 +68,8 @@ def optimize(
             bar.set_description_str("searching")
             for cycles in itertools.islice(search, settings["generations"]):  # noqa: B007
                 bar.update()
-        points = scored(machine, "gradient", settings["seed"], zip(weights, cycles, strict=True))
+        found = zip(checks.pairs(weights, [0.0]), cycles, strict=True)
+        points = scored(machine, "gradient", settings["seed"], found)
         run = {
             "command": "optimize",
             "c": list(weights),

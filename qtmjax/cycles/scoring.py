@@ -13,15 +13,17 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance, power_variance
 from qtmjax.cycles.limit_cycle import LimitCycle, limit_cycle
 from qtmjax.machines.base import Machine
+from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
-from qtmjax.terms import FLUXES, OBJECTIVES, Terms, prices, scales_of
+from qtmjax.terms import OBJECTIVES, Terms, prices, scales_of
 
 # `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
 # below this share both of p0 and of the cold temperature over dt: either alone may be too large.
 ROUNDING = 1e-13
+FLUCTUATIONS = ("power_variance", "uncertainty_ratio")
 NOT_STORED = Variance(None, "it was not stored: evaluate the cycle on its machine")
 
 
@@ -37,6 +39,7 @@ class Score:
     _variance: Variance | Callable[[], Variance] = dataclasses.field(
         default=NOT_STORED, compare=False
     )
+    b: float = 0.0
 
     @property
     def power(self) -> float:
@@ -49,9 +52,8 @@ class Score:
 
     @property
     def _objectives(self) -> list[float]:
-        return [
-            float(each.value(self.machine, self.j_hot, self.j_cold)) for each in OBJECTIVES[:FLUXES]
-        ]
+        readings = [self.j_hot, self.j_cold, *([self.power_variance] if self.b else [])]
+        return [float(each.value(self.machine, *readings)) for each in OBJECTIVES[: len(readings)]]
 
     @property
     def _least_flux(self) -> float:
@@ -87,34 +89,41 @@ class Score:
 
     @functools.cached_property
     def weighted_return(self) -> float:
-        """c P / p0 - (1 - c) Σ / sigma0. Scales that were not given are measured on first use."""
+        """(1 - b) (c P / p0 - (1 - c) Σ / sigma0) - b variance / variance0.
+
+        Scales that were not given are measured on first use.
+        """
         m: Any = self.machine
         if isinstance(m, Machine):
             m.warn_of_paper_scales()
-            m = with_scales(m)
-        return float((prices(self.c) * self._objectives / scales_of(m)).sum())
+            m = with_scales(m, counted=True) if self.b and m.variance0 is None else with_scales(m)
+        worth = prices(self.c, self.b or None) * self._objectives
+        return float((worth / scales_of(m, len(worth))).sum())
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, "weighted_return" if name == "return" else name)
 
     def as_dict(self) -> dict[str, Any]:
         names = "return", "power", "entropy_production", "efficiency", "j_hot", "j_cold"
-        return {name: self[name] for name in names}
+        return {name: self[name] for name in names + (FLUCTUATIONS if self.b else ())}
 
     def __repr__(self) -> str:
         shown = (f"{k}={'None' if v is None else f'{v:.6g}'}" for k, v in self.as_dict().items())
-        return f"Score(c={self.c:g}, {', '.join(shown)})"
+        return f"Score(c={self.c:g}, {f'b={self.b:g}, ' * bool(self.b)}{', '.join(shown)})"
 
 
-def evaluate(machine: Machine | Noisy, cycle: Cycle, c: float = defaults.WEIGHT) -> Score:
+def evaluate(
+    machine: Machine | Noisy, cycle: Cycle, c: float = defaults.WEIGHT, b: float = 0
+) -> Score:
     """Score a cycle in its limit cycle, in float64 and without noise.
 
-    Raises `NoLimitCycleError` if repeating it does not settle the machine.
+    Raises `NoLimitCycleError` if repeating it does not settle the machine. With a price `b` on
+    fluctuations, raises `InputError` if the power has no variance.
     """
     machine = as_noisy(machine).machine
     if not isinstance(cycle, Cycle):
         raise InputError(f"expected a qtmjax.Cycle, got {type(cycle).__name__}")
-    c = checks.number("the weight c", c, least=0, most=1)
+    c, b = checks.number("the weight c", c, least=0, most=1), checks.fluctuation_price(b)
     cycle.require_fit(machine)
     for broken in cycle.broken_limits(machine):
         warnings.warn(f"this cycle breaks a limit of {machine.name}: {broken}", stacklevel=2)
@@ -127,7 +136,10 @@ def evaluate(machine: Machine | Noisy, cycle: Cycle, c: float = defaults.WEIGHT)
             stacklevel=2,
         )
     variance = functools.partial(power_variance, machine, *steps)
-    return Score(*_without_round_off(machine, cycle, found), c, machine, variance)
+    score = Score(*_without_round_off(machine, cycle, found), c, machine, variance, b)
+    if b and score.power_variance is None:
+        raise NoVarianceError(f"there is no return at b = {b:g}, since {score.variance_note}")
+    return score
 
 
 def _without_round_off(machine: Terms, cycle: Cycle, found: LimitCycle) -> tuple[float, float]:

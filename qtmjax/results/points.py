@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import Score, evaluate
 from qtmjax.machines.base import Machine
+from qtmjax.machines.counting import NoVarianceError
 from qtmjax.support.checks import NoLimitCycleError
 
 AGENTS = ("sac", "sac-state")
@@ -18,7 +19,7 @@ ROUNDING = 1e-9  # of a return of 1
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """What one method found, at one weight and with one seed.
+    """What one method found, at one weight `c` and price `b`, and with one seed.
 
     `status` is "ok", "failed", or "idle" where the evidence supports doing nothing.
     `cycle` and `score` are None where there is nothing to score, and `note` then says why.
@@ -31,31 +32,34 @@ class Point:
     score: Score | None
     status: str = "ok"
     note: str = ""
+    b: float = 0.0
 
-    def order(self) -> tuple[int, int, float]:
-        return METHODS.index(self.method), self.seed, self.c
+    def order(self) -> tuple[int, int, float, float]:
+        return METHODS.index(self.method), self.seed, self.b, self.c
 
 
 def scored(
     machine: Machine,
     method: str,
     seed: int,
-    found: Iterable[tuple[float, Cycle | None]],
-    why_not_idle: Callable[[float], str | None] = lambda c: None,
+    found: Iterable[tuple[tuple[float, float], Cycle | None]],
+    why_not_idle: Callable[[float, float], str | None] = lambda c, b: None,
 ) -> list[Point]:
-    """Score and judge the cycles of one method and seed, given with their weights.
+    """Score and judge the cycles of one method and seed, each given with its (c, b).
 
-    A weight without a working cycle is idle, unless `why_not_idle` has a reason to doubt that.
+    A pair without a working cycle is idle, unless `why_not_idle` has a reason to doubt that.
     """
-    points = [_scored(machine, method, c, seed, cycle) for c, cycle in found]
-    best = max((point.score.weighted_return for point in points if point.score), default=0)
+    points = [_scored(machine, Point(method, c, seed, cycle, None, b=b)) for (c, b), cycle in found]
+    best = max(map(_worth, points), default=0)
+    if any(point.b for point in points):  # then every variance is counted, and so stored
+        for score in (point.score for point in points if point.score):
+            score._counted()
 
     def judged(point: Point) -> Point:
-        worth = point.score.weighted_return if point.score else 0
-        if point.status == "failed" or worth > max(NEGLIGIBLE * best, ROUNDING):
+        if point.status == "failed" or _worth(point) > max(NEGLIGIBLE * best, ROUNDING):
             return point
         # At c = 0 the second law itself says that nothing beats doing nothing.
-        if point.c > 0 and (doubt := why_not_idle(point.c)):
+        if point.c > 0 and (doubt := why_not_idle(point.c, point.b)):
             return dataclasses.replace(point, status="failed", note=doubt)
         note = point.note or "found nothing better than doing nothing"
         return dataclasses.replace(point, status="idle", note=note)
@@ -63,12 +67,22 @@ def scored(
     return list(map(judged, points))
 
 
-def _scored(machine: Machine, method: str, c: float, seed: int, cycle: Cycle | None) -> Point:
-    if cycle is None:
-        return Point(method, c, seed, None, None, "failed", "diverged")
-    if set(cycle.bath or ()) == {"none"}:
-        return Point(method, c, seed, None, None, "idle", "best left uncoupled")
+def _worth(point: Point) -> float:
+    """Return the return without its factor 1 - b, so that all prices can be compared."""
+    return point.score.weighted_return / (1 - point.b) if point.score else 0
+
+
+def _scored(machine: Machine, point: Point) -> Point:
+    def unscored(status: str, note: str) -> Point:
+        return dataclasses.replace(point, cycle=None, status=status, note=note)
+
+    if point.cycle is None:
+        return unscored("failed", "diverged")
+    if set(point.cycle.bath or ()) == {"none"}:
+        return unscored("idle", "best left uncoupled")
     try:
-        return Point(method, c, seed, cycle, evaluate(machine, cycle, c))
+        return dataclasses.replace(point, score=evaluate(machine, point.cycle, point.c, point.b))
     except NoLimitCycleError:
-        return Point(method, c, seed, None, None, "failed", "no limit cycle")
+        return unscored("failed", "no limit cycle")
+    except NoVarianceError as reason:
+        return unscored("failed", str(reason))

@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from qtmjax.support import defaults
 
@@ -70,9 +71,32 @@ def weights(c: float | Iterable[float] | None) -> tuple[float, ...]:
     """Return the distinct weights in rising order, or the default ones."""
     if c is None:
         return defaults.WEIGHTS
-    several = isinstance(c, Iterable) and not isinstance(c, str) and getattr(c, "ndim", 1) > 0
-    given = list(c) if several else [c]  # type: ignore[arg-type]
-    if not 1 <= len(given) <= MOST_WEIGHTS:
-        raise InputError(f"give between 1 and {MOST_WEIGHTS} weights c, got {len(given)}")
-    found = (number("the weight c", each, least=0, most=1) for each in given)
+    found = (number("the weight c", each, least=0, most=1) for each in _listed("weights c", c))
     return tuple(sorted({round(each, 12) for each in found}))
+
+
+def fluctuation_price(b: object) -> float:
+    found = round(number("the price b", b, least=0), 12)
+    if found >= 1:
+        raise InputError(f"the price b must be less than 1, got {found:.10g}")
+    return found + 0.0  # never -0
+
+
+def fluctuation_prices(b: float | Iterable[float] | None) -> tuple[float, ...]:
+    """Return the distinct prices of fluctuations in rising order, or only 0."""
+    return (0.0,) if b is None else tuple(sorted({*map(fluctuation_price, _listed("prices b", b))}))
+
+
+def pairs(weights: Sequence[float], prices: Sequence[float]) -> list[tuple[float, float]]:
+    """Return every (c, b), with c changing fastest."""
+    if (count := len(weights) * len(prices)) > MOST_WEIGHTS:
+        raise InputError(f"give at most {MOST_WEIGHTS} pairs of c and b, got {count}")
+    return [(c, b) for b in prices for c in weights]
+
+
+def _listed(what: str, given: Any) -> list[Any]:
+    iterable = isinstance(given, Iterable) and not isinstance(given, str)
+    found = list(given) if iterable and getattr(given, "ndim", 1) > 0 else [given]
+    if not 1 <= len(found) <= MOST_WEIGHTS:
+        raise InputError(f"give between 1 and {MOST_WEIGHTS} {what}, got {len(found)}")
+    return found

@@ -23,7 +23,9 @@ def front():
     points = [
         point
         for seed, cycle in enumerate(cycles)
-        for point in scored(ENGINE, "sac", seed, [(1.0, cycle)], lambda c: "it was not searched")
+        for point in scored(
+            ENGINE, "sac", seed, [((1.0, 0.0), cycle)], lambda c, b: "it was not searched"
+        )
     ]
     return front_of(ENGINE, points, {})
 
@@ -62,7 +64,7 @@ def test_a_newer_format_is_refused(front, tmp_path):
 
 def test_scoring_showing_and_saving_a_front_count_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(qtmjax.TwoLevelEngine, "counted_period", lambda *_: pytest.fail("counted"))
-    again = front_of(ENGINE, scored(ENGINE, "sac", 0, [(1.0, GOOD)]), {})
+    again = front_of(ENGINE, scored(ENGINE, "sac", 0, [((1.0, 0.0), GOOD)]), {})
     repr(again), again.to_xarray(), again.hypervolume(), store.write(again, tmp_path)
     assert "variance" not in (tmp_path / "cycles.json").read_text()
 

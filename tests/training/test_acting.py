@@ -44,7 +44,7 @@ def test_a_policy_that_is_never_sure_to_leave_a_bath_still_gives_its_cycle(monke
 
 def test_a_cycle_far_below_the_training_gets_a_warning():
     cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
-    points = scored(qtmjax.TwoLevelEngine(), "sac", 0, [(1.0, cycle)])
+    points = scored(qtmjax.TwoLevelEngine(), "sac", 0, [((1.0, 0.0), cycle)])
     rise_and_fall = points[0].score.weighted_return * np.array([[0], [0.5], [1], [0.3]])
     assert not list(verdict.doubts_of_training(points, rise_and_fall))
     assert "only 50%" in next(verdict.doubts_of_training(points, 2 * rise_and_fall))
