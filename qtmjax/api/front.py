@@ -16,7 +16,7 @@ class Front(Record):
     """Scored cycles for each method, weight and seed. Printing it gives a table."""
 
     def plot(self, what: str = "front") -> "Figure":
-        """Draw the "front", the "cycles" or the "learning" curves in a new pyplot figure."""
+        """Draw the "front", "cycles", "learning" or "uncertainty" in a new pyplot figure."""
         from matplotlib import pyplot
 
         from qtmjax.reports import plots

@@ -12,7 +12,7 @@ from qtmjax.files import atomic
 if TYPE_CHECKING:
     from qtmjax.results.record import Record
 
-PLOTS = ("front", "cycles", "learning")
+PLOTS = ("front", "cycles", "learning", "uncertainty")
 DOTS_PER_INCH = 130  # a plot then fills the width of a laptop's screen
 
 _waiting: contextvars.ContextVar[list[tuple["Record", Path]]] = contextvars.ContextVar("waiting")
@@ -49,7 +49,8 @@ def remove(directory: Path) -> None:
 
 def _draw(front: "Record", directory: Path) -> None:
     failures: dict[str, Exception] = {}
-    for what in (what for what in PLOTS if what != "learning" or front.curves):
+    applies = {"learning": bool(front.curves), "uncertainty": front._priced}
+    for what in (what for what in PLOTS if applies.get(what, True)):
         try:
             from qtmjax.reports import plots
 

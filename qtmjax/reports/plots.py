@@ -9,21 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from qtmjax.cycles.cycle import Cycle
+from qtmjax.reports import fluctuation_plots
+from qtmjax.reports.styles import FAILED, METHOD_STYLES, RETURN, against_power, efficiency_label
 from qtmjax.results import statistics
 from qtmjax.results.points import BASELINES
 from qtmjax.results.record import Record
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-from qtmjax.terms import FLUXES, OBJECTIVES, Terms
+from qtmjax.terms import OBJECTIVES, Terms
 
-METHOD_STYLES: dict[str, dict[str, Any]] = {
-    "sac": {"color": "#0072b2", "marker": "o", "linestyle": "--", "markerfacecolor": "none"},
-    "sac-state": {"color": "#cc79a7", "marker": "D", "linestyle": "-.", "markerfacecolor": "none"},
-    "refined": {"color": "black", "marker": ".", "linestyle": "-"},
-    "gradient": {"color": "#009e73", "marker": "+", "linestyle": "-", "markersize": 10},
-    "trapezoid": {"color": "#d55e00", "marker": "s", "linestyle": ":", "markersize": 4},
-    "otto": {"color": "#d55e00", "marker": "s", "linestyle": ":", "markersize": 4},
-}
 BATH_STYLES: dict[str, dict[str, Any]] = {
     "hot": {"color": "#e69f00", "marker": "^"},
     "cold": {"color": "#004c8c", "marker": "v"},
@@ -31,15 +25,17 @@ BATH_STYLES: dict[str, dict[str, Any]] = {
 }
 CONTROL_LINES: tuple[Any, ...] = ("-", "-.", ":")
 TIME = r"time $t$  [$\hbar$ / energy]"
-POWER = r"power $\langle P \rangle$  [energy$^2$ / $\hbar$]"
-RETURN = r"return $\langle r_c \rangle$"
 MOST_PANELS = 4
 
 
-def some_weights(weights: list[float]) -> list[float]:
-    """Return a few of the weights, evenly spread, from the highest."""
-    picks = np.linspace(len(weights) - 1, 0, min(len(weights), MOST_PANELS))
-    return [weights[round(i)] for i in picks]
+def _some_pairs(front: Record) -> dict[str, tuple[float, float]]:
+    """Return a few of the pairs (c, b) by their labels, evenly spread, from the strongest."""
+    pairs = [(c, b) for c in front.weights for b in reversed(front.prices)]
+    picks = np.linspace(len(pairs) - 1, 0, min(len(pairs), MOST_PANELS))
+    return {
+        f"$c$ = {c:g}" + f", $b$ = {b:g}" * front._priced: (c, b)
+        for c, b in (pairs[round(i)] for i in picks)
+    }
 
 
 def returns(axes: Axes, front: Record, method: str) -> None:
@@ -50,9 +46,7 @@ def returns(axes: Axes, front: Record, method: str) -> None:
         c, mean, spread if spread.any() else None, label=method, lw=1, **METHOD_STYLES[method]
     )
     if failed := [(row.c, row.mean) for row in rows if row.failed]:
-        axes.plot(
-            *np.transpose(failed), "x", color="#b00020", ms=11, label=f"{method}: a seed failed"
-        )
+        axes.plot(*np.transpose(failed), label=f"{method}: a seed failed", **FAILED)
     axes.set(xlabel="weight $c$", ylabel=RETURN)
 
 
@@ -61,11 +55,7 @@ def trade_off(axes: Axes, front: Record, method: str) -> None:
     style = METHOD_STYLES[method]
     axes.plot(*statistics.working(front.select(method))[1].T, **style)[0].set_linestyle("none")
     axes.plot(*statistics.working(front.non_dominated(method))[1].T, lw=1, label=method, **style)
-    engine = front.terms.mode == "engine"
-    efficiency = "efficiency" if engine else "coefficient of performance"
-    axes.set(xlabel=POWER if engine else f"cooling {POWER}")
-    axes.set(ylabel=f"{efficiency}  (Carnot: {front.terms.carnot:.3g})")
-    axes.ticklabel_format(axis="x", scilimits=(-2, 3))
+    against_power(axes, front.terms, efficiency_label(front.terms))
 
 
 def cycle_steps(axes: Axes, terms: Terms, cycle: Cycle, span: float, **line: Any) -> None:
@@ -110,6 +100,9 @@ def bath_legend() -> list[Line2D]:
 
 
 def _front(figure: Figure, front: Record) -> None:
+    if front._priced:
+        fluctuation_plots.surface(figure, front)
+        return
     figure.set_size_inches(10, 4)
     left, right = figure.subplots(1, 2)
     for method in front.methods:
@@ -120,15 +113,16 @@ def _front(figure: Figure, front: Record) -> None:
 
 def cycles(figure: Figure, front: Record, method: str | None = None) -> None:
     """Draw the best cycle at a few weights, each over its baseline."""
-    weights, method = some_weights(front.weights), method or front.best_method
+    pairs, method = _some_pairs(front), method or front.best_method
     baseline = next((m for m in front.methods if m in BASELINES and m != method), None)
-    figure.set_size_inches(8, 1 + 1.9 * len(weights))
-    for axes, c in zip(figure.subplots(len(weights), squeeze=False)[:, 0], weights, strict=True):
-        rows = (row for m in (method, baseline) if m for row in front.summary(m) if row.c == c)
-        best, *others = (row.best for row in rows)
+    figure.set_size_inches(8, 1 + 1.9 * len(pairs))
+    panels = figure.subplots(len(pairs), squeeze=False)[:, 0]
+    rows = [row for m in (method, baseline) if m for row in front.summary(m)]
+    for axes, (label, pair) in zip(panels, pairs.items(), strict=True):
+        best, *others = (row.best for row in rows if (row.c, row.b) == pair)
         verdict = f"return {best.score.weighted_return:.3f}" if best.score else best.note
         status = "" if best.status == "ok" else f" ({best.status})"
-        axes.set_title(f"{method}, $c$ = {c:g}: {verdict}{status}", loc="left", fontsize="medium")
+        axes.set_title(f"{method}, {label}: {verdict}{status}", loc="left", fontsize="medium")
         if best.cycle is None:
             continue
         shown = [best.cycle] + [p.cycle for p in others if p.cycle and p.status == "ok"]
@@ -156,15 +150,16 @@ def _learning(figure: Figure, front: Record) -> None:
     if not front.curves:
         raise InputError("only a sweep has learning curves")
     curves = front.curves
-    figure.set_size_inches(12, 3.8)
-    labels = {"return": RETURN} | {o.name: o.label for o in OBJECTIVES[:FLUXES] if o.name in curves}
+    labels = {"return": RETURN} | {o.name: o.label for o in OBJECTIVES if o.name in curves}
+    figure.set_size_inches(4 * max(3, len(labels)), 3.8)
+    pairs = checks.pairs(front.weights, front.prices)
     rehearsed = front.run.get("settings", {}).get("training", {}).get("rehearse")
     panels, source = figure.subplots(1, len(labels)), "predicted" if rehearsed else "measured"
     for axes, (name, label) in zip(panels, labels.items(), strict=True):
-        for i, c in enumerate(some_weights(front.weights)):
+        for i, (title, pair) in enumerate(_some_pairs(front).items()):
             style = {"color": f"C{i}", "linestyle": ("-", "--", "-.", ":")[i], "linewidth": 1.2}
-            lines = axes.plot(curves["step"], curves[name][:, :, front.weights.index(c)], **style)
-            lines[0].set_label(f"$c$ = {c:g}")
+            lines = axes.plot(curves["step"], curves[name][:, :, pairs.index(pair)], **style)
+            lines[0].set_label(title)
         axes.set(xlabel="training step", ylabel=f"{source} running mean of {label}")
         axes.ticklabel_format(axis="x", scilimits=(-2, 4))
     panels[0].legend(frameon=False)
@@ -174,6 +169,7 @@ DRAWINGS: dict[str, Callable[[Figure, Record], None]] = {
     "front": _front,
     "cycles": cycles,
     "learning": _learning,
+    "uncertainty": fluctuation_plots.uncertainty,
 }
 
 

@@ -4,6 +4,7 @@ import html
 
 from qtmjax.results.record import Record
 from qtmjax.results.statistics import Summary
+from qtmjax.terms import FLUXES, SCALES
 
 
 def _return(row: Summary) -> str:
@@ -14,30 +15,48 @@ def _return(row: Summary) -> str:
     return text
 
 
-def _details(row: Summary) -> list[str]:
+def _detail_formats(front: Record) -> dict[str, tuple[str, str]]:
+    """Return the header and the format of each quantity of a score that has a column."""
+    formats = {
+        "power": ("power", ".4e"),
+        "entropy_production": ("entropy prod.", ".4e"),
+        "efficiency": ("efficiency" if front.terms.mode == "engine" else "COP", ".4f"),
+    }
+    if front._priced:
+        formats["power_variance"] = "variance", ".4e"
+        formats["uncertainty_ratio"] = "unc. ratio", ".4f"
+    return formats
+
+
+def _details(row: Summary, formats: dict[str, tuple[str, str]]) -> list[str]:
     score, cycle = row.best.score, row.best.cycle
     if score is None or cycle is None:
-        return ["-"] * 4
-    efficiency = "-" if score.efficiency is None else f"{score.efficiency:.4f}"
-    period = cycle.durations(score.machine).sum()
-    return [f"{score.power:.4e}", f"{score.entropy_production:.4e}", efficiency, f"{period:.4g}"]
+        return ["-"] * (len(formats) + 1)
+    cells = ("-" if score[n] is None else f"{score[n]:{form}}" for n, (_, form) in formats.items())
+    return [*cells, f"{cycle.durations(score.machine).sum():.4g}"]
 
 
 def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
     """Return the title, the rows with their header, and the notes below."""
-    efficiency = "efficiency" if front.terms.mode == "engine" else "COP"
-    columns = [{row.c: row for row in front.summary(method)} for method in front.methods]
-    rows = [["c", *front.methods, "power", "entropy prod.", efficiency, "period"]]
+    labels, formats = ["c", "b"] if front._priced else ["c"], _detail_formats(front)
+    columns = [{(row.c, row.b): row for row in front.summary(method)} for method in front.methods]
+    rows = [[*labels, *front.methods, *(header for header, _ in formats.values()), "period"]]
     for best in front.summary():
+        returns = (_return(column[best.c, best.b]) for column in columns)
         rows.append(
-            [f"{best.c:g}", *(_return(column[best.c]) for column in columns), *_details(best)]
+            [*(f"{getattr(best, n):g}" for n in labels), *returns, *_details(best, formats)]
         )
-    sums = (f"{sum(row.mean for row in column.values()):z.4f}" for column in columns)
-    rows.append(["sum", *sums, *[""] * 4])
-    rows.append(["hypervolume", *(f"{front.hypervolume(m):.4f}" for m in front.methods), *[""] * 4])
+    totals = {
+        "sum": [sum(row.mean for row in column.values()) for column in columns],
+        "hypervolume": [front.hypervolume(method) for method in front.methods],
+    }
+    for name, values in totals.items():
+        cells = [name, *[""] * (len(labels) - 1), *(f"{value:z.4f}" for value in values)]
+        rows.append(cells + [""] * (len(rows[0]) - len(cells)))
 
     notes = [
-        f"The last four columns are those of the best {front.best_method} cycle, in physical units."
+        f"The last {'six' if front._priced else 'four'} columns are those of the best "
+        f"{front.best_method} cycle, in physical units."
     ]
     if training := front.run.get("settings", {}).get("training"):
         place = "rehearsed on its filter" if training["rehearse"] else "trained on the machine"
@@ -45,7 +64,10 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
     reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.note)
     notes += [f"{'note' if status == 'ok' else status}: {note}" for status, note in reasons]
     notes += [f"warning: {doubt}" for doubt in front.run.get("warnings", [])]
-    scales = f"p0 = {front.terms.p0:.4g} and sigma0 = {front.terms.sigma0:.4g}"
+    *first, last = (
+        f"{n} = {getattr(front.terms, n):.4g}" for n in SCALES[: FLUXES + front._priced]
+    )
+    scales = f"{', '.join(first)} and {last}"
     title = f"{front.machine}: return by method, with {scales}"
     return title, rows, notes
 

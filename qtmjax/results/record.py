@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qtmjax.cycles.cycle import Cycle
+from qtmjax.cycles.scoring import FLUCTUATIONS
 from qtmjax.results import statistics
 from qtmjax.results.agent import Agent
 from qtmjax.results.points import METHODS, Point
@@ -21,7 +22,7 @@ QUANTITIES = ("return", "power", "entropy_production", "efficiency", "j_hot", "j
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Record:
-    """Scored cycles for each method, weight and seed."""
+    """Scored cycles for each method, weight, price of fluctuations and seed."""
 
     machine: str
     parameters: dict[str, Any]
@@ -40,6 +41,24 @@ class Record:
         return sorted({point.c for point in self.points})
 
     @property
+    def prices(self) -> list[float]:
+        """The values of b."""
+        return sorted({point.b for point in self.points})
+
+    @property
+    def _priced(self) -> bool:
+        """Whether fluctuations are an objective."""
+        return any(point.b for point in self.points)
+
+    @property
+    def _quantities(self) -> tuple[str, ...]:
+        return QUANTITIES + (FLUCTUATIONS if self._priced else ())
+
+    @property
+    def _variance0(self) -> float | None:
+        return (self.terms.variance0 or 1) if self._priced else None
+
+    @property
     def best_method(self) -> str:
         return "refined" if "refined" in self.methods else self.methods[0]
 
@@ -49,42 +68,57 @@ class Record:
         return [point for point in self.points if point.method == method]
 
     def summary(self, method: str | None = None) -> list[statistics.Summary]:
-        """Return, for each weight, the mean and spread of the return over the seeds."""
+        """Return, for each pair (c, b), the mean and spread of the return over the seeds."""
         return statistics.summaries(self.select(method))
 
-    def cycle(self, c: float, method: str | None = None) -> Cycle:
-        """Return the best cycle over the seeds at one of the weights."""
+    def cycle(self, c: float, method: str | None = None, *, b: float | None = None) -> Cycle:
+        """Return the best cycle over the seeds at one pair. `b` is 0, or the only price."""
+        if b is None:
+            b = self.prices[0] if len(self.prices) == 1 else 0
+        c, b = checks.number("the weight c", c), checks.number("the price b", b)
+        where, known = f"c = {c:g}", f"the weights are {self.weights}"
+        if b or self._priced:
+            where, known = f"{where} and b = {b:g}", f"{known}, and the prices b {self.prices}"
         for row in self.summary(method):
-            if np.isclose(row.c, c):
+            if np.allclose([row.c, row.b], [c, b]):
                 if row.best.cycle is None:
-                    raise InputError(f"{row.method} has no cycle at c = {c:g}: {row.best.note}")
+                    raise InputError(f"{row.method} has no cycle at {where}: {row.best.note}")
                 return row.best.cycle
-        raise InputError(f"there is no result at c = {c:g}; the weights are {self.weights}")
+        raise InputError(f"there is no result at {where}; {known}")
 
     def non_dominated(self, method: str | None = None) -> list[Point]:
-        return statistics.non_dominated(self.select(method))
+        """Return those unbeaten in power and efficiency and, if some b > 0, in variance."""
+        return statistics.non_dominated(self.select(method), self._variance0)
 
     def hypervolume(self, method: str | None = None) -> float:
-        """Return the area dominated in the plane of P / p0 and efficiency / Carnot's."""
-        return statistics.hypervolume(self.select(method), self.terms.p0 or 1, self.terms.carnot)
+        """Return the area dominated in the plane of P / p0 and efficiency / Carnot's.
+
+        If some b > 0 it is a volume, whose third axis is 1 / (1 + variance / variance0).
+        """
+        scales = self.terms.p0 or 1, self.terms.carnot, self._variance0
+        return statistics.hypervolume(self.select(method), *scales)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return every score by `found_by`, `c` and `seed`. What does not exist is NaN.
+        """Return every score by `found_by`, `c`, `b` if some b > 0, and `seed`.
 
         The first is the method, under another name because xarray's `sel` reserves that one.
+        What does not exist is NaN.
         """
         import xarray
 
         seeds = sorted({point.seed for point in self.points})
-        axes: dict[str, list[Any]] = {"found_by": self.methods, "c": self.weights, "seed": seeds}
+        axes: dict[str, list[Any]] = {"found_by": self.methods, "c": self.weights}
+        axes |= ({"b": self.prices} if self._priced else {}) | {"seed": seeds}
         shape = tuple(map(len, axes.values()))
-        data = {name: np.full(shape, np.nan) for name in (*QUANTITIES, "period")}
+        data = {name: np.full(shape, np.nan) for name in (*self._quantities, "period")}
         data["status"] = np.full(shape, "", "<U6")
         for point in self.points:
-            at = tuple(map(list.index, axes.values(), (point.method, point.c, point.seed)))
+            labels = vars(point) | {"found_by": point.method}
+            at = tuple(values.index(labels[name]) for name, values in axes.items())
             data["status"][at] = point.status
             if point.score and point.cycle:
-                for name, value in (*point.score.as_dict().items(), ("period", len(point.cycle))):
-                    data[name][at] = value
+                data["period"][at] = len(point.cycle)
+                for name in self._quantities:
+                    data[name][at] = point.score[name]
         variables = {name: (tuple(axes), values) for name, values in data.items()}
         return xarray.Dataset(variables, axes, {"machine": self.machine, **self.parameters})

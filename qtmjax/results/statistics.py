@@ -10,7 +10,7 @@ from qtmjax.results.points import Point
 
 
 class Summary(NamedTuple):
-    """One method at one weight, over the seeds. Failed seeds count in the mean."""
+    """One method at one pair (c, b), over the seeds. Failed seeds count in the mean."""
 
     method: str
     c: float
@@ -21,17 +21,21 @@ class Summary(NamedTuple):
     spread: float  # the standard deviation
     best: Point
 
+    @property
+    def b(self) -> float:
+        return self.best.b
+
 
 def _return(point: Point) -> float:
     return point.score.weighted_return if point.score else 0.0
 
 
 def summaries(points: Sequence[Point]) -> list[Summary]:
-    groups: dict[tuple[str, float], list[Point]] = {}
+    groups: dict[tuple[str, float, float], list[Point]] = {}
     for point in points:
-        groups.setdefault((point.method, point.c), []).append(point)
+        groups.setdefault((point.method, point.c, point.b), []).append(point)
     found = []
-    for (method, c), group in groups.items():
+    for (method, c, _), group in groups.items():
         returns, statuses = [_return(p) for p in group], [p.status for p in group]
         spread = float(np.std(returns, ddof=1)) if len(group) > 1 else 0.0
         counts = len(group), statuses.count("failed"), statuses.count("idle")
@@ -40,23 +44,37 @@ def summaries(points: Sequence[Point]) -> list[Summary]:
     return found
 
 
-def working(points: Sequence[Point]) -> tuple[list[Point], np.ndarray]:
-    """Return the points that work as the machine should, and their (power, efficiency)."""
+def working(
+    points: Sequence[Point], variance0: float | None = None
+) -> tuple[list[Point], np.ndarray]:
+    """Return the points that work as the machine should, and their (power, efficiency).
+
+    With `variance0` a third column is their steadiness, 1 / (1 + variance / variance0). Like the
+    others it is 0 at its worst, which is where there is no variance.
+    """
     kept = [p for p in points if p.status == "ok" and p.score and p.score.efficiency]
-    pairs = [(p.score.power, p.score.efficiency) for p in kept if p.score]
-    return kept, np.array(pairs, float).reshape(-1, 2)
+    scores = [p.score for p in kept if p.score]
+    merits = np.array([(s.power, s.efficiency) for s in scores], float).reshape(-1, 2)
+    if variance0 is None:
+        return kept, merits
+    variances = np.array([s.power_variance for s in scores], float)
+    return kept, np.column_stack([merits, np.nan_to_num(1 / (1 + variances / variance0))])
 
 
-def non_dominated(points: Sequence[Point]) -> list[Point]:
-    """Return, by rising power, those that no other beats in both power and efficiency."""
-    kept, pairs = working(points)
+def non_dominated(points: Sequence[Point], variance0: float | None = None) -> list[Point]:
+    """Return, by rising power, those that no other beats in every column of `working`."""
+    kept, merits = working(points, variance0)
     if not kept:
         return []
-    on_front = moocore.is_nondominated(pairs, maximise=True)
-    return [kept[i] for i in np.argsort(pairs[:, 0]) if on_front[i]]
+    on_front = moocore.is_nondominated(merits, maximise=True)
+    return [kept[i] for i in np.argsort(merits[:, 0]) if on_front[i]]
 
 
-def hypervolume(points: Sequence[Point], p0: float, carnot: float) -> float:
-    """Return the area dominated in the plane of P / p0 and efficiency / Carnot's."""
-    pairs = working(points)[1] / [p0, carnot]
-    return float(moocore.hypervolume(pairs, ref=[0, 0], maximise=True)) if len(pairs) else 0.0
+def hypervolume(
+    points: Sequence[Point], p0: float, carnot: float, variance0: float | None = None
+) -> float:
+    """Return the measure of what is dominated in P / p0, efficiency / Carnot's and steadiness."""
+    merits = working(points, variance0)[1]
+    merits[:, :2] /= [p0, carnot]
+    origin = np.zeros(merits.shape[1])
+    return float(moocore.hypervolume(merits, ref=origin, maximise=True)) if len(merits) else 0.0

@@ -9,17 +9,21 @@ from typing import Any
 from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance
-from qtmjax.cycles.scoring import NOT_STORED, Score
+from qtmjax.cycles.scoring import FLUCTUATIONS, NOT_STORED, Score
 from qtmjax.files import arrays, atomic
 from qtmjax.results import agent as agents
 from qtmjax.results.points import METHODS, Point
-from qtmjax.results.record import QUANTITIES, Record
+from qtmjax.results.record import Record
 from qtmjax.support.checks import InputError
 from qtmjax.terms import terms_from
 
 
-def _entry(point: Point) -> dict[str, Any]:
-    entry = {"method": point.method, "c": point.c, "seed": point.seed, "status": point.status}
+def _labels(front: Record) -> list[str]:
+    return ["method", "c", *["b"] * front._priced, "seed", "status"]
+
+
+def _entry(point: Point, labels: list[str]) -> dict[str, Any]:
+    entry = {name: getattr(point, name) for name in labels}
     if point.note:
         entry["note"] = point.note
     if point.score and point.cycle:
@@ -31,7 +35,7 @@ def _fluctuations(score: Score) -> dict[str, Any]:
     """Return them if they have been counted already. Saving must not make a sweep slower."""
     if callable(score._variance) or score._variance == NOT_STORED:
         return {}
-    entry = {name: score[name] for name in ("power_variance", "uncertainty_ratio")}
+    entry = {name: score[name] for name in FLUCTUATIONS}
     return entry | ({"variance_note": score.variance_note} if score.variance_note else {})
 
 
@@ -42,16 +46,17 @@ def _variance(entry: dict[str, Any]) -> Variance:
 
 
 def _cycle_file(point: Point) -> str:
-    c = f"{point.c:.2f}" if point.c == round(point.c, 2) else repr(point.c)
-    return f"cycles/{point.method}_c{c}_seed{point.seed}.csv"
+    c, b = (f"{x:.2f}" if x == round(x, 2) else repr(x) for x in (point.c, point.b))
+    return f"cycles/{point.method}_c{c}{f'_b{b}' if point.b else ''}_seed{point.seed}.csv"
 
 
 def write(front: Record, directory: Path) -> None:
     """Write every file but the plots. run.json comes last, and marks the results as complete."""
     (directory / "run.json").unlink(missing_ok=True)
+    labels = _labels(front)
     entries = {
-        "cycles": [_entry(point) for point in front.points if point.cycle],
-        "unscored": [_entry(point) for point in front.points if not point.cycle],
+        "cycles": [_entry(point, labels) for point in front.points if point.cycle],
+        "unscored": [_entry(point, labels) for point in front.points if not point.cycle],
     }
     head = {"format": arrays.FORMAT, "machine": front.machine, "mode": front.terms.mode}
     head |= {"switchable": front.terms.switchable, "parameters": front.parameters}
@@ -80,12 +85,13 @@ def write(front: Record, directory: Path) -> None:
 def write_tables(front: Record, directory: Path) -> None:
     (directory / "cycles").mkdir(exist_ok=True)
     text = io.StringIO()
-    columns = ["method", "c", "seed", "status", *QUANTITIES, "steps", "file"]
+    labels = _labels(front)
+    columns = [*labels, *front._quantities, "steps", "file"]
     rows = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     rows.writeheader()
     for point in front.points:
         where = {"steps": len(point.cycle), "file": _cycle_file(point)} if point.cycle else {}
-        rows.writerow(_entry(point) | where)
+        rows.writerow(_entry(point, labels) | where)
         if point.cycle:
             atomic.write_text(
                 directory / _cycle_file(point), cycle_csv.as_text(point.cycle, front.terms)
@@ -110,12 +116,13 @@ def read(directory: Path) -> Record:
         terms = terms_from(stored["mode"], stored["switchable"], stored["parameters"])
 
         def point(entry: dict[str, Any]) -> Point:
-            cycle = score = None
+            cycle, score, b = None, None, float(entry.get("b", 0))
             if "u" in entry:
                 cycle = Cycle(entry["u"], entry.get("bath"), entry.get("dt"))
-                score = Score(entry["j_hot"], entry["j_cold"], entry["c"], terms, _variance(entry))
+                fluxes = entry["j_hot"], entry["j_cold"]
+                score = Score(*fluxes, entry["c"], terms, _variance(entry), b)
             labels = METHODS[METHODS.index(entry["method"])], float(entry["c"]), int(entry["seed"])
-            return Point(*labels, cycle, score, entry["status"], entry.get("note", ""))
+            return Point(*labels, cycle, score, entry["status"], entry.get("note", ""), b)
 
         points = sorted(map(point, stored["cycles"] + stored["unscored"]), key=Point.order)
         name = stored["machine"]
