@@ -27,9 +27,11 @@ def swept(label: str, machine: Any, **options: Any) -> Front:
     return qtmjax.sweep(machine, out=RUNS / f"{name}-{label}", resume=True, **options)
 
 
-def ceiling(machine: Machine, label: str = "optimize") -> Front:
+def ceiling(machine: Machine, label: str = "optimize", **options: Any) -> Front:
     out = RUNS / f"{machine.name}-{label}"
-    return qtmjax.load(out) if (out / "run.json").exists() else qtmjax.optimize(machine, out=out)
+    if (out / "run.json").exists():
+        return qtmjax.load(out)
+    return qtmjax.optimize(machine, out=out, **options)
 
 
 def returns(front: Front, method: str) -> np.ndarray:

@@ -64,7 +64,7 @@ class Harvest:
         each = len(self.tasks) // len(request.members)
         rows = range(index * each, (index + 1) * each)
         machine = with_measured_scales(request.members[index].machine, self.scales[rows[0]])
-        points, doubts = baseline_points(machine, request.weights, baseline), []
+        points, doubts = baseline_points(machine, request.weights, baseline, request.b), []
         for row in rows:
             points += (found := self.points(machine, row))
             label = f"seed {found[0].seed}: " * (len(request.seeds) > 1)
@@ -78,17 +78,19 @@ class Harvest:
 
     def points(self, machine: Machine, row: int) -> list[Point]:
         """Return the points of one task, by method and weight."""
-        weights, found = self.tasks[row].c.tolist(), pytrees.pick(self.found, [row])
-        seed, hold = int(self.tasks[row].seed), self.settings.measuring.hold
+        task, found = self.tasks[row], pytrees.pick(self.found, [row])
+        b = 0 * task.c if task.b is None else task.b
+        pairs = list(zip(task.c.tolist(), b.tolist(), strict=True))
+        seed, hold = int(task.seed), self.settings.measuring.hold
 
         def why_not_idle(c: float, b: float) -> str | None:
-            return verdict.why_not_idle(found, self.settings, weights.index(c), noisy=self.noisy)
+            return verdict.why_not_idle(found, self.settings, pairs.index((c, b)), noisy=self.noisy)
 
         points = []
         for method, candidates in self.cycles.items():
             cycles = (
-                ((c, 0.0), from_candidate(machine, pytrees.pick(candidates, (row, i)), hold))
-                for i, c in enumerate(weights)
+                (pair, from_candidate(machine, pytrees.pick(candidates, (row, i)), hold))
+                for i, pair in enumerate(pairs)
             )
             points += scored(machine, method, seed, cycles, why_not_idle)
         for i in np.flatnonzero(self.at_median[row]):

@@ -82,7 +82,7 @@ class Request:
     @property
     def pairs(self) -> list[tuple[float, float]]:
         """Each weight c with each price b."""
-        return [(c, b) for b in self.b for c in self.weights]
+        return checks.pairs(self.weights, self.b)
 
     @property
     def given(self) -> frozenset[str]:

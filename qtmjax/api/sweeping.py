@@ -78,7 +78,7 @@ def carry_out(
         request.noisy.machine.warn_of_paper_scales()
         enlarger = Enlarger(request.settings, request.given)
         tuning = [
-            functools.partial(tuned_baseline, machine, request.weights)
+            functools.partial(tuned_baseline, machine, request.weights, request.b)
             for machine in preparation.machines
         ]
         baselines = drive(

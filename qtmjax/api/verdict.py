@@ -77,7 +77,7 @@ def doubts_of_scores(
         gains.setdefault(point.method, []).append(point.score.weighted_return if works else 0)  # type: ignore[union-attr]
     (agent, own), (method, best) = (list(gains.items())[i] for i in (0, -1))
     if failed := [p for p in points if p.method == method and p.status == "failed"]:
-        weights = ", ".join(f"{point.c:g}" for point in failed)
+        weights = ", ".join(f"{p.c:g}" + f" (b = {p.b:g})" * (p.b > 0) for p in failed)
         yield f"{method} failed at c = {weights}: {failed[0].note}"
     if not noisy and (excess := (measured - best).clip(0).sum()) > DISAGREEING * sum(best) > 0:
         yield (

@@ -46,7 +46,7 @@ class Agent:
         the state needs the `machine`.
         """
         c = checks.number("the weight c", c, least=0, most=1)
-        (b,) = checks.fluctuation_prices([b])
+        b = checks.fluctuation_price(b)
         if b and self.b is None:
             raise InputError("this agent knows nothing of fluctuations: its sweep had no b above 0")
         seed = self.seeds[0] if seed is None else seed

@@ -1,0 +1,55 @@
+"""A default sweep over a 3 × 3 grid of weights and prices, against the gradient search.
+
+python -m experiments.studies.fluctuations [--seeds 0 1] [NAME ...]
+"""
+
+import argparse
+
+import numpy as np
+
+import qtmjax
+from experiments import common
+from experiments.machines import unlike
+
+# The quantum dot of Erdman et al., Phys. Rev. Research 5, L022017 (2023). Its scales are those of
+# its strongest cycle at any speed.
+DOT = qtmjax.TwoLevelEngine(
+    e0=1, u_min=0.5, u_max=2.75, p0=0.00928843, sigma0=0.012768, variance0=0.0141052
+)
+GRID = {"c": [0.6, 0.8, 1.0], "b": [0, 0.2, 0.4]}
+GENERATIONS = 40
+MACHINES = {
+    "dot": lambda: DOT,
+    "qubit-fridge": qtmjax.QubitFridge,
+    "oscillator-engine": qtmjax.OscillatorEngine,
+    "transmon-fridge": unlike.transmon_fridge,
+}
+
+
+def row(name: str, seeds: list[int]) -> list[object]:
+    machine = MACHINES[name]()
+    fronts = [common.swept(f"{name}-prices{seed}", machine, seed=seed, **GRID) for seed in seeds]
+    best = common.ceiling(machine, f"{name}-prices", generations=GENERATIONS, **GRID)
+
+    def gains(front: common.Front, method: str) -> np.ndarray:
+        return np.clip([row.mean for row in front.summary(method)], 0, None)
+
+    top = gains(best, "gradient")
+    works = top > 0.05 * top.max()
+    return [
+        name,
+        *(common.listed(gains(f, m).sum() / top.sum() for f in fronts) for m in ("sac", "refined")),
+        common.listed((gains(f, "refined")[works] / top[works]).min() for f in fronts),
+        ", ".join(str(len(front.run["warnings"])) for front in fronts),
+        ", ".join(f"{front.run['seconds']['total']:.0f}" for front in fronts),
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(MACHINES))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    asked = parser.parse_args()
+    common.set_up()
+    header = "Machine", "`sac`", "`refined`", "At its worst pair", "Warnings", "Seconds"
+    common.print_table(header, (row(name, asked.seeds) for name in asked.names))

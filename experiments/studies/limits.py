@@ -1,0 +1,45 @@
+"""The paper's machines under limits that bind, against the gradient search under the same.
+
+python -m experiments.studies.limits [--seeds 0 1] [NAME ...]
+"""
+
+import argparse
+
+import qtmjax
+from experiments import common
+
+GENERATIONS = 100
+MACHINES = {
+    "qubit-slew": qtmjax.QubitFridge(u_slew=0.08),
+    "oscillator-slew": qtmjax.OscillatorEngine(u_slew=0.05),
+    "oscillator-dwell": qtmjax.OscillatorEngine(bath_dwell=8),
+    "oscillator-both": qtmjax.OscillatorEngine(u_slew=0.1, bath_dwell=6),
+}
+
+
+def row(name: str, seeds: list[int]) -> list[object]:
+    machine = MACHINES[name]
+    best = common.ceiling(machine, name, generations=GENERATIONS)
+    free = common.ceiling(machine.replace(u_slew=None, bath_dwell=None))
+    fronts = [common.swept(f"{name}{seed}", machine, seed=seed) for seed in seeds]
+    cycles = (point.cycle for front in (best, *fronts) for point in front.points if point.cycle)
+    return [
+        name,
+        common.share(best, "gradient", free),
+        *(
+            ", ".join(common.share(f, method, best) for f in fronts)
+            for method in ("sac", "refined")
+        ),
+        sum(bool(cycle.broken_limits(machine)) for cycle in cycles),
+        ", ".join(str(len(front.run["warnings"])) for front in fronts),
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(MACHINES))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    asked = parser.parse_args()
+    common.set_up()
+    header = "Limit", "`optimize`, of that with none", "`sac`", "`refined`", "Broken", "Warnings"
+    common.print_table(header, (row(name, asked.seeds) for name in asked.names))
