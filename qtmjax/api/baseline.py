@@ -1,6 +1,6 @@
 """The best trapezoid or Otto cycle at each weight."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import jax
@@ -17,10 +17,13 @@ from qtmjax.support.checks import InputError
 
 
 def baseline_points(
-    machine: Machine, weights: tuple[float, ...], found: baselines.Tuned
+    machine: Machine,
+    weights: tuple[float, ...],
+    found: baselines.Tuned,
+    prices: Sequence[float] = (0.0,),
 ) -> list[Point]:
     """Return the scored baseline, or nothing for a machine that has none."""
-    pairs = checks.pairs(weights, [0.0])
+    pairs = checks.pairs(weights, prices)
     return scored(machine, found[0], 0, zip(pairs, found[1], strict=True)) if found else []
 
 
@@ -28,22 +31,26 @@ def baseline(
     machine: Machine | Noisy,
     c: float | Iterable[float] | None = None,
     *,
+    b: float | Iterable[float] | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Front:
-    """Tune the qubit's smoothed trapezoid, or the oscillator's Otto cycle, at each weight."""
+    """Tune the qubit's smoothed trapezoid, or the oscillator's Otto cycle, at each (c, b)."""
     machine, weights = as_noisy(machine).machine, checks.weights(c)
+    prices = checks.fluctuation_prices(b)
     if not isinstance(machine, baselines.WITH_BASELINE):
         raise InputError(f"{machine.name} has no baseline; qubit-fridge and oscillator-engine do")
     with common.output(out, reuse=overwrite) as directory:
         machine.warn_of_paper_scales()
-        machine = with_scales(machine)
+        machine = with_scales(machine, counted=True) if any(prices) else with_scales(machine)
         run = {
             "command": "baseline",
             "c": list(weights),
+            **({"b": list(prices)} if any(prices) else {}),
             **common.environment(jax.local_devices(backend="cpu")[:1]),
         }
-        points = baseline_points(machine, weights, baselines.tuned_baseline(machine, weights))
+        found = baselines.tuned_baseline(machine, weights, prices)
+        points = baseline_points(machine, weights, found, prices)
         if not points:
             raise InputError(f"the baseline of {machine.name} cannot keep to its limits")
         return common.written(common.front_of(machine, points, run), directory)

@@ -27,6 +27,7 @@ def optimize(
     machine: Machine | Noisy,
     c: float | Iterable[float] | None = None,
     *,
+    b: float | Iterable[float] | None = None,
     seed: int = defaults.SEED,
     generations: int | None = None,
     longest_period: int | None = None,
@@ -37,11 +38,14 @@ def optimize(
 ) -> Front:
     """Search by gradients through the limit cycle, over periods and sequences of baths.
 
+    It finds a cycle for every pair of a weight `c` and a price `b` of fluctuations.
     This uses the model, so it is no black box: its cycles are labelled `gradient`. By default it
     runs 200 generations or, where the state is larger than a qubit's and each costs more, 40. Its
     `longest_period` is 64 steps, or more where the machine's limits make cycles slow.
     """
     start, machine, weights = time.perf_counter(), as_noisy(machine).machine, checks.weights(c)
+    prices = checks.fluctuation_prices(b)
+    pairs, counted = checks.pairs(weights, prices), any(prices)
     if generations is None:
         generations = GENERATIONS if machine.state_size <= QUBIT_STATE else DEAR_GENERATIONS
     limits = Limits.of(machine)
@@ -56,23 +60,23 @@ def optimize(
     }
     sizing.require_room(limits, settings["longest_period"])
     machine.warn_of_paper_scales()
-    gradient.require_small(machine, settings["longest_period"])
+    gradient.require_small(machine, settings["longest_period"], counted)
     used = [d for d in devices.visible(device) if d.process_index == devices.host_index()][:1]
     with common.output(out, reuse=overwrite) as directory:
         common.say(f"{machine.name}: gradient search on {devices.describe(used)}", progress)
-        machine = with_scales(machine)
+        machine = with_scales(machine, counted=True) if counted else with_scales(machine)
         search = gradient.search_model(
-            machine, weights, settings["longest_period"], settings["seed"], used[0]
+            machine, pairs, settings["longest_period"], settings["seed"], used[0]
         )
         with progress_bar(settings["generations"], progress) as bar:
             bar.set_description_str("searching")
             for cycles in itertools.islice(search, settings["generations"]):  # noqa: B007
                 bar.update()
-        found = zip(checks.pairs(weights, [0.0]), cycles, strict=True)
-        points = scored(machine, "gradient", settings["seed"], found)
+        points = scored(machine, "gradient", settings["seed"], zip(pairs, cycles, strict=True))
         run = {
             "command": "optimize",
             "c": list(weights),
+            **({"b": list(prices)} if counted else {}),
             "settings": settings,
             **common.environment(used),
         }

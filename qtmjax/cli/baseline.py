@@ -14,5 +14,6 @@ def run(parsed: argparse.Namespace) -> None:
     from qtmjax.api.baseline import baseline
 
     machine, out = common.machine_of(parsed, config), common.out_directory(parsed, "-baseline")
-    print(baseline(machine, config.table("sweep").get("c"), out=out, overwrite=parsed.overwrite))
+    c, b = map(config.table("sweep").get, ("c", "b"))
+    print(baseline(machine, c, b=b, out=out, overwrite=parsed.overwrite))
     print(f"Results are in {out}")

@@ -5,7 +5,8 @@ import json
 from pathlib import Path
 
 from qtmjax.cli import common, process
-from qtmjax.support import defaults
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +23,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the weight in the return (default: %(default)g)",
     )
     parser.add_argument(
+        "--b",
+        dest="price",
+        type=float,
+        default=0.0,
+        metavar="B",
+        help="the price of fluctuations in the return (default: %(default)g)",
+    )
+    parser.add_argument(
         "--no-variance",
         dest="variance",
         action="store_false",
@@ -31,21 +40,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(parsed: argparse.Namespace) -> None:
+    b = checks.fluctuation_price(parsed.price)
+    if b and not parsed.variance:
+        raise InputError("--b puts a price on the variance, so leave out --no-variance")
     config = common.read_config(parsed)
     process.reuse_compilations()
 
     from qtmjax.cycles.cycle_csv import read_cycle
-    from qtmjax.cycles.scoring import evaluate
+    from qtmjax.cycles.scoring import FLUCTUATIONS, evaluate
     from qtmjax.machines.surveying import with_scales
 
     machine = common.machine_of(parsed, config).machine
     cycle = read_cycle(parsed.cycle, machine)
-    machine = with_scales(machine)
-    score = evaluate(machine, cycle, parsed.weight)
+    machine = with_scales(machine, counted=True) if b > 0 else with_scales(machine)
+    score = evaluate(machine, cycle, parsed.weight, b)
     scores = score.as_dict() | {"c": parsed.weight, "p0": machine.p0, "sigma0": machine.sigma0}
+    if b:
+        scores |= {"b": b, "variance0": machine.variance0}
     why_none = {"efficiency": f"this cycle makes no {machine.mode}"}
     if parsed.variance:
-        scores |= {name: score[name] for name in ("power_variance", "uncertainty_ratio")}
+        scores |= {name: score[name] for name in FLUCTUATIONS}
         why_none["power_variance"] = score.variance_note
         why_none["uncertainty_ratio"] = "it needs a positive variance and entropy production"
     if parsed.json:

@@ -23,6 +23,7 @@ def run(parsed: argparse.Namespace) -> None:
     machine, out = common.machine_of(parsed, config), common.out_directory(parsed, "-optimize")
     given = {
         "c": config.table("sweep").get("c"),
+        "b": config.table("sweep").get("b"),
         "seed": config.table("sweep").get("seed"),
         "generations": parsed.generations,
         "longest_period": config.table("measuring").get("longest_period"),

@@ -10,6 +10,8 @@ from qtmjax.cycles.scoring import evaluate
 from qtmjax.machines.base import Machine
 from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
+from qtmjax.machines.counting import NoVarianceError
+from qtmjax.support import checks
 from qtmjax.support.checks import NoLimitCycleError
 from qtmjax.terms import FLUXES, prices, scales_of
 
@@ -58,21 +60,24 @@ def _tuned(
     machine: Machine,
     family: Callable[[np.ndarray], Cycle],
     trials: np.ndarray,
-    weights: Sequence[float],
+    pairs: Sequence[tuple[float, float]],
     starts: int,
 ) -> list[Cycle]:
-    """Try every row of `trials`, then polish the best at each weight.
+    """Try every row of `trials`, then polish the best at each (c, b).
 
     Quantum friction makes the return oscillate with the durations, so one start is not enough.
     """
     from scipy import optimize  # it takes a second, for which a sweep need not wait
 
+    dearest = max(b for _, b in pairs)
+    count = FLUXES + bool(dearest)
+
     def objectives(logs: np.ndarray) -> np.ndarray:
         cycle = family(trials[0] * np.exp(logs))
-        with contextlib.suppress(NoLimitCycleError):
+        with contextlib.suppress(NoLimitCycleError, NoVarianceError):
             if not cycle.broken_limits(machine):
-                return evaluate(machine, cycle)._objectives / scales_of(machine)
-        return np.full(FLUXES, np.nan)
+                return evaluate(machine, cycle, b=dearest)._objectives / scales_of(machine, count)
+        return np.full(count, np.nan)
 
     def loss(logs: np.ndarray, mix: np.ndarray) -> float:
         return -np.nan_to_num(objectives(logs) @ mix, nan=UNSETTLED)
@@ -81,11 +86,11 @@ def _tuned(
     bounds = optimize.Bounds(points.min(0), points.max(0))
     values = np.array([objectives(point) for point in points])
     usual = np.abs(values[np.isfinite(values).all(1)])
-    usual = np.median(usual, axis=0) if len(usual) else np.ones(FLUXES)
+    usual = np.median(usual, axis=0) if len(usual) else np.ones(count)
 
-    def polished(c: float, starts: int) -> np.ndarray:
+    def polished(c: float, b: float, starts: int) -> np.ndarray:
         nonlocal points, values
-        mix = prices(c)
+        mix = prices(c, b if dearest else None)
         mix = mix / (mix @ usual or 1)  # the optimiser's tolerance is absolute
         for start in points[np.argsort(-values @ mix)[:starts]]:
             found = optimize.minimize(loss, start, (mix,), "SLSQP", bounds=bounds, tol=1e-8).x
@@ -93,17 +98,19 @@ def _tuned(
         return points[np.argsort(-values @ mix, stable=True)[0]]
 
     for c in (0.5, 1.0):  # collect the local optima at both ends of the front
-        polished(c, starts)
-    return [family(trials[0] * np.exp(polished(c, 2))) for c in weights]
+        polished(c, 0, starts)
+    return [family(trials[0] * np.exp(polished(c, b, 2))) for c, b in pairs]
 
 
-def tuned_baseline(machine: Machine, weights: Sequence[float]) -> Tuned:
-    """Return the machine's baseline by name, with its best cycle at each weight, if it has one."""
-    found = _of_its_kind(machine, weights)
+def tuned_baseline(
+    machine: Machine, weights: Sequence[float], b: Sequence[float] = (0.0,)
+) -> Tuned:
+    """Return the machine's baseline by name, with its best cycle at each (c, b), if it has one."""
+    found = _of_its_kind(machine, checks.pairs(weights, b))
     return None if found and any(cycle.broken_limits(machine) for cycle in found[1]) else found
 
 
-def _of_its_kind(machine: Machine, weights: Sequence[float]) -> Tuned:
+def _of_its_kind(machine: Machine, pairs: Sequence[tuple[float, float]]) -> Tuned:
     if isinstance(machine, QubitFridge):
         omegas = (
             2
@@ -111,12 +118,12 @@ def _of_its_kind(machine: Machine, weights: Sequence[float]) -> Tuned:
             * (_ends(machine).max() or machine.u_max)
             * np.geomspace(0.004, 1, 400)[:, None]
         )
-        return "trapezoid", _tuned(machine, lambda p: trapezoid(machine, p[0]), omegas, weights, 1)
+        return "trapezoid", _tuned(machine, lambda p: trapezoid(machine, p[0]), omegas, pairs, 1)
     if isinstance(machine, OscillatorEngine):
         turn = 2 * np.pi / (machine.omega0 * machine.u_max)
         slowest = SLOWEST_BATH * machine.omega0 * machine.u_max
         cold, hot = (1 / max(rate, slowest) for rate in (machine.gamma_cold, machine.gamma_hot))
         factors = 10 ** np.random.default_rng(0).normal(0, 0.25, (1000, 4))
         strokes = factors * [1.5 * cold, 0.6 * turn, 1.5 * hot, 0.6 * turn]
-        return "otto", _tuned(machine, lambda p: otto(machine, p), strokes, weights, 16)
+        return "otto", _tuned(machine, lambda p: otto(machine, p), strokes, pairs, 16)
     return None

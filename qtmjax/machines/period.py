@@ -22,7 +22,7 @@ class Period(NamedTuple):
 
 
 @jax.jit
-def _block_of_maps(machine: Any, u: jax.Array, bath: jax.Array, dt: jax.Array | None) -> jax.Array:
+def block_of_maps(machine: Any, u: jax.Array, bath: jax.Array, dt: jax.Array | None) -> jax.Array:
     return jax.vmap(machine.step_map)(Action(u, bath), dt)
 
 
@@ -30,12 +30,23 @@ def step_maps(
     machine: Any, u: np.ndarray, bath: np.ndarray, dt: np.ndarray | None = None
 ) -> Iterator[np.ndarray]:
     """Yield a machine's `step_map` of each step, in blocks."""
+    return in_blocks(block_of_maps, machine, u, bath, dt)
+
+
+def in_blocks(
+    of_block: Callable[..., jax.Array],
+    machine: Any,
+    u: np.ndarray,
+    bath: np.ndarray,
+    dt: np.ndarray | None = None,
+) -> Iterator[np.ndarray]:
+    """Yield what a compiled function of (machine, u, bath, dt) gives for each block of steps."""
     machine = pytrees.with_floats(machine, np.float64)
     u = u.reshape(len(u), *machine.control_shape)
     for first in range(0, len(u), BLOCK):
         steps = np.arange(first, first + BLOCK).clip(max=len(u) - 1)
         with precision.host_float64():
-            block = _block_of_maps(machine, *pytrees.pick((u, bath, dt), steps))
+            block = of_block(machine, *pytrees.pick((u, bath, dt), steps))
         yield np.asarray(block)[: len(u) - first]
 
 

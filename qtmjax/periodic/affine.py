@@ -59,6 +59,12 @@ def _idle(like: StepMap) -> StepMap:
     return jnp.eye(like.shape[-2], n + 1).at[n, n].set(0)
 
 
+def _first(step_maps: StepMap, period: Array) -> StepMap:
+    """Make the steps after the period do nothing."""
+    used = jnp.arange(len(step_maps)) < period
+    return jnp.where(used[:, None, None], step_maps, _idle(step_maps))
+
+
 class LimitCycle(NamedTuple):
     mean: Outputs
     settles: Bool[Array, ""]
@@ -93,8 +99,7 @@ def limit_cycle(
     derivatives.
     """
     chex.assert_rank(step_maps, 3)
-    n, used = step_maps.shape[-1] - 1, jnp.arange(len(step_maps)) < period
-    total, run = passes(jnp.where(used[:, None, None], step_maps, _idle(step_maps)))
+    n, (total, run) = step_maps.shape[-1] - 1, passes(_first(step_maps, period))
     resolvent, late, early = _resolvent(total[:n, :n], patience / period)
     start = (resolvent * total[:n, n]).sum(-1)
     outputs, constraint = run(start, product(total[n:, :n], resolvent))
@@ -102,3 +107,17 @@ def limit_cycle(
     settles = (jnp.abs(late).max() < FORGOTTEN) & jnp.isfinite(mean).all()
     transient = (product(total[n:, :n], early) * start).sum(-1) / period
     return LimitCycle(mean, settles, jnp.abs(outputs).max(0), transient)
+
+
+def periodic_states(moves: Float[Array, "steps n n+1"], period: Array) -> Float[Array, "steps n"]:
+    """Return the state before each step of the limit cycle, with its exact first derivatives."""
+    n, moves = moves.shape[-1] - 1, _first(moves, period)
+
+    def from_start(start: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(lambda state, move: (apply(move, state)[0], state), start, moves)
+
+    total = in_turn(moves)[0]
+    resolvent = _resolvent(total[:, :n], jnp.zeros(()))[0]
+    start = (resolvent * total[:, n]).sum(-1)
+    missed = from_start(start)[0] - start  # zero, but its slope moves the fixed point
+    return from_start(start + (resolvent * missed).sum(-1))[1]

@@ -1,0 +1,146 @@
+"""A machine as the search sees it: the affine maps of a cycle's steps, with outputs of order 1."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from qtmjax.machines import period as periods
+from qtmjax.machines.base import Machine
+from qtmjax.machines.counted import counted_in_own_units
+from qtmjax.machines.lindblad import table
+from qtmjax.machines.lindblad.operators import sample_points
+from qtmjax.machines.lindblad.table import Table
+from qtmjax.periodic import affine
+from qtmjax.support import pytrees
+from qtmjax.terms import FLUXES, Action
+
+CELLS = {1: 2048, 2: 128}  # along each control, of a table with straight lines between its nodes
+MOST_TABLE_BYTES = 100e6
+
+
+@dataclasses.dataclass(frozen=True)
+class StepMaps:
+    """The step maps of a machine in its own units, whose outputs are the heat fluxes."""
+
+    source: Table | Machine
+    flux_unit: Any
+
+    @property
+    def units(self) -> np.ndarray:
+        """Of the outputs, in the machine's own."""
+        return np.full(FLUXES, self.flux_unit, float)
+
+    def __call__(self, x: Array, bath: Array, period: Any = None) -> Array:
+        if isinstance(self.source, Table):
+            maps = jax.vmap(self.source)(x, bath)
+        else:
+            maps = jax.vmap(self.source.step_map)(Action(self.source.control(x), bath))
+        is_flux = jnp.arange(maps.shape[1]) >= maps.shape[1] - FLUXES
+        return maps * jnp.where(is_flux, 1 / self.flux_unit, 1)[None, :, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class CountedMaps:
+    """The maps of the state's covariance with the counted heat, with a third output: its growth.
+
+    The noise is quadratic in the state. But a cycle fixes its periodic states, so the noise and
+    the heat fluxes are constant terms here, which carry their own exact derivatives.
+    """
+
+    means: StepMaps
+    source: Table | Machine  # a table holds the noise's coefficients for each of `_products`
+    variance_unit: Any
+    in_power: Any  # the share of each flux
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.append(self.means.units, self.variance_unit)
+
+    def __call__(self, x: Array, bath: Array, period: Array) -> Array:
+        maps = self.means(x, bath)
+        n = maps.shape[-1] - 1
+        states = affine.periodic_states(maps[:, :n], period)
+        noise = jax.vmap(self._noise)(x, bath, states) / self.variance_unit
+        heat = (self.in_power[None, :, None] * maps[:, n:, :n]).sum(1, keepdims=True)
+        linear = [maps[:, :n, :n], jnp.zeros_like(maps[:, n:, :n]), 2 * heat]
+        constant = [
+            noise[:, :n] * self.means.flux_unit,
+            affine.apply(maps, states)[1],
+            noise[:, n:],
+        ]
+        return jnp.concatenate([jnp.hstack(linear), jnp.hstack(constant)[..., None]], -1)
+
+    def _noise(self, x: Array, bath: Array, state: Array) -> Array:
+        if isinstance(self.source, Table):
+            return (self.source(x, bath) * _products(state)[None]).sum(-1)
+        return jnp.append(*self.source.step_noise(state, Action(self.source.control(x), bath)))
+
+
+pytrees.register(StepMaps)
+pytrees.register(CountedMaps)
+
+
+def in_own_units(machine: Machine, counted: bool) -> Machine:
+    """Return the machine whose steps are mapped."""
+    return counted_in_own_units([machine])[0].inner if counted else machine.in_own_units()
+
+
+def model_of(machine: Machine, counted: bool = False) -> StepMaps | CountedMaps:
+    """Return the maps in the form that is cheapest to look up and to differentiate."""
+    own, points = in_own_units(machine, counted), sample_points(machine.controls)
+    maps, n = _by_bath(own, periods.block_of_maps), own.state_size
+    fluxes = np.abs(maps(points)[..., n:, :]).max()
+    model: Any = StepMaps(_cheapest(own, maps, (n + FLUXES) * (n + 1)), fluxes or 1)
+    if counted:
+        variance = _by_bath(own, _block_of_first_variances)(points).max()
+        size = (n + 1) ** 2 * (n + 2) // 2
+        source = _cheapest(own, _by_bath(own, _block_of_forms), size)
+        model = CountedMaps(model, source, variance or 1, own.power(*np.eye(FLUXES)))
+    return pytrees.with_floats(model, np.float32)
+
+
+def _by_bath(own: Machine, of_block: Callable[..., Array]) -> table.Function:
+    def function(x: np.ndarray) -> np.ndarray:
+        u, bath = own.control(np.repeat(x, own.baths, 0)), np.tile(np.arange(own.baths), len(x))
+        blocks = periods.in_blocks(of_block, own, u, bath)
+        found = np.concatenate([block.astype(np.float32) for block in blocks])
+        return found.reshape(len(x), own.baths, *found.shape[1:])
+
+    return function
+
+
+def _cheapest(own: Machine, function: table.Function, size: int) -> Table | Machine:
+    """Return a table of a function that gives `size` numbers, or the machine if none fits."""
+    cells = CELLS.get(own.controls, 0)
+    fits = 0 < cells**own.controls * own.baths * size * 4 <= MOST_TABLE_BYTES
+    return table.linear(function, own.controls, cells) if fits else own
+
+
+def _products(state: Array) -> Array:
+    """Return the products in pairs of (state, 1), in the order of an upper triangle."""
+    terms = jnp.append(state, 1)
+    return jnp.concatenate([terms[i] * terms[i:] for i in range(len(terms))])
+
+
+@jax.jit
+def _block_of_first_variances(own: Machine, u: Array, bath: Array, _: None) -> Array:
+    return jax.vmap(own.step_noise, (None, 0))(own.initial_state(), Action(u, bath)).variance
+
+
+@jax.jit
+def _block_of_forms(own: Machine, u: Array, bath: Array, _: None) -> Array:
+    """A quadratic is fixed by its values at 0, at each unit vector, and at their sums in pairs."""
+    n = own.state_size
+    corners = np.eye(n + 1, n)
+    states = jnp.asarray(np.add(*(corners[index] for index in np.triu_indices(n + 1))))
+    inverse = jnp.linalg.inv(jax.vmap(_products)(states))
+
+    def forms(action: Action) -> Array:
+        return (inverse @ jnp.column_stack(jax.vmap(own.step_noise, (0, None))(states, action))).T
+
+    return jax.vmap(forms)(Action(u, bath))
