@@ -63,7 +63,7 @@ def exploration(
     key: Array, space: ActionSpace, runs: int, steps: int, limits: Limits = NO_LIMITS
 ) -> Actions:
     """Return random runs of every pace, from long holds to a fresh action at each step."""
-    slowest = SLOWEST_EXPLORING
+    slowest: Array | float = SLOWEST_EXPLORING
     if limits.slew is not None:  # or hardly a run would reach the ends of the range
         slowest = jnp.minimum(slowest, limits.slew.min() / 4)
     pace = slowed(jnp.geomspace(slowest, 1.0, runs), steps)

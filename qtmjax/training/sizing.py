@@ -79,7 +79,7 @@ def sized(
         m.longest_period, MEMORIES_IN_A_PERIOD * memory, min(LONGEST_PERIOD, run // 4)
     )
     window = _doubled(f.window, MEMORIES_IN_A_WINDOW * memory, min(LONGEST_WINDOW, run // 2))
-    wanted = {
+    wanted: dict[str, Any] = {
         "measuring.hold": hold,
         "measuring.run_length": run,
         "measuring.longest_period": period,
@@ -109,7 +109,8 @@ def sized(
         }
         if m.plays == 1:
             wanted |= {f"agent.{name}": value for name, value in BOLD.items()}
-        if m.plays == 1 and t.budget > 1 and not t.fixed_loops:
+        checked = m.plays == 1 and t.budget > 1 and settings.refinement.rounds
+        if checked and not t.fixed_loops:  # fixed loops would compile again for further steps
             wanted["training.steps"] = round(FIRST_TRY * wanted["training.steps"])
             wanted["refinement.rounds"] = min(settings.refinement.rounds, FIRST_ROUNDS)
     return with_open(settings, given, wanted)

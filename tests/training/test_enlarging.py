@@ -6,9 +6,9 @@ import pytest
 import qtmjax
 from qtmjax.api import verdict
 from qtmjax.runtime.checkpoints import Checkpoints
-from qtmjax.training import enlarging, presets
+from qtmjax.training import cycle_stages, enlarging, presets
 from qtmjax.training.findings import Findings
-from qtmjax.training.programme import PARTS, Leg
+from qtmjax.training.programme import PARTS, Leg, programme
 from qtmjax.training.settings import Settings
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
 
@@ -39,7 +39,8 @@ def next_legs(after, changes, given=(), **training):
         ("refining", {"rise": 0.02}, "refining", "refinement.rounds", 2),
         ("refining", {"unkept": 0.2}, "refining", "refinement.rounds", 2),
         ("refining", {"agent_share": 0.5}, "training", "training.steps", 18_750),
-        ("refining", {"worst_share": 0.5}, "training", "training.steps", 18_750),
+        ("refining", {"agent_share": 0.95}, "practising", "training.steps", 20_000),
+        ("refining", {"worst_share": 0.5}, "training", "training.steps", 15_000),
     ],
 )
 def test_what_is_short_grows_unless_it_was_given_or_the_budget_is_spent(
@@ -52,6 +53,30 @@ def test_what_is_short_grows_unless_it_was_given_or_the_budget_is_spent(
     given = [setting, "filter.width", "filter.steps"]
     assert not next_legs(after, changes, given)
     assert not next_legs(after, changes, budget=1.05)
+
+
+@pytest.mark.parametrize(
+    ("changes", "tried"),
+    [
+        ({"agent_share": 0.9}, [("practising", 1), ("practising", 1), ("training", 2)]),
+        ({"worst_share": 0.5}, [("training", 1), ("training", 2)]),
+    ],
+)
+def test_cheap_remedies_come_first_and_a_cautious_agent_last(changes, tried):
+    brief = Settings().updated({"training": {"steps": 7500}, "agent": {"twins": 1}})
+    done, enlarger = [Leg(part, brief) for part in PARTS], enlarging.Enlarger(Settings(), ())
+    for _ in tried:
+        done += enlarger.next_legs(done, found(**changes), finished=True)
+    assert [(leg.part, leg.settings.agent.twins) for leg in done[len(PARTS) :]] == tried
+
+
+def test_practice_goes_on_from_the_step_at_which_training_ended():
+    settings = Settings().updated({"training": {"steps": 2500}})
+    longer = settings.updated({"training": {"steps": 4000}})
+    stages = programme([Leg("training", settings), Leg("practising", longer)], 1)
+    chunks = [(stage.traced[0], stage.training_steps) for stage in stages if stage.training_steps]
+    assert chunks == [(0, 500), (500, 1000), (1500, 1000), (2500, 1000), (3500, 500)]
+    assert stages[-1].function is cycle_stages.choose_periods
 
 
 @pytest.mark.parametrize("after", PARTS)
