@@ -15,6 +15,7 @@ from qtmjax.machines.counted import counted_in_own_units
 from qtmjax.machines.lindblad import table
 from qtmjax.machines.lindblad.operators import sample_points
 from qtmjax.machines.lindblad.table import Table
+from qtmjax.machines.lindblad.tabulated import Tabulated
 from qtmjax.periodic import affine
 from qtmjax.support import pytrees
 from qtmjax.terms import FLUXES, Action
@@ -53,7 +54,7 @@ class CountedMaps:
     """
 
     means: StepMaps
-    source: Table | Machine  # a table holds the noise's coefficients for each of `_products`
+    source: Table | Machine  # a table holds the coefficients of `_moments` in the state's `_terms`
     variance_unit: Any
     in_power: Any  # the share of each flux
 
@@ -65,20 +66,24 @@ class CountedMaps:
         maps = self.means(x, bath)
         n = maps.shape[-1] - 1
         states = affine.periodic_states(maps[:, :n], period)
-        noise = jax.vmap(self._noise)(x, bath, states) / self.variance_unit
+        later, fluxes = affine.apply(maps, states)
+        mean = (self.in_power[None] * fluxes).sum(1, keepdims=True) * self.means.flux_unit
+        noise = jax.vmap(self._moments)(x, bath, states) - mean * jnp.hstack([later, mean])
+        noise /= self.variance_unit
         heat = (self.in_power[None, :, None] * maps[:, n:, :n]).sum(1, keepdims=True)
         linear = [maps[:, :n, :n], jnp.zeros_like(maps[:, n:, :n]), 2 * heat]
         constant = [
             noise[:, :n] * self.means.flux_unit,
-            affine.apply(maps, states)[1],
+            fluxes,
             noise[:, n:],
         ]
         return jnp.concatenate([jnp.hstack(linear), jnp.hstack(constant)[..., None]], -1)
 
-    def _noise(self, x: Array, bath: Array, state: Array) -> Array:
-        if isinstance(self.source, Table):
-            return (self.source(x, bath) * _products(state)[None]).sum(-1)
-        return jnp.append(*self.source.step_noise(state, Action(self.source.control(x), bath)))
+    def _moments(self, x: Array, bath: Array, state: Array) -> Array:
+        if not isinstance(self.source, Table):
+            return _moments(self.source, state, Action(self.source.control(x), bath))
+        coefficients = self.source(x, bath)
+        return (coefficients * _terms(state, coefficients.shape[1])[None]).sum(-1)
 
 
 pytrees.register(StepMaps)
@@ -98,8 +103,8 @@ def model_of(machine: Machine, counted: bool = False) -> StepMaps | CountedMaps:
     model: Any = StepMaps(_cheapest(own, maps, (n + FLUXES) * (n + 1)), fluxes or 1)
     if counted:
         variance = _by_bath(own, _block_of_first_variances)(points).max()
-        size = (n + 1) ** 2 * (n + 2) // 2
-        source = _cheapest(own, _by_bath(own, _block_of_forms), size)
+        size = (n + 1) * _term_count(own)
+        source = _cheapest(own, _by_bath(own, _block_of_coefficients), size)
         model = CountedMaps(model, source, variance or 1, own.power(*np.eye(FLUXES)))
     return pytrees.with_floats(model, np.float32)
 
@@ -121,10 +126,23 @@ def _cheapest(own: Machine, function: table.Function, size: int) -> Table | Mach
     return table.linear(function, own.controls, cells) if fits else own
 
 
-def _products(state: Array) -> Array:
-    """Return the products in pairs of (state, 1), in the order of an upper triangle."""
-    terms = jnp.append(state, 1)
-    return jnp.concatenate([terms[i] * terms[i:] for i in range(len(terms))])
+def _moments(own: Machine, state: Array, action: Action) -> Array:
+    """Return the means of Q times the next state, and of Q², for the heat Q counted in a step."""
+    later, heat_flux = own.step(state, action)
+    heat = own.power(*heat_flux)
+    return jnp.append(*own.step_noise(state, action)) + heat * jnp.append(later, heat)
+
+
+def _term_count(own: Machine) -> int:
+    """Moments are affine in a density matrix. In other states they may be quadratic."""
+    n = own.state_size
+    return n + 1 if isinstance(own, Tabulated) else (n + 1) * (n + 2) // 2
+
+
+def _terms(state: Array, count: int) -> Array:
+    """Return (1, state), and if more are wanted, the state's products in pairs."""
+    products = [state[i] * state[i:] for i in range(len(state))]
+    return jnp.concatenate([jnp.ones(1), state, *(products if count > len(state) + 1 else [])])
 
 
 @jax.jit
@@ -133,14 +151,14 @@ def _block_of_first_variances(own: Machine, u: Array, bath: Array, _: None) -> A
 
 
 @jax.jit
-def _block_of_forms(own: Machine, u: Array, bath: Array, _: None) -> Array:
+def _block_of_coefficients(own: Machine, u: Array, bath: Array, _: None) -> Array:
     """A quadratic is fixed by its values at 0, at each unit vector, and at their sums in pairs."""
-    n = own.state_size
-    corners = np.eye(n + 1, n)
-    states = jnp.asarray(np.add(*(corners[index] for index in np.triu_indices(n + 1))))
-    inverse = jnp.linalg.inv(jax.vmap(_products)(states))
+    n, count = own.state_size, _term_count(own)
+    corners, (first, second) = np.eye(n + 1, n, -1), np.triu_indices(n + 1)
+    states = jnp.asarray(corners[first[:count]] + corners[second[:count]])
+    inverse = jnp.linalg.inv(jax.vmap(lambda state: _terms(state, count))(states))
 
-    def forms(action: Action) -> Array:
-        return (inverse @ jnp.column_stack(jax.vmap(own.step_noise, (0, None))(states, action))).T
+    def coefficients(action: Action) -> Array:
+        return (inverse @ jax.vmap(_moments, (None, 0, None))(own, states, action)).T
 
-    return jax.vmap(forms)(Action(u, bath))
+    return jax.vmap(coefficients)(Action(u, bath))

@@ -1,0 +1,128 @@
+"""Fronts with a price b on fluctuations."""
+
+import csv
+import dataclasses
+import io
+import json
+
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.api.common import front_of
+from qtmjax.cli.main import main
+from qtmjax.cycles.fluctuations import Variance
+from qtmjax.cycles.scoring import Score
+from qtmjax.reports import plots
+from qtmjax.results import store
+from qtmjax.results.points import Point, scored
+from qtmjax.support import checks
+from tests.support import ROOT
+
+ENGINE = qtmjax.TwoLevelEngine(variance0=0.014)
+STRONG, STEADY = (qtmjax.Cycle(u, ["hot", "cold"]) for u in ([0.8131, 0.5722], [0.77, 0.5]))
+PAIRS = checks.pairs([0.8, 1.0], [0.0, 0.2, 0.9])
+
+
+@pytest.fixture
+def front():
+    found = [((c, b), STEADY if b else STRONG) for c, b in PAIRS]
+    return front_of(ENGINE, scored(ENGINE, "sac", 0, found), {})
+
+
+def test_the_return_pays_for_the_variance():
+    plain, priced = (qtmjax.evaluate(ENGINE, STRONG, 0.8, b) for b in (0, 0.25))
+    assert priced["return"] == pytest.approx(0.75 * plain["return"] - 0.25 * 0.01380216 / 0.014)
+    assert "b=0.25" in repr(priced) and "b=" not in repr(plain)
+
+
+def test_prices_are_sorted_distinct_and_below_one():
+    assert checks.fluctuation_prices(None) == (0.0,)
+    assert checks.fluctuation_prices(np.array([0.3, 0, 0.1 + 0.2])) == (0, 0.3)
+    for b in (1, -0.1, 1 - 1e-14, "0.2", [], np.nan):
+        with pytest.raises(qtmjax.InputError, match=r"prices? b"):
+            checks.fluctuation_prices(b)
+
+
+def test_without_a_variance_a_price_fails_with_the_reason():
+    class Changed(qtmjax.TwoLevelEngine):
+        period_map = ENGINE.period_map
+
+        def evolve(self, *arguments):
+            return super().evolve(*arguments)
+
+    machine = Changed(variance0=1)
+    free, priced = scored(machine, "sac", 0, [((1.0, 0.0), STRONG), ((1.0, 0.2), STRONG)])
+    assert (free.status, priced.status, priced.b) == ("ok", "failed", 0.2)
+    assert "heat cannot be counted" in priced.note
+    assert front_of(ENGINE, [free, priced], {}).hypervolume() == 0
+
+
+def test_a_front_is_read_by_pairs(front):
+    assert [(row.c, row.b) for row in front.summary()] == PAIRS
+    assert [p.status for p in front.points] == ["ok"] * 4 + ["idle"] * 2
+    assert (front.cycle(1), front.cycle(1, "sac"), front.cycle(1, b=0.2)) == (
+        STRONG,
+        STRONG,
+        STEADY,
+    )
+    with pytest.raises(qtmjax.InputError, match=r"prices b \[0.0, 0.2, 0.9\]"):
+        front.cycle(1, b=0.5)
+    data = front.to_xarray().sel(found_by="sac", seed=0)
+    assert data.power_variance.sel(c=1, b=0) == pytest.approx(0.01380216)
+    assert data["return"].sel(c=0.8, b=0.2) == qtmjax.evaluate(ENGINE, STEADY, 0.8, 0.2)["return"]
+    assert "variance0 = 0.014" in repr(front) and "1.3802e-02" in repr(front)
+
+
+def test_a_steadier_cycle_is_not_dominated_and_adds_to_the_volume():
+    def point(power, variance):
+        score = Score(4 * power, -3 * power, 1, ENGINE, Variance(variance * 0.014), 0.1)
+        return Point("sac", 1, 0, STRONG, score, b=0.1)
+
+    points = [point(0.005, 0.25), point(0.0075, 3), point(0.01, 1)]
+    front = front_of(ENGINE, points, {})
+    assert front.non_dominated() == [points[0], points[2]]
+    assert front.hypervolume() == pytest.approx(0.5 * (1 * 0.5 + 0.5 * (0.8 - 0.5)))
+
+
+def test_files_keep_every_price_and_every_variance(front, tmp_path):
+    store.write(front, tmp_path)
+    loaded = qtmjax.load(tmp_path)
+    assert loaded.points == front.points and repr(loaded) == repr(front)
+    rows = list(csv.DictReader((tmp_path / "front.csv").read_text().splitlines()))
+    assert [(float(row["c"]), float(row["b"])) for row in rows] == PAIRS
+    assert all(float(row["power_variance"]) > 0 for row in rows)
+    assert rows[2]["file"] == "cycles/sac_c0.80_b0.20_seed0.csv"
+    assert len(list(tmp_path.glob("cycles/*"))) == len(PAIRS)
+
+
+def test_the_plots_show_each_pair(front):
+    by_pair = np.tile(np.arange(len(PAIRS)), (3, 1, 1))
+    names = "return", "power", "minus_entropy", "minus_variance"
+    front = dataclasses.replace(
+        front, curves={"step": np.arange(3)} | dict.fromkeys(names, by_pair)
+    )
+    figures = {what: plots.draw(front, what) for what in plots.DRAWINGS}
+    figures["front"].savefig(io.BytesIO(), dpi=20)
+    for line in figures["learning"].axes[3].lines:
+        assert line.get_label() == "$c$ = {:g}, $b$ = {:g}".format(*PAIRS[line.get_ydata()[0]])
+    ratio = qtmjax.evaluate(ENGINE, STRONG).uncertainty_ratio
+    assert figures["uncertainty"].axes[0].lines[0].get_ydata().tolist() == [ratio] * 2
+    with pytest.raises(qtmjax.InputError, match="not stored"):
+        plots.draw(qtmjax.load(ROOT / "tests/stored/format-1/results"), "uncertainty")
+
+
+def test_the_command_evaluate_takes_a_price(tmp_path, capsys):
+    (tmp_path / "c.csv").write_text("u,bath\n0.8131,hot\n0.5722,cold\n")
+    command = ["evaluate", "two-level-engine", str(tmp_path / "c.csv"), "--b", "0.2", "--json"]
+    assert main([*command, "--set", "machine.variance0=0.014"]) == 0
+    expected = qtmjax.evaluate(ENGINE, STRONG, b=0.2)["return"]
+    assert json.loads(capsys.readouterr().out)["return"] == pytest.approx(expected)
+    assert main([*command, "--no-variance"]) == 2
+
+
+def test_a_baseline_is_tuned_for_each_price():
+    qubit = qtmjax.QubitFridge(variance0=1e-3)
+    free, priced = (row.best for row in qtmjax.baseline(qubit, 1, b=[0, 0.1]).summary())
+    assert priced.score["return"] > qtmjax.evaluate(qubit, free.cycle, 1, 0.1)["return"]
+    assert priced.score.power_variance < free.score.power_variance
