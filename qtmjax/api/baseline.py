@@ -42,7 +42,7 @@ def baseline(
         raise InputError(f"{machine.name} has no baseline; qubit-fridge and oscillator-engine do")
     with common.output(out, reuse=overwrite) as directory:
         machine.warn_of_paper_scales()
-        machine = with_scales(machine, counted=True) if any(prices) else with_scales(machine)
+        machine = with_scales(machine, counted=any(prices))
         run = {
             "command": "baseline",
             "c": list(weights),

@@ -64,7 +64,7 @@ def optimize(
     used = [d for d in devices.visible(device) if d.process_index == devices.host_index()][:1]
     with common.output(out, reuse=overwrite) as directory:
         common.say(f"{machine.name}: gradient search on {devices.describe(used)}", progress)
-        machine = with_scales(machine, counted=True) if counted else with_scales(machine)
+        machine = with_scales(machine, counted=counted)
         search = gradient.search_model(
             machine, pairs, settings["longest_period"], settings["seed"], used[0]
         )

@@ -52,7 +52,7 @@ def run(parsed: argparse.Namespace) -> None:
 
     machine = common.machine_of(parsed, config).machine
     cycle = read_cycle(parsed.cycle, machine)
-    machine = with_scales(machine, counted=True) if b > 0 else with_scales(machine)
+    machine = with_scales(machine, counted=b > 0)
     score = evaluate(machine, cycle, parsed.weight, b)
     scores = score.as_dict() | {"c": parsed.weight, "p0": machine.p0, "sigma0": machine.sigma0}
     if b:

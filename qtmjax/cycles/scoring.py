@@ -96,7 +96,7 @@ class Score:
         m: Any = self.machine
         if isinstance(m, Machine):
             m.warn_of_paper_scales()
-            m = with_scales(m, counted=True) if self.b and m.variance0 is None else with_scales(m)
+            m = with_scales(m, counted=self.b > 0)
         worth = prices(self.c, self.b or None) * self._objectives
         return float((worth / scales_of(m, len(worth))).sum())
 
