@@ -15,7 +15,7 @@ from tests.machines.test_counted import spin
     ("make", "table_bytes"),
     [
         (qtmjax.OscillatorEngine, 1e8),
-        (lambda: spin(switchable=True), 1e8),
+        (lambda: spin(0.0, switchable=True), 1e8),
         (qtmjax.TwoLevelEngine, 0),
     ],
     ids=["quadratic moments", "affine moments", "no table"],

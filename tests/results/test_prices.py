@@ -11,6 +11,7 @@ import pytest
 import qtmjax
 from qtmjax.api.common import front_of
 from qtmjax.cli.main import main
+from qtmjax.cycles import baselines
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import Score
 from qtmjax.reports import plots
@@ -121,7 +122,8 @@ def test_the_command_evaluate_takes_a_price(tmp_path, capsys):
     assert main([*command, "--no-variance"]) == 2
 
 
-def test_a_baseline_is_tuned_for_each_price():
+def test_a_baseline_is_tuned_for_each_price(monkeypatch):
+    monkeypatch.setattr(baselines, "TRAPEZOID_SAMPLES", 32)
     qubit = qtmjax.QubitFridge(variance0=1e-3)
     free, priced = (row.best for row in qtmjax.baseline(qubit, 1, b=[0, 0.1]).summary())
     assert priced.score["return"] > qtmjax.evaluate(qubit, free.cycle, 1, 0.1)["return"]
