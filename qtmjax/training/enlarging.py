@@ -65,7 +65,8 @@ class Enlarger:
                 Leg("refining", longer, f"periods of up to {longest} actions: many were cramped")
             ]
 
-        refinements = [leg.part for leg in done[-MOST_REFINEMENTS:]].count("refining")
+        parts = [leg.part for leg in done if leg.part != "practising"]
+        refinements = parts[-MOST_REFINEMENTS:].count("refining")
         if may_refine and doubt > DISAGREEING and refinements == MOST_REFINEMENTS:
             yield from self._larger_filter(further, f"its predictions were off by {doubt:.1%}")
         if may_refine and refinements < MOST_REFINEMENTS:
