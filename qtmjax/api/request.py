@@ -125,8 +125,10 @@ def _settings(
     preset: str, noisy: Noisy, choices: tuple[presets.Changes, ...], counted: bool
 ) -> Settings:
     for_noise = {} if noisy.is_clean or preset == "paper" else presets.WITH_NOISE
-    for_b = presets.WITH_FLUCTUATIONS if counted else {}
-    return presets.settings_for(preset, noisy.machine.switchable, for_noise, for_b, *choices)
+    for_b = presets.QUICK_WITH_FLUCTUATIONS if preset == "quick" else presets.WITH_FLUCTUATIONS
+    return presets.settings_for(
+        preset, noisy.machine.switchable, for_noise, for_b if counted else {}, *choices
+    )
 
 
 def _points(grid: Mapping[str, list[float]]) -> list[dict[str, float]]:
