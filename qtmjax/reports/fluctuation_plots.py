@@ -88,8 +88,8 @@ def _legend(figure: Figure, front: Record, *more: Line2D) -> None:
 
 def surface(figure: Figure, front: Record) -> None:
     """Draw the front of power, efficiency and steadiness, its side view, and the returns."""
-    figure.set_size_inches(13, 4.2)
-    left, middle, right = figure.subplots(1, 3, width_ratios=[1.3, 1, 1])
+    figure.set_size_inches(14, 4.2)
+    left, middle, right = figure.subplots(1, 3, width_ratios=[1.3, 1.15, 1])
     _discs(left, front)
     _best_against_power(middle, front, "power_variance", VARIANCE)
     middle.set_ylim(bottom=0)
