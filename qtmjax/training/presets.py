@@ -155,7 +155,7 @@ WITH_NOISE: Changes = {
 # The variance grows with the state's covariances and its products in pairs, so the filter has more
 # to keep in mind. That doubles the work, of which the budget is a multiple.
 WITH_FLUCTUATIONS: Changes = {"filter": {"size": 12, "width": 48}}
-QUICK_WITH_FLUCTUATIONS: Changes = {**WITH_FLUCTUATIONS, "training": {"budget": 2}}
+QUICK_WITH_FLUCTUATIONS: Changes = {**WITH_FLUCTUATIONS, "training": {"budget": 1.5}}
 
 # Steps on an apparatus are dear, and too few to fix a tiled filter. With noise, they stay within
 # the paper's 500,000 at one weight.
