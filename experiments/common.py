@@ -1,5 +1,6 @@
 """What the experiments share: runs kept on disk, so that a second call only draws or prints."""
 
+import argparse
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,15 @@ def set_up(runs: int = 1, *, large: bool = False) -> None:
     """Do as the command does: a core for each run, and a compilation cache."""
     process.use_cores(runs, large=large)
     process.reuse_compilations()
+
+
+def names_and_seeds(description: str | None, names: Iterable[str]) -> tuple[list[str], list[int]]:
+    """Read from the command line which cases of a study to run."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", default=list(names))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    asked = parser.parse_args()
+    return asked.names, asked.seeds
 
 
 def swept(label: str, machine: Any, **options: Any) -> Front:

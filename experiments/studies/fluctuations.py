@@ -3,8 +3,6 @@
 python -m experiments.studies.fluctuations [--seeds 0 1] [NAME ...]
 """
 
-import argparse
-
 import numpy as np
 
 import qtmjax
@@ -46,10 +44,7 @@ def row(name: str, seeds: list[int]) -> list[object]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(MACHINES))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    asked = parser.parse_args()
+    names, seeds = common.names_and_seeds(__doc__, MACHINES)
     common.set_up()
     header = "Machine", "`sac`", "`refined`", "At its worst pair", "Warnings", "Seconds"
-    common.print_table(header, (row(name, asked.seeds) for name in asked.names))
+    common.print_table(header, (row(name, seeds) for name in names))

@@ -3,8 +3,6 @@
 python -m experiments.studies.limits [--seeds 0 1] [NAME ...]
 """
 
-import argparse
-
 import qtmjax
 from experiments import common
 
@@ -36,10 +34,7 @@ def row(name: str, seeds: list[int]) -> list[object]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(MACHINES))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    asked = parser.parse_args()
+    names, seeds = common.names_and_seeds(__doc__, MACHINES)
     common.set_up()
     header = "Limit", "`optimize`, of that with none", "`sac`", "`refined`", "Broken", "Warnings"
-    common.print_table(header, (row(name, asked.seeds) for name in asked.names))
+    common.print_table(header, (row(name, seeds) for name in names))
