@@ -16,6 +16,7 @@ from qtmjax.nn.layers import MLP, Dense
 from qtmjax.periodic import affine, pairwise
 from qtmjax.probing.actions import Actions, encode
 from qtmjax.support import pytrees
+from qtmjax.support.precision import TINY
 from qtmjax.terms import FLUXES
 
 LARGEST_STATE = 1e3  # far past any that was fitted; it only keeps a runaway finite
@@ -48,8 +49,12 @@ class Filter:
     params: Any
     spread: Float[Array, " objectives"]  # the unit of each objective that it predicts
     audible: Float[Array, " baths"]  # 0 for a bath on which no heat was found to flow, else 1
+    line: Float[Array, " controls"] | None = None  # of its last value, that a slow line keeps
 
     def __call__(self, x: Array, bath: Array, period: Any = None) -> affine.StepMap:
+        """Take controls as the machine feels them or, with a `period`, as a cycle sends them."""
+        if period is not None and self.line is not None:
+            x = felt_in_a_cycle(x, period, self.line)
         maps: Any = self.network.apply(self.params, encode(Actions(x, bath), self.baths))
         if self.baths == 1:
             return maps
@@ -67,6 +72,14 @@ class Filter:
 
 
 pytrees.register(Filter, static=("network", "baths"))
+
+
+def felt_in_a_cycle(x: Float[Array, "longest controls"], period: Array, kept: Array) -> Array:
+    """Return what arrives of a cycle's controls through slow lines, once these have settled."""
+    step = jnp.arange(len(x))
+    ago = ((step[:, None] - step) % period)[..., None]
+    weights = jnp.where((step < period)[:, None], jnp.exp(ago * jnp.log(kept + TINY)), 0)
+    return (weights * x).sum(1) / weights.sum(1)
 
 
 def advance(state: Array, step_map: affine.StepMap) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ PARTS_OF: dict[type, str] = {
     Archive: "cycles outputs",
     Actions: "x bath",
     Runs: "actions objectives",
-    Filter: "params spread audible",
+    Filter: "params spread audible line",
     Fit: "filter moments typical_error",
     Memory: "filter centre matrix units scales tolerance",
     Learned: "policy critics targets potential temperatures centre average_policy",

@@ -34,6 +34,7 @@ class Task:
     waves: Waves | None = None  # the best that a survey measured, for each weight
     limits: Limits = NO_LIMITS
     b: Any = None  # the price of fluctuations that goes with each c, if they are in play
+    line: Any = None  # for the filter, where an apparatus has shown a slow control line
 
     @classmethod
     def of(

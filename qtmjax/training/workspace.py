@@ -1,5 +1,6 @@
 """The workspace of a task: all that it has measured and learned so far."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +103,7 @@ def new_workspace(task: Task, settings: Settings) -> Workspace:
     size, fit, width, outputs = sizes(settings, weights), None, 0, len(task.scales)
     if settings.agent.memory == "filter":
         fit = fitting.unfitted(task.key("filter"), space, settings.filter, outputs)
+        fit = fit._replace(filter=dataclasses.replace(fit.filter, line=task.line))
         width = settings.filter.size
     elif settings.agent.memory == "state":
         assert task.machine is not None
