@@ -70,7 +70,7 @@ class _Planner:
         self.weights, self.division, self.baths = weights, division, baths
         self.batches, self.generations = itertools.count(), itertools.count()
         self.recorded, self.rounds = itertools.count(), itertools.count()
-        self.fitted = self.trained = 0
+        self.explored = self.fitted = self.trained = 0
 
     def stages(self, leg: Leg) -> Iterator[Stage]:
         self.settings, self.size = leg.settings, sizes(leg.settings, self.weights)
@@ -114,7 +114,8 @@ class _Planner:
         return stage._replace(traced=(*stage.traced, *map(np.int32, counts.values())))
 
     def exploring(self) -> Iterator[Stage]:
-        for batch in np.arange(self.size.exploration_batches, dtype=np.int32):
+        start, self.explored = self.explored, self.size.exploration_batches
+        for batch in np.arange(start, self.explored, dtype=np.int32):
             yield Stage("exploring", stages.propose_exploration, (batch,))
             yield self.measure("exploring")
             yield Stage("exploring", stages.record, (batch,))

@@ -154,7 +154,7 @@ def carried_over(old: Workspace, new: Workspace, new_agent: bool) -> Workspace:
 
     kept = {name: getattr(old, name) for name in Workspace._fields if fits(name)}
     for name, part in old._asdict().items():
-        if isinstance(part, Candidate | search.Archive):  # their padding may have grown
+        if isinstance(part, Candidate | search.Archive | Runs):  # they may have grown
             kept[name] = jax.tree.map(pasted, part, getattr(new, name))
     merged = new._replace(**kept)
     return merged._replace(learned=new.learned) if new_agent else merged
