@@ -19,7 +19,7 @@ CRAMPED = 0.5  # of the cycles, at the longest period
 TRY_HARDER = "use the preset standard, or raise budget in [training]"
 
 
-def doubts(found: Findings, settings: Settings) -> Iterator[str]:
+def doubts(found: Findings, settings: Settings, harder: str = TRY_HARDER) -> Iterator[str]:
     """Yield what the black box's own checks hold against its cycles, the likeliest cause first."""
     if (error := found.filter_error.max()) > POOR_FILTER:
         yield (
@@ -39,8 +39,8 @@ def doubts(found: Findings, settings: Settings) -> Iterator[str]:
         )
     if (share := found.rise.max()) > STILL_RISING:
         yield (
-            f"the return was still rising when the budget ran out, by {share:.1%} in the last "
-            f"round; raise rounds in [refinement], or {TRY_HARDER}"
+            f"the return was still rising at the end, by {share:.1%} in the last "
+            f"round; raise rounds in [refinement], or {harder}"
         )
     if found.cramped.max() > CRAMPED:
         yield (
@@ -49,17 +49,19 @@ def doubts(found: Findings, settings: Settings) -> Iterator[str]:
         )
 
 
-def why_not_idle(found: Findings, settings: Settings, weight: int, *, noisy: bool) -> str | None:
+def why_not_idle(
+    found: Findings, settings: Settings, weight: int, harder: str = TRY_HARDER, *, noisy: bool
+) -> str | None:
     """Say why one task's measurements do not support doing nothing at a weight, unless they do."""
     if found.measured[0, weight] > 0 and found.promising[0, weight]:
-        return f"found no working cycle, though one measured as working; {TRY_HARDER}"
+        return f"found no working cycle, though one measured as working; {harder}"
     if not settings.refinement.rounds:
         return "found no working cycle, and made no search for one; refine, or raise steps"
     if noisy:
         return "found no working cycle, and noise may hide one; raise exploration_runs"
     if found.promising[0, weight]:
-        return "found no working cycle, though the filter promises one; raise rounds or budget"
-    if doubt := next(doubts(found, settings), None):
+        return f"found no working cycle, though the filter promises one; raise rounds, or {harder}"
+    if doubt := next(doubts(found, settings, harder), None):
         return f"found no working cycle, perhaps because {doubt}"
     return None
 
