@@ -1,6 +1,5 @@
 """How readings lag behind the heat: by a delay, and by the time that a thermometer takes."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,10 +11,14 @@ SHAPES = 8  # cosines along each control, among which a response is sought
 CLEAR = 6  # standard errors, which none of some thousand trials reaches by chance
 ECHO = 0.15  # of the strongest response: a weaker one may be an artefact of whitening
 BINS = 16  # along each control
+PACES = 4  # groups of runs that change their actions about equally often
 FEWEST_JUMPS = 32  # into a bin, to fit a decay to
 TRIMMED = 0.05  # the share of the worst misfits that the second fit leaves out
 UNEXPLAINED = 0.1  # of the readings' variance: with more, they do not just linger
 STILL = 0.25  # of the heat's variance: with more left in the stillest bin, it never stops
+# Of the variance of all readings, that those before the jumps must have. With less, the heat had
+# stopped already, as under a control that moves slowly, and what lingers is the machine's own.
+LINGERING = 0.2
 QUICK = 0.05  # a thermometer that keeps less of its last reading is left alone
 
 
@@ -27,9 +30,11 @@ def delay(x: np.ndarray, bath: np.ndarray, heat_flux: np.ndarray, hold: int) -> 
     """
     steps, responses = bath.shape[1], []
     news = [_whitened(flux) for flux in np.moveaxis(heat_flux, -1, 0)]
-    for feature in _features(x[:, ::hold], bath[:, ::hold]):
-        cause = np.zeros(bath.shape)
-        cause[:, ::hold] = _whitened(feature)
+    for feature, situation in _features(x[:, ::hold], bath[:, ::hold]):
+        cause, kinds = np.zeros(bath.shape), situation.ravel()
+        new = _whitened(feature)
+        usual = _ratio(np.bincount(kinds, new.ravel()), np.bincount(kinds))
+        cause[:, ::hold] = new - usual[situation]
         for effect in news:
             sums = [
                 signal.fftconvolve(effect**n, cause[:, ::-1] ** n, axes=1).sum(0)[steps - 1 :]
@@ -43,11 +48,39 @@ def delay(x: np.ndarray, bath: np.ndarray, heat_flux: np.ndarray, hold: int) -> 
     return int(clear.argmax()) if clear.any() else None
 
 
-def _features(x: np.ndarray, bath: np.ndarray) -> Iterator[np.ndarray]:
-    for control, n in itertools.product(np.moveaxis(x, -1, 0), range(1, SHAPES + 1)):
-        yield np.cos(np.pi * n * control)
+def _features(x: np.ndarray, bath: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield functions of the actions, each with a number for the situation before every step.
+
+    Under the hardware's limits a ramp goes on, and a bath changes once it may. What the situation
+    foretells so must not count as a cause, or the readings would seem to respond too early.
+    """
+    for control in np.moveaxis(x, -1, 0):
+        heading = np.sign(np.diff(control, prepend=control[:, :1]))
+        ramp = np.log2(1 + _ages(heading)).astype(int)
+        situation = _situations(heading, _bins(control), ramp)
+        for n in range(1, SHAPES + 1):
+            yield np.cos(np.pi * n * control), situation
+    situation = _situations(bath, _ages(bath))
     for index in range(len(BATHS)):
-        yield (bath == index) * 1.0
+        yield (bath == index) * 1.0, situation
+
+
+def _ages(series: np.ndarray) -> np.ndarray:
+    """Return the steps since each run's last change."""
+    step, changed = np.arange(series.shape[1]), np.diff(series, prepend=series[:, :1]) != 0
+    return step - np.maximum.accumulate(step * changed, 1)
+
+
+def _situations(state: np.ndarray, *more: np.ndarray) -> np.ndarray:
+    """Number the combinations of these in the step before, apart for runs of unlike pace."""
+    rank = _ages(state).mean(1).argsort().argsort()
+    pace = np.broadcast_to(PACES * rank[:, None] // len(rank), state.shape)
+    parts = [(part - part.min()).astype(int) for part in (pace, state, *more)]
+    return np.roll(np.ravel_multi_index(parts, [part.max() + 1 for part in parts]), 1, 1)
+
+
+def _bins(x: np.ndarray) -> np.ndarray:
+    return (x * BINS).astype(int).clip(0, BINS - 1)
 
 
 def _whitened(series: np.ndarray) -> np.ndarray:
@@ -76,12 +109,13 @@ def inertia(x: np.ndarray, bath: np.ndarray, flux: np.ndarray) -> float | None:
     """
     now, before = flux[:, 1:], flux[:, :-1]
     jumps = (np.diff(x, axis=1).any(-1) | (np.diff(bath) != 0)) & np.isfinite(now + before)
-    bins = (x * BINS).astype(int).clip(0, BINS - 1)
-    switches = [bath[:, 1:], *np.moveaxis(bins[:, 1:], -1, 0)]
+    switches = [bath[:, 1:], *np.moveaxis(_bins(x[:, 1:]), -1, 0)]
     groups = (jumps & (switch == each) for switch in switches for each in np.unique(switch))
     fits = [_decay(now, before, group) for group in groups if group.sum() >= FEWEST_JUMPS]
     misfit, variance, kept = min(fits, default=(0, 0, 0))
     if not (misfit < UNEXPLAINED * variance and QUICK < kept < 1):
+        return 0.0
+    if variance < LINGERING * kept**2 * np.mean(_centred(flux, np.isfinite(flux)) ** 2):
         return 0.0
     return kept if misfit < STILL * np.nanvar(now - kept * before) else None
 
