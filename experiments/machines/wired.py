@@ -11,16 +11,24 @@ WILD = 1000  # units: the spread of a wild reading
 class Wired:
     """Spoils the readings of one long trajectory. Times are in steps, and sizes in `unit`s.
 
-    `inertia` is the thermometers' time constant, and `wild` the share of wild readings.
+    `inertia` is the thermometers' time constant, `line` that of the control line, and `wild` the
+    share of wild readings.
     """
 
     def __init__(
         self, unit: float, *, delay: int = 0, inertia: float = 0, drift: float = 0,
-        wild: float = 0, noise: float = 0, seed: int = 0,
+        wild: float = 0, noise: ArrayLike = 0, line: float = 0, seed: int = 0,
     ) -> None:  # fmt: skip
         self.drift, self.wild, self.noise, self.unit = drift * unit, wild, noise * unit, unit
         self.under_way, self.shown, self.steps = np.zeros((delay, 2)), np.zeros((1, 2)), 0
         self.kept, self.rng = np.exp(-1 / inertia) if inertia else 0, np.random.default_rng(seed)
+        self.line, self.arrived = np.exp(-1 / line) if line else 0, None
+
+    def felt(self, u: np.ndarray) -> np.ndarray:
+        """Return what the machine feels of the next steps of one control."""
+        start = [self.line * u[0]] if self.arrived is None else self.arrived
+        felt, self.arrived = signal.lfilter([1 - self.line], [1, -self.line], u, zi=start)
+        return felt
 
     def read(self, heat_flux: ArrayLike) -> np.ndarray:
         """Return the readings during the next steps, from a row (J_hot, J_cold) for each."""

@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from qtmjax.api import learner_verdict
-from qtmjax.apparatus import handover, pauses, readings, scores, wiring
+from qtmjax.apparatus import handover, inspection, pauses, readings, scores, spending
 from qtmjax.apparatus.batch import Batch, Run
+from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.scores import MeasuredScore
 from qtmjax.apparatus.wiring import Wiring
 from qtmjax.cycles.cycle import Cycle, from_candidate
@@ -21,7 +22,9 @@ from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import checks, defaults, pytrees, signals
 from qtmjax.support.checks import InputError
 from qtmjax.terms import BATHS, Action, Terms
-from qtmjax.training import cycle_stages, presets, stages
+from qtmjax.training import cycle_stages, presets, sizing, stages
+from qtmjax.training.programme import PARTS
+from qtmjax.training.settings import Settings
 from qtmjax.training.task import Task
 
 
@@ -35,6 +38,7 @@ class Learner:
 
     `p0` and `sigma0` are measured when not given. `preset` and `settings` are as for `sweep`.
     Set `noisy` if the noise on a reading is not small beside the flux: it explores for longer.
+    Every step keeps to `u_slew` and `bath_dwell`, from one run to any other too.
     """
 
     def __init__(
@@ -47,6 +51,8 @@ class Learner:
         u_min: Any,
         u_max: Any,
         dt: float,
+        u_slew: Any = None,
+        bath_dwell: int | None = None,
         c: float | Iterable[float] | None = None,
         p0: float | None = None,
         sigma0: float | None = None,
@@ -58,7 +64,8 @@ class Learner:
     ) -> None:
         self.terms = Terms(
             mode=mode, switchable=switchable, beta_hot=beta_hot, beta_cold=beta_cold,
-            u_min=u_min, u_max=u_max, dt=dt, p0=p0, sigma0=sigma0,
+            u_min=u_min, u_max=u_max, dt=dt, p0=p0, sigma0=sigma0, u_slew=u_slew,
+            bath_dwell=bath_dwell,
         )  # fmt: skip
         self.c = checks.weights(c)
         self._seed = checks.whole_number("seed", seed)
@@ -74,12 +81,15 @@ class Learner:
             )
         if chosen.measuring.plays > 1:
             raise InputError("a Learner plays each cycle once: raise run_length, not plays")
-        task = Task.of(self.terms, self.c, self._seed)
-        self._trainer = Trainer([task], chosen, devices.visible()[:1])
+        self._given = [f"{t}.{name}" for t, table in (settings or {}).items() for name in table]
+        self._trainer = self._new_trainer(
+            sizing.with_room_for_limits(chosen, self._given, self.terms)
+        )
         self._largest = readings.largest(self.terms)
         self._batch = Batch.empty(0)
         self._scoring_runs = scores.runs_for(len(self.c))  # the last batch, after the trainer's
-        self._rest = handover.run_steps(self._trainer) // wiring.REST  # steps that begin each run
+        self._scored_before = 0  # such runs, before it was extended
+        self._frame = Frame.around(handover.run_steps(self._trainer), self.terms)
         self._asked = False
         self.wiring: Wiring | None = None  # as the exploration shows it
         self.progress = progress
@@ -96,13 +106,14 @@ class Learner:
 
     @property
     def total_steps(self) -> int:
-        """The steps that it takes in all, which the settings fix in advance."""
-        return (handover.runs_before(self._trainer) + self._scoring_runs) * self.run_steps
+        """The steps that it takes in all, which the settings fix and only `extend` changes."""
+        scoring = self._scored_before + self._scoring_runs
+        return (handover.runs_before(self._trainer) + scoring) * self.run_steps
 
     @property
     def run_steps(self) -> int:
         """The steps in each run."""
-        return self._rest + handover.run_steps(self._trainer)
+        return self._frame.steps + handover.run_steps(self._trainer)
 
     @property
     def waiting_runs(self) -> list[Run]:
@@ -176,9 +187,36 @@ class Learner:
         """Go on without a run. Its steps count as told, and its readings as skipped."""
         self._take(self._batch.waiting_row(run), np.full((self.run_steps, 2), np.nan))
 
+    def extend(self, steps: int) -> None:
+        """Give a learner that is done so many more steps, rounded down to whole runs.
+
+        It explores further, learns again from all its exploration, and scores its cycles afresh.
+        """
+        steps = checks.whole_number("steps", steps, least=1)
+        if not self.done:
+            raise InputError(
+                f"it can be extended once it is done, and {self.steps} of {self.total_steps} "
+                "steps are told"
+            )
+        settings, weights = self._trainer.settings, len(self.c)
+        scoring = scores.runs_for(weights) if self._scoring_runs else 0  # format 1 has none
+        least = spending.runs_to_learn_again(settings, weights) + scoring
+        if (spare := steps // self.run_steps - least) < 0:
+            raise InputError(
+                f"{steps} steps are too few to explore, choose and score again; give at least "
+                f"{least * self.run_steps}"
+            )
+        noise = self.wiring.noise if self.wiring else None
+        legs, left = spending.further_legs(settings, self._given, weights, noise, spare)
+        with signals.uninterrupted():
+            self._trainer.replan(legs)
+            self._scored_before += self._scoring_runs
+            self._scoring_runs = scoring + left if scoring else 0
+            self._batch = Batch.empty(self._batch.end)
+
     def cycles(self) -> list[Cycle]:
         """Return the best cycle so far at each weight, in the order of `c`."""
-        if self._trainer.next_position(cycle_stages.choose_periods) is not None:
+        if self._has_yet_to(cycle_stages.choose_periods):
             raise InputError(
                 f"there are no cycles yet, after {self.steps} of {self.total_steps} steps"
             )
@@ -198,8 +236,8 @@ class Learner:
                 f"there are no scores yet, after {self.steps} of {self.total_steps} steps"
             )
         assert self.wiring is not None
-        heat_flux, found = self.wiring.undone(self._batch, self._rest), []
-        shared = self.wiring.shared_errors(self._batch, self._rest, len(heat_flux) // len(self.c))
+        heat_flux, found = self.wiring.undone(self._batch, self._frame), []
+        shared = self.wiring.shared_errors(self._batch, self._frame, len(heat_flux) // len(self.c))
         for i, (c, cycle) in enumerate(zip(self.c, self.cycles(), strict=True)):
             runs = heat_flux[i :: len(self.c)]
             found.append(scores.measured(self.terms, runs, len(cycle), shared))
@@ -236,7 +274,9 @@ class Learner:
             "learner": arguments | {"progress": bool(self.progress)},
             "earlier_runs": batch.pop("earlier"),
             "scoring_runs": self._scoring_runs,
-            "rest": self._rest,
+            "scored_before": self._scored_before,
+            **self._frame._asdict(),
+            "given": self._given,
             "wiring": self.wiring and dataclasses.asdict(self.wiring),
             "asked": self._asked,
             "skipped": self.skipped,
@@ -246,6 +286,8 @@ class Learner:
     def __setstate__(self, stored: tuple[dict[str, Any], arrays.Arrays]) -> None:
         notes, state = stored
         Learner.__init__(self, **notes["learner"])
+        self.wiring = Wiring.from_dict(notes["wiring"]) if notes.get("wiring") else None
+        self._trainer = self._new_trainer(self._trainer.settings, self.wiring)
         if migration.is_format_1(notes):
             settings = notes["learner"]["settings"]
             migration.restore(self._trainer, notes, state, settings, [self.terms])
@@ -257,9 +299,22 @@ class Learner:
         else:
             told = state["readings"], notes["told"]
             self._batch = handover.batch_of_objectives(self._trainer, self.terms, *told)
-        self._scoring_runs, self._rest = notes.get("scoring_runs", 0), notes.get("rest", 0)
-        self.wiring = Wiring.from_dict(notes["wiring"]) if notes.get("wiring") else None
+        self._scoring_runs = notes.get("scoring_runs", 0)
+        self._scored_before = notes.get("scored_before", 0)
+        self._frame = Frame(notes.get("rest", 0), notes.get("lead", 0))
+        self._given = notes.get("given", self._given)
         self._asked, self.skipped = notes["asked"], notes["skipped"]
+
+    def _new_trainer(self, settings: Settings, wired: Wiring | None = None) -> Trainer:
+        hold = settings.measuring.hold
+        line = wired.line_keeps(hold) if wired else None
+        task = Task.of(self.terms, self.c, self._seed, hold, line=line)
+        return Trainer([task], settings, devices.visible()[:1])
+
+    def _has_yet_to(self, stage: Any) -> bool:
+        """Whether this kind of stage is still to come, in the steps that it was first given."""
+        extended = len(self._trainer.legs) > len(PARTS)
+        return not extended and self._trainer.next_position(stage) is not None
 
     def _cycles(self) -> list[Cycle | None]:
         found = self._trainer.layout.gather(self._trainer.work.refined_cycles)
@@ -269,7 +324,7 @@ class Learner:
 
     def _scale(self, name: str) -> float | None:
         given, trainer = getattr(self.terms, name), self._trainer
-        if given is not None or trainer.next_position(stages.calibrate) is not None:
+        if given is not None or self._has_yet_to(stages.calibrate):
             return given
         measured = trainer.layout.gather(trainer.work.memory.scales)[0]
         return missing_scales(self.terms, measured)[name]
@@ -287,42 +342,49 @@ class Learner:
 
     def _learn(self) -> None:
         """Once the batch under way is full, carry on to the next one that needs the apparatus."""
-        trainer = self._trainer
         if not self._batch.full or self.done:
             return
         if len(self._batch):
             self._hand_over()
+        trainer = self._trainer
         fitted = trainer.next_position(stages.calibrate)
         pauses.learn(trainer, progress=self.progress)
         if not self.done:
             with signals.uninterrupted():
-                self._batch = wiring.with_rests(self._next_batch(), self.terms, self._rest)
+                self._batch = self._frame.framed(self._next_batch(), self.terms)
         # A poor fit is worth knowing before more of the apparatus is spent.
         if trainer.done or (fitted is not None and fitted < trainer.position):
             for doubt in self.doubts():
                 warnings.warn(doubt, stacklevel=3)
 
     def _hand_over(self) -> None:
-        batch, hold = self._batch, self._trainer.settings.measuring.hold
-        wired, news = self.wiring, []
-        if self._rest and not wired:  # a learner of format 1 has no rests to find it by
-            wired = Wiring.found(batch, self.terms, self._rest, hold)
-            news += [f"found in the readings, and will undo: {fault}" for fault in wired.faults()]
-            news += learner_verdict.doubts(self._trainer, self.c, wired, noisy=self._noisy)
+        batch, trainer, wired = self._batch, self._trainer, self.wiring
+        news: list[str] = []
+        settings = trainer.settings
+        if self._frame.rest and not wired:  # a learner of format 1 has no rests to find it by
+            wired = inspection.inspected(batch, self.terms, self._frame, settings, self._seed)
+            if wired.noise and not self._noisy:
+                settings = spending.under_noise(settings, self._given, len(self.c), wired.noise)
+            if wired.line or settings != trainer.settings:  # nothing has been learned so far
+                trainer = self._new_trainer(settings, wired)
+            news += learner_verdict.news(wired, noisy=self._noisy)
+            news += learner_verdict.doubts(trainer, self.c, wired, noisy=self._noisy)
         if np.isnan(batch.heat_flux).all():
             news.append(
                 f"runs {batch.number_of(0)} to {batch.end} are a whole batch with no reading"
             )
-        heat_flux = wired.undone(batch, self._rest) if wired else batch.heat_flux
+        hold = settings.measuring.hold
+        bodies = wired.bodies(batch, self._frame) if wired else batch
+        runs = handover.as_runs(self.terms, bodies, hold, wired.line_keeps(hold) if wired else None)
         with signals.uninterrupted():
-            handover.hand_over(self._trainer, self.terms, heat_flux)
-            self._batch, self.wiring = Batch.empty(batch.end), wired
+            handover.hand_over(trainer, runs)
+            self._batch, self._trainer, self.wiring = Batch.empty(batch.end), trainer, wired
         for each in news:
             warnings.warn(each, stacklevel=4)
 
     def _next_batch(self) -> Batch:
         if not self._trainer.done:
-            return handover.next_batch(self._trainer, self.terms)
+            return handover.next_batch(self._trainer, self.terms, self._batch.end)
         cycles = [cycle or Cycle([self.terms.u_min]) for cycle in self._cycles()]
         steps = handover.run_steps(self._trainer)
         return scores.batch_for(cycles, self._scoring_runs, steps, self._batch.end)

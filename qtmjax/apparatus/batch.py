@@ -7,7 +7,7 @@ import numpy as np
 
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS
+from qtmjax.terms import BATHS, Terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,6 +69,11 @@ class Batch:
         """The row, and the step in it, of the first reading that is lacking."""
         row = self.waiting[0]
         return row, self.told[row]
+
+    def scaled(self, terms: Terms) -> np.ndarray:
+        """Return the controls on [-1, 1], along a last axis."""
+        x = 2 * (self.u - terms.u_min) / (terms.u_max - terms.u_min) - 1
+        return x.reshape(*self.bath.shape, -1)
 
     def number_of(self, row: int) -> int:
         return self.earlier + 1 + int(row)

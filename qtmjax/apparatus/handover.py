@@ -1,10 +1,14 @@
 """Standing in for the stage `measure`: taking runs from a trainer, and handing it the readings."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from qtmjax.apparatus.batch import Batch
+from qtmjax.apparatus.line import felt
+from qtmjax.probing.actions import Actions
+from qtmjax.probing.runs import Runs
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import pytrees
 from qtmjax.terms import FLUXES, OBJECTIVES, Terms, natural_units
@@ -32,7 +36,7 @@ def coming_measures(trainer: Trainer) -> list[int]:
     return list(exploring) or measures[:1]
 
 
-def next_batch(trainer: Trainer, terms: Terms) -> Batch:
+def next_batch(trainer: Trainer, terms: Terms, earlier: int) -> Batch:
     """Return the runs that a trainer, which stands at a `measure`, is waiting for."""
     positions, proposed = coming_measures(trainer), []
     for position in positions:
@@ -43,31 +47,39 @@ def next_batch(trainer: Trainer, terms: Terms) -> Batch:
         np.concatenate(parts, 1).swapaxes(0, 1).repeat(trainer.settings.measuring.hold, 1)
         for parts in zip(*proposed, strict=True)
     )
-    u = terms.control(np.nan_to_num(x.astype(float)))
-    return Batch.of(runs_before(trainer, trainer.position), u, bath)
+    sound = np.isfinite(x).all((1, 2), keepdims=True)  # mending single steps could break a limit
+    return Batch.of(earlier, terms.control(np.where(sound, x.astype(float), 0)), bath)
 
 
 def batch_of_objectives(trainer: Trainer, terms: Terms, objectives: np.ndarray, told: int) -> Batch:
     """Return the batch of a learner of format 1, which stored objectives and a count of steps."""
+    earlier = runs_before(trainer, trainer.position)
     if not objectives.size:
-        return Batch.empty(runs_before(trainer, trainer.position))
-    batch, steps = next_batch(trainer, terms), run_steps(trainer)
+        return Batch.empty(earlier)
+    batch, steps = next_batch(trainer, terms, earlier), run_steps(trainer)
     batch.heat_flux[: len(objectives)] = objectives @ np.linalg.inv(objectives_of(terms, np.eye(2)))
     batch.told[:] = (told - steps * np.arange(len(batch))).clip(0, steps)
     return batch
 
 
-def hand_over(trainer: Trainer, terms: Terms, heat_flux: np.ndarray) -> None:
-    """Take the trainer past the measures of `next_batch`, with the readings of those runs."""
-    positions, hold = coming_measures(trainer), trainer.settings.measuring.hold
-    objectives = objectives_of(terms, heat_flux) / natural_units(terms)
-    held = objectives.reshape(len(objectives), -1, hold, FLUXES).mean(2)
-    if trainer.stages[trainer.position].phase == "exploring":
-        trainer.repeat(trainer.stages[trainer.position - 1])  # it holds the last one's proposal
-    for position, part in zip(positions, np.split(held, len(positions)), strict=True):
+def as_runs(terms: Terms, bodies: Batch, hold: int, line: np.ndarray | None = None) -> Runs:
+    """Return runs as they are behind the wall, and with a `line`, as the machine felt them."""
+    objectives = objectives_of(terms, bodies.heat_flux) / natural_units(terms)
+    held = objectives.reshape(len(bodies), -1, hold, FLUXES).mean(2)
+    x, bath = bodies.scaled(terms)[:, ::hold], bodies.bath[:, ::hold]
+    parts: Any = x if line is None else felt(x, line), bath, held
+    x, bath, held = (part.swapaxes(0, 1) for part in parts)
+    return Runs(Actions(x, bath), held)  # type: ignore[arg-type]
+
+
+def hand_over(trainer: Trainer, runs: Runs) -> None:
+    """Take the trainer past as many of the measures of `next_batch` as these runs fill."""
+    size = trainer.shapes.latest.objectives.shape[1]
+    starts = range(0, runs.objectives.shape[1], size)
+    for position, start in zip(coming_measures(trainer), starts, strict=False):
         while trainer.position < position:
             trainer.advance()
-        trainer.supply(part.swapaxes(0, 1)[None])
+        trainer.supply(pytrees.pick(runs, (None, slice(None), slice(start, start + size))))
 
 
 def objectives_of(terms: Terms, heat_flux: np.ndarray) -> np.ndarray:

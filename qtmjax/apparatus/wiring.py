@@ -5,28 +5,23 @@ drift is smoothed across them, and only if the exploration shows that this works
 """
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
 
-from qtmjax.apparatus import drift, lags, wild
+from qtmjax.apparatus import drift, lags, noise, wild
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.drift import Drift
+from qtmjax.apparatus.frame import Frame
+from qtmjax.apparatus.line import felt
+from qtmjax.apparatus.noise import Noise
 from qtmjax.terms import BATHS, Terms
 
-REST = 8  # a run begins with a rest of this fraction of its length
-ARRIVING = 4  # and this fraction of the rest is not read, as quick relaxations fill it
+ARRIVING = 4  # this fraction of the rest is not read, as quick relaxations fill it
 # Times nearly all others, from which a reading under random driving is wild. A narrow resonance
 # gives large true ones, so the lower bound needs a wild reading at rest as evidence.
 SUSPECT, ABSURD = 5, 30
-
-
-def with_rests(batch: Batch, terms: Terms, steps: int) -> Batch:
-    """Begin each run in the middle of the range, and away from the baths if that is a choice."""
-    runs, middle = len(batch), terms.control(np.zeros(terms.controls))
-    u = np.broadcast_to(middle, (runs, steps, *terms.control_shape))
-    bath = np.full((runs, steps), BATHS.index("none") * terms.switchable)
-    return Batch.of(batch.earlier, np.hstack([u, batch.u]), np.hstack([bath, batch.bath]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,61 +32,80 @@ class Wiring:
     thermometers: tuple[float | None, float | None] = (0, 0)  # time constants; None if unclear
     wild: float = 0  # the share of the readings
     drift: Drift | None = None
+    line: tuple[float, ...] = ()  # the time constant of each control's, if any is slow
+    noise: Noise | None = None
 
     @classmethod
-    def found(cls, batch: Batch, terms: Terms, rest: int, hold: int) -> Self:
-        """Return the wiring that a batch of random runs shows."""
-        x = ((batch.u - terms.u_min) / (terms.u_max - terms.u_min)).reshape(*batch.bath.shape, -1)
+    def found(
+        cls, batch: Batch, terms: Terms, frame: Frame, hold: int, line: tuple[float, ...] = ()
+    ) -> Self:
+        """Return the wiring that a batch of random runs shows, given its control `line`."""
+        sent = batch.scaled(terms)
+        x, arrived = (sent + 1) / 2, (felt(sent, _kept(line)) + 1 if line else sent + 1) / 2
         tame = _without(batch.heat_flux, wild.too_large(batch.heat_flux, SUSPECT, wild.RARE))
-        delay = lags.delay(x[:, rest:], batch.bath[:, rest:], tame[:, rest:], hold)
+        delay = lags.delay(x[:, frame.body], batch.bath[:, frame.body], tame[:, frame.body], hold)
         if delay is None:
             return cls(None)
         in_time = np.moveaxis(lags.undone(tame, delay, 0), -1, 0)
-        kept = (lags.inertia(x, batch.bath, flux) for flux in in_time)
+        kept = (lags.inertia(arrived, batch.bath, flux) for flux in in_time)
         hot, cold = (float(-1 / np.log(each)) if each else each for each in kept)
         lagging = cls(delay, (hot, cold))
         heat_flux = lagging._prompt(batch)
-        marked = _wild(batch, heat_flux, rest)
-        rests, usual = _rests(_without(heat_flux, marked), rest), wild.usual_size(heat_flux)
+        marked = _wild(batch, heat_flux, frame)
+        screened = _without(heat_flux, marked)
+        rests, usual = _rests(screened, frame), wild.usual_size(heat_flux)
         share = marked.sum() / np.isfinite(heat_flux[..., 0]).sum()
         share /= 1 + bool(hot or cold)  # undoing a thermometer spreads each over two steps
-        return cls(
-            delay, (hot, cold), float(share), drift.found(rests, usual, isolated=terms.switchable)
-        )
+        offset = drift.found(rests, usual, isolated=terms.switchable)
+        scatter = noise.found(rests, screened[:, frame.body], hold)
+        return cls(delay, (hot, cold), float(share), offset, line, scatter)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        parts: list[Any] = [
-            tuple(part) if np.ndim(part) else part for part in stored["drift"] or ()
-        ]
-        found = Drift(*parts) if parts else None
-        return cls(stored["delay"], tuple(stored["thermometers"]), stored["wild"], found)
+        parts = {name: _as_tuples(part) for name, part in stored.items()}
+        kinds = {"drift": Drift, "noise": Noise}
+        return cls(**parts | {n: kind(*parts[n]) for n, kind in kinds.items() if parts.get(n)})
 
-    def undone(self, batch: Batch, rest: int) -> np.ndarray:
-        """Return the heat fluxes after each run's rest, as perfect wiring would have given them."""
+    def line_keeps(self, steps: int) -> np.ndarray | None:
+        """Return the share of its value that each control's line keeps for so long, if any does."""
+        return _kept(self.line) ** steps if self.line else None
+
+    def bodies(self, batch: Batch, frame: Frame) -> Batch:
+        """Return the body of each run, with its readings mended."""
+        u, bath = batch.u[:, frame.body], batch.bath[:, frame.body]
+        return dataclasses.replace(batch, u=u, bath=bath, heat_flux=self.undone(batch, frame))
+
+    def undone(self, batch: Batch, frame: Frame) -> np.ndarray:
+        """Return the heat fluxes in each run's body, as perfect wiring would have given them."""
         if self.delay is None:  # the rests may lie anywhere in the readings
-            return batch.heat_flux[:, rest:]
-        heat_flux, steps = self._screened(batch, rest), batch.bath.shape[1]
+            return batch.heat_flux[:, frame.body]
+        heat_flux, steps = self._screened(batch, frame), batch.bath.shape[1]
         if self.drift:
-            read_at = (rest + rest // ARRIVING) / 2 + self.drift.relaxation
+            read_at = (frame.rest + frame.rest // ARRIVING) / 2 + self.drift.relaxation
             runs_later = (np.arange(steps) - read_at) / steps
-            heat_flux -= drift.offsets(self.drift, _rests(heat_flux, rest), runs_later)
-        return heat_flux[:, rest:]
+            heat_flux -= drift.offsets(self.drift, _rests(heat_flux, frame), runs_later)
+        return heat_flux[:, frame.body]
 
-    def shared_errors(self, batch: Batch, rest: int, runs: int) -> np.ndarray:
+    def shared_errors(self, batch: Batch, frame: Frame, runs: int) -> np.ndarray:
         """Return the errors of the zero, in the mean of so many runs, that their scatter hides."""
         if not self.drift:
             return np.zeros((0, 2))
-        return drift.errors(self.drift, _rests(self._screened(batch, rest), rest), runs)
+        return drift.errors(self.drift, _rests(self._screened(batch, frame), frame), runs)
 
     def faults(self) -> list[str]:
         """Describe each fault that it undoes."""
         said = []
+        for control, time in enumerate(self.line, 1):
+            if time:
+                which = (
+                    f"the line of control {control}" if len(self.line) > 1 else "the control line"
+                )
+                said.append(f"a time constant of {time:.3g} steps in {which}")
         if self.delay:
             said.append(f"a delay of {self.delay} step{'s' * (self.delay > 1)}")
-        for bath, time in zip(BATHS, self.thermometers, strict=False):
-            if time:
-                said.append(f"a time constant of {time:.3g} steps in j_{bath}")
+        for bath, inertia in zip(BATHS, self.thermometers, strict=False):
+            if inertia:
+                said.append(f"a time constant of {inertia:.3g} steps in j_{bath}")
         if self.wild:
             said.append(f"{100 * self.wild:.2g}% of wild readings")
         if self.drift:
@@ -104,35 +118,48 @@ class Wiring:
         unsolved = ["no response"] * (self.delay is None) + ["an unclear inertia"] * (
             None in self.thermometers
         )
+        if self.noise:
+            unsolved.append(
+                "noise of {:.2g} in j_hot and {:.2g} in j_cold".format(*self.noise.size)
+            )
         return ", ".join(self.faults() + unsolved) or "no fault"
 
-    def _screened(self, batch: Batch, rest: int) -> np.ndarray:
+    def _screened(self, batch: Batch, frame: Frame) -> np.ndarray:
         heat_flux = self._prompt(batch)
-        return _without(heat_flux, _wild(batch, heat_flux, rest))
+        return _without(heat_flux, _wild(batch, heat_flux, frame))
 
     def _prompt(self, batch: Batch) -> np.ndarray:
-        kept = np.array([np.exp(-1 / time) if time else 0 for time in self.thermometers])
-        return lags.undone(batch.heat_flux, self.delay or 0, kept)
+        return lags.undone(batch.heat_flux, self.delay or 0, _kept(self.thermometers))
 
 
-def _rests(heat_flux: np.ndarray, rest: int) -> np.ndarray:
-    return heat_flux[:, rest // ARRIVING : rest]
+def _kept(times: Iterable[float | None]) -> np.ndarray:
+    return np.array([np.exp(-1 / time) if time else 0 for time in times])
+
+
+def _as_tuples(stored: Any) -> Any:
+    return tuple(map(_as_tuples, stored)) if isinstance(stored, list | tuple) else stored
+
+
+def _rests(heat_flux: np.ndarray, frame: Frame) -> np.ndarray:
+    return heat_flux[:, frame.rest // ARRIVING : frame.rest]
 
 
 def _without(heat_flux: np.ndarray, marked: np.ndarray) -> np.ndarray:
     return np.where(marked[..., None], np.nan, heat_flux)
 
 
-def _wild(batch: Batch, heat_flux: np.ndarray, rest: int) -> np.ndarray:
+def _wild(batch: Batch, heat_flux: np.ndarray, frame: Frame) -> np.ndarray:
     """Mark the wild readings: by their neighbours at rest and in cycles, and else by their size."""
-    marked, usual = np.zeros(batch.bath.shape, bool), wild.usual_size(heat_flux[:, rest:])
-    at_rest = wild.out_of_line(_rests(heat_flux, rest), 1, usual.max())
-    _rests(marked, rest)[:] = at_rest
+    marked, usual = np.zeros(batch.bath.shape, bool), wild.usual_size(heat_flux[:, frame.body])
+    at_rest = wild.out_of_line(_rests(heat_flux, frame), 1, usual.max())
+    _rests(marked, frame)[:] = at_rest
     factor = SUSPECT if at_rest.any() else ABSURD
-    marked[:, rest:] = wild.too_large(heat_flux[:, rest:], factor, at_rest.mean())
+    marked[:, frame.body] = wild.too_large(heat_flux[:, frame.body], factor, at_rest.mean())
     for row in range(len(batch)):
-        if period := _period(batch.u[row, rest:], batch.bath[row, rest:]):
-            marked[row, rest:] = wild.out_of_line(heat_flux[None, row, rest:], period, usual.max())
+        if period := _period(batch.u[row, frame.body], batch.bath[row, frame.body]):
+            marked[row, frame.body] = wild.out_of_line(
+                heat_flux[None, row, frame.body], period, usual.max()
+            )
     return marked
 
 

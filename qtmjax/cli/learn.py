@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import inspect
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,13 +19,14 @@ ACTIONS = {
     "ask": "write the waveforms that wait and print their paths; if none waits, first learn",
     "tell": "take files of readings, with columns j_hot and j_cold",
     "lose": "go on without some runs",
+    "extend": "give a learner that is done more steps",
     "status": "print how far it has come, its doubts, and at the end its scores",
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
-    start, ask, tell, lose, _ = parsers = [
+    start, ask, tell, lose, extend, _ = parsers = [
         actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         for name, summary in ACTIONS.items()
     ]
@@ -49,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     tell.add_argument("--run", type=int, metavar="N", help="of one file, whatever its name")
     tell.add_argument("--force", action="store_true", help="take readings that equal another run's")
     lose.add_argument("runs", type=int, nargs="+", metavar="N")
+    extend.add_argument("steps", type=int, metavar="STEPS", help="rounded down to whole runs")
 
 
 def _new_learner(parsed: argparse.Namespace) -> "Learner":
@@ -57,7 +60,8 @@ def _new_learner(parsed: argparse.Namespace) -> "Learner":
     from qtmjax.api.learner import Learner
     from qtmjax.terms import Terms
 
-    fields, given = dataclasses.fields(Terms), dict(config.table("machine"))
+    arguments, given = inspect.signature(Learner).parameters, dict(config.table("machine"))
+    fields = [field for field in dataclasses.fields(Terms) if field.name in arguments]
     given.setdefault("switchable", False)
     with config.locating():
         for name in {*config.tables, *config.table("sweep")} & {"noise", "grid", "seeds"}:
@@ -114,6 +118,9 @@ def run(parsed: argparse.Namespace) -> None:
             folder.tell(_files_by_run(parsed), force=parsed.force)
         elif parsed.action == "lose":
             folder.lose(parsed.runs)
+        elif parsed.action == "extend":
+            folder.learner.extend(parsed.steps)
+            folder.save()
         results = aligned(folder.write_results()) if folder.learner.done else []
         doubts = folder.learner.doubts() if parsed.action == "status" else []
         # The output of `ask` is for other programs, which take an empty one to mean the end.

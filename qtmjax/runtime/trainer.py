@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from qtmjax.files.arrays import Arrays
+from qtmjax.probing.runs import Runs
 from qtmjax.runtime import stored
 from qtmjax.runtime.compiled import START, Compiled
 from qtmjax.runtime.devices import Layout
@@ -121,13 +122,11 @@ class Trainer:
             self.position += 1
         return report
 
-    def supply(self, objectives: np.ndarray) -> None:
-        """Stand in for the next stage, a `measure`, with readings taken elsewhere."""
-        chex.assert_shape(objectives, (self.layout.tasks, *self.shapes.latest.objectives.shape))
-        latest = self.work.latest._replace(
-            objectives=self.layout.spread(objectives.astype(np.float32))
-        )
-        self._work = self.work._replace(latest=latest)
+    def supply(self, runs: Runs) -> None:
+        """Stand in for the next stage, a `measure`, with runs that were played elsewhere."""
+        chex.assert_trees_all_equal_shapes(runs, self.work.latest)
+        latest = jax.tree.map(lambda new, old: new.astype(old.dtype), runs, self.work.latest)
+        self._work = self.work._replace(latest=self.layout.spread(latest))
         self.position += 1
 
     def replan(self, coming: Sequence[Leg]) -> None:

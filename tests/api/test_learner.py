@@ -10,7 +10,9 @@ import pytest
 
 import qtmjax
 from experiments.machines.wired import Wired
+from qtmjax.apparatus import pauses
 from qtmjax.cli.main import main
+from qtmjax.training import presets, stages
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
 
 pytestmark = pytest.mark.xdist_group("learner")
@@ -278,14 +280,82 @@ def test_a_noisy_apparatus_is_explored_for_longer_within_the_papers_steps(tmp_pa
         qtmjax.Learner(**TwoLevelApparatus.terms, noisy=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:the machine remembers")  # so a filter of noise may say
-def test_noise_that_was_not_declared_is_reported_before_the_refinement():
-    learner, apparatus, rng = new_learner(), TwoLevelApparatus(), np.random.default_rng(0)
+def explore(learner, wired):
+    """Play the first batch in a random order. Return the runs as they were played."""
+    runs, apparatus = learner.ask_runs(), TwoLevelApparatus()
+    runs = np.random.default_rng(0).permutation(np.array(runs, object))
+    for run in runs:
+        fluxes = list(map(apparatus.step, map(qtmjax.Action, wired.felt(run.u), run.bath)))
+        learner.tell_run(run, *wired.read(fluxes).T)
+    return runs
 
-    def until_cycles_are_measured():
-        while learner.steps < 3 * 16 * learner.run_steps:
-            learner.tell(*rng.normal(apparatus.step(learner.ask()), 0.1))
 
-    with pytest.warns(UserWarning, match="noisy=True"):
-        until_cycles_are_measured()
-    assert not learner.done
+def test_noise_is_noticed_and_moves_runs_from_the_refinement_to_the_exploration(monkeypatch):
+    monkeypatch.setitem(presets.ON_AN_APPARATUS, "measuring", SMALL["measuring"])
+    left_open = {"refinement": dict(SMALL["refinement"]), "measuring": {}}
+    del left_open["refinement"]["rounds"]
+    learner = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=SMALL | left_open)
+    total = learner.total_steps
+    explore(learner, Wired(1, noise=0.1))
+    learner = copy.deepcopy(learner)  # it must still know which settings were left to it
+    with pytest.warns(UserWarning, match="found noise of .* extend"):
+        runs = learner.ask_runs()
+    assert learner.wiring.noise.size == pytest.approx([0.1, 0.1], rel=0.3)
+    assert [run.number for run in runs] == list(range(33, 65))
+    assert len(np.unique(runs[-1].u)) > 17  # no cycle
+    learner = copy.deepcopy(learner)
+    assert learner.total_steps == total and learner._trainer.settings.filter.weight_decay > 0.02
+
+
+@pytest.mark.filterwarnings("ignore:skipped a reading")
+def test_more_steps_can_be_given_afterwards(finished, tmp_path, monkeypatch):
+    before, steps = finished.total_steps, finished.run_steps
+    with pytest.raises(qtmjax.InputError, match=f"give at least {96 * steps}"):
+        copy.deepcopy(finished).extend(95 * steps)
+    with pytest.raises(qtmjax.InputError, match="once it is done"):
+        new_learner().extend(10**6)
+
+    finished.save(tmp_path / "learner.npz")
+    assert main(["learn", "extend", str(tmp_path), str(115 * steps + 5)]) == 0
+    learner = qtmjax.Learner.load(tmp_path / "learner.npz")
+    assert (learner.steps, learner.total_steps) == (before, before + 115 * steps)
+    assert (learner.cycles(), learner.p0) == (finished.cycles(), finished.p0)
+    runs = learner.ask_runs()
+    assert (runs[0].number, len(runs)) == (before // steps + 1, 32)
+    old, new = (np.array(each._trainer.work.tape.objectives) for each in (finished, learner))
+    np.testing.assert_array_equal(new[:, :, :32], old[:, :, :32])
+
+    def pass_over(trainer, **_):  # spares a second training
+        trainer.position = trainer.next_position(stages.measure) or len(trainer.stages)
+
+    monkeypatch.setattr(pauses, "learn", pass_over)
+    drive(learner, TwoLevelApparatus())
+    assert learner.steps == before + 115 * steps and learner.scores()[0].runs == 19
+
+
+def test_runs_keep_to_the_limits_and_show_a_slow_line_but_no_other_fault():
+    limits = {"u_slew": 0.2, "bath_dwell": 3}
+    learner = qtmjax.Learner(**TwoLevelApparatus.terms, **limits, c=1, settings=SMALL)
+    total, runs = learner.total_steps, explore(learner, Wired(1, line=2))
+    u, bath = (np.concatenate([getattr(run, part) for run in runs]) for part in ("u", "bath"))
+    assert len(u) == learner.steps and np.abs(np.diff(u)).max() <= 0.2
+    assert min(len(list(stroke)) for _, stroke in itertools.groupby(bath)) == 3
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(UserWarning, match="in the control line"):
+            learner.ask_runs()
+    learner = copy.deepcopy(learner)
+    assert learner.total_steps == total and len(learner.wiring.faults()) == 1
+    kept = np.array(learner._trainer.work.fit.filter.line)
+    assert kept.ravel() == pytest.approx(np.exp(-1 / np.array(learner.wiring.line)))
+
+
+def test_no_doubt_advises_the_budget_of_a_sweep(finished, monkeypatch):
+    found = finished._trainer.findings(noisy=False)
+    poor = found._replace(
+        rise=found.rise + 1, measured=0 * found.measured, promising=np.ones((1, 1), bool)
+    )
+    monkeypatch.setattr(finished._trainer, "findings", lambda **_: poor)
+    doubts = finished.doubts()
+    assert sum("extend" in each for each in doubts) == 2 and "budget" not in " ".join(doubts)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import types
 
 import jax
 import numpy as np
@@ -11,36 +12,48 @@ from scipy import signal
 
 import qtmjax
 from experiments.machines.wired import Wired
-from qtmjax.apparatus import scores
+from qtmjax.apparatus import inspection, scores
 from qtmjax.apparatus.batch import Batch
-from qtmjax.apparatus.wiring import Wiring, with_rests
+from qtmjax.apparatus.frame import Frame
+from qtmjax.apparatus.wiring import Wiring
+from qtmjax.periodic.limits import Limits
 from qtmjax.probing.actions import exploration
+from qtmjax.probing.filter import Filter
 from qtmjax.terms import action_space
+from qtmjax.training.presets import ON_AN_APPARATUS, settings_for
 
 pytestmark = pytest.mark.xdist_group("wiring")
 
 QUBIT, ENGINE = qtmjax.QubitFridge(), qtmjax.TwoLevelEngine()
 SLOW_QUBIT = qtmjax.QubitFridge(q_hot=30, q_cold=30)  # it does not relax within a rest
 MACHINES = {"qubit": QUBIT, "engine": ENGINE, "slow": SLOW_QUBIT}
+LIMITED = {
+    "ramped qubit": qtmjax.QubitFridge(u_slew=0.06),
+    "ramped engine": qtmjax.TwoLevelEngine(u_slew=0.05, bath_dwell=6),
+}
 UNITS = {"qubit": 9e-4, "engine": 9e-3, "slow": 1.5e-4}  # about the best power
 RUNS, STEPS, REST = 32, 512, 64
+FRAME = Frame(REST)
 
 
-def played(machine, batch):
+def played(machine, batch, line=0):
     def step(state, action):
         return machine.step(state, qtmjax.Action(*action[: 1 + machine.switchable]))
 
-    batch = with_rests(batch, machine, REST)
-    fluxes = jax.lax.scan(step, machine.initial_state(), (batch.u.ravel(), batch.bath.ravel()))[1]
+    batch = FRAME.framed(batch, machine)
+    u = Wired(1, line=line).felt(batch.u.ravel())
+    fluxes = jax.lax.scan(step, machine.initial_state(), (u, batch.bath.ravel()))[1]
     batch.heat_flux[:] = np.reshape(fluxes, batch.heat_flux.shape)
     return batch
 
 
 @functools.cache
-def explored(name):
-    machine = MACHINES[name]
-    x, bath = exploration(jax.random.key(0), action_space(machine), RUNS, STEPS)
-    return played(machine, Batch.of(0, machine.control(np.array(x, float)).T, np.array(bath).T))
+def explored(name, line=0):
+    machine = (MACHINES | LIMITED)[name]
+    x, bath = exploration(jax.random.key(0), action_space(machine), RUNS, STEPS, Limits.of(machine))
+    return played(
+        machine, Batch.of(0, machine.control(np.array(x, float)).T, np.array(bath).T), line
+    )
 
 
 def through(wired, batch):
@@ -50,15 +63,17 @@ def through(wired, batch):
 
 def found(name, **faults):
     spoilt = through(Wired(UNITS[name], **faults), explored(name))
-    return Wiring.found(spoilt, MACHINES[name], REST, 1), spoilt
+    return Wiring.found(spoilt, MACHINES[name], FRAME, 1), spoilt
 
 
 @pytest.mark.parametrize("noise", [0, 2])
 @pytest.mark.parametrize("name", MACHINES)
 def test_sound_wiring_is_left_alone(name, noise):
     wiring, batch = found(name, noise=noise)
-    assert wiring == Wiring()
-    np.testing.assert_array_equal(wiring.undone(batch, REST), batch.heat_flux[:, REST:])
+    assert wiring == Wiring(noise=wiring.noise)
+    size = pytest.approx([noise * UNITS[name]] * 2, rel=0.15)
+    assert wiring.noise.size == size if noise else wiring.noise is None
+    np.testing.assert_array_equal(wiring.undone(batch, FRAME), batch.heat_flux[:, REST:])
 
 
 @pytest.mark.parametrize("name", ["qubit", "engine"])
@@ -83,7 +98,7 @@ def test_each_fault_is_found_and_undone(name, faults):
     assert bool(wiring.drift) == ("drift" in faults)
     assert Wiring.from_dict(json.loads(json.dumps(dataclasses.asdict(wiring)))) == wiring
 
-    error = (wiring.undone(batch, REST) - explored(name).heat_flux[:, REST:]) / UNITS[name]
+    error = (wiring.undone(batch, FRAME) - explored(name).heat_flux[:, REST:]) / UNITS[name]
     if wiring.drift and not MACHINES[name].switchable:  # a constant leak cannot be told from it
         leak = np.nanmean(error, (0, 1)) @ [0.5, -0.5]
         assert abs(leak) < 2 * wiring.drift.leak_error / UNITS[name]
@@ -97,11 +112,46 @@ def test_each_fault_is_found_and_undone(name, faults):
     assert np.nanmean(error, 1).std() < 0.03 + faults.get("noise", 0) / 10
 
 
+@pytest.mark.parametrize("delay", [0, 12])
+@pytest.mark.parametrize("name", LIMITED)
+def test_limits_neither_pass_for_a_fault_nor_hide_a_delay(name, delay):
+    batch = through(Wired(1, delay=delay), explored(name))
+    assert Wiring.found(batch, LIMITED[name], FRAME, 1) == Wiring(delay)
+
+
+def test_a_machine_that_rings_at_rest_is_not_noisy():
+    clean, step = explored("qubit"), np.arange(REST + STEPS)[:, None]
+    ringing = 30 * UNITS["qubit"] * np.cos(2 * step) * np.exp(-step / 40)
+    batch = dataclasses.replace(clean, heat_flux=clean.heat_flux + ringing)
+    assert Wiring.found(batch, QUBIT, FRAME, 1).noise is None
+
+
+@pytest.mark.parametrize(("line", "faults"), [(0, {}), (2, {"delay": 5, "inertia": 20})])
+def test_a_slow_line_is_told_from_the_faults_of_the_readings(line, faults):
+    batch = through(Wired(UNITS["qubit"], **faults), explored("qubit", line))
+    settings = settings_for("quick", False, ON_AN_APPARATUS)
+    wiring = inspection.inspected(batch, QUBIT, FRAME, settings, 0)
+    assert wiring.line == pytest.approx((line,) if line else (), rel=0.15)
+    assert wiring.delay == faults.get("delay", 0)
+    assert wiring.thermometers == pytest.approx([faults.get("inertia", 0)] * 2, rel=0.3)
+    assert Wiring.from_dict(json.loads(json.dumps(dataclasses.asdict(wiring)))) == wiring
+
+
+def test_the_filter_takes_a_cycle_as_it_comes_out_of_the_line():
+    model = Filter(types.SimpleNamespace(apply=lambda _, action: action), 1, None, 1, 1)
+    x, bath = np.random.default_rng(0).uniform(-1, 1, (8, 1)), np.zeros(8, int)
+    felt = Wired(1, line=3).felt(np.tile(x[:5, 0], 40))[-10:-2, None]
+    behind = dataclasses.replace(model, line=Wiring(line=(3,)).line_keeps(1))
+    np.testing.assert_allclose(
+        jax.jit(behind.__call__)(x, bath, 5)[:5], model(felt, bath)[:5], atol=1e-5
+    )
+
+
 def test_a_drift_is_followed_in_runs_that_were_played_out_of_order():
     clean = explored("qubit")
     offsets = UNITS["qubit"] * np.random.default_rng(0).normal(size=(RUNS, 1, 1))
     batch = dataclasses.replace(clean, heat_flux=clean.heat_flux + offsets)
-    undone = Wiring.found(batch, QUBIT, REST, 1).undone(batch, REST)
+    undone = Wiring.found(batch, QUBIT, FRAME, 1).undone(batch, FRAME)
     np.testing.assert_allclose(undone, clean.heat_flux[:, REST:], atol=0.01 * UNITS["qubit"])
 
 
@@ -109,7 +159,7 @@ def test_no_time_constant_is_claimed_where_the_heat_never_stops():
     batch = explored("qubit")
     heat = np.stack([batch.u, -batch.u], -1) + np.random.default_rng(0).normal(size=(RUNS, 576, 2))
     smooth = dataclasses.replace(batch, heat_flux=signal.lfilter([1], [1, -0.99], heat, 1))
-    assert Wiring.found(smooth, QUBIT, REST, 1).thermometers == (None, None)
+    assert Wiring.found(smooth, QUBIT, FRAME, 1).thermometers == (None, None)
 
 
 @pytest.mark.parametrize("period", [1, 2, 5])
@@ -117,7 +167,7 @@ def test_wild_readings_that_come_close_together_are_all_found_in_a_cycle(period)
     cycle = qtmjax.Cycle(np.linspace(0.9, 0.5, period), ["hot", *["cold"] * (period - 1)])
     clean = played(ENGINE, scores.batch_for([cycle], 16, STEPS, 0))
     batch = through(Wired(UNITS["engine"], inertia=10, wild=0.01), clean)
-    error = Wiring(0, (10, 10)).undone(batch, REST) - clean.heat_flux[:, REST:]
+    error = Wiring(0, (10, 10)).undone(batch, FRAME) - clean.heat_flux[:, REST:]
     assert np.nanmax(np.abs(error)) < 1e-9 and np.isnan(error).mean() < 0.03
 
 
@@ -131,9 +181,9 @@ def test_scores_hold_through_a_drift_wild_readings_and_noise():
     off, noise_of_the_zero = [], 0.02 * UNITS["engine"] * np.sqrt(2 / (16 * 0.75 * REST))
     for seed in range(12):
         wired = Wired(UNITS["engine"], drift=0.2, wild=0.003, noise=0.02, seed=seed)
-        wiring = Wiring.found(through(wired, explored("engine")), ENGINE, REST, 1)
+        wiring = Wiring.found(through(wired, explored("engine")), ENGINE, FRAME, 1)
         batch = through(wired, clean)
-        heat_flux, shared = wiring.undone(batch, REST), wiring.shared_errors(batch, REST, 16)
+        heat_flux, shared = wiring.undone(batch, FRAME), wiring.shared_errors(batch, FRAME, 16)
         score = scores.measured(ENGINE, heat_flux, len(cycle), shared)
         assert score.power_error < 3 * noise_of_the_zero
         off.append((score.power - exact.power) / score.power_error)

@@ -89,6 +89,12 @@ def test_a_directory_is_neither_shared_nor_started_again(learn):
     assert state() == before
 
 
+def test_limits_are_terms(learn):
+    learn("start new --set machine.u_slew=0.1 --set machine.bath_dwell=3", *TERMS)
+    terms = qtmjax.Learner.load("new/learner.npz").terms
+    assert (terms.u_slew, terms.bath_dwell) == (0.1, 3)
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
@@ -96,6 +102,8 @@ def test_a_directory_is_neither_shared_nor_started_again(learn):
         ("start new --set machine.dt=1", "lacks mode, beta_hot, beta_cold, u_min, u_max"),
         ("start new --set machine.beta_hott=1", "did you mean 'beta_hot'"),
         ("start new --set noise.flux=1", "'noise' is for a simulated machine"),
+        ("start new --set machine.variance0=1", "variance0"),
+        ("extend lab 1000000", "once it is done"),
         ("tell lab run1.txt --forse", "did you mean --force"),
         ("tell lab run1.txt run2.txt --run 1", "--run is for one file"),
         ("tell lab run9.txt", "cannot read run9.txt"),
