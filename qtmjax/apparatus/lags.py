@@ -18,7 +18,7 @@ UNEXPLAINED = 0.1  # of the readings' variance: with more, they do not just ling
 STILL = 0.25  # of the heat's variance: with more left in the stillest bin, it never stops
 # Of the variance of all readings, that those before the jumps must have. With less, the heat had
 # stopped already, as under a control that moves slowly, and what lingers is the machine's own.
-LINGERING = 0.2
+LINGERING = 0.04
 QUICK = 0.05  # a thermometer that keeps less of its last reading is left alone
 
 
