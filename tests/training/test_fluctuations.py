@@ -20,6 +20,7 @@ def best_square_wave(machine, c, b):
     return max(qtmjax.evaluate(machine, wave, c, b).weighted_return for wave in waves)
 
 
+@pytest.mark.xdist_group("prices")
 def test_a_price_on_fluctuations_buys_a_steadier_cycle(tmp_path):
     settings = SMALL | {"filter": SMALL["filter"] | {"size": 5}}
     qtmjax.sweep(ENGINE, 1, b=[0, 0.5], settings=settings, out=tmp_path)
