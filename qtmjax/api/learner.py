@@ -54,6 +54,7 @@ class Learner:
         u_slew: Any = None,
         bath_dwell: int | None = None,
         c: float | Iterable[float] | None = None,
+        b: float | Iterable[float] | None = None,
         p0: float | None = None,
         sigma0: float | None = None,
         noisy: bool = False,
@@ -68,6 +69,11 @@ class Learner:
             bath_dwell=bath_dwell,
         )  # fmt: skip
         self.c = checks.weights(c)
+        if any(checks.fluctuation_prices(b)):
+            raise InputError(
+                "a Learner takes no price b above 0: that needs the growth of the work's variance "
+                "in each step, and an apparatus reads only mean heat fluxes; use sweep on a model"
+            )
         self._seed = checks.whole_number("seed", seed)
         if not isinstance(noisy, bool):
             raise InputError(f"noisy must be True or False, got {noisy!r}")

@@ -40,14 +40,15 @@ def optimize(
 
     It finds a cycle for every pair of a weight `c` and a price `b` of fluctuations.
     This uses the model, so it is no black box: its cycles are labelled `gradient`. By default it
-    runs 200 generations or, where the state is larger than a qubit's and each costs more, 40. Its
-    `longest_period` is 64 steps, or more where the machine's limits make cycles slow.
+    runs 200 generations or, where a price b or a state larger than a qubit's makes each dearer, 40.
+    Its `longest_period` is 64 steps, or more where the machine's limits make cycles slow.
     """
     start, machine, weights = time.perf_counter(), as_noisy(machine).machine, checks.weights(c)
     prices = checks.fluctuation_prices(b)
     pairs, counted = checks.pairs(weights, prices), any(prices)
     if generations is None:
-        generations = GENERATIONS if machine.state_size <= QUBIT_STATE else DEAR_GENERATIONS
+        cheap = machine.state_size <= QUBIT_STATE and not any(checks.fluctuation_prices(b))
+        generations = GENERATIONS if cheap else DEAR_GENERATIONS
     limits = Limits.of(machine)
     if longest_period is None:
         longest_period = sizing.period_for(limits, defaults.LONGEST_PERIOD)

@@ -280,6 +280,11 @@ def test_a_noisy_apparatus_is_explored_for_longer_within_the_papers_steps(tmp_pa
         qtmjax.Learner(**TwoLevelApparatus.terms, noisy=0.1)
 
 
+def test_a_price_on_fluctuations_is_refused_with_the_reason():
+    with pytest.raises(qtmjax.InputError, match="reads only mean heat fluxes"):
+        qtmjax.Learner(**TwoLevelApparatus.terms, b=[0, 0.2])
+
+
 def explore(learner, wired):
     """Play the first batch in a random order. Return the runs as they were played."""
     runs, apparatus = learner.ask_runs(), TwoLevelApparatus()
