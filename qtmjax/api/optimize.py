@@ -47,7 +47,7 @@ def optimize(
     prices = checks.fluctuation_prices(b)
     pairs, counted = checks.pairs(weights, prices), any(prices)
     if generations is None:
-        cheap = machine.state_size <= QUBIT_STATE and not any(checks.fluctuation_prices(b))
+        cheap = machine.state_size <= QUBIT_STATE and not counted
         generations = GENERATIONS if cheap else DEAR_GENERATIONS
     limits = Limits.of(machine)
     if longest_period is None:
