@@ -25,7 +25,7 @@ class Boastful:
 
     spread = 1.0
 
-    def __call__(self, x, bath):
+    def __call__(self, x, bath, period):
         return jnp.zeros((len(x), 3, 2)).at[:, 1:, 1].set(x)
 
 
