@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from experiments import common
 
+CAUTIOUS = {"twins": 2, "lean": 0.04}  # a sweep's first agent already does without these
 WITHOUT = {
     "nothing": {},
     "relabelling": {"agent": {"relabel": 0}},
@@ -20,8 +21,8 @@ WITHOUT = {
 
 
 def rows() -> Iterator[list[str]]:
-    for i, (name, settings) in enumerate(WITHOUT.items()):
-        row = [name]
+    for i, (name, changes) in enumerate(WITHOUT.items()):
+        row, settings = [name], changes | {"agent": CAUTIOUS | changes.get("agent", {})}
         for machine in common.MACHINES:
             front = common.swept(
                 f"without{i}", machine, steps=6000, refine=False, settings=settings
