@@ -49,7 +49,7 @@ def estimates(
     filter's prediction, by the share of their disagreement that its noise explains, and no further
     than luck could have taken it.
     """
-    chex.assert_shape(readings, (None, len(cycles.period), None))
+    chex.assert_shape(readings, (None, len(cycles.period), len(model.spread) if model else None))
     if model is None:
         mean = jax.vmap(_mean, (1, 0))(readings, cycles.period)[0]
     else:

@@ -23,7 +23,7 @@ def test_a_measured_mean_counts_each_phase_once():
 class Boastful:
     """A model without memory that predicts its control, for both objectives."""
 
-    spread = 1.0
+    spread = np.ones(2)
 
     def __call__(self, x, bath, period):
         return jnp.zeros((len(x), 3, 2)).at[:, 1:, 1].set(x)
