@@ -111,10 +111,8 @@ class Losses:
 
     def critics(self, critics: Any, batch: Batch, goal: Array) -> tuple[Array, None]:
         """L_Q = E[(Q - y)²], added over the twins and objectives."""
-        critic, view = (
-            critic_for(self.actor),
-            self.actor.view(batch.transitions.before, batch.prices),
-        )
+        critic = critic_for(self.actor)
+        view = self.actor.view(batch.transitions.before, batch.prices)
         if isinstance(critic, LookaheadCritic):
             error = goal - critic.of_states(critics, view.features, view.weight)
         else:

@@ -58,10 +58,8 @@ def prepared(request: Request) -> Preparation:
         for seed, pairs in itertools.product(request.seeds, groups):
             c, b = np.transpose(pairs)
             b = b if request.counted else None
-            task, worth = (
-                Task.of(machines[i], c, seed, m.hold, b, machine=simulator),
-                np.zeros(len(c)),
-            )
+            task = Task.of(machines[i], c, seed, m.hold, b, machine=simulator)
+            worth = np.zeros(len(c))
             if surveys:
                 waves, worth = surveys[i].best_waves(
                     task.prices, task.scales, m.hold, m.longest_period

@@ -25,7 +25,6 @@ from qtmjax.probing.runs import Runs, settled, spread
 from qtmjax.probing.settings import FilterSettings
 from qtmjax.support import compiling, precision
 from qtmjax.terms import FLUXES, ActionSpace
-from qtmjax.training.stages import WARM_UP
 
 LAGS = 64  # actions that the fit sees of a line's past
 SLOWEST = np.exp(-4 / LAGS)  # of a line that has faded within them
@@ -71,11 +70,7 @@ def _fit(runs: Runs, guess: Array, seed: Array, space: ActionSpace, how: FilterS
     )
     fit = fit._replace(filter=model, moments=descent.trainable(params, how.optimizer).moments)
     steps, odds = how.steps // BRIEF, jnp.isfinite(runs.objectives).any((0, 2)) * 1.0
-
-    def rate_at(step: Array) -> Array:
-        warm_up = jnp.minimum(1, (step + 1) / WARM_UP)
-        return how.learning_rate * warm_up * descent.cosine_decay(step / steps)
-
+    rate_at = fitting.falling_rate(how.learning_rate, 0, steps)
     fit = fitting.improve(keys[1], fit, runs, odds, jnp.int32(0), steps, rate_at, how)
     return jnp.tanh(HASTE * fit.filter.params["params"]["line"]["kernel"][0])
 

@@ -22,6 +22,7 @@ from qtmjax.support import pytrees
 from qtmjax.terms import FLUXES, ActionSpace
 
 FEWEST_STREAMS = 4  # with fewer runs in a step, the gradient follows one run's pace
+WARM_UP = 64  # steps of a fit, while the optimiser's moments form
 TILED = 0.75  # the share of the first layer that starts as a row of steps along the controls
 SILENT = 1e-3  # of what the fit explains on the loudest bath: less is no signal
 WILD = 100  # spreads: such a reading comes from a run that was pumped, and is left out
@@ -67,6 +68,16 @@ def _tiled(layer: dict[str, Array], controls: int) -> dict[str, Array]:
 def streams(settings: FilterSettings) -> int:
     """Return the runs that a step of the fit takes side by side."""
     return max(settings.batch // settings.window, FEWEST_STREAMS)
+
+
+def falling_rate(peak: Any, start: Any, end: Any) -> Callable[[Array], Array]:
+    """Return the rate at each step of a fit: it warms up from `start`, and is zero at `end`."""
+
+    def rate_at(step: Array) -> Array:
+        warm_up = jnp.minimum(1, (step - start + 1) / WARM_UP)
+        return peak * warm_up * descent.cosine_decay((step - start) / (end - start))
+
+    return rate_at
 
 
 def improve(

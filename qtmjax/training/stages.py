@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from qtmjax.agent.memory import REWARD_UNIT
 from qtmjax.machines import black_box
-from qtmjax.nn.descent import cosine_decay
 from qtmjax.probing import fitting, measurement
 from qtmjax.probing.actions import exploration
 from qtmjax.probing.balancing import balance
@@ -29,7 +28,6 @@ CALIBRATION_RUNS = 128  # enough to fix a few coordinates to a percent
 STILL = 1e-2  # of the liveliest coordinate's spread: a stiller one is not magnified further
 NO_SPREAD = 1e-12  # keeps the coordinates finite where none moves
 MOST_BATCHES = 2**17  # more than any programme has, so no two plays share a key
-WARM_UP = 64  # steps of a fit, while the optimiser's moments form
 MOST_REPEATS = 5  # draws of a measured cycle for each of an explored run; more would fit its noise
 
 
@@ -95,12 +93,7 @@ def fit_filter(
     )
 
     start, end, peak = span
-
-    def rate_at(count: Array) -> Array:
-        warm_up = jnp.minimum(1, (count - start + 1) / WARM_UP)
-        decay = cosine_decay((count - start) / (end - start))
-        return settings.filter.learning_rate * peak * warm_up * decay
-
+    rate_at = fitting.falling_rate(settings.filter.learning_rate * peak, start, end)
     key, fit = task.key("fit", first), work.fit._replace(filter=model)
     tape = work.tape
     if task.machine is None:  # an apparatus starts each run wherever the last one left it
