@@ -7,29 +7,35 @@ from qtmjax.nn import descent
 from qtmjax.nn.soap import _turned
 
 
-# Bases that turn a little at a time lag behind, which shows in so short a descent.
-@pytest.mark.parametrize(("soap", "times"), [("soap", 10), ("soap-matmul", 3)])
-def test_soap_is_far_closer_than_adam_on_an_ill_conditioned_fit(soap, times):
-    rng = np.random.default_rng(0)
+def ill_conditioned_fit(seed):
+    rng = np.random.default_rng(seed)
     inputs = (
         rng.normal(size=(200, 6))
         * np.geomspace(1, 0.01, 6)
         @ np.linalg.qr(rng.normal(size=(6, 6)))[0]
     )
-    goal = inputs @ rng.normal(size=(6, 2))
+    return inputs, inputs @ rng.normal(size=(6, 2))
 
-    def final_loss(optimizer):
-        def loss(layer):
-            return ((inputs @ layer["kernel"] + layer["bias"] - goal) ** 2).mean()
 
-        def step(state, i):
-            rate = 0.05 * descent.cosine_decay(i / 300)
-            return descent.descend(state, jax.grad(loss)(state.params), optimizer, rate, i), None
+def final_loss(optimizer, inputs, goal):
+    def loss(layer):
+        return ((inputs @ layer["kernel"] + layer["bias"] - goal) ** 2).mean()
 
-        start = descent.trainable({"kernel": jnp.zeros((6, 2)), "bias": jnp.zeros(2)}, optimizer)
-        return loss(jax.lax.scan(step, start, jnp.arange(300))[0].params)
+    def step(state, i):
+        rate = 0.05 * descent.cosine_decay(i / 300)
+        return descent.descend(state, jax.grad(loss)(state.params), optimizer, rate, i), None
 
-    assert final_loss(soap) < final_loss("adam") / times
+    start = descent.trainable({"kernel": jnp.zeros((6, 2)), "bias": jnp.zeros(2)}, optimizer)
+    return loss(jax.lax.scan(step, start, jnp.arange(300))[0].params)
+
+
+# Bases that turn a little at a time lag behind, which shows in so short a descent.
+@pytest.mark.parametrize(("soap", "times"), [("soap", 10), ("soap-matmul", 3)])
+def test_soap_is_far_closer_than_adam_on_ill_conditioned_fits(soap, times):
+    # Rounding picks most of the first basis, and can move one fit's loss a hundredfold.
+    fits = [np.stack(each) for each in zip(*map(ill_conditioned_fit, range(64)), strict=True)]
+    final_losses = jax.vmap(final_loss, (None, 0, 0))
+    assert np.median(final_losses("adam", *fits) / final_losses(soap, *fits)) > times
 
 
 def test_matmuls_alone_find_the_eigenbasis_of_a_padded_covariance():
