@@ -7,6 +7,7 @@ from experiments import common
 CAUTIOUS = {"twins": 2, "lean": 0.04}  # a sweep's first agent already does without these
 WITHOUT = {
     "nothing": {},
+    "the slopes": {"agent": {"slope_weight": 0}},
     "relabelling": {"agent": {"relabel": 0}},
     "roaming and restarts": {"training": {"roaming": 0, "restarts": 0}},
     "the lean towards power": {"agent": {"lean": 0}},

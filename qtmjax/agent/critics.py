@@ -7,6 +7,7 @@ paper subtracts Σ, keeps the weight of the entropy bonus at 1.
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -45,7 +46,7 @@ class NetworkCritic:
         twins = [[self.network.apply(p, view, x) for p in twin] for twin in params]
         return jnp.stack([jnp.concatenate(twin, -1) for twin in twins])  # type: ignore[arg-type]
 
-    def of_draw(self, params: Any, state: Array, view: View, x: Array) -> Values:
+    def of_draw(self, params: Any, states: Array, view: View, x: Array) -> Values:
         """Value every bath, each at its own controls."""
         return (self._all(params, view, x) * jnp.eye(x.shape[1])[..., None]).sum(-2)
 
@@ -73,15 +74,27 @@ class LookaheadCritic:
     def of_states(self, params: Any, features: Array, weight: Array) -> Array:
         return jnp.stack([self.network.apply(twin[0], features, weight) for twin in params])  # type: ignore[misc]
 
-    def of_draw(self, params: Any, state: Array, view: View, x: Array) -> Values:
-        bath = jnp.broadcast_to(jnp.arange(x.shape[1]), x.shape[:2])
-        return self.of_options(params, state, view, Actions(x, bath))
+    def with_slopes(self, params: Any, view: View, mix: Array) -> tuple[Array, Array]:
+        """Return each twin's values, and the slopes of their mix along the features."""
 
-    def of_options(self, params: Any, state: Array, view: View, options: Actions) -> Array:
-        """Value several actions in each state."""
+        def worth(features: Array, twin: Any) -> tuple[Array, Array]:
+            values = self.of_states([twin], features, view.weight)[0]
+            return (values * mix).sum(), values
+
+        twins = [jax.grad(worth, has_aux=True)(view.features, twin) for twin in params]
+        slopes, values = map(jnp.stack, zip(*twins, strict=True))
+        return values, slopes
+
+    def of_draw(self, params: Any, states: Array, view: View, x: Array) -> Values:
+        bath = jnp.broadcast_to(jnp.arange(x.shape[1]), x.shape[:2])
+        return self.of_options(params, states, view, Actions(x, bath))
+
+    def of_options(self, params: Any, states: Array, view: View, options: Actions) -> Array:
+        """Value several actions for each sample, all from one state or each from its own."""
         memory, (batch, count) = self.actor.memory, options.bath.shape
         assert memory.filter is not None
-        state, weight = (jnp.repeat(each, count, axis=0) for each in (state, view.weight))
+        state = pytrees.merge_axes(jnp.broadcast_to(states, (batch, count, states.shape[-1])))
+        weight = jnp.repeat(view.weight, count, axis=0)
         options, held = self.actor.allowed(view.held, options)
         after, objectives = memory.filter.step(state, pytrees.merge_axes(options))
         features, beyond = memory.fenced(after)

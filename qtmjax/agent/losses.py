@@ -12,11 +12,11 @@ from qtmjax.agent import rivals
 from qtmjax.agent.actor import Actor, Draw
 from qtmjax.agent.critics import LookaheadCritic, critic_for
 from qtmjax.agent.networks import Potential
-from qtmjax.agent.replay import Observation, Transitions
+from qtmjax.agent.replay import Transitions
 from qtmjax.support import pytrees
 
 UNCHOSEN = 0.1  # the weight that the controls of any bath keep, or a neglected one's never improve
-# In rewards, of a value and of a reward. Beyond them, the losses grow linearly.
+# In rewards, of a value or its slope, and of a reward. Beyond them, the losses grow linearly.
 USUAL_ERROR, USUAL_SWING = 2.0, 5.0
 
 
@@ -26,6 +26,13 @@ class Batch(NamedTuple):
     prices: Float[Array, "batch objectives"]
     noise: Float[Array, "batch 2 baths controls"]  # for the policy at s, and at s'
     rivals: Any = None  # actions drawn at random, batch × rivals
+
+
+class Goal(NamedTuple):
+    """What a critic should say of each state."""
+
+    value: Float[Array, "batch objectives"]
+    slope: Any = None  # of the value's mix along each feature, where a look ahead tells it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,13 +59,17 @@ class Losses:
         return jnp.ones((1, 1)) if weighted else self.worth(batch)
 
     def soft_value(
-        self, policy: Any, critics: Any, seen: Observation, batch: Batch, *, target: bool
-    ) -> tuple[Array, Array]:
-        """Return V = Σ_d π(d) [min Q(s, u_d, d)] + α_C H_C + α_D H_D, and the two entropies."""
-        view = self.actor.view(seen, batch.prices)
+        self, policy: Any, critics: Any, batch: Batch, nudges: Any = 0.0, *, target: bool
+    ) -> tuple[Array, Draw]:
+        """Return V = Σ_d π(d) [min Q(s, u_d, d)] + α_C H_C + α_D H_D, at s or for a `target` at s'.
+
+        `nudges` move the state from which each bath looks ahead.
+        """
+        seen = batch.transitions.after if target else batch.transitions.before
+        view, states = self.actor.view(seen, batch.prices), seen.state[:, None]
         draw = self.actor.draw(policy, view, batch.noise[:, int(target)])
         critic = critic_for(self.actor)
-        q = critic.of_draw(critics, seen.state, view, draw.x)
+        q = critic.of_draw(critics, states + nudges, view, draw.x)
         # Where each objective has its own critics, each obeys its own Bellman equation.
         q = (
             q.min(0)
@@ -70,11 +81,11 @@ class Losses:
             value += UNCHOSEN * rivals.only_gradient(q).sum(1)
             if batch.rivals is not None:
                 batch = batch._replace(rivals=self.actor.allowed(view.held, batch.rivals)[0])
-                of_rivals = critic.of_options(critics, seen.state, view, batch.rivals)
+                of_rivals = critic.of_options(critics, states, view, batch.rivals)
                 gain = self._gain_from_rivals(batch, self._lower(of_rivals, batch), draw, q, value)
                 value += self.rivalry * gain
         bonus = (self.temperatures[batch.weight] * draw.entropies).sum(-1, keepdims=True)
-        return value + bonus, draw.entropies
+        return value + bonus, draw
 
     def _lower(self, q: Array, batch: Batch) -> Array:
         """Return the values of the twin whose mix is lower."""
@@ -93,11 +104,28 @@ class Losses:
         lead = jax.lax.stop_gradient(its_value - value)
         return pull[:, None] + jnp.where((lead * mix).sum(-1, keepdims=True) > 0, lead, 0)
 
-    def policy(self, policy: Any, batch: Batch, critics: Any) -> tuple[Array, tuple[Array, Array]]:
-        """L_π = -E[V(s)]. Also return V(s) and the entropies."""
-        before = batch.transitions.before
-        value, entropies = self.soft_value(policy, critics, before, batch, target=False)
-        return -(value * self.mix(batch)).sum(-1).mean(), (value, entropies)
+    def policy(
+        self, policy: Any, batch: Batch, critics: Any, nudges: Any = 0.0
+    ) -> tuple[Array, tuple[Array, Draw]]:
+        """L_π = -E[V(s)]. Also return V(s) and the policy's draw."""
+        value, draw = self.soft_value(policy, critics, batch, nudges, target=False)
+        return -(value * self.mix(batch)).sum(-1).mean(), (value, draw)
+
+    def looking_ahead(
+        self, policy: Any, batch: Batch, targets: Any, axes: Array
+    ) -> tuple[Any, tuple[Goal, Array]]:
+        """Return the gradient of L_π, then the goal of V and the entropies.
+
+        The policy's own objective is that goal, so one pass gives them all. `axes` has a row for
+        each feature: the change of the state that raises it by 1.
+        """
+        states, size = batch.transitions.before.state.shape
+        nudges = jnp.zeros((states, self.actor.space.baths, size))
+        gradient = jax.grad(self.policy, (0, 3), has_aux=True)
+        (grads, by_bath), (value, draw) = gradient(policy, batch, targets, nudges)
+        chosen = draw.probability / (draw.probability + UNCHOSEN)
+        slope = -states * (chosen[..., None] * by_bath).sum(1) @ axes.T
+        return grads, (Goal(value, slope), draw.entropies)
 
     def bellman_goal(self, policy: Any, targets: Any, batch: Batch, shaping: Any) -> Array:
         """y = r + γ V(s'), over n steps."""
@@ -106,20 +134,29 @@ class Losses:
         reward = rewards.sum(1) + shaping
         if s.critic == "weighted":
             reward = (reward * self.worth(batch)).sum(-1, keepdims=True)
-        later = self.soft_value(policy, targets, batch.transitions.after, batch, target=True)[0]
+        later = self.soft_value(policy, targets, batch, target=True)[0]
         return reward + s.discount**s.n_step * later
 
-    def critics(self, critics: Any, batch: Batch, goal: Array) -> tuple[Array, None]:
-        """L_Q = E[(Q - y)²], added over the twins and objectives."""
-        critic = critic_for(self.actor)
-        view = self.actor.view(batch.transitions.before, batch.prices)
-        if isinstance(critic, LookaheadCritic):
-            error = goal - critic.of_states(critics, view.features, view.weight)
-        else:
-            error = goal - critic.of_actions(critics, view, batch.transitions.actions)
+    def critics(self, critics: Any, batch: Batch, goal: Goal) -> tuple[Array, None]:
+        """L_Q = E[(Q - y)²], added over the twins and objectives.
+
+        A policy that looks ahead follows only the slopes of V, and so these are fitted too.
+        """
+        critic, seen = critic_for(self.actor), batch.transitions.before
+        view = self.actor.view(seen, batch.prices)
+        if not isinstance(critic, LookaheadCritic):
+            values = critic.of_actions(critics, view, batch.transitions.actions)
+            return self._misfit(values - goal.value), None
+        values, slopes = critic.with_slopes(critics, view, self.mix(batch))
+        trusted = ~self.actor.memory.unfamiliar(seen.state) & (batch.transitions.surprises == 0)
+        misses = jnp.where(trusted[:, None], slopes[..., : goal.slope.shape[1]] - goal.slope, 0)
+        of_slopes = self.actor.settings.slope_weight * self._misfit(misses)
+        return self._misfit(values - goal.value) + of_slopes, None
+
+    def _misfit(self, errors: Float[Array, "twins batch n"]) -> Array:
         robust = self.actor.settings.huber
-        squares = 2 * optax.huber_loss(error, delta=USUAL_ERROR) if robust else error**2
-        return squares.mean(1).sum(), None
+        squares = 2 * optax.huber_loss(errors, delta=USUAL_ERROR) if robust else errors**2
+        return squares.mean(1).sum()
 
     def potential(self, potential: Any, batch: Batch) -> tuple[Array, Array]:
         """The spread of r + Φ(s') - Φ(s). Also return the added term.

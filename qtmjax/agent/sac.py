@@ -14,11 +14,12 @@ from jaxtyping import Array, Float
 from qtmjax.agent import rivals
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.critics import critic_for
-from qtmjax.agent.losses import Batch, Losses
+from qtmjax.agent.losses import Batch, Goal, Losses
 from qtmjax.agent.networks import Potential
 from qtmjax.agent.replay import Observation
 from qtmjax.nn.descent import Trainable, cosine_decay, descend, trainable
 from qtmjax.nn.layers import drawn, spreads
+from qtmjax.nn.linalg import pseudoinverse
 from qtmjax.probing.actions import neutral
 from qtmjax.support import pytrees
 
@@ -44,6 +45,10 @@ class SAC:
     actor: Actor
     axis: str | None = None  # the mesh axis over which a batch is divided
     slices: int = 1  # of a batch, worked through in turn so that each fits a CPU's cache
+    axes: Array = dataclasses.field(init=False)  # of the features, found once for all updates
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "axes", pseudoinverse(self.actor.memory.matrix))
 
     def init(self, key: Array, weights: int) -> Learned:
         s, objectives = self.actor.settings, self.actor.memory.objectives
@@ -72,29 +77,33 @@ class SAC:
         losses = Losses(self.actor, old.temperatures.params, rivals.strength(progress))
         rate = s.learning_rate * cosine_decay(progress, s.final_rate)
 
-        def improve(state: Trainable, loss: Callable, *inputs: Any, rule: str = s.optimizer) -> Any:
-            gradient = functools.partial(jax.grad(loss, has_aux=True), state.params)
-            grads, details = self._in_slices(gradient, batch, *inputs)
+        def follow(
+            state: Trainable, gradient: Callable, *inputs: Any, rule: str = s.optimizer
+        ) -> Any:
+            of_a_slice = functools.partial(gradient, state.params)
+            grads, details = self._in_slices(of_a_slice, batch, *inputs)
             return descend(state, self._shared(grads), rule, rate, step), details
 
-        def policy_loss(critics: Any) -> Callable:
-            return functools.partial(losses.policy, critics=critics)
+        def improve(state: Trainable, loss: Callable, *inputs: Any, **options: str) -> Any:
+            return follow(state, jax.grad(loss, has_aux=True), *inputs, **options)
 
         potential, centre = None, old.centre[batch.weight]
         offset, shaping = s.centring * centre, jnp.zeros((len(centre), objectives))
         if s.critic == "lookahead":
-            # The policy's own objective is the Bellman goal of V, so one pass serves both.
-            policy, (goal, entropies) = improve(old.policy, policy_loss(old.targets))
+            ahead = functools.partial(losses.looking_ahead, targets=old.targets, axes=self.axes)
+            policy, ((goal, slope), entropies) = follow(old.policy, ahead)
             # Where the machine belied the filter, what the filter promises is worth nothing.
             goal_of_state = goal - offset - batch.transitions.surprises[:, None]
-            critics, _ = improve(old.critics, losses.critics, goal_of_state)
+            critics, _ = improve(old.critics, losses.critics, Goal(goal_of_state, slope))
         else:
             if old.potential is not None:
                 potential, shaping = improve(old.potential, losses.potential, rule="adam")
             goal_of = functools.partial(losses.bellman_goal, old.policy.params, old.targets)
             _, goal = self._in_slices(lambda *part: (None, goal_of(*part)), batch, shaping)
-            critics, _ = improve(old.critics, losses.critics, goal - offset)
-            policy, (_, entropies) = improve(old.policy, policy_loss(critics.params))
+            critics, _ = improve(old.critics, losses.critics, Goal(goal - offset))
+            policy_loss = functools.partial(losses.policy, critics=critics.params)
+            policy, (_, draw) = improve(old.policy, policy_loss)
+            entropies = draw.entropies
 
         def by_weight(values: Array) -> Array:
             weights = len(old.centre)

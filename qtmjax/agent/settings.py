@@ -24,6 +24,7 @@ class AgentSettings(Table):
     relabel: float = option(0.5, least=0, most=1)
     lean: float = option(0.04, least=0, most=1)
     rivals: int = option(1, least=0, most=256)
+    slope_weight: float = option(1.0, least=0)
     shaping: bool = False
     n_step: int = option(1, least=1, most=64)
     batch: int = option(128, least=1, most=2**20)

@@ -10,7 +10,7 @@ import pytest
 from qtmjax.agent import rivals
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.critics import critic_for
-from qtmjax.agent.losses import Batch
+from qtmjax.agent.losses import Batch, Losses
 from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
@@ -128,3 +128,61 @@ def test_rivals_find_a_peak_that_has_no_slope():
 
 def test_a_state_is_worth_less_by_what_the_filter_got_wrong_there():
     assert learned_on_a_resonance(0, surprise=3.0)[1] == pytest.approx(1 - 3, abs=0.2)
+
+
+@dataclasses.dataclass
+class Leaky:
+    """A filter that keeps half of its state. Each bath pays a price of its own for it."""
+
+    audible = property(lambda self: jnp.ones(3))
+
+    def step(self, state, actions):
+        pay = jnp.array([[1.0, 0], [3, -1], [0, 2]])[actions.bath]
+        return state / 2, jnp.stack([(pay * state).sum(-1), -(state[:, 0] ** 2)], -1)
+
+
+def test_the_goal_of_the_slopes_is_that_of_the_values_by_finite_differences():
+    """Along the features, for the baths as the policy mixes them, and with its choices held."""
+    matrix = jnp.array([[2.0, 0.1], [-1.0, 0.03]])
+    actor = Actor(AgentSettings(), SPACE, Memory(Leaky(), jnp.ones(2), matrix, *jnp.ones((2, 2))))
+    sac, rng, count = SAC(actor), np.random.default_rng(0), 5
+    learned = sac.init(jax.random.key(0), 1)
+    targets = jax.tree.map(lambda p: p + 0.05 * rng.normal(size=p.shape), learned.targets)
+    before = Observation(1 + 0.3 * rng.normal(size=(count, 2)), neutral(SPACE, count, 1))
+    transitions, noise = Transitions(before, None, None, None), rng.normal(size=(count, 2, 3, 1))
+    batch = Batch(transitions, jnp.zeros(count, int), prices(jnp.full(count, 0.7)), noise)
+    losses, policy = Losses(actor, jnp.ones((1, 2))), learned.policy.params
+
+    def worth(nudge):
+        value = losses.soft_value(policy, targets, batch, nudge, target=False)[0]
+        return (value * losses.mix(batch)).sum(-1)
+
+    goal = losses.looking_ahead(policy, batch, targets, sac.axes)[1][0]
+    by_differences = [(worth(axis) - worth(-axis)) / 0.02 for axis in 0.01 * np.linalg.inv(matrix)]
+    np.testing.assert_allclose(goal.slope.T, by_differences, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize(("weight", "slope"), [(0, 0.0), (1, 2.0)])
+def test_a_value_learns_its_slope_even_from_a_single_state(weight, slope):
+    """A state that halves pays itself, then half of that, and so on. At 0 every value is 0."""
+    settings = AgentSettings(
+        policy_layers=(), critic_layers=(), centring=0, optimizer="adam", learning_rate=0.003,
+        temperature_start=1e-6, temperature_rate=0, polyak=0.8, slope_weight=weight, twins=1,
+    )  # fmt: skip
+    space, steps = ActionSpace(1, 1), 1000
+    actor = Actor(settings, space, Memory(Leaky(), jnp.zeros(2), jnp.eye(2), *jnp.ones((2, 2))))
+    sac, c = SAC(actor), prices(jnp.ones(4))
+    before = Observation(jnp.zeros((4, 2)), neutral(space, 4, 1))
+    transitions = Transitions(before, None, jnp.zeros((4, 1, 2)), None, jnp.zeros(4))
+    batch = Batch(transitions, jnp.zeros(4, int), c, jnp.zeros((4, 2, 1, 1)))
+
+    def update(learned, step):
+        return sac.update(learned, batch, step, step / steps, jnp.zeros(2)), None
+
+    first = sac.init(jax.random.key(0), 1)
+    learned = jax.lax.scan(update, first, jnp.arange(steps))[0]
+    found, start = (
+        critic_for(actor).with_slopes(each.critics.params, actor.view(before, c), c)[1][0, 0]
+        for each in (learned, first)
+    )
+    np.testing.assert_allclose(found, [slope, 0] if weight else start, atol=0.05)

@@ -12,7 +12,7 @@ import pytest
 import qtmjax
 from qtmjax.agent import schedules
 from qtmjax.agent.actor import Actor
-from qtmjax.agent.losses import Batch, Losses, bath_penalty
+from qtmjax.agent.losses import Batch, Goal, Losses, bath_penalty
 from qtmjax.agent.memory import Memory
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
@@ -146,7 +146,7 @@ def test_one_update_follows_the_paper(space):
         wanted = schedules.entropies(settings.schedule, k, 0.2)
         new = sac.update(old, batch, 0, 0.2, wanted)
         goal = losses.bellman_goal(theta, target, batch, 0.0)
-        for_critics = jax.value_and_grad(lambda p: losses.critics(p, batch, goal)[0])(phi)
+        for_critics = jax.value_and_grad(lambda p: losses.critics(p, batch, Goal(goal))[0])(phi)
         for_policy = jax.value_and_grad(lambda p: losses.policy(p, batch, new.critics.params)[0])(
             theta
         )
