@@ -15,6 +15,7 @@ DISAGREEING = 0.01  # of the return; half of what the refinement may miss
 CRAMPED = 0.25  # of the cycles at the longest period; a few land there by chance
 LARGEST_FILTER = 24  # numbers in its state; the search costs the cube of this
 RIVALS, MORE_STEPS = 2, 1.25  # for a new agent, since the last most likely missed a narrow peak
+MORE_REFITTING = 4  # or it went for errors of the filter, faster than the refits removed them
 PRACTICE, MOST_PRACTICE = 0.3, 2  # of an agent's steps so far; and how often it may go on so
 NEARLY = 0.4  # of the shortfall that the goal allows: practice is cheap, so it starts sooner
 FAR = 3  # times the shortfall that the goal allows; further off, it is on a wrong peak
@@ -103,6 +104,7 @@ class Enlarger:
             steps = math.ceil(MORE_STEPS * max(t.steps, self.asked.training.steps))
             cautious = {f"agent.{name}": getattr(self.asked.agent, name) for name in sizing.BOLD}
             wanted = {"agent.rivals": rivals, "training.steps": steps, **cautious}
+            wanted["filter.refit"] = MORE_REFITTING * self.asked.filter.refit
             yield [Leg("training", self._with(settings, wanted), why)]
 
     def _larger_filter(self, settings: Settings, why: str) -> Iterator[list[Leg]]:

@@ -20,13 +20,14 @@ MEMORIES_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
 # In actions. Past these a sweep takes many times as long, which is for the user to choose.
 LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 WITH_BATHS = 4 / 3  # times the steps: a policy takes longer to learn when to switch
-FIRST_TRY = 0.5  # of the steps, where the checks can ask for more; most machines need no more
+FIRST_TRY = 0.4  # of the steps, where the checks can ask for more; most machines need no more
 FIRST_ROUNDS = 2  # of refinement, likewise: the second shows whether the return still rises
 STEPS_IN_A_TRIAL = 1250  # of training; the policy's periods vary by percents from one to the next
 
 # An agent that clean readings keep in check needs less caution: it trains a quarter faster with one
 # critic, and ends closer to the lowest weights' cycles if it hardly leans.
 BOLD = {"twins": 1, "lean": 0.01}
+CLEAN_RATE = 0.015  # of learning; it pays even where a later agent is cautious otherwise
 
 
 def with_open(settings: Settings, given: Given, wanted: dict[str, Any]) -> Settings:
@@ -109,6 +110,7 @@ def sized(
         }
         if m.plays == 1:
             wanted |= {f"agent.{name}": value for name, value in BOLD.items()}
+            wanted["agent.learning_rate"] = CLEAN_RATE
         checked = m.plays == 1 and t.budget > 1 and settings.refinement.rounds
         if checked and not t.fixed_loops:  # fixed loops would compile again for further steps
             wanted["training.steps"] = round(FIRST_TRY * wanted["training.steps"])

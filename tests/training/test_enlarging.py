@@ -70,6 +70,11 @@ def test_cheap_remedies_come_first_and_a_cautious_agent_last(changes, tried):
     assert [(leg.part, leg.settings.agent.twins) for leg in done[len(PARTS) :]] == tried
 
 
+def test_the_filter_refits_more_under_an_agent_that_follows_a_failed_one():
+    (leg,) = next_legs("refining", {"agent_share": 0.5})
+    assert leg.settings.filter.refit == 512
+
+
 def test_practice_goes_on_from_the_step_at_which_training_ended():
     settings = Settings().updated({"training": {"steps": 2500}})
     longer = settings.updated({"training": {"steps": 4000}})
