@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qtmjax.runtime.devices import TASK_AXIS, Layout
 from qtmjax.support import compiling, precision, pytrees
-from qtmjax.training import loop
+from qtmjax.training import cycle_stages, loop, stages
 from qtmjax.training.programme import Stage
 from qtmjax.training.settings import Settings
 from qtmjax.training.task import Task
@@ -23,6 +23,16 @@ def _start(task: Task, settings: Settings, work: None) -> tuple[Workspace, None]
 
 
 START = Stage("starting", _start)
+
+# Every other stage only keeps the books.
+HEAVY: dict[Callable[..., Any], compiling.Work] = {
+    loop.train: "networks",
+    stages.measure: "loops",
+    stages.fit_filter: "loops",
+    cycle_stages.propose_periods: "loops",
+    cycle_stages.review_archive: "loops",
+    cycle_stages.search_filter: "loops",
+}
 
 
 def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
@@ -57,11 +67,8 @@ def across_tasks(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any
         check_vma=False,
     )
     placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
-    platform = mesh.devices.flat[0].platform
-    networks = function is loop.train
-    return compiling.jit(
-        sharded, platform, networks=networks, donate_argnums=2, out_shardings=placed
-    )
+    platform, work = mesh.devices.flat[0].platform, HEAVY.get(function, "bookkeeping")
+    return compiling.jit(sharded, platform, work, donate_argnums=2, out_shardings=placed)
 
 
 class Compiled:
@@ -87,10 +94,10 @@ class Compiled:
         work = None if stage is START else self._layout.shapes(self.shapes)
         return *self._inputs, work, self._traced(stage)
 
-    def prepare(self, stages: Iterable[Stage], pool: futures.Executor) -> None:
+    def prepare(self, coming: Iterable[Stage], pool: futures.Executor) -> None:
         """Start compiling, in order, those of the stages that are not yet under way."""
         _ = self.shapes, self._inputs
-        for stage in stages:
+        for stage in coming:
             if stage.key not in self._jobs or self._jobs[stage.key].cancelled():
                 self._jobs[stage.key] = pool.submit(self._compile, stage)
 

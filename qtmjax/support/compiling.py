@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
+
+Work = Literal["networks", "loops", "bookkeeping"]
 
 # Our loops are chains of small operations. On those, the CPU compiler's fusions into libraries and
 # its scheduling for concurrency cost more than they gain, and its last passes only cost time.
@@ -15,10 +17,18 @@ SMALL_OPERATIONS_ON_CPU = {
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }
-# The older code generator compiles in half the time. Only the agent's networks run slower for it.
-WITHOUT_NETWORKS_ON_CPU = {
+# The older code generator compiles in half the time, and sooner still in one piece. Only the
+# agent's networks run slower for it.
+LOOPS_ON_CPU = SMALL_OPERATIONS_ON_CPU | {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+ON_CPU: dict[Work, dict[str, object]] = {
+    "networks": SMALL_OPERATIONS_ON_CPU,
+    "loops": LOOPS_ON_CPU,
+    # Optimising takes most of a second, to speed up what runs for milliseconds.
+    "bookkeeping": LOOPS_ON_CPU | {"xla_backend_optimization_level": 0},
 }
 
 
@@ -32,10 +42,8 @@ def _accepted(name: str, value: object) -> bool:
     return True
 
 
-def jit(
-    function: Callable[..., Any], platform: str, *, networks: bool = False, **options: Any
-) -> Any:
-    """Return `jax.jit(function)`, tuned for `platform` and for whether it trains the networks."""
-    wanted = SMALL_OPERATIONS_ON_CPU | ({} if networks else WITHOUT_NETWORKS_ON_CPU)
-    tuned = {n: value for n, value in wanted.items() if platform == "cpu" and _accepted(n, value)}
+def jit(function: Callable[..., Any], platform: str, work: Work = "loops", **options: Any) -> Any:
+    """Return `jax.jit(function)`, tuned for `platform` and for the kind of `work` that it does."""
+    wanted = ON_CPU[work] if platform == "cpu" else {}
+    tuned = {name: value for name, value in wanted.items() if _accepted(name, value)}
     return jax.jit(function, compiler_options=tuned, **options)
