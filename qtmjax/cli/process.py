@@ -35,6 +35,9 @@ def use_cores(tasks: int = 1, *, large: bool = False) -> None:
     if devices > 1:
         with contextlib.suppress(RuntimeError):  # called from a program in which JAX already runs
             jax.config.update("jax_num_cpu_devices", devices)
+    else:  # each thread runs its own calls, so that a baseline does not queue behind the training
+        with contextlib.suppress(AttributeError):  # a later JAX may lack the option
+            jax.config.update("jax_cpu_enable_async_dispatch", False)
     os.environ.setdefault("PJRT_NPROC", "1")
 
 
