@@ -37,11 +37,13 @@ class Cycle:
         checks.whole_number("the number of steps in a cycle", len(u), most=checks.MOST_CYCLE_STEPS)
         object.__setattr__(self, "u", u[:, 0] if u.shape[1:] == (1,) else u)
         if self.bath is not None:
-            given = np.atleast_1d(self.bath).tolist()
+            given = list(map(str, np.atleast_1d(self.bath).tolist()))
             if len(given) != len(u):
                 raise InputError(f"the cycle has {len(u)} values of u but {len(given)} of bath")
-            names = (str(name).strip().lower() for name in given)
-            object.__setattr__(self, "bath", tuple(checks.one_of("bath", n, BATHS) for n in names))
+            names = {
+                n: checks.one_of("bath", n.strip().lower(), BATHS) for n in dict.fromkeys(given)
+            }
+            object.__setattr__(self, "bath", tuple(map(names.get, given)))
         if self.dt is not None:
             dt = _finite("dt", self.dt)
             if dt.shape not in ((), (len(u),)):
@@ -69,7 +71,7 @@ class Cycle:
         )
 
     def bath_indices(self) -> np.ndarray:
-        return np.array([BATHS.index(name) for name in self.bath or ["hot"] * len(self)])
+        return np.array([*map(BATHS.index, self.bath)]) if self.bath else np.zeros(len(self), int)
 
     def require_fit(self, terms: Terms, place: Callable[[int], str] = "step {}".format) -> None:
         """Refuse a cycle that the machine cannot run. `place` names a step, counted from 0."""
