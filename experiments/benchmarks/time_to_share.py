@@ -24,9 +24,12 @@ SHARES = 0.5, 0.9, 0.99
 SBX = {"history": 32, "width": 64, "reward_scale": 0.1, "learning_rate": 1e-3, "gradient_steps": 32}
 CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
     "qtmjax": ("ours", {}),
-    "cma-8": ("evolution", {"knots": 8, "population": 64}),
-    "cma-16": ("evolution", {"knots": 16, "population": 64}),
-    "cma-8-large": ("evolution", {"knots": 8, "population": 256}),
+    "cma-8": ("evolution", {"pieces": 8, "held": False, "population": 64}),
+    "cma-16": ("evolution", {"pieces": 16, "held": False, "population": 64}),
+    "cma-8-large": ("evolution", {"pieces": 8, "held": False, "population": 256}),
+    "cma-4-strokes": ("evolution", {"pieces": 4, "held": True, "population": 64}),
+    "cma-8-strokes": ("evolution", {"pieces": 8, "held": True, "population": 64}),
+    "cma-8-strokes-large": ("evolution", {"pieces": 8, "held": True, "population": 256}),
     "sbx": ("sbx_sac", SBX),
     "sbx-far": ("sbx_sac", SBX | {"gamma": 0.997, "n_steps": 4, "tau": 0.02}),
     "sbx-large": ("sbx_sac", SBX | {"width": 256, "history": 64, "gradient_steps": 16}),

@@ -1,7 +1,7 @@
 """CMA-ES over periodic controls, on our own batched machines.
 
 It takes the weights in turn, from the highest, for ever. At each it searches coarsely from a random
-start, over the period and a few knots, and then polishes every step of the best cycle so far.
+start, over a few knots or strokes, and then polishes every step of the best cycle so far.
 Every cycle that it measures competes at all the weights.
 """
 
@@ -37,13 +37,26 @@ def _measured(simulator: Noisy, cycles: Candidate) -> jax.Array:
     return jnp.where(settled, last / cycles.period[:, None], jnp.nan)
 
 
-def _coarse(genes: np.ndarray, machine: Machine, knots: int) -> Candidate:
-    """The first gene sets the period. Each knot has the controls, and a score for each bath."""
+def _joined(knots: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """Join evenly spaced knots by straight lines."""
+    count = knots.shape[1]
+    place = phase[..., None] * count
+    left, right = (np.take_along_axis(knots, (place.astype(int) + i) % count, 1) for i in (0, 1))
+    return left + place % 1 * (right - left)
+
+
+def _held(strokes: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """Hold each stroke for a share of the period, which its first gene sets."""
+    ends = np.exp(strokes[..., 0].clip(-9, 9)).cumsum(1)
+    stroke = (phase[..., None] % 1 * ends[:, None, -1:] > ends[:, None]).sum(-1, keepdims=True)
+    return np.take_along_axis(strokes[..., 1:], stroke, 1)
+
+
+def _coarse(genes: np.ndarray, machine: Machine, pieces: int, held: bool) -> Candidate:
+    """The first gene sets the period. Each piece has the controls, and a score for each bath."""
     period = np.round(LONGEST / 4 * np.exp(genes[:, 0])).clip(2, LONGEST).astype(np.int32)
-    values = genes[:, 1:].reshape(len(genes), knots, -1)
-    place = ((np.arange(LONGEST) + 0.5) / period[:, None] * knots)[..., None]
-    left, right = (np.take_along_axis(values, (place.astype(int) + i) % knots, 1) for i in (0, 1))
-    steps = left + place % 1 * (right - left)
+    values = genes[:, 1:].reshape(len(genes), pieces, -1)
+    steps = (_held if held else _joined)(values, (np.arange(LONGEST) + 0.5) / period[:, None])
     x, scores = np.split(steps, [machine.controls], -1)
     bath = scores.argmax(-1) if machine.switchable else np.zeros(x.shape[:2])
     return Candidate(x.clip(-1, 1).astype(np.float32), bath.astype(np.int32), period)
@@ -56,13 +69,14 @@ def _fine(genes: np.ndarray, start: Candidate) -> Candidate:
 
 
 def attempts(
-    machine: Machine, weights: Sequence[float], seed: int, knots: int, population: int
+    machine: Machine, weights: Sequence[float], seed: int, pieces: int, held: bool, population: int
 ) -> Attempts:
     rng, measure = np.random.default_rng(seed), compiling.jit(_measured, "cpu")
     simulator = pytrees.with_floats(Noisy(machine).in_own_units(), np.float32)
     mixes = prices(np.array(weights)) * natural_units(machine) / scales_of(machine)
-    genes = 1 + knots * (machine.controls + machine.baths * machine.switchable)
-    best = _coarse(np.zeros((len(weights), genes)), machine, knots)
+    genes = 1 + pieces * (held + machine.controls + machine.baths * machine.switchable)
+    coarse = functools.partial(_coarse, machine=machine, pieces=pieces, held=held)
+    best = coarse(np.zeros((len(weights), genes)))
     record, generations = np.full(len(weights), -np.inf), itertools.count(1)
 
     def search(weight: int, start: np.ndarray, spread: float, decode: Callable) -> Iterator[int]:
@@ -81,7 +95,6 @@ def attempts(
 
     def searches() -> Iterator[int]:
         for weight in itertools.cycle(np.argsort(weights)[::-1]):
-            coarse = functools.partial(_coarse, machine=machine, knots=knots)
             yield from search(weight, rng.normal(0, 0.3, genes), 0.5, coarse)
             start = jax.tree.map(np.array, pytrees.pick(best, weight))
             if start.period > 1:
