@@ -40,7 +40,7 @@ def training(front: Front, qubit: qtmjax.QubitFridge) -> Figure:
     axes["B"].plot(step, curves["c"][at], color="black")
     axes["B"].set(ylabel="weight $c$", xlabel="training step", ylim=(0.35, 1.05))
 
-    for panel, report in zip("CDE", (0, len(step) // 8, -1), strict=True):
+    for panel, report in zip("CDE", (0, 1 + len(step) // 8, -1), strict=True):
         u = curves["u"][at][report]
         plots.mark_steps(axes[panel], np.arange(-len(u), 0), u, None)
         axes[panel].set(xlabel=f"steps before step {step[report]}", ylabel="control $u$")
