@@ -18,7 +18,8 @@ MACHINES = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
 
 
 def set_up(runs: int = 1, *, large: bool = False) -> None:
-    """Do as the command does: a core for each run, and a compilation cache."""
+    """Do as the command does: a core for each run, a compilation cache, and fewer pauses."""
+    process.collect_rarely()
     process.use_cores(runs, large=large)
     process.reuse_compilations()
 

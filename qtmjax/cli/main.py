@@ -62,6 +62,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 on success, 2 for bad input, 1 if the system fails us, and 128 + a signal."""
     started = time.perf_counter()
+    process.collect_rarely()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.filterwarnings("always", cache.UNREADABLE)

@@ -1,12 +1,15 @@
 """Setting JAX up for a command. The library leaves these choices to its caller."""
 
+import atexit
 import contextlib
+import gc
 import math
 import os
 from pathlib import Path
 
 MOST_CORES_FOR_A_TASK = 8  # of the paper's size; each then has 64 samples of its batch
 SHORTEST_COMPILATION = 0.2  # seconds; what compiles faster is not worth a file in the cache
+OBJECTS_BETWEEN_COLLECTIONS = 100_000  # a few megabytes
 
 
 def _cores() -> int:
@@ -39,6 +42,12 @@ def use_cores(tasks: int = 1, *, large: bool = False) -> None:
         with contextlib.suppress(AttributeError):  # a later JAX may lack the option
             jax.config.update("jax_cpu_enable_async_dispatch", False)
     os.environ.setdefault("PJRT_NPROC", "1")
+
+
+def collect_rarely() -> None:
+    """Spare the search for garbage among JAX's traces, which live on. It halts every thread."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Python would search once more on leaving
 
 
 def reuse_compilations() -> None:
