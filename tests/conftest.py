@@ -21,6 +21,9 @@ os.environ |= {
 
 from hypothesis import settings
 
+from qtmjax.cli.process import collect_rarely
+
+collect_rarely()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

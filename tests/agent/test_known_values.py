@@ -146,18 +146,19 @@ def test_the_goal_of_the_slopes_is_that_of_the_values_by_finite_differences():
     matrix = jnp.array([[2.0, 0.1], [-1.0, 0.03]])
     actor = Actor(AgentSettings(), SPACE, Memory(Leaky(), jnp.ones(2), matrix, *jnp.ones((2, 2))))
     sac, rng, count = SAC(actor), np.random.default_rng(0), 5
-    learned = sac.init(jax.random.key(0), 1)
+    learned = jax.device_get(jax.jit(lambda: sac.init(jax.random.key(0), 1))())
     targets = jax.tree.map(lambda p: p + 0.05 * rng.normal(size=p.shape), learned.targets)
     before = Observation(1 + 0.3 * rng.normal(size=(count, 2)), neutral(SPACE, count, 1))
     transitions, noise = Transitions(before, None, None, None), rng.normal(size=(count, 2, 3, 1))
     batch = Batch(transitions, jnp.zeros(count, int), prices(jnp.full(count, 0.7)), noise)
     losses, policy = Losses(actor, jnp.ones((1, 2))), learned.policy.params
 
+    @jax.jit
     def worth(nudge):
         value = losses.soft_value(policy, targets, batch, nudge, target=False)[0]
         return (value * losses.mix(batch)).sum(-1)
 
-    goal = losses.looking_ahead(policy, batch, targets, sac.axes)[1][0]
+    goal = jax.jit(lambda: losses.looking_ahead(policy, batch, targets, sac.axes))()[1][0]
     by_differences = [(worth(axis) - worth(-axis)) / 0.02 for axis in 0.01 * np.linalg.inv(matrix)]
     np.testing.assert_allclose(goal.slope.T, by_differences, rtol=0.01, atol=0.01)
 
