@@ -119,12 +119,13 @@ class Losses:
         The policy's own objective is that goal, so one pass gives them all. `axes` has a row for
         each feature: the change of the state that raises it by 1.
         """
-        states, size = batch.transitions.before.state.shape
-        nudges = jnp.zeros((states, self.actor.space.baths, size))
+        samples, size = batch.transitions.before.state.shape
+        nudges = jnp.zeros((samples, self.actor.space.baths, size))
         gradient = jax.grad(self.policy, (0, 3), has_aux=True)
         (grads, by_bath), (value, draw) = gradient(policy, batch, targets, nudges)
+        # L_π is minus a mean over samples, and counts each bath by UNCHOSEN more than V does.
         chosen = draw.probability / (draw.probability + UNCHOSEN)
-        slope = -states * (chosen[..., None] * by_bath).sum(1) @ axes.T
+        slope = -samples * (chosen[..., None] * by_bath).sum(1) @ axes.T
         return grads, (Goal(value, slope), draw.entropies)
 
     def bellman_goal(self, policy: Any, targets: Any, batch: Batch, shaping: Any) -> Array:

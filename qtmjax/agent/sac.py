@@ -77,32 +77,30 @@ class SAC:
         losses = Losses(self.actor, old.temperatures.params, rivals.strength(progress))
         rate = s.learning_rate * cosine_decay(progress, s.final_rate)
 
-        def follow(
+        def improve(
             state: Trainable, gradient: Callable, *inputs: Any, rule: str = s.optimizer
         ) -> Any:
             of_a_slice = functools.partial(gradient, state.params)
             grads, details = self._in_slices(of_a_slice, batch, *inputs)
             return descend(state, self._shared(grads), rule, rate, step), details
 
-        def improve(state: Trainable, loss: Callable, *inputs: Any, **options: str) -> Any:
-            return follow(state, jax.grad(loss, has_aux=True), *inputs, **options)
-
+        grad = functools.partial(jax.grad, has_aux=True)
         potential, centre = None, old.centre[batch.weight]
         offset, shaping = s.centring * centre, jnp.zeros((len(centre), objectives))
         if s.critic == "lookahead":
             ahead = functools.partial(losses.looking_ahead, targets=old.targets, axes=self.axes)
-            policy, ((goal, slope), entropies) = follow(old.policy, ahead)
+            policy, ((goal, slope), entropies) = improve(old.policy, ahead)
             # Where the machine belied the filter, what the filter promises is worth nothing.
             goal_of_state = goal - offset - batch.transitions.surprises[:, None]
-            critics, _ = improve(old.critics, losses.critics, Goal(goal_of_state, slope))
+            critics, _ = improve(old.critics, grad(losses.critics), Goal(goal_of_state, slope))
         else:
             if old.potential is not None:
-                potential, shaping = improve(old.potential, losses.potential, rule="adam")
+                potential, shaping = improve(old.potential, grad(losses.potential), rule="adam")
             goal_of = functools.partial(losses.bellman_goal, old.policy.params, old.targets)
             _, goal = self._in_slices(lambda *part: (None, goal_of(*part)), batch, shaping)
-            critics, _ = improve(old.critics, losses.critics, Goal(goal - offset))
+            critics, _ = improve(old.critics, grad(losses.critics), Goal(goal - offset))
             policy_loss = functools.partial(losses.policy, critics=critics.params)
-            policy, (_, draw) = improve(old.policy, policy_loss)
+            policy, (_, draw) = improve(old.policy, grad(policy_loss))
             entropies = draw.entropies
 
         def by_weight(values: Array) -> Array:

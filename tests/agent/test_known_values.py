@@ -163,8 +163,8 @@ def test_the_goal_of_the_slopes_is_that_of_the_values_by_finite_differences():
     np.testing.assert_allclose(goal.slope.T, by_differences, rtol=0.01, atol=0.01)
 
 
-@pytest.mark.parametrize(("weight", "slope"), [(0, 0.0), (1, 2.0)])
-def test_a_value_learns_its_slope_even_from_a_single_state(weight, slope):
+@pytest.mark.parametrize("weight", [0, 1])
+def test_a_value_learns_its_slope_even_from_a_single_state(weight):
     """A state that halves pays itself, then half of that, and so on. At 0 every value is 0."""
     settings = AgentSettings(
         policy_layers=(), critic_layers=(), centring=0, optimizer="adam", learning_rate=0.003,
@@ -186,4 +186,4 @@ def test_a_value_learns_its_slope_even_from_a_single_state(weight, slope):
         critic_for(actor).with_slopes(each.critics.params, actor.view(before, c), c)[1][0, 0]
         for each in (learned, first)
     )
-    np.testing.assert_allclose(found, [slope, 0] if weight else start, atol=0.05)
+    np.testing.assert_allclose(found, [2.0, 0] if weight else start, atol=0.05)
