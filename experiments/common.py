@@ -1,6 +1,7 @@
 """What the experiments share: runs kept on disk, so that a second call only draws or prints."""
 
 import argparse
+import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import qtmjax
-from qtmjax.api.front import Front
 from qtmjax.cli import process
 from qtmjax.machines.base import Machine
+from qtmjax.reports.front import Front
 
 RUNS = Path("runs")
 FIGURES = Path("docs/figures")
@@ -67,8 +68,10 @@ def listed(values: Iterable[float]) -> str:
     return ", ".join(f"{value:z.3f}" for value in values)
 
 
+def table_row(cells: Iterable[object]) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header)):
-        print("|", " | ".join(row), "|")
-    for row in rows:
-        print("|", " | ".join(map(str, row)), "|", flush=True)
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print(table_row(row), flush=True)

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 
 import qtmjax
 from experiments import common
-from qtmjax.api.front import Front
 from qtmjax.cycles import baselines
 from qtmjax.files.config import Config
 from qtmjax.reports import plots
+from qtmjax.reports.front import Front
 from qtmjax.support import checks
 
 TRAINING_WEIGHT = 0.6

@@ -10,7 +10,6 @@ from qtmjax.support.version import __version__
 
 if TYPE_CHECKING:
     from qtmjax.api.baseline import baseline
-    from qtmjax.api.front import load
     from qtmjax.api.learner import Learner
     from qtmjax.api.optimize import optimize
     from qtmjax.api.sweep import scan, sweep
@@ -24,11 +23,12 @@ if TYPE_CHECKING:
     from qtmjax.machines.lindblad.machine import Lindblad
     from qtmjax.machines.lindblad.thermal import thermal_jumps
     from qtmjax.machines.noisy import Noisy
+    from qtmjax.problem import Action
+    from qtmjax.reports.front import load
     from qtmjax.support.checks import InputError, NoLimitCycleError
-    from qtmjax.terms import Action
 
 _HOMES = {
-    "Action": "terms",
+    "Action": "problem",
     "Cycle": "cycles.cycle",
     "InputError": "support.checks",
     "Learner": "api.learner",
@@ -41,7 +41,7 @@ _HOMES = {
     "baseline": "api.baseline",
     "coherence": "cycles.coherence",
     "evaluate": "cycles.scoring",
-    "load": "api.front",
+    "load": "reports.front",
     "optimize": "api.optimize",
     "read_cycle": "cycles.cycle_csv",
     "scan": "api.sweep",

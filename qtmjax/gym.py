@@ -21,9 +21,9 @@ from qtmjax.machines.family import Family
 from qtmjax.machines.noisy import Noisy
 from qtmjax.machines.surveying import with_scales
 from qtmjax.periodic.limits import Limits
+from qtmjax.problem import BATHS, FLUXES, SCALES, Action, prices
 from qtmjax.support import checks, defaults, precision, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, FLUXES, SCALES, Action, prices
 
 __all__ = ["MachineEnv"]
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 import qtmjax
-from qtmjax.api.preparation import prepared
-from qtmjax.api.request import Request
 from qtmjax.machines.surveying import surveyed
 from qtmjax.runtime.trainer import Trainer
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
 
 ROOT = Path(__file__).parents[1]
 SMALL_FILE = ROOT / "tests" / "small.toml"
@@ -37,7 +37,7 @@ TINY_PAPER = {
         "critic_layers": [8],
         "batch": 6,
     },
-    "measuring": {"run_length": 64, "longest_period": 4, "tries": 2},
+    "measuring": {"run_length": 64, "longest_period": 4, "candidates": 2},
 }
 
 TWO_LEVEL_OPTIMUM = 0.00909964  # the most power at dt = 0.5

@@ -8,8 +8,8 @@ import qtmjax
 from qtmjax.apparatus import readings
 from qtmjax.cli import common
 from qtmjax.cli.main import main, parse
-from qtmjax.training import presets
-from qtmjax.training.settings import Settings
+from qtmjax.pipeline import presets, sizing
+from qtmjax.pipeline.settings import Settings
 from tests.support import ROOT, SMALL
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,7 +24,7 @@ def blocks(page, language):
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(presets.PRESETS, "quick", SMALL)
-    monkeypatch.setattr(presets, "ON_AN_APPARATUS", {})
+    monkeypatch.setattr(sizing, "_for_apparatus", lambda *_: {})
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 
 

@@ -166,14 +166,16 @@ def test_round_off_is_neither_an_efficiency_nor_a_negative_entropy_production(en
         assert nearly.entropy_production >= 0
         assert nearly.efficiency == pytest.approx(0.5, rel=1e-3)
     working = qtmjax.evaluate(engine, TWO_STROKES)
-    assert Score(working.j_hot, working.j_cold, 1, engine.terms()).efficiency == pytest.approx(0.25)
+    assert Score(working.j_hot, working.j_cold, 1, engine.problem()).efficiency == pytest.approx(
+        0.25
+    )
 
 
 @pytest.mark.filterwarnings("ignore:the .* bath does not thermalise")
 def test_a_bath_that_is_not_thermal_can_show_a_negative_entropy_production():
     lower = np.array([[0.0, 1], [0, 0]])
     jumps = {"hot": [1e-4 * lower], "cold": [1e-4 * lower.T]}
-    terms = vars(qtmjax.TwoLevelEngine().terms())
+    terms = vars(qtmjax.TwoLevelEngine().problem())
     machine = qtmjax.Lindblad(hamiltonian=lambda u: u * np.diag([0, 1]), jumps=jumps, **terms)
     expected = 1e-8 / 4 * (0.8 - 2 * 0.6)
     assert qtmjax.evaluate(machine, TWO_STROKES).entropy_production == pytest.approx(

@@ -16,14 +16,14 @@ from jax.sharding import NamedSharding
 
 from experiments import common
 from experiments.benchmarks import programs
-from qtmjax.api.preparation import prepared
-from qtmjax.api.request import Request
 from qtmjax.machines import black_box, catalogue, surveying
-from qtmjax.probing.actions import neutral
 from qtmjax.runtime.compiled import START, across_tasks
 from qtmjax.runtime.devices import Layout
 from qtmjax.runtime.trainer import Trainer
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
 from qtmjax.support import precision
+from qtmjax.surrogate.actions import neutral
 
 # Assumed, not measured: the seconds of a small kernel and of a round trip to the host, and a third
 # of an A100's rate in true float32.
@@ -75,6 +75,10 @@ def counted(function: Any, arguments: tuple, layout: Layout) -> Counter:
     return found
 
 
+def seconds(n: Counter) -> float:
+    return n["launches"] * LAUNCH + (n["waits"] + n["calls"]) * WAIT + n["flops"] / FLOP_RATE
+
+
 def calls(request: Request, gpu: Any) -> Iterator[tuple[str, int, Counter]]:
     """Yield the name of each compiled program, the times that it runs, and the counts of one."""
     preparation = prepared(request)
@@ -105,14 +109,13 @@ def rows(request: Request) -> Iterator[list[str]]:
                 total.update({what: times * count for what, count in one.items()}, calls=times)
                 total["memory"] = max(total["memory"], memory)
     for name, n in (totals | {"all": whole}).items():
-        seconds = n["launches"] * LAUNCH + (n["waits"] + n["calls"]) * WAIT + n["flops"] / FLOP_RATE
         counts = (f"{n[what]:,}" for what in ("calls", "launches", "solvers", "waits"))
         yield [
             name,
             *counts,
             f"{n['flops'] / 1e9:.0f}",
             f"{n['memory'] / 1e9:.2f}",
-            f"{seconds:.1f}",
+            f"{seconds(n):.1f}",
         ]
 
 

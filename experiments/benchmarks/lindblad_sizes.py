@@ -18,11 +18,11 @@ import qutip
 import qtmjax
 from experiments import common
 from experiments.machines.spin_chain import chain
-from qtmjax.api import bench
 from qtmjax.machines.base import Machine
 from qtmjax.machines.lindblad.operators import active
 from qtmjax.machines.lindblad.tabulated import tabulate
 from qtmjax.runtime import estimates
+from qtmjax.simulator import bench
 
 COPIES = 130  # as in a sweep
 SWEEP_STEPS = 2_000_000  # about those of a sweep, over which a table's cost is spread
@@ -132,7 +132,7 @@ def rows() -> Iterator[list[object]]:
     for machine in (*map(ladder, (2, 4, 8, 16, 32)), *map(chain, (3, 4, 5))):
         building, own = seconds(machine.in_own_units), machine.in_own_units()
         fastest, counted = ours(own, 10_000 // (10 + own.state_size), building)
-        reached = functools.partial(tabulate, machine._model, machine.terms(), "reached")
+        reached = functools.partial(tabulate, machine._model, machine.problem(), "reached")
         spent = seconds(reached)
         whole = ours(machine, 10_000 // (10 + machine.state_size) if reached() else 1, spent)
         ratios = *(counted / peer for peer in peers(machine)), fastest / limit(own)

@@ -16,10 +16,10 @@ from torch.nn import functional
 from experiments.benchmarks.timing import race
 from experiments.common import MACHINES
 from qtmjax.agent.settings import AgentSettings
-from qtmjax.api import bench
 from qtmjax.cli import process
+from qtmjax.problem import action_space
 from qtmjax.runtime import estimates
-from qtmjax.terms import action_space
+from qtmjax.simulator import bench
 
 
 class Block(nn.Module):

@@ -13,12 +13,12 @@ import torch
 import qtmjax
 from experiments import common
 from experiments.benchmarks.timing import Entry, race
-from qtmjax.api import bench
+from qtmjax.simulator import bench
 
 LAYERS, BATCH, BURST = [64, 64], 256, 200
 
 PLAIN = {
-    "training": {"chunk": BURST, "update_every": 50, "environments": 1, "roaming": 0},
+    "training": {"chunk": BURST, "update_every": 50, "environments": 1, "exploring_share": 0},
     "agent": {
         "critic": "weighted",
         "twins": 2,

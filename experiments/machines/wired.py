@@ -5,21 +5,26 @@ from numpy.typing import ArrayLike
 from scipy import signal
 
 SWAYS = np.array([5000, 7000])  # steps in which each offset turns by a radian
-WILD = 1000  # units: the spread of a wild reading
+OUTLIER = 1000  # units: the spread of an outlier
 
 
 class Wired:
     """Spoils the readings of one long trajectory. Times are in steps, and sizes in `unit`s.
 
-    `inertia` is the thermometers' time constant, `line` that of the control line, and `wild` the
-    share of wild readings.
+    `inertia` is the thermometers' time constant, `line` that of the control line, and
+    `outliers` the share of those.
     """
 
     def __init__(
         self, unit: float, *, delay: int = 0, inertia: float = 0, drift: float = 0,
-        wild: float = 0, noise: ArrayLike = 0, line: float = 0, seed: int = 0,
+        outliers: float = 0, noise: ArrayLike = 0, line: float = 0, seed: int = 0,
     ) -> None:  # fmt: skip
-        self.drift, self.wild, self.noise, self.unit = drift * unit, wild, noise * unit, unit
+        self.drift, self.outliers, self.noise, self.unit = (
+            drift * unit,
+            outliers,
+            noise * unit,
+            unit,
+        )
         self.under_way, self.shown, self.steps = np.zeros((delay, 2)), np.zeros((1, 2)), 0
         self.kept, self.rng = np.exp(-1 / inertia) if inertia else 0, np.random.default_rng(seed)
         self.line, self.arrived = np.exp(-1 / line) if line else 0, None
@@ -37,5 +42,7 @@ class Wired:
         shown, self.shown = signal.lfilter([1 - self.kept], [1, -self.kept], arrived, 0, self.shown)
         time, self.steps = self.steps + np.arange(steps)[:, None], self.steps + steps
         offset = self.drift * np.sin(time / SWAYS + [0, 1])
-        wild = (rng.random((steps, 1)) < self.wild) * rng.normal(0, WILD * self.unit, (steps, 2))
-        return shown + offset + wild + rng.normal(0, self.noise, (steps, 2))
+        outliers = (rng.random((steps, 1)) < self.outliers) * rng.normal(
+            0, OUTLIER * self.unit, (steps, 2)
+        )
+        return shown + offset + outliers + rng.normal(0, self.noise, (steps, 2))

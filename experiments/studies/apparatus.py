@@ -16,6 +16,7 @@ import numpy as np
 
 import qtmjax
 from experiments import common
+from experiments.machines import unlike
 from experiments.machines.wired import Wired
 from experiments.studies.noise import mean_sizes
 from qtmjax.cycles import gradient
@@ -23,12 +24,14 @@ from qtmjax.cycles.cycle import from_candidate
 from qtmjax.cycles.step_maps import model_of
 from qtmjax.machines.base import Machine
 from qtmjax.periodic import search
-from qtmjax.probing.filter import felt_in_a_cycle
 from qtmjax.support import pytrees
+from qtmjax.surrogate.model import felt_in_a_cycle
 
 QUBIT, OSCILLATOR = common.MACHINES
+HARD = "sharp-qubit", "weak-qubit", "wide-oscillator"
 SEEDS = "0,1,2"
 GENERATIONS, LONGEST = 12, 64  # of the search for the best cycle behind a slow line
+BEST_GENERATIONS = 40  # one weight needs fewer than a front
 SETTLING = 200  # periods of a line
 
 
@@ -38,22 +41,24 @@ class Case(NamedTuple):
     noise: float = 0  # in mean sizes of each flux in the best cycle
     noisy: bool = False
     more: int = 0  # steps, given afterwards
+    max_steps: int | None = None
 
 
 CASES = {
     "clean": Case(QUBIT),
-    "faults": Case(QUBIT, {"line": 3, "delay": 20, "inertia": 10, "drift": 3, "wild": 0.005}),
+    "faults": Case(QUBIT, {"line": 3, "delay": 20, "inertia": 10, "drift": 3, "outliers": 0.005}),
     "slew": Case(dataclasses.replace(QUBIT, u_slew=0.05), {"delay": 12}),
     "dwell": Case(dataclasses.replace(OSCILLATOR, u_slew=0.05, bath_dwell=8)),
     "noise": Case(OSCILLATOR, noise=1),
     "heavy-noise": Case(OSCILLATOR, noise=3, noisy=True, more=1_000_000),
+    **{name: Case(unlike.MACHINES[name](), max_steps=600_000) for name in HARD},
 }
 
 
 def best_cycle(machine: Machine, line: float) -> qtmjax.Cycle:
     """Return the cycle of most power, by a search with the true model and the true line."""
     if not line:
-        return qtmjax.optimize(machine, c=1, progress=False).cycle(1)
+        return qtmjax.optimize(machine, c=1, generations=BEST_GENERATIONS, progress=False).cycle(1)
     maps, kept = model_of(machine), np.exp([-1 / line])
     mixes = jax.device_put(machine.power(*np.eye(2))[None])
 
@@ -62,9 +67,9 @@ def best_cycle(machine: Machine, line: float) -> qtmjax.Cycle:
 
     @jax.jit
     def generation(archive: search.Archive, key: jax.Array) -> search.Archive:
-        sizes = {"population": gradient.POPULATION, "climb_steps": gradient.CLIMB_STEPS}
+        sizes = {"population": gradient.POPULATION, "ascent_steps": gradient.ASCENT_STEPS}
         return search.generation(
-            key, archive, model, mixes, baths=machine.baths, newcomers=0.2, **sizes
+            key, archive, model, mixes, baths=machine.baths, immigrants=0.2, **sizes
         )
 
     archive = search.empty_archive(1, LONGEST, machine.controls, 2)
@@ -85,13 +90,15 @@ def played(machine: Machine, state: jax.Array, u: jax.Array, bath: jax.Array) ->
 
 def rows(name: str, seeds: list[int], **options: Any) -> Iterator[list[object]]:
     """Yield a row for each seed, and another if it is given more steps."""
-    machine, faults, noise, noisy, more = CASES[name]
+    machine, faults, noise, noisy, more, max_steps = CASES[name]
     line = faults.get("line", 0)
     best = best_cycle(machine, line)
     most, deviations = power(machine, best, line), noise * mean_sizes(machine, best)
-    terms = {n: v for n, v in vars(machine.terms()).items() if not n.endswith("0")}
+    terms = {n: v for n, v in vars(machine.problem()).items() if not n.endswith("0")}
     for seed in seeds:
-        learner = qtmjax.Learner(**terms, c=1, noisy=noisy, seed=seed, progress=False, **options)
+        learner = qtmjax.Learner(
+            **terms, c=1, noisy=noisy, max_steps=max_steps, seed=seed, progress=False, **options
+        )
         wired = Wired(most, **faults, noise=deviations / most, seed=seed)
         state, longest = machine.initial_state(), 0.0
         for steps in (0, more)[: 1 + bool(more)]:
@@ -113,7 +120,7 @@ def rows(name: str, seeds: list[int], **options: Any) -> Iterator[list[object]]:
                 f"{score.power / most:.3f} ± {score.power_error / most:.3f}",
                 f"{longest:.0f} s",
                 learner.wiring,
-                "; ".join(doubt.split(";")[0] for doubt in learner.doubts()),
+                "; ".join(warning.split(";")[0] for warning in learner.warnings()),
             ]
 
 
@@ -122,7 +129,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the table has them
     asked = [each.partition(":") for each in sys.argv[1:] or CASES]
     common.print_table(
-        ("case", "seed", "steps", "power / best", "measured", "longest pause", "found", "doubts"),
+        ("case", "seed", "steps", "power / best", "measured", "longest pause", "found", "warnings"),
         (
             row
             for name, _, seeds in asked

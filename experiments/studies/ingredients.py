@@ -1,37 +1,74 @@
-"""What each ingredient is worth: the agent's front without it, at a third of the steps."""
+"""What each ingredient is worth: the first agent's front without it, on the hard machines.
 
+python -m experiments.studies.ingredients [--seeds 0 1] [NAME ...]
+"""
+
+import functools
 from collections.abc import Iterator
 
-from experiments import common
+import jax
 
-CAUTIOUS = {"twins": 2, "lean": 0.04}  # a sweep's first agent already does without these
+import qtmjax
+from experiments import common
+from experiments.studies import unlike_machines
+from qtmjax.pipeline.phases import Phase
+from qtmjax.pipeline.settings import Settings
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
+from qtmjax.simulator.results import Results
+
+NOISE = 0.45, 0.26  # the mean sizes of the fluxes in the oscillator's best cycle
+HARD = ("steered-spin", "sharp-qubit", "weak-qubit", "wide-oscillator", "weak-oscillator")
+MACHINES = {name: unlike_machines.MACHINES[name] for name in HARD}
+MACHINES["noisy-oscillator"] = lambda: qtmjax.Noisy(qtmjax.OscillatorEngine(), NOISE)
+FIRST_AGENT = {"training": {"budget": 1, "evaluations": 4}, "refinement": {"rounds": 0}}
 WITHOUT = {
     "nothing": {},
-    "the slopes": {"agent": {"slope_weight": 0}},
-    "relabelling": {"agent": {"relabel": 0}},
-    "roaming and restarts": {"training": {"roaming": 0, "restarts": 0}},
-    "the lean towards power": {"agent": {"lean": 0}},
-    "the second critic": {"agent": {"twins": 1}},
-    "SOAP for the agent": {"agent": {"optimizer": "adam"}},
-    "SOAP for the filter": {"filter": {"optimizer": "adam"}},
-    "the lookahead": {
-        "agent": {"critic": "joint", "shaping": True, "n_step": 4, "discount": 0.99},
-        "training": {"restarts": 0},
-    },
+    "exploring environments": {"training.exploring_share": 0},
+    "sampled actions": {"agent.sampled_actions": 0},
+    "the second critic": {"agent.twins": 1},
+    "the state-norm penalty": {"agent.norm_penalty": 0},
+    "the tiled start": {"surrogate.tiled": False},
 }
 
 
-def rows() -> Iterator[list[str]]:
-    for i, (name, changes) in enumerate(WITHOUT.items()):
-        row, settings = [name], changes | {"agent": CAUTIOUS | changes.get("agent", {})}
-        for machine in common.MACHINES:
-            front = common.swept(
-                f"without{i}", machine, steps=6000, refine=False, settings=settings
-            )
-            row.append(common.share(front, "sac", common.ceiling(machine)))
-        yield row
+def summed_returns(name: str, seed: int) -> Iterator[float]:
+    """Yield that of each row. Those that change only the agent share one fit of the surrogate."""
+    request = Request.checked(MACHINES[name](), {}, seed=seed, settings=FIRST_AGENT)
+    preparation = prepared(request)
+
+    @functools.cache
+    def fitted(tiled: bool) -> tuple[Trainer, tuple]:
+        settings = preparation.settings.with_open({"surrogate.tiled": tiled})
+        trainer = Trainer(preparation.tasks, settings, jax.devices()[:1])
+        while trainer.ended_phase != 1:
+            trainer.advance()
+        return trainer, trainer.snapshot()
+
+    @functools.cache
+    def trained(settings: Settings) -> float:
+        trainer, snapshot = fitted(settings.surrogate.tiled)
+        trainer.restore(*snapshot)
+        trainer.replan([Phase("training", settings)])
+        while not trainer.done:
+            trainer.advance()
+        points = Results(trainer, preparation).points(preparation.machines[0], 0)
+        counted = (p for p in points if p.c in unlike_machines.WEIGHTS and p.status == "ok")
+        return sum(point.score.weighted_return for point in counted)
+
+    for changes in WITHOUT.values():
+        idle = "agent.norm_penalty" in changes and not request.noisy.machine.switchable
+        yield trained(preparation.settings.with_open({} if idle else changes))
+
+
+def row(name: str, seeds: list[int]) -> list[str]:
+    best = unlike_machines.ceiling(name, MACHINES[name]())
+    by_seed = [list(summed_returns(name, seed)) for seed in seeds]
+    return [name, *(common.listed(r / best for r in each) for each in zip(*by_seed, strict=True))]
 
 
 if __name__ == "__main__":
+    names, seeds = common.names_and_seeds(__doc__, MACHINES)
     common.set_up()
-    common.print_table(["left out", *(machine.name for machine in common.MACHINES)], rows())
+    common.print_table(["Left out:", *WITHOUT], (row(name, seeds) for name in names))

@@ -6,8 +6,12 @@ from experiments import common
 from qtmjax.reports.plots import METHOD_STYLES
 
 LEAST = {"measuring": {"exploration_runs": 52, "run_length": 256}, "refinement": {"rounds": 1}}
-SPARING = {"training": {"rehearse": True, "budget": 1}}
-BUDGETS = {"least": {"settings": SPARING | LEAST}, "rehearsed": {"settings": SPARING}, "quick": {}}
+SPARING = {"training": {"on_surrogate": True, "budget": 1}}
+BUDGETS = {
+    "least": {"settings": SPARING | LEAST},
+    "on the surrogate": {"settings": SPARING},
+    "quick": {},
+}
 PAPER_STEPS = 13 * 500_000
 
 
@@ -16,7 +20,10 @@ def main() -> None:
     figure, rows = Figure((9, 3.4), layout="constrained"), []
     for axes, machine in zip(figure.subplots(1, 2, sharey=True), common.MACHINES, strict=True):
         best = common.summed(common.ceiling(machine), "gradient")
-        fronts = [common.swept(label, machine, **each) for label, each in BUDGETS.items()]
+        fronts = [
+            common.swept(label.replace(" ", "-"), machine, **each)
+            for label, each in BUDGETS.items()
+        ]
         for method in ("sac", "refined"):
             later = [
                 (method == "sac") * f.run["machine_steps_by_phase"]["refining"] for f in fronts

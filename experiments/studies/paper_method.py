@@ -12,10 +12,10 @@ import numpy as np
 import qtmjax
 from experiments import common
 from qtmjax.files.config import Config
-from qtmjax.training import presets
+from qtmjax.pipeline import presets
 
 CONFIGS = Path(__file__).parents[1] / "configs"
-PARTS = 5  # of the training, for each of which the table gives a mean
+PHASES = 5  # of the training, for each of which the table gives a mean
 
 # Groups of settings, each of which can be put back to the paper's values.
 LIKE_PAPER = {
@@ -37,7 +37,7 @@ def row(name: str, c: float, seed: int, steps: int | None, like_paper: str) -> l
     front = common.swept(label, machine, c=[c], seed=seed, preset="paper", settings=settings)
 
     def by_part(curve: np.ndarray) -> str:
-        return ", ".join(f"{part.mean():z.2f}" for part in np.array_split(curve, PARTS))
+        return ", ".join(f"{part.mean():z.2f}" for part in np.array_split(curve, PHASES))
 
     (found,) = front.summary("sac")
     best = qtmjax.evaluate(machine, common.ceiling(machine).cycle(c), c).weighted_return

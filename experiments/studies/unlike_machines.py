@@ -10,7 +10,10 @@ import warnings
 import qtmjax
 from experiments import common
 from experiments.machines import spin_chain, unlike
-from qtmjax.api.front import Front
+from qtmjax.machines.base import Machine
+from qtmjax.reports.front import Front
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
 
 WEIGHTS = [0.6, 0.8, 1.0]
 GENERATIONS = 30  # three weights need fewer than thirteen
@@ -18,16 +21,15 @@ CHAINS = {f"chain-of-{n}": functools.partial(spin_chain.chain, n) for n in (2, 3
 MACHINES = unlike.MACHINES | CHAINS
 
 
-def ceiling(name: str, sweep: Front) -> float:
-    """Search with the hold and the periods of the sweep, since fine steps are beyond its reach."""
-    out, sizes = common.RUNS / f"{name}-optimize", sweep.run["settings"]["measuring"]
+def ceiling(name: str, machine: Machine | qtmjax.Noisy) -> float:
+    """Search with the hold and the periods of a sweep, since fine steps are beyond its reach."""
+    out = common.RUNS / f"{name}-optimize"
     if not (out / "run.json").exists():
-        machine = MACHINES[name]()
-        scales = {"p0": sweep.terms.p0, "sigma0": sweep.terms.sigma0}
-        held = machine.replace(dt=machine.dt * sizes["hold"], **scales)
-        qtmjax.optimize(
-            held, WEIGHTS, longest_period=sizes["longest_period"], generations=GENERATIONS, out=out
-        )
+        preparation = prepared(Request.checked(machine, {}))
+        sizes, scaled = preparation.settings.measuring, preparation.machines[0]
+        held = scaled.replace(dt=scaled.dt * sizes.hold)
+        longest = sizes.longest_period
+        qtmjax.optimize(held, WEIGHTS, longest_period=longest, generations=GENERATIONS, out=out)
     return summed(qtmjax.load(out), "gradient")
 
 
@@ -41,7 +43,7 @@ def row(name: str, preset: str, seeds: list[int]) -> list[object]:
         qtmjax.sweep(MACHINES[name](), preset=preset, seed=seed, out=out, resume=True)
         for seed, out in zip(seeds, outs, strict=True)
     ]
-    best, sizes = ceiling(name, fronts[0]), fronts[0].run["settings"]["measuring"]
+    best, sizes = ceiling(name, MACHINES[name]()), fronts[0].run["settings"]["measuring"]
     shares = (
         common.listed(summed(f, method) / best for f in fronts) for method in ("sac", "refined")
     )

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax.agent.memory import Memory
 from qtmjax.agent.networks import Policy, View
+from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.periodic.limits import NO_LIMITS, Held, Limits
-from qtmjax.probing.actions import Actions, choose, encode
+from qtmjax.problem import FLUXES, ActionSpace
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES, ActionSpace
+from qtmjax.surrogate.actions import Actions, choose, encode
 
 USUAL_WEIGHT, WEIGHT_GAIN = 0.7, 5  # give the default weights a mean of 0 and a spread near 1
 USUAL_PRICE = 0.2  # of fluctuations; at a few times this, doing nothing is best
@@ -28,6 +28,7 @@ class Draw(NamedTuple):
 
     probability: Float[Array, "batch baths"]
     x: Float[Array, "batch baths controls"]
+    unsquashed: Float[Array, "batch baths controls"]
     entropies: Float[Array, "batch 2"]  # of the controls, and of the bath
 
 
@@ -35,7 +36,7 @@ class Draw(NamedTuple):
 class Actor:
     settings: AgentSettings
     space: ActionSpace
-    memory: Memory
+    observer: Observer
     stretch: Any = 0.0  # log |du / dx|, where entropies are those of u itself
     limits: Limits = NO_LIMITS
 
@@ -51,9 +52,9 @@ class Actor:
 
     def view(self, seen: Observation, prices: Array) -> View:
         history = encode(seen.recent, self.space.baths)[:, -self.settings.length :]
-        features = self.memory.features(seen.state)
-        if self.settings.critic == "lookahead":  # the filter's state says it all
-            history, features = history[:, :0], self.memory.fenced(seen.state)[0]
+        features = self.observer.features(seen.state)
+        if self.settings.critic == "model-based":  # the latent state says it all
+            history, features = history[:, :0], self.observer.clipped_features(seen.state)
         c = prices[:, :1] / prices[:, :FLUXES].sum(1, keepdims=True)
         weight = WEIGHT_GAIN * jnp.hstack([c - USUAL_WEIGHT, prices[:, FLUXES:] - USUAL_PRICE])
         held = self.limits.held(*seen.recent) if self.limits else None
@@ -88,20 +89,17 @@ class Actor:
             log_probability = jnp.where(held.wait > 0, forced, log_probability)
         probability = jnp.exp(log_probability)
         entropies = [-(probability * log).sum(-1) for log in (log_density, log_probability)]
-        return Draw(probability, x, jnp.stack(entropies, -1))
+        return Draw(probability, x, raw, jnp.stack(entropies, -1))
 
     def act(
-        self, params: Any, seen: Observation, prices: Array, key: Array | None = None
+        self, params: Any, seen: Observation, prices: Array, key: Array, sampling: Any = True
     ) -> Actions:
-        """Sample the policy or, without a key, take its likeliest bath and central control."""
-        if key is None:
-            draw = self.draw(params, self.view(seen, prices), jnp.zeros((1, 1, 1)))
-            bath = draw.probability.argmax(-1)
-        else:
-            noise = random.normal(key, (len(prices), 1, 1 + self.space.controls))
-            draw = self.draw(params, self.view(seen, prices), noise[..., 1:])
-            die = jax.scipy.special.ndtr(noise[..., 0])
-            bath = (draw.probability.cumsum(-1)[:, :-1] < die).sum(-1)
+        """Sample the policy or, unless `sampling`, take its likeliest bath and central control."""
+        noise = random.normal(key, (len(prices), 1, 1 + self.space.controls))
+        draw = self.draw(params, self.view(seen, prices), sampling * noise[..., 1:])
+        die = jax.scipy.special.ndtr(noise[..., 0])
+        bath = (draw.probability.cumsum(-1)[:, :-1] < die).sum(-1)
+        bath = jnp.where(sampling, bath, draw.probability.argmax(-1))
         return Actions(draw.x[jnp.arange(len(prices)), bath], bath)
 
     def act_at_median(
@@ -118,11 +116,11 @@ class Actor:
         bath = jnp.where(stays, last, draw.probability.at[rows, last].set(-1).argmax(-1))
         return Actions(draw.x[rows, bath], bath), jnp.where(stays, staying, 1)
 
-    def guarded(self, actions: Actions, seen: Observation, alarm: Any = False) -> Actions:
-        """Far from all that was explored, or on an alarm, hold still on a bath.
+    def shielded(self, actions: Actions, seen: Observation) -> Actions:
+        """Keep to the limits and, far from all that was explored, hold still on a bath.
 
-        That damps any machine. Whatever the action, it keeps to the limits.
+        Parametric resonance can pump a machine until it overflows, and a bath damps any machine.
         """
         rest = Actions(seen.recent.x[:, -1], jnp.zeros_like(actions.bath))
-        actions = choose(self.memory.unfamiliar(seen.state) | alarm, rest, actions)
+        actions = choose(self.observer.out_of_distribution(seen.state), rest, actions)
         return Actions(*self.limits.towards(self.limits.held(*seen.recent), *actions)[:2])

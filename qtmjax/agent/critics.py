@@ -1,4 +1,4 @@
-"""Two ways to value an action: a network of it, or a look one step ahead through the filter.
+"""Two ways to value an action: by a Q network, or by one step of the surrogate and a value.
 
 Values have a last axis for the objectives, such as P and -Σ. Learning -Σ and adding it, where the
 paper subtracts Σ, keeps the weight of the entropy bonus at 1.
@@ -15,14 +15,12 @@ from qtmjax.agent.actor import Actor
 from qtmjax.agent.networks import ActionValue, StateValue, View
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.nn.layers import spreads
-from qtmjax.probing.actions import Actions
 from qtmjax.support import pytrees
+from qtmjax.surrogate.actions import Actions
 
 Values = Float[Array, "twins batch baths objectives"]
 
-STRAYING = 20.0  # rewards lost in a step, for each factor e by which the state is unfamiliar
-HOARDING = 2.0  # and for each unit of its squared size beyond the usual, while no bath is coupled
-USUAL_SIZE = 4.0  # two standard deviations of the explored states, which good cycles do reach
+USUAL_NORM = 2.0  # standard deviations of the explored states, which good cycles do reach
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,12 +32,12 @@ class NetworkCritic:
     @property
     def network(self) -> ActionValue:
         s, baths = self.actor.settings, self.actor.space.baths
-        outputs = self.actor.memory.objectives if s.critic == "joint" else 1
+        outputs = self.actor.observer.objectives if s.critic == "joint" else 1
         return ActionValue(s.blocks, s.critic_layers, s.critic_activation, baths, outputs)
 
     def spreads(self, view: View) -> list[list[Any]]:
         s, x = self.actor.settings, jnp.zeros((1, 1, self.actor.space.controls))
-        networks = networks_in_a_twin(s, self.actor.memory.objectives)
+        networks = networks_in_a_twin(s, self.actor.observer.objectives)
         return [[spreads(self.network, view, x)] * networks] * s.twins
 
     def _all(self, params: Any, view: View, x: Array) -> Array:
@@ -58,15 +56,18 @@ class NetworkCritic:
 
 
 @dataclasses.dataclass(frozen=True)
-class LookaheadCritic:
-    """Q(s, a) = r(s, a) + discount V(s'), with r and s' from the filter. Only V is learned."""
+class ModelBasedCritic:
+    """Q(s, a) = r(s, a) + discount V(s'), with r and s' from the surrogate. Only V is learned.
+
+    This is the one-step model-based value of SVG(1) (Heess et al., arXiv:1510.09142).
+    """
 
     actor: Actor
 
     @property
     def network(self) -> StateValue:
         s = self.actor.settings
-        return StateValue(s.critic_layers, s.critic_activation, self.actor.memory.objectives)
+        return StateValue(s.critic_layers, s.critic_activation, self.actor.observer.objectives)
 
     def spreads(self, view: View) -> list[list[Any]]:
         return [[spreads(self.network, view.features, view.weight)]] * self.actor.settings.twins
@@ -74,16 +75,16 @@ class LookaheadCritic:
     def of_states(self, params: Any, features: Array, weight: Array) -> Array:
         return jnp.stack([self.network.apply(twin[0], features, weight) for twin in params])  # type: ignore[misc]
 
-    def with_slopes(self, params: Any, view: View, mix: Array) -> tuple[Array, Array]:
-        """Return each twin's values, and the slopes of their mix along the features."""
+    def with_gradients(self, params: Any, view: View, mix: Array) -> tuple[Array, Array]:
+        """Return each twin's values, and the gradient of their mix in the features."""
 
-        def worth(features: Array, twin: Any) -> tuple[Array, Array]:
+        def mixed(features: Array, twin: Any) -> tuple[Array, Array]:
             values = self.of_states([twin], features, view.weight)[0]
             return (values * mix).sum(), values
 
-        twins = [jax.grad(worth, has_aux=True)(view.features, twin) for twin in params]
-        slopes, values = map(jnp.stack, zip(*twins, strict=True))
-        return values, slopes
+        twins = [jax.grad(mixed, has_aux=True)(view.features, twin) for twin in params]
+        gradients, values = map(jnp.stack, zip(*twins, strict=True))
+        return values, gradients
 
     def of_draw(self, params: Any, states: Array, view: View, x: Array) -> Values:
         bath = jnp.broadcast_to(jnp.arange(x.shape[1]), x.shape[:2])
@@ -91,25 +92,28 @@ class LookaheadCritic:
 
     def of_options(self, params: Any, states: Array, view: View, options: Actions) -> Array:
         """Value several actions for each sample, all from one state or each from its own."""
-        memory, (batch, count) = self.actor.memory, options.bath.shape
-        assert memory.filter is not None
+        observer, (batch, count) = self.actor.observer, options.bath.shape
+        assert observer.surrogate is not None
         state = pytrees.merge_axes(jnp.broadcast_to(states, (batch, count, states.shape[-1])))
         weight = jnp.repeat(view.weight, count, axis=0)
         options, held = self.actor.allowed(view.held, options)
-        after, objectives = memory.filter.step(state, pytrees.merge_axes(options))
-        features, beyond = memory.fenced(after)
-        # Without contact the readings say nothing, so errors of the filter grow with the state.
-        unheard = 1 - memory.filter.audible[options.bath.ravel()]
-        hoarded = unheard * ((features**2).sum(-1) - USUAL_SIZE).clip(0)
-        rewards = objectives / memory.units - (STRAYING * beyond + HOARDING * hoarded)[:, None]
+        after, objectives = observer.surrogate.step(state, pytrees.merge_axes(options))
+        features, s = observer.clipped_features(after), self.actor.settings
+        # No reading checks the surrogate while no heat flows, and its errors grow with the state.
+        # So a large state costs there, as an uncertain one does in MOPO (arXiv:2005.13239).
+        uncoupled = 1 - observer.surrogate.carries_heat[options.bath.ravel()]
+        penalty = s.norm_penalty * uncoupled * ((features**2).sum(-1) - USUAL_NORM**2).clip(0)
         features = self.actor.with_held(features, pytrees.merge_axes(held))
-        q = rewards + self.actor.settings.discount * self.of_states(params, features, weight)
-        return q.reshape(-1, batch, count, memory.objectives)
+        later = self.of_states(params, features, weight)
+        q = objectives / observer.units - penalty[:, None] + s.discount * later
+        return q.reshape(-1, batch, count, observer.objectives)
 
 
 def networks_in_a_twin(settings: AgentSettings, objectives: int) -> int:
     return objectives if settings.critic == "separate" else 1
 
 
-def critic_for(actor: Actor) -> NetworkCritic | LookaheadCritic:
-    return LookaheadCritic(actor) if actor.settings.critic == "lookahead" else NetworkCritic(actor)
+def critic_for(actor: Actor) -> NetworkCritic | ModelBasedCritic:
+    return (
+        ModelBasedCritic(actor) if actor.settings.critic == "model-based" else NetworkCritic(actor)
+    )

@@ -18,7 +18,7 @@ STORED_GAIN, VALUE_GAIN, POTENTIAL_GAIN = 50, 5, 20
 class View(NamedTuple):
     """What the networks see. A part that the settings leave out has no width."""
 
-    features: Float[Array, "batch features"]  # the filter's state, or the machine's, standardised
+    features: Float[Array, "batch features"]  # the latent state, or the machine's, standardised
     history: Float[Array, "batch length channels"]  # the latest actions, oldest first
     weight: Float[Array, "batch n"]  # c, and b where it is in play; centred
     held: Held | None = None  # under limits; the features then end with it

@@ -1,18 +1,18 @@
-"""A ring of past steps. It stores each action once, and gathers histories by index."""
+"""The replay buffer. It stores each action once, and gathers histories by index."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax.probing.actions import Actions, neutral
+from qtmjax.problem import FLUXES, ActionSpace
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES, ActionSpace
+from qtmjax.surrogate.actions import Actions, neutral
 
 
 class Observation(NamedTuple):
-    state: Float[Array, "batch size"]  # of the filter or the machine; empty for a history
+    state: Float[Array, "batch size"]  # of the surrogate or the machine; empty for a history
     recent: Actions  # batch × length, oldest first
 
 
@@ -21,29 +21,24 @@ class Transitions(NamedTuple):
     actions: Actions
     rewards: Float[Array, "batch n_step objectives"]
     after: Observation
-    surprises: Any = None  # of the first reward
 
 
-class Ring(NamedTuple):
+class ReplayBuffer(NamedTuple):
     """Slot t % capacity holds the state before step t, its actions and its rewards."""
 
     states: Float[Array, "capacity environments size"]
     actions: Actions
     rewards: Float[Array, "capacity environments objectives"]
-    surprises: Float[Array, "capacity environments"]  # how grossly a filter missed the rewards
 
-    def add(
-        self, t: Array, actions: Actions, rewards: Array, next_states: Array, surprises: Any = 0.0
-    ) -> "Ring":
+    def add(self, t: Array, actions: Actions, rewards: Array, next_states: Array) -> "ReplayBuffer":
         capacity = len(self.rewards)
         now = t % capacity
-        return Ring(
+        return ReplayBuffer(
             self.states.at[(t + 1) % capacity].set(next_states),
             Actions(
                 self.actions.x.at[now].set(actions.x), self.actions.bath.at[now].set(actions.bath)
             ),
             self.rewards.at[now].set(rewards),
-            self.surprises.at[now].set(surprises),
         )
 
     def observe(self, t: Array, environment: Array, length: int) -> Observation:
@@ -66,18 +61,17 @@ class Ring(NamedTuple):
             pytrees.pick(self.actions, (t % capacity, environment)),
             self.rewards[(t[:, None] + jnp.arange(n_step)) % capacity, environment[:, None]],
             self.observe(t + n_step, environment, length),
-            self.surprises[t % capacity, environment],
         )
         return transitions, environment
 
 
-def empty_ring(
+def empty_buffer(
     space: ActionSpace,
     capacity: int,
     states: Float[Array, "environments size"],
     objectives: int = FLUXES,
-) -> Ring:
+) -> ReplayBuffer:
     shape = capacity, len(states)
     slots = jnp.zeros((capacity, *states.shape)).at[0].set(states)
     rewards = jnp.zeros((*shape, objectives))
-    return Ring(slots, neutral(space, *shape), rewards, jnp.zeros(shape))
+    return ReplayBuffer(slots, neutral(space, *shape), rewards)

@@ -1,4 +1,4 @@
-"""One update of soft actor-critic: critics, policy, temperatures, targets."""
+"""One update of soft actor-critic (Haarnoja et al., arXiv:1812.05905)."""
 
 import dataclasses
 import functools
@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from qtmjax.agent import rivals
+from qtmjax.agent import sampled_actions
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.critics import critic_for
-from qtmjax.agent.losses import Batch, Goal, Losses
+from qtmjax.agent.losses import Batch, Losses, Target
 from qtmjax.agent.networks import Potential
 from qtmjax.agent.replay import Observation
 from qtmjax.nn.descent import Trainable, cosine_decay, descend, trainable
 from qtmjax.nn.layers import drawn, spreads
 from qtmjax.nn.linalg import pseudoinverse
-from qtmjax.probing.actions import neutral
 from qtmjax.support import pytrees
+from qtmjax.surrogate.actions import neutral
 
 CENTRE_RATE = 0.02  # of following the mean value: about as slow as the target critics
-LARGEST_SHIFT = 100  # rewards; a goal further from the centre belongs to a runaway state
+LARGEST_SHIFT = 100  # rewards; a target further from the centre belongs to a runaway state
 HOTTEST = 1e3  # a target above the largest possible entropy would raise a temperature without end
 
 
@@ -36,7 +36,7 @@ class Learned(NamedTuple):
     targets: Any
     potential: Trainable | None
     temperatures: Trainable  # weights × (controls, bath)
-    centre: Float[Array, "weights objectives"]  # the mean value; a share of it leaves every goal
+    centre: Float[Array, "weights objectives"]  # the mean value
     average_policy: Any
 
 
@@ -48,12 +48,12 @@ class SAC:
     axes: Array = dataclasses.field(init=False)  # of the features, found once for all updates
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "axes", pseudoinverse(self.actor.memory.matrix))
+        object.__setattr__(self, "axes", pseudoinverse(self.actor.observer.matrix))
 
     def init(self, key: Array, weights: int) -> Learned:
-        s, objectives = self.actor.settings, self.actor.memory.objectives
+        s, objectives = self.actor.settings, self.actor.observer.objectives
         recent = neutral(self.actor.space, 1, self.actor.length)
-        seen = Observation(self.actor.memory.centre[None], recent)
+        seen = Observation(self.actor.observer.centre[None], recent)
         view = self.actor.view(seen, jnp.ones((1, objectives)))
         policy, critics = spreads(self.actor.network, view), critic_for(self.actor).spreads(view)
         potential = spreads(Potential(objectives), view) if s.shaping else None
@@ -71,10 +71,10 @@ class SAC:
     def update(
         self, old: Learned, batch: Batch, step: Array, progress: Array, wanted_entropies: Array
     ) -> Learned:
-        s, objectives = self.actor.settings, self.actor.memory.objectives
+        s, objectives = self.actor.settings, self.actor.observer.objectives
         chex.assert_shape(batch.transitions.rewards, (len(batch.prices), s.n_step, objectives))
         chex.assert_shape(batch.noise, (len(batch.prices), 2, *self.actor.space[::-1]))
-        losses = Losses(self.actor, old.temperatures.params, rivals.strength(progress))
+        losses = Losses(self.actor, old.temperatures.params, sampled_actions.strength(progress))
         rate = s.learning_rate * cosine_decay(progress, s.final_rate)
 
         def improve(
@@ -85,20 +85,21 @@ class SAC:
             return descend(state, self._shared(grads), rule, rate, step), details
 
         grad = functools.partial(jax.grad, has_aux=True)
+        # Taking a share of the mean value from each target learns an average reward, as relative
+        # value iteration does.
         potential, centre = None, old.centre[batch.weight]
         offset, shaping = s.centring * centre, jnp.zeros((len(centre), objectives))
-        if s.critic == "lookahead":
-            ahead = functools.partial(losses.looking_ahead, targets=old.targets, axes=self.axes)
-            policy, ((goal, slope), entropies) = improve(old.policy, ahead)
-            # Where the machine belied the filter, what the filter promises is worth nothing.
-            goal_of_state = goal - offset - batch.transitions.surprises[:, None]
-            critics, _ = improve(old.critics, grad(losses.critics), Goal(goal_of_state, slope))
+        if s.critic == "model-based":
+            gradient = functools.partial(losses.model_based, targets=old.targets, axes=self.axes)
+            policy, ((td_target, value_gradient), entropies) = improve(old.policy, gradient)
+            centred = Target(td_target - offset, value_gradient)
+            critics, _ = improve(old.critics, grad(losses.critics), centred)
         else:
             if old.potential is not None:
                 potential, shaping = improve(old.potential, grad(losses.potential), rule="adam")
-            goal_of = functools.partial(losses.bellman_goal, old.policy.params, old.targets)
-            _, goal = self._in_slices(lambda *part: (None, goal_of(*part)), batch, shaping)
-            critics, _ = improve(old.critics, grad(losses.critics), Goal(goal - offset))
+            target_of = functools.partial(losses.td_target, old.policy.params, old.targets)
+            _, td_target = self._in_slices(lambda *part: (None, target_of(*part)), batch, shaping)
+            critics, _ = improve(old.critics, grad(losses.critics), Target(td_target - offset))
             policy_loss = functools.partial(losses.policy, critics=critics.params)
             policy, (_, draw) = improve(old.policy, grad(policy_loss))
             entropies = draw.entropies
@@ -111,7 +112,7 @@ class SAC:
         excess = by_weight(entropies - wanted_entropies) * jnp.array(
             [1, self.actor.space.baths > 1]
         )
-        shift = by_weight((goal - centre).clip(-LARGEST_SHIFT, LARGEST_SHIFT))
+        shift = by_weight((td_target - centre).clip(-LARGEST_SHIFT, LARGEST_SHIFT))
         return Learned(
             policy=policy,
             critics=critics,

@@ -11,25 +11,24 @@ from qtmjax.support.options import Table, option
 
 @dataclasses.dataclass(frozen=True)
 class AgentSettings(Table):
-    memory: Literal["filter", "history", "state"] = "filter"
+    observation: Literal["latent", "history", "state"] = "latent"
     history: int = option(defaults.HISTORY, least=2, most=4096)
     channels: tuple[int, ...] = option((64, 64, 64, 128, 128, 128, 128), least=1, most=4096)
     policy_layers: tuple[int, ...] = option((64, 64), least=1, most=8192)
     policy_activation: Activation = "relu"
-    critic: Literal["lookahead", "joint", "separate", "weighted"] = "lookahead"
-    critic_layers: tuple[int, ...] = option((64, 64), least=1, most=8192)
+    critic: Literal["model-based", "joint", "separate", "weighted"] = "model-based"
+    critic_layers: tuple[int, ...] = option((48, 48), least=1, most=8192)
     critic_activation: Activation = "silu"
     twins: int = option(2, least=1, most=2)
     shared: bool = True
-    relabel: float = option(0.5, least=0, most=1)
-    lean: float = option(0.04, least=0, most=1)
-    rivals: int = option(1, least=0, most=256)
-    slope_weight: float = option(1.0, least=0)
+    sampled_actions: int = option(1, least=0, most=256)
+    gradient_weight: float = option(1.0, least=0)
+    norm_penalty: float = option(10.0, least=0)
     shaping: bool = False
     n_step: int = option(1, least=1, most=64)
     batch: int = option(128, least=1, most=2**20)
     optimizer: Optimizer = "soap"
-    learning_rate: float = option(7e-3, above=0)
+    learning_rate: float = option(0.015, above=0)
     final_rate: float = option(0.02, least=0, most=1)
     discount: float = option(1.0, least=0, most=1)
     centring: float = option(0.1, least=0, most=1)
@@ -46,34 +45,34 @@ class AgentSettings(Table):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.memory == "history" and self.history != 2 ** len(self.channels):
+        if self.observation == "history" and self.history != 2 ** len(self.channels):
             raise InputError(
                 f"each of the {len(self.channels)} channels halves the history, so history must "
                 f"be {2 ** len(self.channels)}, got {self.history}"
             )
-        if self.critic == "lookahead" and (
-            self.memory != "filter" or self.shaping or self.n_step > 1
+        if self.critic == "model-based" and (
+            self.observation != "latent" or self.shaping or self.n_step > 1
         ):
             raise InputError(
-                "critic 'lookahead' needs memory 'filter', no shaping and n_step 1; "
+                "critic 'model-based' needs observation 'latent', no shaping and n_step 1; "
                 "critic 'joint' takes any"
             )
         if self.bath_minimum and (
-            self.critic == "lookahead" or 2 * self.bath_minimum > self.history
+            self.critic == "model-based" or 2 * self.bath_minimum > self.history
         ):
             raise InputError(
-                "bath_minimum needs a critic other than 'lookahead', and twice the history"
+                "bath_minimum needs a critic other than 'model-based', and twice the history"
             )
 
     @property
     def blocks(self) -> tuple[int, ...]:
         """The channels of the convolution blocks in use."""
-        return self.channels if self.memory == "history" else ()
+        return self.channels if self.observation == "history" else ()
 
     @property
     def length(self) -> int:
         """The number of past actions that the networks may see."""
-        return self.history if self.memory == "history" else 1
+        return self.history if self.observation == "history" else 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +83,7 @@ class ScheduleSettings(Table):
     control_entropy_start: float = -0.7
     control_entropy_end: float = -5.0
     control_entropy_decay: float = option(0.3, above=0)
-    bath_entropy_start: float = option(0.9, least=0)
+    bath_entropy_start: float = option(0.95, least=0)
     bath_entropy_end: float = option(0.03, least=0)
     bath_entropy_decay: float = option(0.3, above=0)
     lower_c: bool = False

@@ -1,30 +1,19 @@
 """The best trapezoid or Otto cycle at each weight."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import jax
 
-from qtmjax.api import common
-from qtmjax.api.front import Front
 from qtmjax.cycles import baselines
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
-from qtmjax.results.points import Point, scored
+from qtmjax.reports import output
+from qtmjax.reports.front import Front
+from qtmjax.results.points import baseline_points
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-
-
-def baseline_points(
-    machine: Machine,
-    weights: tuple[float, ...],
-    found: baselines.Tuned,
-    prices: Sequence[float] = (0.0,),
-) -> list[Point]:
-    """Return the scored baseline, or nothing for a machine that has none."""
-    pairs = checks.pairs(weights, prices)
-    return scored(machine, found[0], 0, zip(pairs, found[1], strict=True)) if found else []
 
 
 def baseline(
@@ -40,17 +29,17 @@ def baseline(
     prices = checks.fluctuation_prices(b)
     if not isinstance(machine, baselines.WITH_BASELINE):
         raise InputError(f"{machine.name} has no baseline; qubit-fridge and oscillator-engine do")
-    with common.output(out, reuse=overwrite) as directory:
+    with output.claimed_directory(out, reuse=overwrite) as directory:
         machine.warn_of_paper_scales()
         machine = with_scales(machine, counted=any(prices))
         run = {
             "command": "baseline",
             "c": list(weights),
             **({"b": list(prices)} if any(prices) else {}),
-            **common.environment(jax.local_devices(backend="cpu")[:1]),
+            **output.environment(jax.local_devices(backend="cpu")[:1]),
         }
         found = baselines.tuned_baseline(machine, weights, prices)
         points = baseline_points(machine, weights, found, prices)
         if not points:
             raise InputError(f"the baseline of {machine.name} cannot keep to its limits")
-        return common.written(common.front_of(machine, points, run), directory)
+        return output.written(output.front_of(machine, points, run), directory)

@@ -1,6 +1,5 @@
 """Learning on an apparatus or a simulator outside JAX, by single steps or by whole runs."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,27 +7,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtmjax.api import learner_verdict
-from qtmjax.apparatus import handover, inspection, pauses, readings, scores, spending
-from qtmjax.apparatus.batch import Batch, Run
-from qtmjax.apparatus.frame import Frame
+from qtmjax.apparatus import pauses, readings, scores
+from qtmjax.apparatus.batch import Run
+from qtmjax.apparatus.campaign import Campaign
 from qtmjax.apparatus.scores import MeasuredScore
 from qtmjax.apparatus.wiring import Wiring
-from qtmjax.cycles.cycle import Cycle, from_candidate
+from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays
 from qtmjax.machines.surveying import missing_scales
-from qtmjax.runtime import devices, migration
-from qtmjax.runtime.trainer import Trainer
-from qtmjax.support import checks, defaults, pytrees, signals
+from qtmjax.pipeline import presets
+from qtmjax.pipeline.settings import checked_changes, entries
+from qtmjax.problem import BATHS, Action, Problem
+from qtmjax.support import aliases, checks, defaults, signals
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, Action, Terms
-from qtmjax.training import cycle_stages, presets, sizing, stages
-from qtmjax.training.programme import PARTS
-from qtmjax.training.settings import Settings
-from qtmjax.training.task import Task
 
 
-class Learner:
+class Learner(aliases.ReleasedAttributes):
     """The agent and the refinement of `sweep`, on a single trajectory with no resets.
 
     Until `done`, call `ask` for an action, hold it for `dt`, and `tell` the mean heat fluxes. Or
@@ -38,6 +32,8 @@ class Learner:
 
     `p0` and `sigma0` are measured when not given. `preset` and `settings` are as for `sweep`.
     Set `noisy` if the noise on a reading is not small beside the flux: it explores for longer.
+    With `max_steps` it sizes and enlarges itself as a sweep does, within that many steps.
+    Without, it enlarges only what takes no steps, and `total_steps` is exact from the start.
     Every step keeps to `u_slew` and `bath_dwell`, from one run to any other too.
     """
 
@@ -58,12 +54,13 @@ class Learner:
         p0: float | None = None,
         sigma0: float | None = None,
         noisy: bool = False,
+        max_steps: int | None = None,
         seed: int = defaults.SEED,
         preset: str = defaults.PRESET,
         settings: presets.Changes | None = None,
         progress: bool = True,
     ) -> None:
-        self.terms = Terms(
+        self.problem = Problem(
             mode=mode, switchable=switchable, beta_hot=beta_hot, beta_cold=beta_cold,
             u_min=u_min, u_max=u_max, dt=dt, p0=p0, sigma0=sigma0, u_slew=u_slew,
             bath_dwell=bath_dwell,
@@ -74,65 +71,62 @@ class Learner:
                 "a Learner takes no price b above 0: that needs the growth of the work's variance "
                 "in each step, and an apparatus reads only mean heat fluxes; use sweep on a model"
             )
-        self._seed = checks.whole_number("seed", seed)
+        seed = checks.whole_number("seed", seed)
         if not isinstance(noisy, bool):
             raise InputError(f"noisy must be True or False, got {noisy!r}")
-        self._noisy = noisy
-        on_apparatus = presets.ON_A_NOISY_APPARATUS if noisy else presets.ON_AN_APPARATUS
-        longer = presets.STANDARD_ON_AN_APPARATUS if preset == "standard" else {}
-        chosen = presets.settings_for(preset, switchable, on_apparatus, longer, settings or {})
-        if not (chosen.training.rehearse and chosen.agent.shared):
-            raise InputError(
-                "a Learner trains one shared agent on its filter: use the preset quick or standard"
-            )
-        if chosen.measuring.plays > 1:
-            raise InputError("a Learner plays each cycle once: raise run_length, not plays")
-        self._given = [f"{t}.{name}" for t, table in (settings or {}).items() for name in table]
-        self._trainer = self._new_trainer(
-            sizing.with_room_for_limits(chosen, self._given, self.terms)
+        if max_steps is not None:
+            max_steps = checks.whole_number("max_steps", max_steps, least=1)
+        changes = checked_changes(settings)
+        asked, given = presets.settings_for(preset, switchable, changes), set(entries(changes))
+        self._campaign = Campaign(
+            self.problem, self.c, seed, asked, given, noisy=noisy, max_steps=max_steps
         )
-        self._largest = readings.largest(self.terms)
-        self._batch = Batch.empty(0)
-        self._scoring_runs = scores.runs_for(len(self.c))  # the last batch, after the trainer's
-        self._scored_before = 0  # such runs, before it was extended
-        self._frame = Frame.around(handover.run_steps(self._trainer), self.terms)
+        self._largest = readings.largest(self.problem)
         self._asked = False
-        self.wiring: Wiring | None = None  # as the exploration shows it
         self.progress = progress
         self.skipped = 0  # readings that were missing or not finite
 
     @property
     def done(self) -> bool:
-        return self._trainer.done and self._batch.full and self.steps == self.total_steps
+        return self._campaign.done
 
     @property
     def steps(self) -> int:
         """The steps told so far."""
-        return self._batch.earlier * self.run_steps + int(self._batch.told.sum())
+        return self._campaign.steps
 
     @property
     def total_steps(self) -> int:
-        """The steps that it takes in all, which the settings fix and only `extend` changes."""
-        scoring = self._scored_before + self._scoring_runs
-        return (handover.runs_before(self._trainer) + scoring) * self.run_steps
+        """The steps that it plans to take in all. Only `max_steps` and `extend` let this grow."""
+        return self._campaign.total_steps
 
     @property
     def run_steps(self) -> int:
-        """The steps in each run."""
-        return self._frame.steps + handover.run_steps(self._trainer)
+        """The steps in each run. Only `max_steps` lets this grow."""
+        return self._campaign.run_steps
+
+    @property
+    def wiring(self) -> Wiring | None:
+        """The faults that the exploration has shown, once it is told."""
+        return self._campaign.wiring
 
     @property
     def waiting_runs(self) -> list[Run]:
         """The runs that have been planned, and not yet told."""
-        return [self._batch.run(row, self.terms.switchable) for row in self._batch.waiting]
+        return [
+            self._campaign.batch.run(row, self.problem.switchable)
+            for row in self._campaign.batch.waiting
+        ]
 
     @property
     def next_pause(self) -> pauses.Pause | None:
         """After how many more `steps` it stops to learn, and for about how many `seconds`."""
-        if self._trainer.done:
+        batch, trainer = self._campaign.batch, self._campaign.trainer
+        if trainer.done:
             return None
-        steps = self._batch.end * self.run_steps - self.steps
-        return pauses.Pause(steps, pauses.seconds_of_next(self._trainer))
+        return pauses.Pause(
+            int(batch.bath.size - batch.told.sum()), pauses.seconds_of_next(trainer)
+        )
 
     @property
     def p0(self) -> float | None:
@@ -145,15 +139,15 @@ class Learner:
 
     def ask(self) -> Action:
         """Return the next action: `u`, within its range, and the name of the `bath` or None."""
-        self._learn()
+        self._campaign.learn(progress=self.progress)
         if self.done:
             raise InputError("the learner is done: call cycles()")
         self._asked = True
-        at = self._batch.next_step
-        u = self._batch.u[at]
+        at = self._campaign.batch.next_step
+        u = self._campaign.batch.u[at]
         return Action(
             u.copy() if u.ndim else float(u),
-            BATHS[self._batch.bath[at]] if self.terms.switchable else None,
+            BATHS[self._campaign.batch.bath[at]] if self.problem.switchable else None,
         )
 
     def tell(self, j_hot: float | None, j_cold: float | None) -> None:
@@ -162,36 +156,37 @@ class Learner:
             raise InputError("tell() answers an action: call ask() first")
         hot, cold = readings.of_a_step("j_hot", j_hot), readings.of_a_step("j_cold", j_cold)
         usable = abs(hot) < self._largest and abs(cold) < self._largest
-        row, step = self._batch.next_step
-        self._batch.heat_flux[row, step] = (hot, cold) if usable else np.nan
-        self._batch.told[row], self._asked = step + 1, False
+        row, step = self._campaign.batch.next_step
+        self._campaign.batch.heat_flux[row, step] = (hot, cold) if usable else np.nan
+        self._campaign.batch.told[row], self._asked = step + 1, False
         if not usable:
             self.skipped += 1
             warnings.warn("skipped a reading that is missing or not finite", stacklevel=2)
-        self._learn()
+        self._campaign.learn(progress=self.progress)
 
     def ask_runs(self) -> list[Run]:
         """Return the runs that wait for their readings. If none does, first pause to learn."""
-        self._learn()
+        self._campaign.learn(progress=self.progress)
         return self.waiting_runs
 
     def tell_run(self, run: Run | int, j_hot: Any, j_cold: Any) -> None:
         """Take the mean heat fluxes during each step of a run, or of the run with that number."""
-        row, steps = self._batch.waiting_row(run), self.run_steps
+        row, steps = self._campaign.batch.waiting_row(run), self.run_steps
         fluxes = (
             readings.of_a_run("j_hot", j_hot, steps),
             readings.of_a_run("j_cold", j_cold, steps),
         )
         if missing := self._take(row, np.stack(fluxes, -1)):
+            number = self._campaign.batch.number_of(row)
             warnings.warn(
-                f"skipped {missing} of the readings of run {self._batch.number_of(row)}, which "
+                f"skipped {missing} of the readings of run {number}, which "
                 "are missing or not finite",
                 stacklevel=2,
             )
 
     def lose_run(self, run: Run | int) -> None:
         """Go on without a run. Its steps count as told, and its readings as skipped."""
-        self._take(self._batch.waiting_row(run), np.full((self.run_steps, 2), np.nan))
+        self._take(self._campaign.batch.waiting_row(run), np.full((self.run_steps, 2), np.nan))
 
     def extend(self, steps: int) -> None:
         """Give a learner that is done so many more steps, rounded down to whole runs.
@@ -204,29 +199,15 @@ class Learner:
                 f"it can be extended once it is done, and {self.steps} of {self.total_steps} "
                 "steps are told"
             )
-        settings, weights = self._trainer.settings, len(self.c)
-        scoring = scores.runs_for(weights) if self._scoring_runs else 0  # format 1 has none
-        least = spending.runs_to_learn_again(settings, weights) + scoring
-        if (spare := steps // self.run_steps - least) < 0:
-            raise InputError(
-                f"{steps} steps are too few to explore, choose and score again; give at least "
-                f"{least * self.run_steps}"
-            )
-        noise = self.wiring.noise if self.wiring else None
-        legs, left = spending.further_legs(settings, self._given, weights, noise, spare)
-        with signals.uninterrupted():
-            self._trainer.replan(legs)
-            self._scored_before += self._scoring_runs
-            self._scoring_runs = scoring + left if scoring else 0
-            self._batch = Batch.empty(self._batch.end)
+        self._campaign.extend(steps)
 
     def cycles(self) -> list[Cycle]:
         """Return the best cycle so far at each weight, in the order of `c`."""
-        if self._has_yet_to(cycle_stages.choose_periods):
+        if not self._campaign.has_cycles:
             raise InputError(
                 f"there are no cycles yet, after {self.steps} of {self.total_steps} steps"
             )
-        cycles = self._cycles()
+        cycles = self._campaign.cycles()
         if None in cycles or self.skipped == self.steps:
             raise InputError(
                 f"learning failed, with {self.skipped} of {self.steps} readings skipped"
@@ -235,26 +216,27 @@ class Learner:
 
     def scores(self) -> list[MeasuredScore]:
         """Return what each of `cycles` measured in the last batch, with standard errors."""
-        if not self._scoring_runs:
+        if not self._campaign.scoring_runs:
             raise InputError("this learner was begun by a release that planned no runs for scores")
         if not self.done:
             raise InputError(
                 f"there are no scores yet, after {self.steps} of {self.total_steps} steps"
             )
         assert self.wiring is not None
-        heat_flux, found = self.wiring.undone(self._batch, self._frame), []
-        shared = self.wiring.shared_errors(self._batch, self._frame, len(heat_flux) // len(self.c))
+        batch, frame, found = self._campaign.batch, self._campaign.frame, []
+        heat_flux = self.wiring.undone(batch, frame)
+        shared = self.wiring.shared_errors(batch, frame, len(heat_flux) // len(self.c))
         for i, (c, cycle) in enumerate(zip(self.c, self.cycles(), strict=True)):
             runs = heat_flux[i :: len(self.c)]
-            found.append(scores.measured(self.terms, runs, len(cycle), shared))
+            found.append(scores.measured(self.problem, runs, len(cycle), shared))
             if found[-1].runs < 2:
-                doubt = f"at c = {c:g}: no score, as fewer than two of its runs have readings"
-                warnings.warn(doubt, stacklevel=2)
+                warning = f"at c = {c:g}: no score, as fewer than two of its runs have readings"
+                warnings.warn(warning, stacklevel=2)
         return found
 
-    def doubts(self) -> list[str]:
-        """Return what its own checks hold against it so far. They also come as warnings."""
-        return list(learner_verdict.doubts(self._trainer, self.c, self.wiring, noisy=self._noisy))
+    def warnings(self) -> list[str]:
+        """Return what its diagnostics hold against it so far. They also come as Python warnings."""
+        return list(self._campaign.warnings(self._campaign.trainer, self.wiring))
 
     def save(self, path: str | Path) -> None:
         """Write everything to one file, atomically. This may be called after any step."""
@@ -271,73 +253,30 @@ class Learner:
         return learner
 
     def __getstate__(self) -> tuple[dict[str, Any], arrays.Arrays]:
-        notes, state = self._trainer.snapshot()
-        terms = self.terms.as_dict()
-        arguments = {**terms.pop("parameters"), **terms, "c": self.c, "seed": self._seed}
-        arguments |= {"noisy": self._noisy, "settings": dataclasses.asdict(self._trainer.settings)}
-        batch = dataclasses.asdict(self._batch)
-        notes |= {
-            "learner": arguments | {"progress": bool(self.progress)},
-            "earlier_runs": batch.pop("earlier"),
-            "scoring_runs": self._scoring_runs,
-            "scored_before": self._scored_before,
-            **self._frame._asdict(),
-            "given": self._given,
-            "wiring": self.wiring and dataclasses.asdict(self.wiring),
-            "asked": self._asked,
-            "skipped": self.skipped,
-        }
-        return notes, state | {f"batch/{name}": array for name, array in batch.items()}
+        campaign, problem = self._campaign, self.problem.as_dict()
+        notes, state = campaign.snapshot()
+        arguments = {**problem.pop("parameters"), **problem, "c": self.c, "seed": campaign.seed}
+        arguments |= {"noisy": campaign.noisy, "progress": bool(self.progress)}
+        arguments |= {"settings": campaign.trainer.settings.as_stored()}
+        return notes | {"learner": arguments, "asked": self._asked, "skipped": self.skipped}, state
 
     def __setstate__(self, stored: tuple[dict[str, Any], arrays.Arrays]) -> None:
         notes, state = stored
-        Learner.__init__(self, **notes["learner"])
-        self.wiring = Wiring.from_dict(notes["wiring"]) if notes.get("wiring") else None
-        self._trainer = self._new_trainer(self._trainer.settings, self.wiring)
-        if migration.is_format_1(notes):
-            settings = notes["learner"]["settings"]
-            migration.restore(self._trainer, notes, state, settings, [self.terms])
-        else:
-            self._trainer.restore(notes, state)
-        if "earlier_runs" in notes:
-            parts = (state[f"batch/{name}"].copy() for name in ("u", "bath", "heat_flux", "told"))
-            self._batch = Batch(notes["earlier_runs"], *parts)
-        else:
-            told = state["readings"], notes["told"]
-            self._batch = handover.batch_of_objectives(self._trainer, self.terms, *told)
-        self._scoring_runs = notes.get("scoring_runs", 0)
-        self._scored_before = notes.get("scored_before", 0)
-        self._frame = Frame(notes.get("rest", 0), notes.get("lead", 0))
-        self._given = notes.get("given", self._given)
+        settings = aliases.current(notes["learner"]["settings"], warn=False)
+        Learner.__init__(self, **notes["learner"] | {"settings": settings})
+        self._campaign.restore(notes, state)
         self._asked, self.skipped = notes["asked"], notes["skipped"]
 
-    def _new_trainer(self, settings: Settings, wired: Wiring | None = None) -> Trainer:
-        hold = settings.measuring.hold
-        line = wired.line_keeps(hold) if wired else None
-        task = Task.of(self.terms, self.c, self._seed, hold, line=line)
-        return Trainer([task], settings, devices.visible()[:1])
-
-    def _has_yet_to(self, stage: Any) -> bool:
-        """Whether this kind of stage is still to come, in the steps that it was first given."""
-        extended = len(self._trainer.legs) > len(PARTS)
-        return not extended and self._trainer.next_position(stage) is not None
-
-    def _cycles(self) -> list[Cycle | None]:
-        found = self._trainer.layout.gather(self._trainer.work.refined_cycles)
-        hold = self._trainer.settings.measuring.hold
-        weights = range(len(self.c))
-        return [from_candidate(self.terms, pytrees.pick(found, (0, i)), hold) for i in weights]
-
     def _scale(self, name: str) -> float | None:
-        given, trainer = getattr(self.terms, name), self._trainer
-        if given is not None or self._has_yet_to(stages.calibrate):
+        given, trainer = getattr(self.problem, name), self._campaign.trainer
+        if given is not None or not self._campaign.is_calibrated:
             return given
-        measured = trainer.layout.gather(trainer.work.memory.scales)[0]
-        return missing_scales(self.terms, measured)[name]
+        measured = trainer.layout.gather(trainer.work.observer.scales)[0]
+        return missing_scales(self.problem, measured)[name]
 
     def _take(self, row: int, heat_flux: np.ndarray) -> int:
         """Fill a run, in the place of any steps of it that were told. Return how many it lacks."""
-        batch, usable = self._batch, (np.abs(heat_flux) < self._largest).all(-1)
+        batch, usable = self._campaign.batch, (np.abs(heat_flux) < self._largest).all(-1)
         replaced, missing = np.isnan(batch.heat_flux[row, : batch.told[row], 0]), ~usable
         with signals.uninterrupted():
             self._asked &= bool(row != batch.next_step[0])
@@ -345,52 +284,3 @@ class Learner:
             batch.heat_flux[row] = np.where(usable[:, None], heat_flux, np.nan)
             batch.told[row] = len(heat_flux)
         return int(missing.sum())
-
-    def _learn(self) -> None:
-        """Once the batch under way is full, carry on to the next one that needs the apparatus."""
-        if not self._batch.full or self.done:
-            return
-        if len(self._batch):
-            self._hand_over()
-        trainer = self._trainer
-        fitted = trainer.next_position(stages.calibrate)
-        pauses.learn(trainer, progress=self.progress)
-        if not self.done:
-            with signals.uninterrupted():
-                self._batch = self._frame.framed(self._next_batch(), self.terms)
-        # A poor fit is worth knowing before more of the apparatus is spent.
-        if trainer.done or (fitted is not None and fitted < trainer.position):
-            for doubt in self.doubts():
-                warnings.warn(doubt, stacklevel=3)
-
-    def _hand_over(self) -> None:
-        batch, trainer, wired = self._batch, self._trainer, self.wiring
-        news: list[str] = []
-        settings = trainer.settings
-        if self._frame.rest and not wired:  # a learner of format 1 has no rests to find it by
-            wired = inspection.inspected(batch, self.terms, self._frame, settings, self._seed)
-            if wired.noise and not self._noisy:
-                settings = spending.under_noise(settings, self._given, len(self.c), wired.noise)
-            if wired.line or settings != trainer.settings:  # nothing has been learned so far
-                trainer = self._new_trainer(settings, wired)
-            news += learner_verdict.news(wired, noisy=self._noisy)
-            news += learner_verdict.doubts(trainer, self.c, wired, noisy=self._noisy)
-        if np.isnan(batch.heat_flux).all():
-            news.append(
-                f"runs {batch.number_of(0)} to {batch.end} are a whole batch with no reading"
-            )
-        hold = settings.measuring.hold
-        bodies = wired.bodies(batch, self._frame) if wired else batch
-        runs = handover.as_runs(self.terms, bodies, hold, wired.line_keeps(hold) if wired else None)
-        with signals.uninterrupted():
-            handover.hand_over(trainer, runs)
-            self._batch, self._trainer, self.wiring = Batch.empty(batch.end), trainer, wired
-        for each in news:
-            warnings.warn(each, stacklevel=4)
-
-    def _next_batch(self) -> Batch:
-        if not self._trainer.done:
-            return handover.next_batch(self._trainer, self.terms, self._batch.end)
-        cycles = [cycle or Cycle([self.terms.u_min]) for cycle in self._cycles()]
-        steps = handover.run_steps(self._trainer)
-        return scores.batch_for(cycles, self._scoring_runs, steps, self._batch.end)

@@ -5,19 +5,19 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from qtmjax.api import common
-from qtmjax.api.front import Front
 from qtmjax.cycles import gradient
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
 from qtmjax.periodic.limits import Limits
-from qtmjax.probing.settings import MOST_PERIOD
+from qtmjax.pipeline import sizing
+from qtmjax.reports import output
+from qtmjax.reports.front import Front
 from qtmjax.results.points import scored
 from qtmjax.runtime import devices
 from qtmjax.runtime.driver import progress_bar
 from qtmjax.support import checks, defaults
-from qtmjax.training import sizing
+from qtmjax.surrogate.settings import MOST_PERIOD
 
 GENERATIONS, DEAR_GENERATIONS = 200, 40  # either takes about a minute, on a qubit or a larger state
 QUBIT_STATE = 3  # numbers
@@ -63,8 +63,8 @@ def optimize(
     machine.warn_of_paper_scales()
     gradient.require_small(machine, settings["longest_period"], counted)
     used = [d for d in devices.visible(device) if d.process_index == devices.host_index()][:1]
-    with common.output(out, reuse=overwrite) as directory:
-        common.say(f"{machine.name}: gradient search on {devices.describe(used)}", progress)
+    with output.claimed_directory(out, reuse=overwrite) as directory:
+        output.say(f"{machine.name}: gradient search on {devices.describe(used)}", progress)
         machine = with_scales(machine, counted=counted)
         search = gradient.search_model(
             machine, pairs, settings["longest_period"], settings["seed"], used[0]
@@ -79,7 +79,7 @@ def optimize(
             "c": list(weights),
             **({"b": list(prices)} if counted else {}),
             "settings": settings,
-            **common.environment(used),
+            **output.environment(used),
         }
         run["seconds"] = {"total": time.perf_counter() - start}
-        return common.written(common.front_of(machine, points, run), directory)
+        return output.written(output.front_of(machine, points, run), directory)

@@ -4,16 +4,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from qtmjax.api.front import Front
-from qtmjax.api.request import Request
-from qtmjax.api.scan import Scan
-from qtmjax.api.sweeping import carry_out
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Source
 from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.pipeline.presets import Changes
+from qtmjax.reports.front import Front
+from qtmjax.reports.scan import Scan
+from qtmjax.simulator.request import Request
+from qtmjax.simulator.sweeping import carry_out
 from qtmjax.support import defaults
 from qtmjax.support.checks import InputError
-from qtmjax.training.presets import Changes
 
 
 def sweep(

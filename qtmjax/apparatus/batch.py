@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from qtmjax.problem import BATHS, Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, Terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,9 +70,9 @@ class Batch:
         row = self.waiting[0]
         return row, self.told[row]
 
-    def scaled(self, terms: Terms) -> np.ndarray:
+    def scaled(self, problem: Problem) -> np.ndarray:
         """Return the controls on [-1, 1], along a last axis."""
-        x = 2 * (self.u - terms.u_min) / (terms.u_max - terms.u_min) - 1
+        x = 2 * (self.u - problem.u_min) / (problem.u_max - problem.u_min) - 1
         return x.reshape(*self.bath.shape, -1)
 
     def number_of(self, row: int) -> int:

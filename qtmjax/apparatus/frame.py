@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qtmjax.apparatus.batch import Batch
+from qtmjax.problem import BATHS, Problem
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, Terms
 
 REST = 8  # a run's rest takes this fraction of the steps of its body
 
@@ -21,10 +21,10 @@ class Frame(NamedTuple):
     lead: int = 0
 
     @classmethod
-    def around(cls, body: int, terms: Terms) -> Self:
-        dwell, ramp = int(terms.bath_dwell or 1), 0.0
-        if terms.u_slew is not None:
-            ramp = np.ceil(np.max(np.subtract(terms.u_max, terms.u_min) / 2 / terms.u_slew))
+    def around(cls, body: int, problem: Problem) -> Self:
+        dwell, ramp = int(problem.bath_dwell or 1), 0.0
+        if problem.u_slew is not None:
+            ramp = np.ceil(np.max(np.subtract(problem.u_max, problem.u_min) / 2 / problem.u_slew))
         if ramp > body:
             raise InputError(
                 f"u_slew lets u cross half its range in {ramp:.0f} steps, and a run has {body}; "
@@ -40,17 +40,17 @@ class Frame(NamedTuple):
     def body(self) -> slice:
         return slice(self.rest + self.lead, -self.lead or None)
 
-    def framed(self, bodies: Batch, terms: Terms) -> Batch:
+    def framed(self, bodies: Batch, problem: Problem) -> Batch:
         """Rest in the middle of the range, and away from the baths if that is a choice.
 
         A lead keeps the bath of the body's nearer end, whose stroke may be cut short.
         """
-        runs, middle = len(bodies), terms.control(np.zeros(terms.controls))
-        rest = np.broadcast_to(middle, (runs, self.rest, *terms.control_shape))
+        runs, middle = len(bodies), problem.control(np.zeros(problem.controls))
+        rest = np.broadcast_to(middle, (runs, self.rest, *problem.control_shape))
         lead_in, lead_out = (
             np.linspace(start, end, self.lead + 2, axis=1)[:, 1:-1]
             for start, end in ((middle, bodies.u[:, 0]), (bodies.u[:, -1], middle))
         )
-        away = np.full((runs, self.rest), BATHS.index("none") * terms.switchable)
+        away = np.full((runs, self.rest), BATHS.index("none") * problem.switchable)
         bath = np.hstack([away, np.pad(bodies.bath, ((0, 0), (self.lead, self.lead)), "edge")])
         return Batch.of(bodies.earlier, np.hstack([rest, lead_in, bodies.u, lead_out]), bath)

@@ -7,22 +7,18 @@ import numpy as np
 
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.line import felt
-from qtmjax.probing.actions import Actions
-from qtmjax.probing.runs import Runs
+from qtmjax.pipeline import stages
+from qtmjax.pipeline.settings import Settings
+from qtmjax.problem import FLUXES, OBJECTIVES, Problem, natural_units
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES, OBJECTIVES, Terms, natural_units
-from qtmjax.training import stages
+from qtmjax.surrogate.actions import Actions
+from qtmjax.surrogate.runs import Runs
 
 
-def run_steps(trainer: Trainer) -> int:
+def body_steps(settings: Settings) -> int:
     """Return the steps of the machine in one run of the trainer's."""
-    return trainer.settings.measuring.run_length * trainer.settings.measuring.hold
-
-
-def runs_before(trainer: Trainer, position: int | None = None) -> int:
-    """Return the runs that are measured before a position, or else in the whole programme."""
-    return sum(stage.machine_steps for stage in trainer.stages[:position]) // run_steps(trainer)
+    return settings.measuring.run_length * settings.measuring.hold
 
 
 def coming_measures(trainer: Trainer) -> list[int]:
@@ -32,41 +28,46 @@ def coming_measures(trainer: Trainer) -> list[int]:
     """
     coming = range(trainer.position, len(trainer.stages))
     measures = [i for i in coming if trainer.stages[i].function is stages.measure]
-    exploring = itertools.takewhile(lambda i: trainer.stages[i].phase == "exploring", measures)
+    exploring = itertools.takewhile(lambda i: trainer.stages[i].activity == "exploring", measures)
     return list(exploring) or measures[:1]
 
 
-def next_batch(trainer: Trainer, terms: Terms, earlier: int) -> Batch:
+def next_batch(trainer: Trainer, problem: Problem, earlier: int) -> Batch:
     """Return the runs that a trainer, which stands at a `measure`, is waiting for."""
     positions, proposed = coming_measures(trainer), []
     for position in positions:
-        if trainer.stages[position].phase == "exploring":
+        if trainer.stages[position].activity == "exploring":
             trainer.repeat(trainer.stages[position - 1])
         proposed.append(pytrees.pick(trainer.layout.gather(trainer.work.latest.actions), 0))
     x, bath = (
         np.concatenate(parts, 1).swapaxes(0, 1).repeat(trainer.settings.measuring.hold, 1)
         for parts in zip(*proposed, strict=True)
     )
-    sound = np.isfinite(x).all((1, 2), keepdims=True)  # mending single steps could break a limit
-    return Batch.of(earlier, terms.control(np.where(sound, x.astype(float), 0)), bath)
+    sound = np.isfinite(x).all((1, 2), keepdims=True)  # correcting single steps could break a limit
+    return Batch.of(earlier, problem.control(np.where(sound, x.astype(float), 0)), bath)
 
 
-def batch_of_objectives(trainer: Trainer, terms: Terms, objectives: np.ndarray, told: int) -> Batch:
+def batch_of_objectives(
+    trainer: Trainer, problem: Problem, objectives: np.ndarray, told: int
+) -> Batch:
     """Return the batch of a learner of format 1, which stored objectives and a count of steps."""
-    earlier = runs_before(trainer, trainer.position)
+    steps = body_steps(trainer.settings)
+    earlier = sum(stage.machine_steps for stage in trainer.stages[: trainer.position]) // steps
     if not objectives.size:
         return Batch.empty(earlier)
-    batch, steps = next_batch(trainer, terms, earlier), run_steps(trainer)
-    batch.heat_flux[: len(objectives)] = objectives @ np.linalg.inv(objectives_of(terms, np.eye(2)))
+    batch = next_batch(trainer, problem, earlier)
+    batch.heat_flux[: len(objectives)] = objectives @ np.linalg.inv(
+        objectives_of(problem, np.eye(2))
+    )
     batch.told[:] = (told - steps * np.arange(len(batch))).clip(0, steps)
     return batch
 
 
-def as_runs(terms: Terms, bodies: Batch, hold: int, line: np.ndarray | None = None) -> Runs:
+def as_runs(problem: Problem, bodies: Batch, hold: int, line: np.ndarray | None = None) -> Runs:
     """Return runs as they are behind the wall, and with a `line`, as the machine felt them."""
-    objectives = objectives_of(terms, bodies.heat_flux) / natural_units(terms)
+    objectives = objectives_of(problem, bodies.heat_flux) / natural_units(problem)
     held = objectives.reshape(len(bodies), -1, hold, FLUXES).mean(2)
-    x, bath = bodies.scaled(terms)[:, ::hold], bodies.bath[:, ::hold]
+    x, bath = bodies.scaled(problem)[:, ::hold], bodies.bath[:, ::hold]
     parts: Any = x if line is None else felt(x, line), bath, held
     x, bath, held = (part.swapaxes(0, 1) for part in parts)
     return Runs(Actions(x, bath), held)  # type: ignore[arg-type]
@@ -82,9 +83,9 @@ def hand_over(trainer: Trainer, runs: Runs) -> None:
         trainer.supply(pytrees.pick(runs, (None, slice(None), slice(start, start + size))))
 
 
-def objectives_of(terms: Terms, heat_flux: np.ndarray) -> np.ndarray:
-    """As `Terms.objectives`, but in double precision, which physical units need."""
+def objectives_of(problem: Problem, heat_flux: np.ndarray) -> np.ndarray:
+    """As `Problem.objectives`, but in double precision, which physical units need."""
     j_hot, j_cold = heat_flux[..., 0], heat_flux[..., 1]
     return np.stack(
-        [objective.value(terms, j_hot, j_cold) for objective in OBJECTIVES[:FLUXES]], -1
+        [objective.value(problem, j_hot, j_cold) for objective in OBJECTIVES[:FLUXES]], -1
     )

@@ -8,8 +8,8 @@ from qtmjax.apparatus import handover, line
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.wiring import Wiring
-from qtmjax.terms import Terms, action_space
-from qtmjax.training.settings import Settings
+from qtmjax.pipeline.settings import Settings
+from qtmjax.problem import Problem, action_space
 
 MOST_FITS = 6
 # A line that keeps less of its last value is left alone. Under noise a brief fit leans on the line
@@ -18,19 +18,21 @@ PROMPT, PROMPT_UNDER_NOISE = 0.05, 0.25
 STEADY = 0.02  # of what a line takes from its control: a fit that moves it less is the last
 
 
-def inspected(batch: Batch, terms: Terms, frame: Frame, settings: Settings, seed: int) -> Wiring:
+def inspected(
+    batch: Batch, problem: Problem, frame: Frame, settings: Settings, seed: int
+) -> Wiring:
     """Find the control line and the faults of the readings in turn, each given the other."""
-    hold, kept = settings.measuring.hold, np.zeros(terms.controls)
-    wiring = Wiring.found(batch, terms, frame, hold)
+    hold, kept = settings.measuring.hold, np.zeros(problem.controls)
+    wiring = Wiring.found(batch, problem, frame, hold)
     if wiring.delay is None:
         return wiring
     for _ in range(MOST_FITS):
-        runs = handover.as_runs(terms, wiring.bodies(batch, frame), hold)
-        guess, kept = kept, line.kept(runs, kept, seed, action_space(terms), settings.filter)
+        runs = handover.as_runs(problem, wiring.bodies(batch, frame), hold)
+        guess, kept = kept, line.kept(runs, kept, seed, action_space(problem), settings.surrogate)
         kept[kept < (PROMPT_UNDER_NOISE if wiring.noise else PROMPT)] = 0
         if (np.abs(kept - guess) <= STEADY * (1 - kept)).all():
             return dataclasses.replace(wiring, line=_times(kept, hold))
-        wiring = Wiring.found(batch, terms, frame, hold, _times(kept, hold))
+        wiring = Wiring.found(batch, problem, frame, hold, _times(kept, hold))
     return wiring
 
 

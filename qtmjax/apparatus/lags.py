@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import signal
 
-from qtmjax.terms import BATHS
+from qtmjax.problem import BATHS
 
 SHAPES = 8  # cosines along each control, among which a response is sought
 CLEAR = 6  # standard errors, which none of some thousand trials reaches by chance

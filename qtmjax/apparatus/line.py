@@ -1,6 +1,6 @@
 """A slow control line, through which the machine feels a running mean of its controls.
 
-The filter is affine in its state, so it cannot learn a memory that acts through a resonance. It
+The surrogate is affine in its state, so it cannot learn a memory that acts through a resonance. It
 fits well once it is given the controls as they are felt. So a brief fit that may also move the
 line's time constant finds that constant, where a regression confuses it with the machine's own.
 """
@@ -18,18 +18,18 @@ from scipy import signal
 
 from qtmjax.nn import descent
 from qtmjax.nn.layers import Dense
-from qtmjax.probing import fitting
-from qtmjax.probing.actions import Actions
-from qtmjax.probing.filter import FilterMaps
-from qtmjax.probing.runs import Runs, settled, spread
-from qtmjax.probing.settings import FilterSettings
+from qtmjax.problem import FLUXES, ActionSpace
 from qtmjax.support import compiling, precision
-from qtmjax.terms import FLUXES, ActionSpace
+from qtmjax.surrogate import fitting
+from qtmjax.surrogate.actions import Actions
+from qtmjax.surrogate.model import StepMaps
+from qtmjax.surrogate.runs import Runs, settled, spread
+from qtmjax.surrogate.settings import SurrogateSettings
 
 LAGS = 64  # actions that the fit sees of a line's past
 SLOWEST = np.exp(-4 / LAGS)  # of a line that has faded within them
 MOST_RUNS = 256  # of the exploration; so many fix one number even under heavy noise
-BRIEF = 3  # the filter's own fit takes so many times the steps
+BRIEF = 3  # the surrogate's own fit takes so many times the steps
 HASTE = 3  # the line must move faster than the maps, or they learn to make up for it
 
 
@@ -43,7 +43,7 @@ def felt(x: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 class _BehindALine(nn.Module):
-    """The filter's maps, given the latest values of each control in the place of the last."""
+    """The surrogate's maps, given the latest values of each control in the place of the last."""
 
     size: int
     width: int
@@ -57,22 +57,24 @@ class _BehindALine(nn.Module):
         weights = jnp.tanh(HASTE * line).T.repeat(LAGS, 1).at[:, 0].set(1).cumprod(1)
         past = past.reshape(*past.shape[:-1], self.controls, LAGS)
         x = (past * (weights / weights.sum(1, keepdims=True))).sum(-1)
-        return FilterMaps(self.size, self.width, name="maps")(jnp.concatenate([x, bath], -1))
+        return StepMaps(self.size, self.width, name="maps")(jnp.concatenate([x, bath], -1))
 
 
-def _fit(runs: Runs, guess: Array, seed: Array, space: ActionSpace, how: FilterSettings) -> Array:
+def _fit(
+    runs: Runs, guess: Array, seed: Array, space: ActionSpace, how: SurrogateSettings
+) -> Array:
     keys = jax.random.split(jax.random.key(seed))
     fit, line = fitting.unfitted(keys[0], space, how), jnp.arctanh(guess)[None] / HASTE
-    params = {"params": {"maps": fit.filter.params["params"], "line": {"kernel": line}}}
+    params = {"params": {"maps": fit.surrogate.params["params"], "line": {"kernel": line}}}
     network: Any = _BehindALine(how.size, how.width, space.controls)
     model = dataclasses.replace(
-        fit.filter, network=network, params=params, spread=spread(runs.objectives)
+        fit.surrogate, network=network, params=params, spread=spread(runs.objectives)
     )
-    fit = fit._replace(filter=model, moments=descent.trainable(params, how.optimizer).moments)
+    fit = fit._replace(surrogate=model, moments=descent.trainable(params, how.optimizer).moments)
     steps, odds = how.steps // BRIEF, jnp.isfinite(runs.objectives).any((0, 2)) * 1.0
     rate_at = fitting.falling_rate(how.learning_rate, 0, steps)
     fit = fitting.improve(keys[1], fit, runs, odds, jnp.int32(0), steps, rate_at, how)
-    return jnp.tanh(HASTE * fit.filter.params["params"]["line"]["kernel"][0])
+    return jnp.tanh(HASTE * fit.surrogate.params["params"]["line"]["kernel"][0])
 
 
 @functools.cache
@@ -81,7 +83,7 @@ def _compiled_fit() -> Any:
 
 
 def kept(
-    runs: Runs, guess: np.ndarray, seed: int, space: ActionSpace, how: FilterSettings
+    runs: Runs, guess: np.ndarray, seed: int, space: ActionSpace, how: SurrogateSettings
 ) -> np.ndarray:
     """Return the share that each control's line keeps in an action, by one fit from a `guess`.
 

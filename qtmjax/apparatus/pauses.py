@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from qtmjax.apparatus.handover import coming_measures
-from qtmjax.runtime.driver import progress_bar
+from qtmjax.pipeline import stages, training
+from qtmjax.pipeline.phases import UPDATE_MICROSECONDS, Stage
+from qtmjax.runtime.driver import progress_bar, tell_of_enlarging
 from qtmjax.runtime.trainer import Trainer
-from qtmjax.training import loop, stages
-from qtmjax.training.programme import UPDATE_MICROSECONDS, Stage
 
 COMPILING_TRAINING, COMPILING_OTHERS = 10.0, 1.5  # seconds for a kind of stage, on one CPU core
 
@@ -22,7 +22,7 @@ def _seconds(trainer: Trainer, coming: Sequence[Stage]) -> list[float]:
     compiled = {stage.key for stage in coming if trainer.compiled.is_ready(stage)}
     seconds = []
     for stage in coming:
-        compiling = COMPILING_TRAINING if stage.function is loop.train else COMPILING_OTHERS
+        compiling = COMPILING_TRAINING if stage.function is training.train else COMPILING_OTHERS
         working = stage.cost * UPDATE_MICROSECONDS / 1e6
         seconds.append(working + compiling * (stage.key not in compiled))
         compiled.add(stage.key)
@@ -45,11 +45,17 @@ def seconds_of_next(trainer: Trainer) -> float:
 
 def learn(trainer: Trainer, *, progress: bool) -> None:
     """Carry out the stages up to the next one that needs the apparatus."""
-    coming = _until_measuring(trainer, trainer.position)
-    milliseconds = [round(1000 * seconds) for seconds in _seconds(trainer, coming)]
-    bar = progress_bar(sum(milliseconds), progress and any(milliseconds))
-    with trainer.compiling_ahead(trainer.position + len(coming)), bar:
-        for stage, share in zip(coming, milliseconds, strict=True):
-            bar.set_description_str(stage.phase, refresh=not bar.n)
-            trainer.advance()
-            bar.update(share)
+    while coming := _until_measuring(trainer, trainer.position):
+        milliseconds = [round(1000 * seconds) for seconds in _seconds(trainer, coming)]
+        bar, planned = (
+            progress_bar(sum(milliseconds), progress and any(milliseconds)),
+            trainer.phases,
+        )
+        with trainer.compiling_ahead(trainer.position + len(coming)), bar:
+            for stage, share in zip(coming, milliseconds, strict=True):
+                bar.set_description_str(stage.activity, refresh=not bar.n)
+                trainer.advance()
+                bar.update(share)
+                if trainer.phases is not planned:
+                    tell_of_enlarging(trainer, bar)
+                    break

@@ -8,18 +8,18 @@ import numpy as np
 
 from qtmjax.files.table import Table, blaming
 from qtmjax.files.text import lines_of
+from qtmjax.problem import Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-from qtmjax.terms import Terms
 
 LARGEST_READING = 1e30  # in units of k T_cold / dt: beyond single precision, once summed
 COLUMNS = {"jhot": "j_hot", "jcold": "j_cold"}  # as a table names them, and as people do
 MISSING = re.compile(r"-*|n/?a|none|null|#[a-z/0]+[!?]?", re.IGNORECASE)
 
 
-def largest(terms: Terms) -> float:
+def largest(problem: Problem) -> float:
     """Return the size from which a heat flux counts as not finite."""
-    return LARGEST_READING / float(terms.beta_cold) / float(terms.dt)
+    return LARGEST_READING / float(problem.beta_cold) / float(problem.dt)
 
 
 def of_a_step(name: str, value: Any) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from qtmjax.apparatus.batch import Batch
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.terms import Terms
+from qtmjax.problem import Problem
 
 FEWEST_RUNS, FEWEST_FOR_A_CYCLE = 16, 8  # with fewer, the error of an error is over a quarter
 BEYOND_NOISE = 3  # standard errors, from which a change within the runs counts as real
@@ -60,7 +60,7 @@ def batch_for(cycles: Sequence[Cycle], runs: int, steps: int, earlier: int) -> B
 
 
 def measured(
-    terms: Terms, heat_flux: np.ndarray, period: int, shared: Collection[np.ndarray] = ()
+    problem: Problem, heat_flux: np.ndarray, period: int, shared: Collection[np.ndarray] = ()
 ) -> MeasuredScore:
     """Score the runs of one cycle, from the second half of each.
 
@@ -84,8 +84,8 @@ def measured(
         return math.sqrt(variance)
 
     # Each is linear in the two heat fluxes, and these are its slopes.
-    power, entropy = terms.power(*np.eye(2)), terms.entropy_production(*np.eye(2))
-    supplied = np.array([1, 0] if terms.mode == "engine" else [-1, -1])
+    power, entropy = problem.power(*np.eye(2)), problem.entropy_production(*np.eye(2))
+    supplied = np.array([1, 0] if problem.mode == "engine" else [-1, -1])
     mean, efficiency, efficiency_error = means.mean(0), None, None
     if min(mean @ power, mean @ supplied) > 0:
         efficiency = float(mean @ power / (mean @ supplied))

@@ -1,6 +1,6 @@
 """What the wiring does to the readings: found from the exploration, and undone in every batch.
 
-Each run is mended from its own readings, since anything may happen between two runs. Only the
+Each run is corrected from its own readings, since anything may happen between two runs. Only the
 drift is smoothed across them, and only if the exploration shows that this works.
 """
 
@@ -10,39 +10,42 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtmjax.apparatus import drift, lags, noise, wild
+from qtmjax.apparatus import drift, lags, noise, outliers
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.drift import Drift
 from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.line import felt
 from qtmjax.apparatus.noise import Noise
-from qtmjax.terms import BATHS, Terms
+from qtmjax.problem import BATHS, Problem
+from qtmjax.support.aliases import ATTRIBUTES, ReleasedAttributes
 
 ARRIVING = 4  # this fraction of the rest is not read, as quick relaxations fill it
-# Times nearly all others, from which a reading under random driving is wild. A narrow resonance
-# gives large true ones, so the lower bound needs a wild reading at rest as evidence.
+# Times nearly all others, from which a reading under random driving is an outlier. A narrow
+# resonance gives large true ones, so the lower bound needs an outlier at rest as evidence.
 SUSPECT, ABSURD = 5, 30
 
 
 @dataclasses.dataclass(frozen=True)
-class Wiring:
+class Wiring(ReleasedAttributes):
     """Times are in steps, and pairs are for (J_hot, J_cold). The defaults are a perfect wiring."""
 
     delay: int | None = 0  # None if the readings showed no response to the actions
     thermometers: tuple[float | None, float | None] = (0, 0)  # time constants; None if unclear
-    wild: float = 0  # the share of the readings
+    outliers: float = 0  # the share of the readings
     drift: Drift | None = None
     line: tuple[float, ...] = ()  # the time constant of each control's, if any is slow
     noise: Noise | None = None
 
     @classmethod
     def found(
-        cls, batch: Batch, terms: Terms, frame: Frame, hold: int, line: tuple[float, ...] = ()
+        cls, batch: Batch, problem: Problem, frame: Frame, hold: int, line: tuple[float, ...] = ()
     ) -> Self:
         """Return the wiring that a batch of random runs shows, given its control `line`."""
-        sent = batch.scaled(terms)
+        sent = batch.scaled(problem)
         x, arrived = (sent + 1) / 2, (felt(sent, _kept(line)) + 1 if line else sent + 1) / 2
-        tame = _without(batch.heat_flux, wild.too_large(batch.heat_flux, SUSPECT, wild.RARE))
+        tame = _without(
+            batch.heat_flux, outliers.too_large(batch.heat_flux, SUSPECT, outliers.RARE)
+        )
         delay = lags.delay(x[:, frame.body], batch.bath[:, frame.body], tame[:, frame.body], hold)
         if delay is None:
             return cls(None)
@@ -51,18 +54,18 @@ class Wiring:
         hot, cold = (float(-1 / np.log(each)) if each else each for each in kept)
         lagging = cls(delay, (hot, cold))
         heat_flux = lagging._prompt(batch)
-        marked = _wild(batch, heat_flux, frame)
+        marked = _outliers(batch, heat_flux, frame)
         screened = _without(heat_flux, marked)
-        rests, usual = _rests(screened, frame), wild.usual_size(heat_flux)
+        rests, usual = _rests(screened, frame), outliers.usual_size(heat_flux)
         share = marked.sum() / np.isfinite(heat_flux[..., 0]).sum()
         share /= 1 + bool(hot or cold)  # undoing a thermometer spreads each over two steps
-        offset = drift.found(rests, usual, isolated=terms.switchable)
+        offset = drift.found(rests, usual, isolated=problem.switchable)
         scatter = noise.found(rests, screened[:, frame.body], hold)
         return cls(delay, (hot, cold), float(share), offset, line, scatter)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        parts = {name: _as_tuples(part) for name, part in stored.items()}
+        parts = {ATTRIBUTES.get(name, name): _as_tuples(part) for name, part in stored.items()}
         kinds = {"drift": Drift, "noise": Noise}
         return cls(**parts | {n: kind(*parts[n]) for n, kind in kinds.items() if parts.get(n)})
 
@@ -71,7 +74,7 @@ class Wiring:
         return _kept(self.line) ** steps if self.line else None
 
     def bodies(self, batch: Batch, frame: Frame) -> Batch:
-        """Return the body of each run, with its readings mended."""
+        """Return the body of each run, with its readings corrected."""
         u, bath = batch.u[:, frame.body], batch.bath[:, frame.body]
         return dataclasses.replace(batch, u=u, bath=bath, heat_flux=self.undone(batch, frame))
 
@@ -106,8 +109,8 @@ class Wiring:
         for bath, inertia in zip(BATHS, self.thermometers, strict=False):
             if inertia:
                 said.append(f"a time constant of {inertia:.3g} steps in j_{bath}")
-        if self.wild:
-            said.append(f"{100 * self.wild:.2g}% of wild readings")
+        if self.outliers:
+            said.append(f"{100 * self.outliers:.2g}% of outliers")
         if self.drift:
             said.append(
                 "an offset of about {:.2g} in j_hot and {:.2g} in j_cold".format(*self.drift.size)
@@ -126,7 +129,7 @@ class Wiring:
 
     def _screened(self, batch: Batch, frame: Frame) -> np.ndarray:
         heat_flux = self._prompt(batch)
-        return _without(heat_flux, _wild(batch, heat_flux, frame))
+        return _without(heat_flux, _outliers(batch, heat_flux, frame))
 
     def _prompt(self, batch: Batch) -> np.ndarray:
         return lags.undone(batch.heat_flux, self.delay or 0, _kept(self.thermometers))
@@ -148,16 +151,16 @@ def _without(heat_flux: np.ndarray, marked: np.ndarray) -> np.ndarray:
     return np.where(marked[..., None], np.nan, heat_flux)
 
 
-def _wild(batch: Batch, heat_flux: np.ndarray, frame: Frame) -> np.ndarray:
-    """Mark the wild readings: by their neighbours at rest and in cycles, and else by their size."""
-    marked, usual = np.zeros(batch.bath.shape, bool), wild.usual_size(heat_flux[:, frame.body])
-    at_rest = wild.out_of_line(_rests(heat_flux, frame), 1, usual.max())
+def _outliers(batch: Batch, heat_flux: np.ndarray, frame: Frame) -> np.ndarray:
+    """Mark the outliers: by their neighbours at rest and in cycles, and else by their size."""
+    marked, usual = np.zeros(batch.bath.shape, bool), outliers.usual_size(heat_flux[:, frame.body])
+    at_rest = outliers.out_of_line(_rests(heat_flux, frame), 1, usual.max())
     _rests(marked, frame)[:] = at_rest
     factor = SUSPECT if at_rest.any() else ABSURD
-    marked[:, frame.body] = wild.too_large(heat_flux[:, frame.body], factor, at_rest.mean())
+    marked[:, frame.body] = outliers.too_large(heat_flux[:, frame.body], factor, at_rest.mean())
     for row in range(len(batch)):
         if period := _period(batch.u[row, frame.body], batch.bath[row, frame.body]):
-            marked[row, frame.body] = wild.out_of_line(
+            marked[row, frame.body] = outliers.out_of_line(
                 heat_flux[None, row, frame.body], period, usual.max()
             )
     return marked

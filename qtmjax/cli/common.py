@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qtmjax.files.config import Config, toml_value
-from qtmjax.support import checks, defaults
+from qtmjax.pipeline.settings import Settings
+from qtmjax.support import aliases, checks, defaults
 from qtmjax.support.checks import InputError
-from qtmjax.training.settings import Settings
 
 if TYPE_CHECKING:
     from qtmjax.machines.family import Family
@@ -56,6 +56,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 def read_config(parsed: argparse.Namespace) -> Config:
     """Return the config file, with the entries of --set and then the flags on top."""
     config = Config(parsed.config)
+    config.tables = aliases.current(config.tables)
     with config.locating():
         for name, table in config.tables.items():
             if not isinstance(table, dict):
@@ -74,9 +75,11 @@ def read_config(parsed: argparse.Namespace) -> Config:
                 f"--set takes TABLE.NAME=VALUE, such as machine.dt=0.5, got {entry!r}"
             ) from None
         assert parts is not None
-        if checks.one_of("table", parts[1], TABLES) == "sweep":
-            checks.one_of("setting in [sweep]:", parts[2], SWEEP_KEYS)
-        config.override(parts[1], parts[2], value)
+        for table, values in aliases.current({parts[1]: {parts[2]: value}}).items():
+            if checks.one_of("table", table, TABLES) == "sweep":
+                checks.one_of("setting in [sweep]:", parts[2], SWEEP_KEYS)
+            for name, current in values.items():
+                config.override(table, name, current)
     for name in SWEEP_KEYS:
         if getattr(parsed, name, None) is not None:
             config.override("sweep", name, getattr(parsed, name))

@@ -20,7 +20,7 @@ ACTIONS = {
     "tell": "take files of readings, with columns j_hot and j_cold",
     "lose": "go on without some runs",
     "extend": "give a learner that is done more steps",
-    "status": "print how far it has come, its doubts, and at the end its scores",
+    "status": "print how far it has come, its warnings, and at the end its scores",
 }
 
 
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         each.add_argument("directory", type=Path, metavar="DIR")
         each.set_defaults(parser=each)  # to suggest its own flags for an unknown one
     start.add_argument(
-        "--config", type=Path, metavar="FILE.toml", help="the terms in [machine], and settings"
+        "--config", type=Path, metavar="FILE.toml", help="the problem in [machine], and settings"
     )
     start.add_argument(
         "--set", action="append", default=[], metavar="TABLE.NAME=VALUE",
@@ -44,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     start.add_argument("--seed", type=int, help=f"default: {defaults.SEED}")
     start.add_argument("--preset", help=f"quick or standard (default: {defaults.PRESET})")
     start.add_argument("--noisy", action="store_true", help="explore for longer")
+    start.add_argument("--max-steps", type=int, metavar="N", help="size itself, within N steps")
     ask.add_argument("--quiet", action="store_true", help="show no progress")
     tell.add_argument(
         "files", type=Path, nargs="+", metavar="FILE", help="named by its run, as in run-0007.csv"
@@ -58,10 +59,10 @@ def _new_learner(parsed: argparse.Namespace) -> "Learner":
     config = common.read_config(parsed)
 
     from qtmjax.api.learner import Learner
-    from qtmjax.terms import Terms
+    from qtmjax.problem import Problem
 
     arguments, given = inspect.signature(Learner).parameters, dict(config.table("machine"))
-    fields = [field for field in dataclasses.fields(Terms) if field.name in arguments]
+    fields = [field for field in dataclasses.fields(Problem) if field.name in arguments]
     given.setdefault("switchable", False)
     with config.locating():
         for name in {*config.tables, *config.table("sweep")} & {"noise", "grid", "seeds"}:
@@ -73,7 +74,13 @@ def _new_learner(parsed: argparse.Namespace) -> "Learner":
         raise InputError(f"[machine] lacks {', '.join(lacking)}; give them by --config or --set")
     with config.locating():
         settings = common.learning_tables(config)
-        return Learner(**given, **config.table("sweep"), noisy=parsed.noisy, settings=settings)
+        return Learner(
+            **given,
+            **config.table("sweep"),
+            noisy=parsed.noisy,
+            max_steps=parsed.max_steps,
+            settings=settings,
+        )
 
 
 def _files_by_run(parsed: argparse.Namespace) -> list[tuple[int, Path]]:
@@ -104,7 +111,7 @@ def _status(learner: "Learner") -> str:
 def run(parsed: argparse.Namespace) -> None:
     process.reuse_compilations()
 
-    from qtmjax.api import exchange
+    from qtmjax.cli import exchange
     from qtmjax.reports.table import aligned
 
     if parsed.action == "start":
@@ -122,8 +129,8 @@ def run(parsed: argparse.Namespace) -> None:
             folder.learner.extend(parsed.steps)
             folder.save()
         results = aligned(folder.write_results()) if folder.learner.done else []
-        doubts = folder.learner.doubts() if parsed.action == "status" else []
+        warned = folder.learner.warnings() if parsed.action == "status" else []
         # The output of `ask` is for other programs, which take an empty one to mean the end.
         out = sys.stderr if parsed.action == "ask" else sys.stdout
-        for line in (_status(folder.learner), *results, *(f"warning: {d}" for d in doubts)):
+        for line in (_status(folder.learner), *results, *(f"warning: {d}" for d in warned)):
             print(line, file=out)

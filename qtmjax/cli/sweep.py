@@ -4,8 +4,8 @@ import argparse
 
 from qtmjax.cli import common, hosts, process
 from qtmjax.files.config import Config
+from qtmjax.pipeline import presets
 from qtmjax.support import checks, defaults
-from qtmjax.training import presets
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +48,7 @@ def _use_cores(config: Config) -> None:
         tasks *= len(checks.weights(sweep.get("c"))) * len(
             checks.fluctuation_prices(sweep.get("b"))
         )
-    large = config.table("agent").get("memory", "history" if paper else "filter") == "history"
+    large = config.table("agent").get("observation", "history" if paper else "latent") == "history"
     process.use_cores(tasks, large=large)
 
 
@@ -59,10 +59,10 @@ def run(parsed: argparse.Namespace) -> None:
         with config.locating():
             _use_cores(config)
 
-    from qtmjax.api.request import Request
-    from qtmjax.api.scan import Scan
-    from qtmjax.api.sweeping import carry_out
+    from qtmjax.reports.scan import Scan
     from qtmjax.runtime import devices
+    from qtmjax.simulator.request import Request
+    from qtmjax.simulator.sweeping import carry_out
 
     family = common.family_of(parsed, config)
     with config.locating():

@@ -11,9 +11,9 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
 from qtmjax.machines.counting import NoVarianceError
+from qtmjax.problem import FLUXES, prices, scales_of
 from qtmjax.support import checks
 from qtmjax.support.checks import NoLimitCycleError
-from qtmjax.terms import FLUXES, prices, scales_of
 
 Tuned = tuple[str, list[Cycle]] | None
 
@@ -59,7 +59,7 @@ def otto(machine: Machine, strokes: Sequence[float] | np.ndarray) -> Cycle:
 def _tuned(
     machine: Machine,
     family: Callable[[np.ndarray], Cycle],
-    trials: np.ndarray,
+    evaluations: np.ndarray,
     pairs: Sequence[tuple[float, float]],
     starts: int,
 ) -> list[Cycle]:
@@ -73,7 +73,7 @@ def _tuned(
     count = FLUXES + bool(dearest)
 
     def objectives(logs: np.ndarray) -> np.ndarray:
-        cycle = family(trials[0] * np.exp(logs))
+        cycle = family(evaluations[0] * np.exp(logs))
         with contextlib.suppress(NoLimitCycleError, NoVarianceError):
             if not cycle.broken_limits(machine):
                 return evaluate(machine, cycle, b=dearest)._objectives / scales_of(machine, count)
@@ -82,7 +82,7 @@ def _tuned(
     def loss(logs: np.ndarray, mix: np.ndarray) -> float:
         return -np.nan_to_num(objectives(logs) @ mix, nan=UNSETTLED)
 
-    points = np.log(trials / trials[0])
+    points = np.log(evaluations / evaluations[0])
     bounds = optimize.Bounds(points.min(0), points.max(0))
     values = np.array([objectives(point) for point in points])
     usual = np.abs(values[np.isfinite(values).all(1)])
@@ -99,7 +99,7 @@ def _tuned(
 
     for c in (0.5, 1.0):  # collect the local optima at both ends of the front
         polished(c, 0, starts)
-    return [family(trials[0] * np.exp(polished(c, b, 2))) for c, b in pairs]
+    return [family(evaluations[0] * np.exp(polished(c, b, 2))) for c, b in pairs]
 
 
 def tuned_baseline(

@@ -9,9 +9,9 @@ import numpy as np
 
 from qtmjax.periodic.candidates import Candidate
 from qtmjax.periodic.limits import Limits
+from qtmjax.problem import BATHS, Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, Terms
 
 SAME = 1e-3  # scaled controls this close count as a repeat
 SLACK = 1e-6  # of the range, for controls that were stored in single precision
@@ -65,61 +65,66 @@ class Cycle:
         """Return plain lists and numbers, leaving out what is absent."""
         return {name: np.asarray(v).tolist() for name, v in vars(self).items() if v is not None}
 
-    def durations(self, terms: Terms) -> np.ndarray:
+    def durations(self, problem: Problem) -> np.ndarray:
         return np.broadcast_to(
-            np.asarray(terms.dt if self.dt is None else self.dt, float), len(self)
+            np.asarray(problem.dt if self.dt is None else self.dt, float), len(self)
         )
 
     def bath_indices(self) -> np.ndarray:
         return np.array([*map(BATHS.index, self.bath)]) if self.bath else np.zeros(len(self), int)
 
-    def require_fit(self, terms: Terms, place: Callable[[int], str] = "step {}".format) -> None:
+    def require_fit(self, problem: Problem, place: Callable[[int], str] = "step {}".format) -> None:
         """Refuse a cycle that the machine cannot run. `place` names a step, counted from 0."""
         u = self.u.reshape(len(self), -1)
-        if u.shape[1] != terms.controls:
+        if u.shape[1] != problem.controls:
             raise InputError(
-                f"the machine has {terms.controls} controls, and the cycle {u.shape[1]}"
+                f"the machine has {problem.controls} controls, and the cycle {u.shape[1]}"
             )
-        if terms.switchable and self.bath is None:
+        if problem.switchable and self.bath is None:
             raise InputError("the bath is an action of this machine: give a bath for each step")
-        if self.bath is not None and not terms.switchable:
+        if self.bath is not None and not problem.switchable:
             raise InputError("both baths of this machine are always coupled: leave out the bath")
-        low, high = np.ravel(terms.u_min), np.ravel(terms.u_max)
+        low, high = np.ravel(problem.u_min), np.ravel(problem.u_max)
         slack = SLACK * (high - low)
         for step, k in np.argwhere((u < low - slack) | (u > high + slack))[:1]:
             raise InputError(
                 f"{place(step)}: u = {u[step, k]:.9g} is outside [{low[k]:.9g}, {high[k]:.9g}]"
             )
 
-    def broken_limits(self, terms: Terms) -> list[str]:
+    def broken_limits(self, problem: Problem) -> list[str]:
         """Say where it first breaks each limit of the hardware, across its end too.
 
         Steps of other durations are judged as the machine's own `dt` would sample them.
         """
-        if terms.u_slew is None and terms.bath_dwell is None:
+        if problem.u_slew is None and problem.bath_dwell is None:
             return []
-        lengths, broken = self.durations(terms) / terms.dt, []
+        lengths, broken = self.durations(problem) / problem.dt, []
         ends = lengths.cumsum()
-        if terms.u_slew is not None:
+        if problem.u_slew is not None:
             u, margin = self.u.reshape(len(self), -1), TIMING * np.minimum(lengths, 1)
             times = np.stack([ends - margin, ends - lengths - 1 + margin], 1).ravel()
             at, later = (np.searchsorted(ends[:-1], (times + d) % ends[-1]) for d in (0, 1))
-            moves, most = np.abs(u[later] - u[at]), np.broadcast_to(terms.u_slew, terms.controls)
-            for i, k in np.argwhere(moves > most + SLACK * np.ravel(terms.u_max - terms.u_min))[:1]:
+            moves, most = (
+                np.abs(u[later] - u[at]),
+                np.broadcast_to(problem.u_slew, problem.controls),
+            )
+            for i, k in np.argwhere(moves > most + SLACK * np.ravel(problem.u_max - problem.u_min))[
+                :1
+            ]:
                 broken.append(
                     f"u moves by {moves[i, k]:.6g} from step {at[i]} to step {later[i]}, and "
                     f"u_slew is {most[k]:.6g}"
                 )
-        if terms.bath_dwell is not None:
+        if problem.bath_dwell is not None:
             steps = np.flatnonzero(lengths)
             bath = self.bath_indices()[steps]
             firsts = steps[bath != np.roll(bath, 1)]
             starts = (ends - lengths)[firsts]
             strokes = np.diff(starts, append=starts[:1] + ends[-1])
-            for i in np.flatnonzero(strokes < terms.bath_dwell - TIMING)[:1]:
+            for i in np.flatnonzero(strokes < problem.bath_dwell - TIMING)[:1]:
                 broken.append(
                     f"the bath of step {firsts[i]} lasts for {strokes[i]:.6g} dt, and bath_dwell "
-                    f"is {terms.bath_dwell:g}"
+                    f"is {problem.bath_dwell:g}"
                 )
         return broken
 
@@ -135,13 +140,13 @@ def _finite(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def from_candidate(terms: Terms, candidate: Candidate, hold: int = 1) -> Cycle | None:
+def from_candidate(problem: Problem, candidate: Candidate, hold: int = 1) -> Cycle | None:
     """Return the shortest period of the cycle in physical units, or None if it is not finite."""
-    chex.assert_shape(candidate.x, (len(candidate.bath), terms.controls))
+    chex.assert_shape(candidate.x, (len(candidate.bath), problem.controls))
     x, bath = (np.asarray(part)[: int(candidate.period)] for part in candidate[:2])
     if not np.isfinite(x).all():
         return None
-    slew = Limits.of(terms).slew
+    slew = Limits.of(problem).slew
     for steps in (n for n in range(1, len(x) // 2 + 1) if len(x) % n == 0):
         repeats = np.abs(x - np.roll(x, steps, 0)).max() < SAME
         closes = slew is None or (np.abs(x[steps - 1] - x[0]) <= slew).all()
@@ -150,5 +155,5 @@ def from_candidate(terms: Terms, candidate: Candidate, hold: int = 1) -> Cycle |
             break
     x, bath = (np.repeat(part, hold if len(x) > 1 else 1, axis=0) for part in (x, bath))
     return Cycle(
-        terms.control(x.astype(float)), np.array(BATHS)[bath] if terms.switchable else None
+        problem.control(x.astype(float)), np.array(BATHS)[bath] if problem.switchable else None
     )

@@ -10,9 +10,9 @@ import numpy as np
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.files.table import Header, Table, blaming
 from qtmjax.files.text import lines_of
+from qtmjax.problem import BATHS, Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, Terms
 
 CONTROL = re.compile(r"u\d*")
 WORDS_FOR_DT = ("td", "dtt", "ddt", "deltat", "δt", "duration", "durations", "timestep")
@@ -52,7 +52,7 @@ def _value(table: Table, line: int, name: str, cell: str) -> float | str:
     return value
 
 
-def _parse(text: list[str], terms: Terms | None) -> Cycle:
+def _parse(text: list[str], problem: Problem | None) -> Cycle:
     table = Table(text, CONTROL, "u", bare=True)
     values: dict[str, list] = {name: [] for name in _columns(table.header)}
     steps = len(table.rows)
@@ -61,26 +61,26 @@ def _parse(text: list[str], terms: Terms | None) -> Cycle:
         values[name].append(_value(table, line, name, cell))
     bath, dt = values.pop("bath", None), values.pop("dt", None)
     cycle = Cycle(np.transpose(list(values.values())), bath, dt)
-    if terms:
-        cycle.require_fit(terms, lambda step: f"line {table.rows[step].number}")
+    if problem:
+        cycle.require_fit(problem, lambda step: f"line {table.rows[step].number}")
     return cycle
 
 
-def read_cycle(path: str | Path, machine: Terms | None = None) -> Cycle:
+def read_cycle(path: str | Path, machine: Problem | None = None) -> Cycle:
     """Read a cycle file. Given a machine, also check that it can run the cycle."""
     lines = lines_of(Path(path))
     with blaming(path):
         return _parse(lines, machine)
 
 
-def as_text(cycle: Cycle, terms: Terms) -> str:
+def as_text(cycle: Cycle, problem: Problem) -> str:
     """Return the file of a cycle, with every digit, so that it scores the same when read back."""
     controls = cycle.u.reshape(len(cycle), -1).T.tolist()
     names = ["u"] if len(controls) == 1 else [f"u{k + 1}" for k in range(len(controls))]
     columns = dict(zip(names, controls, strict=True))
     if cycle.bath:
         columns["bath"] = cycle.bath
-    columns["dt"] = cycle.durations(terms).tolist()
+    columns["dt"] = cycle.durations(problem).tolist()
     return "".join(
         ",".join(map(str, row)) + "\n" for row in (columns, *zip(*columns.values(), strict=True))
     )

@@ -15,12 +15,12 @@ from qtmjax.cycles.step_maps import in_own_units, model_of
 from qtmjax.machines.base import Machine
 from qtmjax.periodic import search
 from qtmjax.periodic.limits import Limits
+from qtmjax.problem import FLUXES, OBJECTIVES, prices, scales_of
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import FLUXES, OBJECTIVES, prices, scales_of
 
 POPULATION = 256
-CLIMB_STEPS = 50
+ASCENT_STEPS = 50
 COPIES = 4  # of the step maps of the whole population, which a gradient holds
 COUNTED_COPIES = 12  # with the maps of the covariance, and the moments
 LARGE_STATE, MOST_BYTES = 63, 4e9  # a search over a larger state may take no more memory
@@ -46,8 +46,8 @@ def _generation(platform: str, baths: int) -> Any:
             *inputs,
             baths=baths,
             population=POPULATION,
-            climb_steps=CLIMB_STEPS,
-            newcomers=jnp.maximum(0.1, 1 - count / 3),
+            ascent_steps=ASCENT_STEPS,
+            immigrants=jnp.maximum(0.1, 1 - count / 3),
             limits=limits,
         )
 

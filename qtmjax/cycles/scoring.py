@@ -16,9 +16,9 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
+from qtmjax.problem import OBJECTIVES, Problem, prices, scales_of
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
-from qtmjax.terms import OBJECTIVES, Terms, prices, scales_of
 
 # `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
 # below this share both of p0 and of the cold temperature over dt: either alone may be too large.
@@ -34,7 +34,7 @@ class Score:
     j_hot: float
     j_cold: float
     c: float
-    machine: Terms = dataclasses.field(compare=False)
+    machine: Problem = dataclasses.field(compare=False)
     # Counting costs more than the means do, so it waits until the variance is first read.
     _variance: Variance | Callable[[], Variance] = dataclasses.field(
         default=NOT_STORED, compare=False
@@ -97,8 +97,8 @@ class Score:
         if isinstance(m, Machine):
             m.warn_of_paper_scales()
             m = with_scales(m, counted=self.b > 0)
-        worth = prices(self.c, self.b or None) * self._objectives
-        return float((worth / scales_of(m, len(worth))).sum())
+        returns = prices(self.c, self.b or None) * self._objectives
+        return float((returns / scales_of(m, len(returns))).sum())
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, "weighted_return" if name == "return" else name)
@@ -142,7 +142,7 @@ def evaluate(
     return score
 
 
-def _without_round_off(machine: Terms, cycle: Cycle, found: LimitCycle) -> tuple[float, float]:
+def _without_round_off(machine: Problem, cycle: Cycle, found: LimitCycle) -> tuple[float, float]:
     """Return the heat fluxes, moved within their round-off so that it shows in neither law."""
     hot, cold = np.where(np.abs(found.heat_flux) > found.round_off, found.heat_flux, 0).tolist()
     if abs(hot + cold) <= found.round_off.sum() or (cycle.u == cycle.u[0]).all():

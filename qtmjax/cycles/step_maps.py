@@ -17,8 +17,8 @@ from qtmjax.machines.lindblad.operators import sample_points
 from qtmjax.machines.lindblad.table import Table
 from qtmjax.machines.lindblad.tabulated import Tabulated
 from qtmjax.periodic import affine
+from qtmjax.problem import FLUXES, Action
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES, Action
 
 CELLS = {1: 2048, 2: 128}  # along each control, of a table with straight lines between its nodes
 MOST_TABLE_BYTES = 100e6

@@ -12,7 +12,7 @@ import numpy as np
 from qtmjax.files.atomic import replacing
 from qtmjax.support.checks import InputError
 
-FORMAT = 2
+FORMAT = 3
 
 Arrays = dict[str, np.ndarray]
 

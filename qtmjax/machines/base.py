@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 from qtmjax.machines import period
 from qtmjax.machines.counting import CountedPeriod, Noise, NoVarianceError, noise_of_steps
 from qtmjax.periodic.affine import StepMap
+from qtmjax.problem import BATHS, FLUXES, POWERS_OF_ENERGY, SCALES, Action, Problem
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import BATHS, FLUXES, POWERS_OF_ENERGY, SCALES, Action, Terms
 
 State = Float[Array, " n"]
 HeatFlux = Float[Array, "2"]  # the means over a step of (J_hot, J_cold), out of the baths
@@ -29,7 +29,7 @@ OTHER_SCALE, OTHER_UNITS = 10, 1.9
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Machine(Terms):
+class Machine(Problem):
     """A working medium between two baths, whose state is a vector of real numbers.
 
     A subclass gives `initial_state`, `density_matrix` and `evolve`, which is affine in the state.
@@ -171,7 +171,7 @@ class Machine(Terms):
         """Convert the machines of a grid, so that they have one structure and one set of shapes."""
         if "energies" in vars(cls):
             return [machine._rescaled() for machine in machines]
-        return [_Stretched(**m._own_terms(m.u_min, m.u_max), inner=m) for m in machines]
+        return [_Stretched(**m._own_problem(m.u_min, m.u_max), inner=m) for m in machines]
 
     @classmethod
     def _countable_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list["Machine"]:
@@ -179,9 +179,9 @@ class Machine(Terms):
         cls._require_heat_noise()
         return cls._together_in_own_units(machines, whole_state)
 
-    def _own_terms(self, low: Any, high: Any) -> dict[str, Any]:
+    def _own_problem(self, low: Any, high: Any) -> dict[str, Any]:
         converted = self._in_units_of(self.dt, POWERS_OF_ENERGY)
-        return vars(self.terms()) | converted | UNLIMITED | {"u_min": low, "u_max": high}
+        return vars(self.problem()) | converted | UNLIMITED | {"u_min": low, "u_max": high}
 
     def _rescaled(self) -> Self:
         changes = self._in_units_of(self.dt, POWERS_OF_ENERGY | dict.fromkeys(self.energies, 1))

@@ -11,8 +11,8 @@ from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax.machines.noisy import Noisy
-from qtmjax.probing.actions import Actions, assert_fit
-from qtmjax.terms import Action, action_space, natural_units
+from qtmjax.problem import Action, action_space, natural_units
+from qtmjax.surrogate.actions import Actions, assert_fit
 
 Simulator = Noisy  # whoever is behind the wall may hand one to these functions, and no more
 

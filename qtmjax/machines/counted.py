@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from qtmjax.machines.base import Machine, State
 from qtmjax.periodic.affine import StepMap
+from qtmjax.problem import FLUXES, Action
 from qtmjax.support import pytrees
-from qtmjax.terms import FLUXES, Action
 
 DEARER = 3  # than a plain step: the state moves, the covariance moves, and the noise adds to it
 
@@ -62,4 +62,4 @@ pytrees.register(Counted, static=("mode", "switchable"))
 def counted_in_own_units(machines: Sequence[Machine], whole_state: bool = False) -> list[Counted]:
     """Convert the machines of a grid, or raise `NoVarianceError` with the reason."""
     converted = machines[0]._countable_in_own_units(machines, whole_state)
-    return [Counted(**vars(own.terms()), inner=own) for own in converted]
+    return [Counted(**vars(own.problem()), inner=own) for own in converted]

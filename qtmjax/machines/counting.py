@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtmjax.machines.period import BLOCK, Period
+from qtmjax.problem import Action
 from qtmjax.support import precision, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import Action
 
 
 class NoVarianceError(InputError):

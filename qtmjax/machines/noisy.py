@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.counted import counted_in_own_units
+from qtmjax.problem import FLUXES, Action, known_values
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import FLUXES, Action, known_values
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qtmjax.problem import Action
 from qtmjax.support import precision, pytrees
-from qtmjax.terms import Action
 
 BLOCK = 256  # steps mapped at once: one size, so one compilation
 

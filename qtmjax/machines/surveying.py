@@ -13,10 +13,10 @@ from qtmjax.machines import black_box
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
 from qtmjax.periodic.limits import NO_LIMITS, Limits
-from qtmjax.probing.actions import Actions
-from qtmjax.probing.survey import Survey, survey
+from qtmjax.problem import FLUXES, SCALES, Problem, action_space, natural_units, scales_of
 from qtmjax.support import compiling, precision, pytrees
-from qtmjax.terms import FLUXES, SCALES, Terms, action_space, natural_units, scales_of
+from qtmjax.surrogate.actions import Actions
+from qtmjax.surrogate.survey import Survey, survey
 
 BLOCK = 32, 64  # steps and runs that a survey plays in one call, so that it compiles once
 SCALE_DIGITS = 3  # of a measured p0 or sigma0; further ones would depend on the CPU's rounding
@@ -78,8 +78,8 @@ def with_measured_scales(machine: Machine, measured: np.ndarray) -> Machine:
     return machine.replace(**missing) if missing else machine
 
 
-def missing_scales(terms: Terms, measured: np.ndarray) -> dict[str, float]:
+def missing_scales(problem: Problem, measured: np.ndarray) -> dict[str, float]:
     """Round before the units return, so that the result does not depend on them."""
     rounded = np.array([float(f"{value:.{SCALE_DIGITS}g}") for value in measured])
-    named = zip(SCALES, (rounded * natural_units(terms, len(measured))).tolist(), strict=False)
-    return {name: value for name, value in named if getattr(terms, name) is None}
+    named = zip(SCALES, (rounded * natural_units(problem, len(measured))).tolist(), strict=False)
+    return {name: value for name, value in named if getattr(problem, name) is None}

@@ -1,7 +1,7 @@
 """Affine steps, and the limit cycle of a sequence of them.
 
 A step map is a matrix with n + 1 columns. Applied to (state, 1) it gives the next state, followed
-by some outputs: the heat fluxes of a machine, or the objectives that a filter predicts.
+by some outputs: the heat fluxes of a machine, or the objectives that a surrogate predicts.
 Products are elementwise or ask for full precision, since a GPU's default matmul keeps ten bits.
 """
 

@@ -20,11 +20,12 @@ def best_periods(
     mix: Array,
     at_once: int = STARTS_PER_PERIOD,
     limits: Limits = NO_LIMITS,
-) -> Candidate:
+) -> tuple[Candidate, Array]:
     """Return `count` stretches of one rollout, of different lengths, that are worth measuring.
 
     For each length, take the stretches after which the rollout most nearly repeats. A model
     then ranks them by their predicted return; without one, the closest repeat ranks first.
+    Also return the aperiodicity of each: the RMS change of the actions over one period.
     """
     x, bath = rollout
     periods = jnp.arange(1, longest + 1)
@@ -46,4 +47,5 @@ def best_periods(
     else:
         merit = (search.outputs_of_all(model, cycles, at_once) * mix).sum(-1)
     order = jax.lax.top_k(search.favour_short(merit.max(1), periods), count)[1]
-    return pytrees.pick(cycles, (order, merit.argmax(1)[order]))
+    found = cycles, jnp.sqrt(-closeness / longest)
+    return pytrees.pick(found, (order, merit.argmax(1)[order]))

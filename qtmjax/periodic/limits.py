@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qtmjax.periodic.candidates import Candidate
+from qtmjax.problem import Problem
 from qtmjax.support import pytrees
-from qtmjax.terms import Terms
 
 ROUNDING = 5e-7  # of a scaled control in float32, by which a move stays short of its limit
 SMOOTHINGS = 32  # each spreads an excess about one step further along a ramp
@@ -32,13 +32,17 @@ class Limits:
     dwell: int = 1
 
     @classmethod
-    def of(cls, terms: Terms, hold: int = 1) -> "Limits":
-        """A held action moves all at once, so it may move no further than a step may."""
-        dwell = -(-int(terms.bath_dwell or 1) // hold)
-        if terms.u_slew is None:
+    def of(cls, problem: Problem) -> "Limits":
+        """Return the limits on plain steps."""
+        dwell = int(problem.bath_dwell or 1)
+        if problem.u_slew is None:
             return cls(None, dwell)
-        slew = np.ravel(2 * terms.u_slew / np.subtract(terms.u_max, terms.u_min))
+        slew = np.ravel(2 * problem.u_slew / np.subtract(problem.u_max, problem.u_min))
         return cls((slew - np.minimum(ROUNDING, slew / 2)).clip(max=2), dwell)
+
+    def in_actions(self, hold: int) -> "Limits":
+        """A held action moves all at once, so it may move no further than a step may."""
+        return Limits(self.slew, -(-self.dwell // hold))
 
     def __bool__(self) -> bool:
         return self.slew is not None or self.dwell > 1

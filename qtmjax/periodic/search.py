@@ -2,7 +2,8 @@
 
 Gradients improve the controls. Random edits change the period and the baths. An archive keeps
 the best cycle of every period at every weight, so that unlike cycles stay alive, and every new
-cycle is tried at all the weights.
+cycle is tried at all the weights. This is MAP-Elites (Mouret and Clune, arXiv:1504.04909), with
+the period as the niche.
 """
 
 from collections.abc import Callable
@@ -21,35 +22,35 @@ from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.support import pytrees
 
 Model = Callable[[Array, Array, Array], affine.StepMap]  # of a candidate's parts, step by step
-Mixes = Float[Array, "weights outputs"]  # the worth of each output, at each weight
+Mixes = Float[Array, "weights outputs"]  # scalarise the outputs, at each weight
 
-UNSETTLED = -1e30  # the outputs of a cycle that has no limit cycle, or is not believed
+UNSETTLED = -1e30  # the outputs of a cycle that has no limit cycle, or is not trusted
 FLAT = 1e-8  # a slope that is round-off, where a model's outputs in one step are about 1
-EQUALLY_GOOD = 1.5e-3  # the share of its worth by which a cycle must beat one of half its period
+EQUALLY_GOOD = 1.5e-3  # the share of its return by which a cycle must beat one of half its period
 ABOUT_HALF = 0.6  # a doubled period may have lost or gained a few steps since
-DEMOTION = 0.05  # of the worth of such a double: enough to rank it below the other good cycles
-FRESH_RATE = 0.15  # of a climb, in scaled controls a step: a newcomer has far to go
+DEMOTION = 0.05  # of the return of such a double: enough to rank it below the other good cycles
+FRESH_RATE = 0.15  # of an ascent, in scaled controls a step: an immigrant has far to go
 CHILD_RATES = [0.01, 0.04, FRESH_RATE]  # a child may need only polish, or may have been shaken
 STEEPEST = 3  # times the usual slope: a steeper one moves its control no faster
 UNMEASURABLE = 0.05  # of a mean: a run that ends with a larger transient cannot check the cycle
 
 
-class Belief(NamedTuple):
-    """What a fitted model may predict. By default, anything."""
+class TrustRegion(NamedTuple):
+    """The predictions of a fitted model that are trusted. By default, all."""
 
     largest: Any = jnp.inf  # the size of each output in one step
     highest: Any = jnp.inf  # the mean of each output
     patience: int = 0  # the steps within which a cycle must settle; 0 for no limit
 
     def outputs(self, found: affine.LimitCycle) -> affine.Outputs:
-        believed = found.settles & (found.largest <= self.largest).all()
-        believed &= (found.mean <= self.highest).all()
+        trusted = found.settles & (found.largest <= self.largest).all()
+        trusted &= (found.mean <= self.highest).all()
         if self.patience:
-            believed &= jnp.abs(found.transient).sum() <= UNMEASURABLE * jnp.abs(found.mean).sum()
-        return jnp.where(believed, found.mean, UNSETTLED)
+            trusted &= jnp.abs(found.transient).sum() <= UNMEASURABLE * jnp.abs(found.mean).sum()
+        return jnp.where(trusted, found.mean, UNSETTLED)
 
 
-ANYTHING = Belief()
+EVERYWHERE = TrustRegion()
 
 
 class Archive(NamedTuple):
@@ -64,45 +65,45 @@ def empty_archive(weights: int, longest: int, controls: int, outputs: int) -> Ar
     return Archive(cycles, jnp.full((weights, longest, outputs), UNSETTLED))
 
 
-def outputs_of(model: Model, cycle: Candidate, belief: Belief = ANYTHING) -> affine.Outputs:
+def outputs_of(model: Model, cycle: Candidate, region: TrustRegion = EVERYWHERE) -> affine.Outputs:
     maps = model(*cycle)
-    return belief.outputs(affine.limit_cycle(maps, cycle.period, belief.patience))
+    return region.outputs(affine.limit_cycle(maps, cycle.period, region.patience))
 
 
 def outputs_of_all(
-    model: Model, cycles: Candidate, at_once: int, belief: Belief = ANYTHING
+    model: Model, cycles: Candidate, at_once: int, region: TrustRegion = EVERYWHERE
 ) -> affine.Outputs:
     """Score cycles of any batch shape, in equal groups of at most `at_once`."""
     shape, count = cycles.period.shape, cycles.period.size
     groups = -(-count // at_once)
     index = jnp.arange(-(-count // groups) * groups).clip(max=count - 1).reshape(groups, -1)
     grouped = pytrees.pick(cycles, jnp.unravel_index(index, shape))
-    outputs = jax.lax.map(jax.vmap(lambda cycle: outputs_of(model, cycle, belief)), grouped)
+    outputs = jax.lax.map(jax.vmap(lambda cycle: outputs_of(model, cycle, region)), grouped)
     return pytrees.merge_axes(outputs)[:count].reshape(*shape, -1)
 
 
-def climbed(
+def ascended(
     model: Model,
     cycle: Candidate,
     mix: Array,
     rate: Array,
     steps: int,
-    belief: Belief = ANYTHING,
+    region: TrustRegion = EVERYWHERE,
     passes: affine.Passes = affine.in_turn,
     limits: Limits = NO_LIMITS,
 ) -> tuple[Candidate, affine.Outputs]:
-    """Improve the controls by projected Adam. Return the best believed cycle on the way."""
+    """Improve the controls by projected Adam. Return the best trusted cycle on the way."""
     adam = optax.scale_by_adam(b1=0.8, b2=0.95, eps=FLAT)
     mix = mix / jnp.abs(mix).sum()
 
-    def worth(x: Array) -> tuple[Array, affine.Outputs]:
+    def mixed(x: Array) -> tuple[Array, affine.Outputs]:
         maps = model(*cycle._replace(x=x))
-        found = affine.limit_cycle(maps, cycle.period, belief.patience, passes)
-        return (found.mean * mix).sum(), belief.outputs(found)
+        found = affine.limit_cycle(maps, cycle.period, region.patience, passes)
+        return (found.mean * mix).sum(), region.outputs(found)
 
     def ascend(carry: tuple, size: Array) -> tuple[tuple, None]:
         x, moments, best = carry
-        slope, outputs = jax.grad(worth, has_aux=True)(x)
+        slope, outputs = jax.grad(mixed, has_aux=True)(x)
         better = (outputs * mix).sum() >= (best[1] * mix).sum()
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (x, outputs), best)
         direction, moments = adam.update(jnp.nan_to_num(slope), moments)
@@ -125,35 +126,35 @@ def _in_proportion(direction: Array, squares: Array, x: Array, period: Array) ->
 
 
 def with_cycles(archive: Archive, cycles: Candidate, outputs: Array, mixes: Mixes) -> Archive:
-    """Admit each cycle wherever it beats the holder of its period."""
+    """Admit each cycle wherever it beats the incumbent of its period."""
     periods = 1 + jnp.arange(archive.outputs.shape[1])
-    worth = (mixes[:, None] * outputs).sum(-1)
-    by_period = jnp.where(cycles.period == periods[:, None], worth[:, None], -jnp.inf)
-    better = by_period.max(-1) > _worth(archive, mixes)
+    returns = (mixes[:, None] * outputs).sum(-1)
+    by_period = jnp.where(cycles.period == periods[:, None], returns[:, None], -jnp.inf)
+    better = by_period.max(-1) > _returns(archive, mixes)
 
     def replace(new: Array, old: Array) -> Array:
         return jnp.where(better.reshape(better.shape + (1,) * (old.ndim - 2)), new, old)
 
-    challengers = pytrees.pick(Archive(cycles, outputs), by_period.argmax(-1))
-    return jax.tree.map(replace, challengers, archive)
+    entrants = pytrees.pick(Archive(cycles, outputs), by_period.argmax(-1))
+    return jax.tree.map(replace, entrants, archive)
 
 
-def rescored(archive: Archive, model: Model, belief: Belief, at_once: int) -> Archive:
+def rescored(archive: Archive, model: Model, region: TrustRegion, at_once: int) -> Archive:
     """Return the archive as a changed model sees it."""
-    outputs = outputs_of_all(model, archive.cycles, at_once, belief)
+    outputs = outputs_of_all(model, archive.cycles, at_once, region)
     return archive._replace(outputs=jnp.where(archive.outputs > UNSETTLED, outputs, UNSETTLED))
 
 
-def favour_short(worth: Float[Array, "*batch cycles"], period: Array) -> Array:
+def favour_short(returns: Float[Array, "*batch cycles"], period: Array) -> Array:
     """Rank a cycle well down if one of about half its period, or less, is equally good."""
     shorter = period[..., None, :] <= ABOUT_HALF * period[..., None]
-    as_good = worth[..., None, :] >= (worth - EQUALLY_GOOD * jnp.abs(worth))[..., None]
-    return worth - DEMOTION * jnp.abs(worth) * (shorter & as_good).any(-1)
+    as_good = returns[..., None, :] >= (returns - EQUALLY_GOOD * jnp.abs(returns))[..., None]
+    return returns - DEMOTION * jnp.abs(returns) * (shorter & as_good).any(-1)
 
 
 def leaders(archive: Archive, mixes: Mixes, count: int) -> Candidate:
     """Return the best `count` cycles at each weight, all of different periods."""
-    order = jax.lax.top_k(favour_short(_worth(archive, mixes), archive.cycles.period), count)[1]
+    order = jax.lax.top_k(favour_short(_returns(archive, mixes), archive.cycles.period), count)[1]
     return pytrees.pick(archive.cycles, (jnp.arange(len(mixes))[:, None], order))
 
 
@@ -165,13 +166,13 @@ def generation(
     *,
     baths: int,
     population: int,
-    climb_steps: int,
-    newcomers: Array | float,
-    belief: Belief = ANYTHING,
+    ascent_steps: int,
+    immigrants: Array | float,
+    region: TrustRegion = EVERYWHERE,
     passes: affine.Passes = affine.in_turn,
     limits: Limits = NO_LIMITS,
 ) -> Archive:
-    """Breed, climb and archive a population, of which a share `newcomers` starts afresh."""
+    """Breed, ascend and archive a population, of which a share are random `immigrants`."""
     weights, longest, _, controls = archive.cycles.x.shape
     chex.assert_shape(mixes, (weights, archive.outputs.shape[-1]))
     ranked = leaders(archive, mixes, longest)
@@ -184,13 +185,13 @@ def generation(
         rank = (longest ** dice[2] ** 1.5).astype(int) - 1
         child = candidates.mutated(keys[1], pytrees.pick(ranked, (neighbour, rank)), baths)
         fresh = candidates.two_strokes(keys[2], longest, controls, baths)
-        afresh = dice[3] < newcomers
+        afresh = dice[3] < immigrants
         child = limits.closed(jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child))
         rate = jnp.where(afresh, FRESH_RATE, candidates.any_of(CHILD_RATES, dice[4]))
-        return climbed(model, child, mixes[weight], rate, climb_steps, belief, passes, limits)
+        return ascended(model, child, mixes[weight], rate, ascent_steps, region, passes, limits)
 
     return with_cycles(archive, *jax.vmap(offspring)(random.split(key, population)), mixes)
 
 
-def _worth(archive: Archive, mixes: Mixes) -> Float[Array, "weights longest"]:
+def _returns(archive: Archive, mixes: Mixes) -> Float[Array, "weights longest"]:
     return (archive.outputs * mixes[:, None]).sum(-1)

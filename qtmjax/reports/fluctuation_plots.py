@@ -47,7 +47,7 @@ def _values(points: Sequence[Point], *names: str) -> np.ndarray:
 def _best_against_power(axes: Axes, front: Record, name: str, label: str) -> None:
     for rows, style in _series(front):
         axes.plot(*_values([row.best for row in rows], "power", name), **style)
-    against_power(axes, front.terms, label)
+    against_power(axes, front.problem, label)
 
 
 def _returns(axes: Axes, front: Record) -> None:
@@ -68,7 +68,7 @@ def _discs(axes: Axes, front: Record) -> None:
         areas = LARGEST_DISC * variance / largest
         axes.scatter(power, efficiency, areas, color=colour, alpha=0.35, linewidths=0)
     axes.margins(0.1)
-    against_power(axes, front.terms, efficiency_label(front.terms))
+    against_power(axes, front.problem, efficiency_label(front.problem))
     title = f"{front.best_method}: the area of a disc is its variance"
     axes.set_title(title, loc="left", fontsize="medium")
 

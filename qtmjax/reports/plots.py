@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from qtmjax.cycles.cycle import Cycle
+from qtmjax.problem import OBJECTIVES, Problem
 from qtmjax.reports import fluctuation_plots
 from qtmjax.reports.styles import FAILED, METHOD_STYLES, RETURN, against_power, efficiency_label
 from qtmjax.results import statistics
@@ -16,7 +17,6 @@ from qtmjax.results.points import BASELINES
 from qtmjax.results.record import Record
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
-from qtmjax.terms import OBJECTIVES, Terms
 
 BATH_STYLES: dict[str, dict[str, Any]] = {
     "hot": {"color": "#e69f00", "marker": "^"},
@@ -55,12 +55,12 @@ def trade_off(axes: Axes, front: Record, method: str) -> None:
     style = METHOD_STYLES[method]
     axes.plot(*statistics.working(front.select(method))[1].T, **style)[0].set_linestyle("none")
     axes.plot(*statistics.working(front.non_dominated(method))[1].T, lw=1, label=method, **style)
-    against_power(axes, front.terms, efficiency_label(front.terms))
+    against_power(axes, front.problem, efficiency_label(front.problem))
 
 
-def cycle_steps(axes: Axes, terms: Terms, cycle: Cycle, span: float, **line: Any) -> None:
+def cycle_steps(axes: Axes, problem: Problem, cycle: Cycle, span: float, **line: Any) -> None:
     """Draw a cycle over the time `span`, from its cold stroke: as a `line`, or marked."""
-    u, dt, bath = cycle.u.reshape(len(cycle), -1), cycle.durations(terms), cycle.bath_indices()
+    u, dt, bath = cycle.u.reshape(len(cycle), -1), cycle.durations(problem), cycle.bath_indices()
     high = bath != 1 if cycle.bath else u[:, 0] > (u[:, 0].min() + u[:, 0].max()) / 2
     repeats = int(min(np.ceil(span / dt.sum()), 100))
     order = (np.argmax(~high & np.roll(high, 1)) + np.arange(repeats * len(cycle))) % len(cycle)
@@ -126,21 +126,21 @@ def cycles(figure: Figure, front: Record, method: str | None = None) -> None:
         if best.cycle is None:
             continue
         shown = [best.cycle] + [p.cycle for p in others if p.cycle and p.status == "ok"]
-        periods = [cycle.durations(front.terms).sum() for cycle in shown]
+        periods = [cycle.durations(front.problem).sum() for cycle in shown]
         span = max(2 * periods[0], *periods)
         for other in shown[1:]:
             cycle_steps(
-                axes, front.terms, other, span, color="#d55e00", linestyle="--", linewidth=1.2
+                axes, front.problem, other, span, color="#d55e00", linestyle="--", linewidth=1.2
             )
         fine = {"color": "#d55e00"} if method in BASELINES else {}
-        cycle_steps(axes, front.terms, best.cycle, span, **fine)
-    handles = bath_legend() if front.terms.switchable and method not in BASELINES else []
+        cycle_steps(axes, front.problem, best.cycle, span, **fine)
+    handles = bath_legend() if front.problem.switchable and method not in BASELINES else []
     if baseline:
         handles.append(Line2D([], [], color="#d55e00", linestyle="--", label=f"best {baseline}"))
-    if front.terms.controls > 1:
+    if front.problem.controls > 1:
         handles += [
             Line2D([], [], color="0.55", linestyle=CONTROL_LINES[k % 3], label=f"$u_{{{k + 1}}}$")
-            for k in range(front.terms.controls)
+            for k in range(front.problem.controls)
         ]
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False)

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from qtmjax.terms import Terms
+from qtmjax.problem import Problem
 
 METHOD_STYLES: dict[str, dict[str, Any]] = {
     "sac": {"color": "#0072b2", "marker": "o", "linestyle": "--", "markerfacecolor": "none"},
@@ -19,11 +19,11 @@ POWER = r"power $\langle P \rangle$  [energy$^2$ / $\hbar$]"
 RETURN = r"return $\langle r_c \rangle$"
 
 
-def against_power(axes: Axes, terms: Terms, label: str) -> None:
-    axes.set(xlabel=POWER if terms.mode == "engine" else f"cooling {POWER}", ylabel=label)
+def against_power(axes: Axes, problem: Problem, label: str) -> None:
+    axes.set(xlabel=POWER if problem.mode == "engine" else f"cooling {POWER}", ylabel=label)
     axes.ticklabel_format(axis="x", scilimits=(-2, 3))
 
 
-def efficiency_label(terms: Terms) -> str:
-    efficiency = "efficiency" if terms.mode == "engine" else "coefficient of performance"
-    return f"{efficiency}  (Carnot: {terms.carnot:.3g})"
+def efficiency_label(problem: Problem) -> str:
+    efficiency = "efficiency" if problem.mode == "engine" else "coefficient of performance"
+    return f"{efficiency}  (Carnot: {problem.carnot:.3g})"

@@ -2,9 +2,9 @@
 
 import html
 
+from qtmjax.problem import FLUXES, SCALES
 from qtmjax.results.record import Record
 from qtmjax.results.statistics import Summary
-from qtmjax.terms import FLUXES, SCALES
 
 
 def _return(row: Summary) -> str:
@@ -20,7 +20,7 @@ def _detail_formats(front: Record) -> dict[str, tuple[str, str]]:
     formats = {
         "power": ("power", ".4e"),
         "entropy_production": ("entropy prod.", ".4e"),
-        "efficiency": ("efficiency" if front.terms.mode == "engine" else "COP", ".4f"),
+        "efficiency": ("efficiency" if front.problem.mode == "engine" else "COP", ".4f"),
     }
     if front._priced:
         formats["power_variance"] = "variance", ".4e"
@@ -59,13 +59,13 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
         f"{front.best_method} cycle, in physical units."
     ]
     if training := front.run.get("settings", {}).get("training"):
-        place = "rehearsed on its filter" if training["rehearse"] else "trained on the machine"
+        place = "trained on its surrogate" if training["rehearse"] else "trained on the machine"
         notes.append(f"The agent {place}.")
     reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.note)
     notes += [f"{'note' if status == 'ok' else status}: {note}" for status, note in reasons]
-    notes += [f"warning: {doubt}" for doubt in front.run.get("warnings", [])]
+    notes += [f"warning: {warning}" for warning in front.run.get("warnings", [])]
     *first, last = (
-        f"{n} = {getattr(front.terms, n):.4g}" for n in SCALES[: FLUXES + front._priced]
+        f"{n} = {getattr(front.problem, n):.4g}" for n in SCALES[: FLUXES + front._priced]
     )
     scales = f"{', '.join(first)} and {last}"
     title = f"{front.machine}: return by method, with {scales}"

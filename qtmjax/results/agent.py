@@ -7,32 +7,33 @@ from typing import Any
 import jax
 import numpy as np
 
-from qtmjax.agent.memory import Memory
+from qtmjax.agent.observer import Observer
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
-from qtmjax.probing.filter import FilterMaps
+from qtmjax.pipeline import extracting
+from qtmjax.pipeline.settings import Settings
+from qtmjax.pipeline.task import Task
+from qtmjax.problem import FLUXES, Problem, problem_from
 from qtmjax.runtime import migration, stored
 from qtmjax.support import checks, precision, pytrees
+from qtmjax.support.aliases import ReleasedAttributes
 from qtmjax.support.checks import InputError
-from qtmjax.terms import FLUXES, Terms, terms_from
-from qtmjax.training import cycle_stages
-from qtmjax.training.settings import Settings
-from qtmjax.training.task import Task
+from qtmjax.surrogate.model import StepMaps
 
-_periods_of_policy = jax.jit(cycle_stages.periods_of_policy, static_argnums=4)
+_periods_of_policy = jax.jit(extracting.periods_of_policy, static_argnums=4)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Agent:
-    """The best policies of a sweep and their memories, one row for each task."""
+class Agent(ReleasedAttributes):
+    """The best policies of a sweep and their observers, one row for each task."""
 
     settings: Settings
-    terms: Terms
+    problem: Problem
     seeds: list[int]
     weights: list[list[float]]
-    memory: Memory
+    observer: Observer
     policy: Any
     sees_physical_state: bool = False  # as in format 1, and not that in the machine's own units
     b: list[list[float]] | None = None  # with each weight, where fluctuations were in play
@@ -42,7 +43,7 @@ class Agent:
     ) -> Cycle:
         """Return a period of the deterministic policy at `c` and `b`, trained on or not.
 
-        Nothing is measured: the agent's own filter picks the period. Only an agent that is shown
+        Nothing is measured: the agent's own surrogate picks the period. Only an agent that is shown
         the state needs the `machine`.
         """
         c = checks.number("the weight c", c, least=0, most=1)
@@ -61,43 +62,49 @@ class Agent:
             if not rows:
                 wanted = f"c = {c:g}" + f" and b = {b:g}" * (self.b is not None)
                 raise InputError(f"each weight had an agent of its own, and none had {wanted}")
-        if self.settings.agent.memory == "state" and machine is None:
+        if self.settings.agent.observation == "state" and machine is None:
             raise InputError("this agent is shown the state: give the machine too")
-        memory, policy = pytrees.pick((self.memory, self.policy), rows[0])
+        observer, policy = pytrees.pick((self.observer, self.policy), rows[0])
         simulator = None
-        if machine is not None and self.settings.agent.memory == "state":
+        if machine is not None and self.settings.agent.observation == "state":
             simulator = Noisy(machine).in_own_units(whole_state=True, counted=self.b is not None)
             if self.sees_physical_state:
-                memory = migration.in_own_state(memory, migration.state_ratio(machine))
+                observer = migration.in_own_state(observer, migration.state_ratio(machine))
         hold = self.settings.measuring.hold
-        task = Task.of(self.terms, [c], seed, hold, self.b and [b], machine=simulator).in_float32()
+        task = Task.of(
+            self.problem, [c], seed, hold, self.b and [b], machine=simulator
+        ).in_float32()
         settings = pytrees.with_floats(self.settings, np.float32)
         with precision.float32():
-            best = jax.device_get(_periods_of_policy(task, settings, memory, policy, 1))
-        cycle = from_candidate(self.terms, pytrees.pick(best, (0, 0)), hold)
+            best = jax.device_get(_periods_of_policy(task, settings, observer, policy, 1)[0])
+        cycle = from_candidate(self.problem, pytrees.pick(best, (0, 0)), hold)
         if cycle is None:
             raise InputError(f"the agent with seed {seed} diverged in training")
         return cycle
 
     def __repr__(self) -> str:
-        return f"Agent(memory={self.settings.agent.memory!r}, seeds={sorted(set(self.seeds))})"
+        observation, seeds = self.settings.agent.observation, sorted(set(self.seeds))
+        return f"Agent({observation=}, {seeds=})"
 
 
 def save(agent: Agent, path: Path) -> None:
-    notes = {"settings": dataclasses.asdict(agent.settings), **agent.terms.as_dict()}
+    notes = {"settings": agent.settings.as_stored(), **agent.problem.as_dict()}
     notes |= {"seeds": agent.seeds, "weights": agent.weights, "b": agent.b}
     notes |= {"sees_physical_state": agent.sees_physical_state}
-    memory = stored.flattened(agent.memory, stored.AGENT_MEMORY)
-    arrays.save(path, notes, memory | stored.flattened(agent.policy, stored.AGENT_POLICY))
+    observer = stored.flattened(agent.observer, stored.AGENT_OBSERVER)
+    arrays.save(path, notes, observer | stored.flattened(agent.policy, stored.AGENT_POLICY))
 
 
 def load(path: Path) -> Agent:
     notes, found = arrays.load(path)
-    settings = Settings().updated(notes["settings"])
-    terms = terms_from(notes["mode"], notes["switchable"], notes["parameters"])
-    found = migration.agent_arrays(found, len(notes["seeds"]), terms.baths)
+    settings = Settings.from_stored(notes["settings"])
+    problem = problem_from(notes["mode"], notes["switchable"], notes["parameters"])
+    found = migration.agent_arrays(found, len(notes["seeds"]), problem.baths)
     b = notes.get("b")
-    network = FilterMaps(settings.filter.size, settings.filter.width, FLUXES + (b is not None))
-    parts = stored.memory(found, network, terms.baths), stored.weights(found, stored.AGENT_POLICY)
+    network = StepMaps(settings.surrogate.size, settings.surrogate.width, FLUXES + (b is not None))
+    parts = (
+        stored.observer(found, network, problem.baths),
+        stored.weights(found, stored.AGENT_POLICY),
+    )
     labels, physical = (notes["seeds"], notes["weights"]), notes.get("sees_physical_state", True)
-    return Agent(settings, terms, *labels, *parts, physical, b)
+    return Agent(settings, problem, *labels, *parts, physical, b)

@@ -7,12 +7,13 @@ import numpy as np
 
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import FLUCTUATIONS
+from qtmjax.problem import Problem
 from qtmjax.results import statistics
 from qtmjax.results.agent import Agent
 from qtmjax.results.points import METHODS, Point
 from qtmjax.support import checks
+from qtmjax.support.aliases import ReleasedAttributes
 from qtmjax.support.checks import InputError
-from qtmjax.terms import Terms
 
 if TYPE_CHECKING:
     import xarray
@@ -21,12 +22,12 @@ QUANTITIES = ("return", "power", "entropy_production", "efficiency", "j_hot", "j
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Record:
+class Record(ReleasedAttributes):
     """Scored cycles for each method, weight, price of fluctuations and seed."""
 
     machine: str
     parameters: dict[str, Any]
-    terms: Terms
+    problem: Problem
     points: tuple[Point, ...]
     run: dict[str, Any]  # what run.json holds
     curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -56,7 +57,7 @@ class Record:
 
     @property
     def _variance0(self) -> float | None:
-        return (self.terms.variance0 or 1) if self._priced else None
+        return (self.problem.variance0 or 1) if self._priced else None
 
     @property
     def best_method(self) -> str:
@@ -95,7 +96,7 @@ class Record:
 
         If some b > 0 it is a volume, whose third axis is 1 / (1 + variance / variance0).
         """
-        scales = self.terms.p0 or 1, self.terms.carnot, self._variance0
+        scales = self.problem.p0 or 1, self.problem.carnot, self._variance0
         return statistics.hypervolume(self.select(method), *scales)
 
     def to_xarray(self) -> "xarray.Dataset":

@@ -11,11 +11,13 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import FLUCTUATIONS, NOT_STORED, Score
 from qtmjax.files import arrays, atomic
+from qtmjax.problem import problem_from
 from qtmjax.results import agent as agents
 from qtmjax.results.points import METHODS, Point
 from qtmjax.results.record import Record
 from qtmjax.support.checks import InputError
-from qtmjax.terms import terms_from
+
+OF_POLICY = "policy_return", "aperiodicity"
 
 
 def _labels(front: Record) -> list[str]:
@@ -26,6 +28,7 @@ def _entry(point: Point, labels: list[str]) -> dict[str, Any]:
     entry = {name: getattr(point, name) for name in labels}
     if point.note:
         entry["note"] = point.note
+    entry |= {name: value for name in OF_POLICY if (value := getattr(point, name)) is not None}
     if point.score and point.cycle:
         entry |= point.score.as_dict() | _fluctuations(point.score) | point.cycle.as_dict()
     return entry
@@ -58,8 +61,8 @@ def write(front: Record, directory: Path) -> None:
         "cycles": [_entry(point, labels) for point in front.points if point.cycle],
         "unscored": [_entry(point, labels) for point in front.points if not point.cycle],
     }
-    head = {"format": arrays.FORMAT, "machine": front.machine, "mode": front.terms.mode}
-    head |= {"switchable": front.terms.switchable, "parameters": front.parameters}
+    head = {"format": arrays.FORMAT, "machine": front.machine, "mode": front.problem.mode}
+    head |= {"switchable": front.problem.switchable, "parameters": front.parameters}
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in head.items()]
     lines += [
         f'"{name}": [\n  ' + ",\n  ".join(map(json.dumps, rows)) + "]"
@@ -94,7 +97,7 @@ def write_tables(front: Record, directory: Path) -> None:
         rows.writerow(_entry(point, labels) | where)
         if point.cycle:
             atomic.write_text(
-                directory / _cycle_file(point), cycle_csv.as_text(point.cycle, front.terms)
+                directory / _cycle_file(point), cycle_csv.as_text(point.cycle, front.problem)
             )
     atomic.write_text(directory / "front.csv", text.getvalue())
 
@@ -113,16 +116,24 @@ def read_json(path: Path) -> dict[str, Any]:
 def read(directory: Path) -> Record:
     stored = read_json(directory / "cycles.json")
     try:
-        terms = terms_from(stored["mode"], stored["switchable"], stored["parameters"])
+        problem = problem_from(stored["mode"], stored["switchable"], stored["parameters"])
 
         def point(entry: dict[str, Any]) -> Point:
             cycle, score, b = None, None, float(entry.get("b", 0))
             if "u" in entry:
                 cycle = Cycle(entry["u"], entry.get("bath"), entry.get("dt"))
                 fluxes = entry["j_hot"], entry["j_cold"]
-                score = Score(*fluxes, entry["c"], terms, _variance(entry), b)
+                score = Score(*fluxes, entry["c"], problem, _variance(entry), b)
             labels = METHODS[METHODS.index(entry["method"])], float(entry["c"]), int(entry["seed"])
-            return Point(*labels, cycle, score, entry["status"], entry.get("note", ""), b)
+            return Point(
+                *labels,
+                cycle,
+                score,
+                entry["status"],
+                entry.get("note", ""),
+                b,
+                *map(entry.get, OF_POLICY),
+            )
 
         points = sorted(map(point, stored["cycles"] + stored["unscored"]), key=Point.order)
         name = stored["machine"]
@@ -134,7 +145,7 @@ def read(directory: Path) -> Record:
     return Record(
         name,
         stored["parameters"],
-        terms,
+        problem,
         tuple(points),
         read_json(run) if run.exists() else {},
         arrays.load(curves)[1] if curves.exists() else {},

@@ -8,8 +8,10 @@ from typing import Any
 
 from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
-from qtmjax.runtime import devices, migration
+from qtmjax.pipeline.settings import entries
+from qtmjax.runtime import devices
 from qtmjax.runtime.trainer import Trainer
+from qtmjax.support import aliases
 from qtmjax.support.checks import InputError
 
 MOST_TIME_WRITING = 0.05  # of the sweep
@@ -23,14 +25,20 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
         yield f"{name} was {stored} and is now {wanted}"
 
 
+def _settings(record: dict[str, Any]) -> dict[str, Any]:
+    tables = record.get("asked") or record.get("settings") or {}
+    return entries(aliases.current(tables, warn=False))
+
+
 def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
     """Refuse to continue one sweep as another."""
-    settings = stored.get("asked") or stored.get("settings") or {}
-    wanted = migration.without_newer_settings(wanted, settings)
-    if "given" not in stored:
-        wanted = migration.as_format_1_asked(wanted)
-    stored = {key: stored.get(key) for key in wanted} | {"settings": settings}
-    differences = list(_differences(stored, wanted))
+    before, now = (_settings(each) for each in (stored, wanted))
+    given = {*map(aliases.current_name, (*stored.get("given", ()), *wanted["given"]))} & now.keys()
+    differences = [  # presets change between releases, so only what the user gave must agree
+        line
+        for key in sorted(wanted.keys() - {"settings", "given"})
+        for line in _differences(stored.get(key), wanted[key], key)
+    ] + [line for key in sorted(given) for line in _differences(before.get(key), now[key], key)]
     if differences:
         more = f", and {len(differences) - 4} more" if len(differences) > 4 else ""
         raise InputError(f"cannot resume {directory}: {'; '.join(differences[:4])}{more}")

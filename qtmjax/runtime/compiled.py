@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from qtmjax.pipeline import extracting, refining, stages, training
+from qtmjax.pipeline.phases import Stage
+from qtmjax.pipeline.settings import Settings
+from qtmjax.pipeline.task import Task
+from qtmjax.pipeline.workspace import Workspace, new_workspace, strongly_typed
 from qtmjax.runtime.devices import TASK_AXIS, Layout
 from qtmjax.support import compiling, precision, pytrees
-from qtmjax.training import cycle_stages, loop, stages
-from qtmjax.training.programme import Stage
-from qtmjax.training.settings import Settings
-from qtmjax.training.task import Task
-from qtmjax.training.workspace import Workspace, new_workspace, strongly_typed
 
 
 def _start(task: Task, settings: Settings, work: None) -> tuple[Workspace, None]:
@@ -26,12 +26,12 @@ START = Stage("starting", _start)
 
 # Every other stage only keeps the books.
 HEAVY: dict[Callable[..., Any], compiling.Work] = {
-    loop.train: "networks",
+    training.train: "networks",
     stages.measure: "loops",
-    stages.fit_filter: "loops",
-    cycle_stages.propose_periods: "loops",
-    cycle_stages.review_archive: "loops",
-    cycle_stages.search_filter: "loops",
+    stages.fit_surrogate: "loops",
+    extracting.propose_periods: "loops",
+    refining.rescore_archive: "loops",
+    refining.search_surrogate: "loops",
 }
 
 

@@ -10,10 +10,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qtmjax.agent.settings import AgentSettings
+from qtmjax.pipeline.training import BATCH_AXIS, Division
 from qtmjax.runtime import host_memory
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.training.loop import BATCH_AXIS, Division
 
 TASK_AXIS = "tasks"
 CACHED_NUMBERS = 2**18  # in one array, for the convolutions to stay in a core's cache

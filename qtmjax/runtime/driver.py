@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from qtmjax.pipeline import training
+from qtmjax.pipeline.phases import UPDATE_MICROSECONDS, Stage
 from qtmjax.runtime import devices
 from qtmjax.runtime.checkpoints import Checkpoints
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import signals
-from qtmjax.training import loop
-from qtmjax.training.enlarging import Enlarger
-from qtmjax.training.programme import UPDATE_MICROSECONDS, Leg, Stage
 
 
 class Interrupted(KeyboardInterrupt):
@@ -41,6 +40,11 @@ def progress_bar(total: float, shown: bool, done: float = 0) -> tqdm:
     )
 
 
+def tell_of_enlarging(trainer: Trainer, bar: tqdm) -> None:
+    if not bar.disable:
+        bar.write(trainer.phases[trainer.stages[trainer.position].phase].reason, file=sys.stderr)
+
+
 @contextlib.contextmanager
 def _spare_core() -> Iterator[futures.Executor]:
     pool = futures.ThreadPoolExecutor(1, "qtmjax-spare")
@@ -55,11 +59,9 @@ def drive(
     checkpoints: Checkpoints | None,
     *,
     progress: bool,
-    enlarger: Enlarger | None = None,
-    noisy: bool = False,
     meanwhile: Sequence[Callable[[], Any]] = (),
 ) -> list[Any]:
-    """Carry the trainer to the end of its programme, which the `enlarger` may lengthen.
+    """Carry the trainer to the end of the pipeline.
 
     Return the results of the jobs in `meanwhile`. They start with the training, as until then
     every core has something to compile.
@@ -71,12 +73,6 @@ def drive(
     def cost(end: int | None = None) -> int:
         return sum(map(time_of, trainer.stages[:end]))
 
-    def further_legs() -> list[Leg]:
-        if enlarger is None or trainer.ended_leg is None:
-            return []
-        done, found = trainer.legs[: trainer.ended_leg + 1], trainer.findings(noisy=noisy)
-        return enlarger.next_legs(done, found, finished=trainer.done)
-
     bar = progress_bar(cost(), progress, cost(trainer.position))
     results: Iterator[Any] | None = None
     with (
@@ -86,22 +82,20 @@ def drive(
         bar,
     ):
         while not trainer.done:
-            bar.set_description_str(trainer.stages[trainer.position].phase, refresh=False)
-            waited = trainer.seconds["compiling"]
+            bar.set_description_str(trainer.stages[trainer.position].activity, refresh=False)
+            waited, planned = trainer.seconds["compiling"], trainer.phases
             report = trainer.advance()
             if progress:  # compiling happens once, so it must not count towards the time left
                 bar.last_print_t += trainer.seconds["compiling"] - waited
-            if isinstance(report, loop.Report):
+            if isinstance(report, training.Report):
                 results = results or spare.map(operator.call, meanwhile)
                 returns = report.returns(trainer.b)
                 finite = returns[np.isfinite(returns)]
                 mean = f"{finite.mean():.3f}" if finite.size else "diverged"
                 bar.set_postfix_str(f"mean return in training {mean}", refresh=False)
             bar.update(time_of(trainer.stages[trainer.position - 1]))
-            if coming := further_legs():
-                if progress:
-                    bar.write(f"going on with {coming[0].why}", file=sys.stderr)
-                trainer.replan(coming)
+            if trainer.phases is not planned:
+                tell_of_enlarging(trainer, bar)
                 bar.total = cost()
             if checkpoints:
                 stop, due = devices.any_host(bool(received), checkpoints.due)

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 
 from qtmjax.agent.critics import networks_in_a_twin
 from qtmjax.agent.settings import AgentSettings
+from qtmjax.pipeline.settings import Settings
+from qtmjax.pipeline.task import Task
+from qtmjax.pipeline.training import BATCH_AXIS
+from qtmjax.pipeline.workspace import Workspace, sizes
+from qtmjax.problem import FLUXES, ActionSpace
 from qtmjax.runtime.devices import Layout
-from qtmjax.terms import FLUXES, ActionSpace
-from qtmjax.training.loop import BATCH_AXIS
-from qtmjax.training.settings import Settings
-from qtmjax.training.task import Task
-from qtmjax.training.workspace import Workspace, sizes
 
 USUAL_SHARE_OF_PEAK = 0.4  # of the matmul rate, reached by the convolutional networks
 
@@ -26,12 +26,12 @@ def count(tree: object) -> int:
 
 
 def parameter_counts(work: Workspace) -> dict[str, int]:
-    """Return the sizes of the policy, of one critic network, and of the filter if there is one."""
+    """Return the sizes of the policy, of one critic network, and of any surrogate."""
     counts = {
         "policy": count(work.learned.policy.params),
         "critic": count(work.learned.critics.params[0][0]),
     }
-    return counts | ({"filter": count(work.fit.filter.params)} if work.fit else {})
+    return counts | ({"filter": count(work.fit.surrogate.params)} if work.fit else {})
 
 
 def _critics(s: AgentSettings) -> int:
@@ -39,29 +39,29 @@ def _critics(s: AgentSettings) -> int:
 
 
 def replay_bytes(settings: Settings, weights: int) -> int:
-    """The least that a task holds: each step's action, rewards and surprise, and a copy."""
+    """The least that a task holds: each step's action and rewards, and a copy."""
     steps = settings.training.replay * sizes(settings, weights).environments
-    return 4 * 2 * steps * (3 + FLUXES)
+    return 4 * 2 * steps * (2 + FLUXES)
 
 
 def bytes_per_task(work: Workspace, settings: Settings, task: Task) -> float:
     """The state, a copy for checkpoints, and the activations of the largest stage."""
-    s, size, space = settings.agent, settings.filter.size, task.space
+    s, size, space = settings.agent, settings.surrogate.size, task.space
     encoder = sum(channels * s.history // 2**i for i, channels in enumerate(s.blocks, 1))
     heads = space.baths * (sum(s.critic_layers) + (size + FLUXES) ** 2) + sum(s.policy_layers)
     update = s.batch * 3 * _critics(s) * (encoder + heads)
-    maps = 6 * (size + FLUXES) ** 2 + 4 * settings.filter.width
+    maps = 6 * (size + FLUXES) ** 2 + 4 * settings.surrogate.width
     longest = settings.measuring.longest_period
     search = max(settings.refinement.population * longest, 128 * settings.measuring.run_length // 3)
     batch = sizes(settings, len(task.c))
-    copies = max(batch.batch, 0 if settings.training.rehearse else batch.environments)
+    copies = max(batch.batch, 0 if settings.training.on_surrogate else batch.environments)
     stepping = copies * task.step_bytes
     return 4 * 2 * count(work) + max(4 * update, 4 * search * maps if work.fit else 0, stepping)
 
 
 def update_flops(settings: Settings, space: ActionSpace) -> float:
     """Count the matmuls of the networks in one update. A backward pass costs two forward ones."""
-    s, f = settings.agent, settings.filter
+    s, f = settings.agent, settings.surrogate
     width = space.controls + (space.baths if space.baths > 1 else 0)
     encoder = sum(
         s.history // 2**i * (2 + (before != after)) * before * after
@@ -73,7 +73,7 @@ def update_flops(settings: Settings, space: ActionSpace) -> float:
 
     inputs = s.blocks[-1] if s.blocks else f.size
     policy, head = encoder + dense(inputs, *s.policy_layers), dense(inputs, *s.critic_layers)
-    if s.critic == "lookahead":
+    if s.critic == "model-based":
         step = dense(width, f.width, f.width, (f.size + FLUXES) * (f.size + 1))
         products = 3 * policy + 2 * space.baths * (step + s.twins * head) + 3 * s.twins * head
     else:

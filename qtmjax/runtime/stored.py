@@ -13,52 +13,54 @@ import jax
 import numpy as np
 import optax
 
-from qtmjax.agent.memory import Memory
-from qtmjax.agent.replay import Ring
+from qtmjax.agent.observer import Observer
+from qtmjax.agent.replay import ReplayBuffer
 from qtmjax.agent.sac import Learned
 from qtmjax.files.arrays import Arrays, DamagedFileError
 from qtmjax.nn import descent, soap
 from qtmjax.periodic.candidates import Candidate
 from qtmjax.periodic.search import Archive
-from qtmjax.probing.actions import Actions
-from qtmjax.probing.filter import Filter, FilterMaps
-from qtmjax.probing.fitting import Fit
-from qtmjax.probing.runs import Runs
-from qtmjax.training import cycle_stages, loop, stages
-from qtmjax.training.workspace import Kept, Workspace, World
+from qtmjax.pipeline import extracting, refining, stages, training
+from qtmjax.pipeline.workspace import BestPolicy, Environments, Origin, Workspace
+from qtmjax.surrogate.actions import Actions
+from qtmjax.surrogate.fitting import Fit
+from qtmjax.surrogate.model import StepMaps, Surrogate
+from qtmjax.surrogate.runs import Runs
 
 PARTS_OF: dict[type, str] = {
     Workspace: (
         "probes latest tape fit memory learned world kept "
-        "agent_cycles agent_objectives refined_cycles refined_objectives archive"
+        "agent_cycles agent_objectives refined_cycles refined_objectives archive "
+        "probe_aperiodicity agent_origins"
     ),
     Candidate: "x bath period",
     Archive: "cycles outputs",
     Actions: "x bath",
     Runs: "actions objectives",
-    Filter: "params spread audible line",
+    Surrogate: "params spread audible line",
     Fit: "filter moments typical_error",
-    Memory: "filter centre matrix units scales tolerance",
+    Observer: "filter centre matrix units scales",
     Learned: "policy critics targets potential temperatures centre average_policy",
-    World: "hidden ring running_mean surprises",
-    Ring: "states actions rewards surprises",
-    Kept: "memory policy worth",
+    Environments: "hidden ring running_mean",
+    ReplayBuffer: "states actions rewards",
+    BestPolicy: "memory policy worth",
+    Origin: "objectives aperiodicity",
     descent.Trainable: "params moments",
     soap.Moments: "first second covariances bases",
     optax.ScaleByAdamState: "count mu nu",
-    loop.Report: "c objectives temperatures x bath",
-    cycle_stages.Round: "before predicted promised period",
+    training.Report: "c objectives temperatures x bath",
+    refining.Round: "before predicted promised period",
 }
 WORKSPACE = "run"
-AGENT_MEMORY, AGENT_POLICY = "agent/memory", "agent/policy"
+AGENT_OBSERVER, AGENT_POLICY = "agent/memory", "agent/policy"
 
 # The stages that report, each with its stored name and the kind of its report, if not one array.
 REPORTS: dict[Callable[..., Any], tuple[str, Any]] = {
-    stages.check_filter: ("check_filter", None),
+    stages.validate_surrogate: ("check_filter", None),
     stages.calibrate: ("calibrate", None),
-    loop.train: ("train", loop.Report),
-    cycle_stages.choose_periods: ("choose_periods", None),
-    cycle_stages.choose_challengers: ("choose_challengers", cycle_stages.Round),
+    training.train: ("train", training.Report),
+    extracting.choose_periods: ("choose_periods", None),
+    refining.choose_candidates: ("choose_challengers", refining.Round),
 }
 
 
@@ -98,9 +100,9 @@ def weights(arrays: Arrays, name: str) -> dict[str, Any]:
     return tree
 
 
-def memory(arrays: Arrays, network: FilterMaps, baths: int) -> Memory:
-    """Return the memory of a stored agent."""
-    params = weights(arrays, f"{AGENT_MEMORY}/filter/params")
+def observer(arrays: Arrays, network: StepMaps, baths: int) -> Observer:
+    """Return the observer of a stored agent."""
+    params = weights(arrays, f"{AGENT_OBSERVER}/filter/params")
     blank: Any = 0
-    model = Filter(network, baths, params, blank, blank) if params else None
-    return unflattened(Memory(model, blank, blank, blank, blank), arrays, AGENT_MEMORY)
+    model = Surrogate(network, baths, params, blank, blank) if params else None
+    return unflattened(Observer(model, blank, blank, blank, blank), arrays, AGENT_OBSERVER)

@@ -1,8 +1,7 @@
-"""Carrying out a programme on many tasks at once, one compiled stage at a time."""
+"""Carrying out the pipeline on many tasks at once, one compiled stage at a time."""
 
 import collections
 import contextlib
-import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,19 +13,17 @@ import jax
 import numpy as np
 
 from qtmjax.files.arrays import Arrays
-from qtmjax.probing.runs import Runs
+from qtmjax.pipeline import enlarging, refining, stages, training
+from qtmjax.pipeline.diagnostics import Diagnostics, Evidence, diagnose
+from qtmjax.pipeline.phases import PHASES, Phase, Stage, stages_of
+from qtmjax.pipeline.settings import Given, Settings
+from qtmjax.pipeline.task import Task
+from qtmjax.pipeline.workspace import Workspace, carried_over
 from qtmjax.runtime import stored
 from qtmjax.runtime.compiled import START, Compiled
 from qtmjax.runtime.devices import Layout
 from qtmjax.support import pytrees, signals
-from qtmjax.training import loop
-from qtmjax.training.cycle_stages import choose_challengers
-from qtmjax.training.findings import Findings, Standing, findings
-from qtmjax.training.programme import PARTS, Leg, Stage, programme
-from qtmjax.training.settings import Settings
-from qtmjax.training.stages import check_filter, fit_filter
-from qtmjax.training.task import Task
-from qtmjax.training.workspace import Workspace, carried_over
+from qtmjax.surrogate.runs import Runs
 
 MOST_REPORTS = 250  # points on a learning curve
 
@@ -34,36 +31,49 @@ StageFunction = Callable[..., Any]
 
 
 class Trainer:
-    """Holds the workspaces on their devices, and where they are in the programme."""
+    """Holds the workspaces on their devices, and where they are in the pipeline.
+
+    It enlarges what falls short, except for the settings that were `given`, and only where the
+    machine `has_steps_for` the phases that this takes.
+    """
 
     def __init__(
-        self, tasks: Sequence[Task], settings: Settings, devices: list[jax.Device]
+        self,
+        tasks: Sequence[Task],
+        settings: Settings,
+        devices: list[jax.Device],
+        given: Given = (),
+        *,
+        noisy: bool = False,
+        has_steps_for: Callable[[list[Phase]], bool] = lambda phases: True,
     ) -> None:
         self.layout = Layout.of(devices, len(tasks))
+        self.given, self.noisy, self._has_steps_for = given, noisy, has_steps_for
         self.position, self.step_cost = 0, tasks[0].step_cost
-        self._reports: dict[StageFunction, list[tuple[int, Any]]] = {}
+        self.machine_steps: collections.Counter[str] = collections.Counter()  # of each task
         self.seconds: dict[str, float] = collections.defaultdict(float)
         self.first_times: dict[str, float] = {}  # by `time.perf_counter`
 
+        self._reports: dict[StageFunction, list[tuple[int, Any]]] = {}
         self._tasks = pytrees.stack([task.in_float32() for task in tasks])
         self._work: Workspace | None = None
         self._ahead: tuple[futures.Executor, int | None] | None = None
-        self.legs: list[Leg] = []
-        self._follow([Leg(part, settings) for part in PARTS])
+        self.phases: list[Phase] = []
+        self._follow([Phase(name, settings) for name in PHASES])
 
-    def _follow(self, legs: list[Leg]) -> None:
-        if not self.legs or legs[-1].settings != self.settings:
-            self.compiled = Compiled(self._tasks, legs[-1].settings, self.layout)
-        self.legs = legs
+    def _follow(self, phases: list[Phase]) -> None:
+        if not self.phases or phases[-1].settings != self.settings:
+            self.compiled = Compiled(self._tasks, phases[-1].settings, self.layout)
+        self.phases = phases
         division = self.layout.division(self.settings.agent)
-        self.stages = programme(legs, self.weights.shape[1], division, self._tasks.space.baths)
-        chunks = [i for i, stage in enumerate(self.stages) if stage.function is loop.train]
+        self.stages = stages_of(phases, self.weights.shape[1], division, self._tasks.space.baths)
+        chunks = [i for i, stage in enumerate(self.stages) if stage.function is training.train]
         self._unreported = set(chunks) - set(chunks[:: -math.ceil(len(chunks) / MOST_REPORTS)])
 
     @property
     def settings(self) -> Settings:
         """Those of all the stages that are still to come."""
-        return self.legs[-1].settings
+        return self.phases[-1].settings
 
     @property
     def weights(self) -> np.ndarray:
@@ -92,35 +102,70 @@ class Trainer:
         return self.position == len(self.stages)
 
     @property
-    def ended_leg(self) -> int | None:
-        """The index of the leg whose last stage has just been carried out, if one has."""
-        leg = self.stages[self.position - 1].leg if self.position else None
-        return leg if self.done or self.stages[self.position].leg != leg else None
+    def ended_phase(self) -> int | None:
+        """The index of the phase whose last stage has just been carried out, if one has."""
+        phase = self.stages[self.position - 1].phase if self.position else None
+        return phase if self.done or self.stages[self.position].phase != phase else None
 
     def next_position(self, function: StageFunction) -> int | None:
         """Return where this kind of stage comes next, if it still does."""
         coming = range(self.position, len(self.stages))
         return next((i for i in coming if self.stages[i].function is function), None)
 
-    @property
-    def machine_steps(self) -> dict[str, int]:
-        """The steps that each task has spent on its machine so far, by phase."""
-        spent = dict.fromkeys((stage.phase for stage in self.stages), 0)
-        for stage in self.stages[: self.position]:
-            spent[stage.phase] += stage.machine_steps
-        return {phase: steps for phase, steps in spent.items() if steps}
-
     def advance(self) -> Any:
         """Carry out the next stage, and return its report. Ctrl-C leaves it undone, or whole."""
         stage, _ = self.stages[self.position], self.work
+        if stage.activity == "training" and self._has_diverged(stage.phase):
+            self.position += 1
+            return None
         function = self._ready(stage)
         self._prepare()
         with signals.uninterrupted():
             report = self._execute(stage, function)
-            if report is not None and self.position not in self._unreported:
+            if report is not None and (
+                self.position not in self._unreported or report.diverged.all()
+            ):
                 self._reports.setdefault(stage.function, []).append((self.position, report))
+            self.machine_steps += {stage.activity: stage.machine_steps}  # type: ignore[arg-type]
             self.position += 1
+            self._enlarge()
         return report
+
+    def _has_diverged(self, phase: int) -> bool:
+        """Whether the training of every task has, in this phase."""
+        position, report = self._reports.get(training.train, [(0, None)])[-1]
+        return bool(report and self.stages[position].phase == phase and report.diverged.all())
+
+    def _enlarge(self) -> None:
+        if (ended := self.ended_phase) is not None:
+            done, pending = self.phases[: ended + 1], self.phases[ended + 1 :]
+            found = self.diagnostics()
+            if coming := enlarging.further_phases(
+                done, pending, found, self.given, self._has_steps_for
+            ):
+                self.replan(coming)
+
+    def diagnostics(self) -> Diagnostics:
+        work, last_chunk = self.work, self.latest(training.train)
+        units, scales, agent, refined = self.layout.gather(
+            (
+                work.observer.units,
+                work.observer.scales,
+                work.agent_objectives,
+                work.refined_objectives,
+            )
+        )
+        evidence = Evidence(
+            units,
+            scales,
+            agent,
+            refined,
+            validation_error=self.latest(stages.validate_surrogate),
+            memory_time=self.latest(stages.calibrate),
+            last_round=self.latest(refining.choose_candidates),
+            diverged=last_chunk is not None and last_chunk.diverged,
+        )
+        return diagnose(self._tasks, self.settings, evidence, noisy=self.noisy)
 
     def supply(self, runs: Runs) -> None:
         """Stand in for the next stage, a `measure`, with runs that were played elsewhere."""
@@ -129,14 +174,14 @@ class Trainer:
         self._work = self.work._replace(latest=self.layout.spread(latest))
         self.position += 1
 
-    def replan(self, coming: Sequence[Leg]) -> None:
-        """At the end of a leg, replace all later ones. The work keeps what fits the new sizes."""
-        assert self.ended_leg is not None
+    def replan(self, coming: Sequence[Phase]) -> None:
+        """At the end of a phase, replace all later ones. The work keeps what fits the new sizes."""
+        assert self.ended_phase is not None
         old, self._work = self.layout.gather(self.work), None
         self.compiled.abandon()
-        self._follow([*self.legs[: self.ended_leg + 1], *coming])
+        self._follow([*self.phases[: self.ended_phase + 1], *coming])
         self._prepare()
-        new_agent = any(leg.part == "training" for leg in coming)
+        new_agent = any(phase.name == "training" for phase in coming)
         self._work = self.layout.spread(carried_over(old, self.layout.gather(self.work), new_agent))
 
     @contextlib.contextmanager
@@ -156,13 +201,13 @@ class Trainer:
         if self._ahead is not None:
             pool, end = self._ahead
             coming = [START] * (self._work is None) + self.stages[self.position : end]
-            training = [i for i, stage in enumerate(coming) if stage.function is loop.train]
-            if training and not self.compiled.is_ready(coming[training[0]]):
-                coming = [coming[training[0]], *coming[: training[0]]]
+            chunks = [i for i, stage in enumerate(coming) if stage.function is training.train]
+            if chunks and not self.compiled.is_ready(coming[chunks[0]]):
+                coming = [coming[chunks[0]], *coming[: chunks[0]]]
             self.compiled.prepare(coming, pool)
 
     def repeat(self, stage: Stage) -> None:
-        """Carry out a stage without moving on in the programme, as a benchmark does."""
+        """Carry out a stage without moving on in the pipeline, as a benchmark does."""
         if stage is not START:
             _ = self.work
         self._execute(stage, self._ready(stage))
@@ -175,12 +220,12 @@ class Trainer:
 
     def _execute(self, stage: Stage, function: Callable[..., Any]) -> Any:
         start = time.perf_counter()
-        if stage.function is fit_filter:
+        if stage.function is stages.fit_surrogate:
             self.first_times.setdefault("until_first_fit", start)
-        elif stage.function is loop.train and stage.traced[0] > 0:
+        elif stage.function is training.train and stage.traced[0] > 0:
             self.first_times.setdefault("until_first_update", start)
         self._work, report = jax.block_until_ready(function(self._work))
-        self.seconds[stage.phase] += time.perf_counter() - start
+        self.seconds[stage.activity] += time.perf_counter() - start
         return self.layout.gather(report)
 
     def history(self, function: StageFunction) -> tuple[list[int], Any]:
@@ -192,11 +237,6 @@ class Trainer:
         """Return the last report of this stage, with a row for each task, or None."""
         return self._reports[function][-1][1] if function in self._reports else None
 
-    def findings(self, *, noisy: bool) -> Findings:
-        standing = self.layout.gather(Standing.of(self.work))
-        error, last = self.latest(check_filter), self.latest(choose_challengers)
-        return findings(standing, self._tasks.prices, self.settings, error, last, noisy=noisy)
-
     def snapshot(self) -> tuple[dict[str, Any], Arrays]:
         """Return all that `restore` needs, as notes for JSON and named arrays."""
         arrays, positions = stored.flattened(self.layout.gather(self.work), stored.WORKSPACE), {}
@@ -204,23 +244,21 @@ class Trainer:
             name = stored.REPORTS[function][0]
             positions[name], reports = self.history(function)
             arrays |= stored.flattened(reports, name)
-        legs = [
-            {"part": part, "settings": dataclasses.asdict(settings), "why": why}
-            for part, settings, why in self.legs
-        ]
         notes = {"position": self.position, "seconds": dict(self.seconds), "reports": positions}
-        return notes | {"legs": legs}, arrays
+        phases = [[name, settings.as_stored(), reason] for name, settings, reason in self.phases]
+        return notes | {"phases": phases, "machine_steps": dict(self.machine_steps)}, arrays
 
-    def start_over(self, legs: list[Leg]) -> None:
-        """Follow another programme from its start."""
+    def start_over(self, phases: list[Phase]) -> None:
+        """Follow other phases from their start."""
         self._work, self.position = None, 0
-        self._follow(legs)
+        self._follow(phases)
 
     def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:
-        legs = [Leg(g["part"], Settings().updated(g["settings"]), g["why"]) for g in notes["legs"]]
-        self.start_over(legs)
+        phases = [Phase(name, Settings.from_stored(s), why) for name, s, why in notes["phases"]]
+        self.start_over(phases)
         self._work = self.layout.spread(stored.unflattened(self.shapes, arrays, stored.WORKSPACE))
         self.position = notes["position"]
+        self.machine_steps = collections.Counter(notes["machine_steps"])
         self.seconds.update(notes["seconds"])
         for function, (name, kind) in stored.REPORTS.items():
             if positions := notes["reports"].get(name):

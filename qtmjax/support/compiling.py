@@ -1,4 +1,8 @@
-"""Compiling with the options that suit each kind of device."""
+"""Compiling with the options that suit each kind of device.
+
+An option can change results: JAX 0.10.2 computes `arctan` wrongly with a wider preferred vector. So
+only those that clearly pay are here, and tests/runtime/test_compiling.py checks them.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,24 +12,13 @@ import jax
 
 Work = Literal["networks", "loops", "bookkeeping"]
 
-# Our loops are chains of small operations. On those, the CPU compiler's fusions into libraries and
-# its scheduling for concurrency cost more than they gain, and its last passes only cost time.
-SMALL_OPERATIONS_ON_CPU = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 2,
-    "xla_llvm_disable_expensive_passes": True,
-}
-# The older code generator compiles in half the time, and sooner still in one piece. Only the
-# agent's networks run slower for it.
-LOOPS_ON_CPU = SMALL_OPERATIONS_ON_CPU | {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+# Our loops are chains of small operations. On those, the CPU compiler's fusions into libraries cost
+# more than they gain, and its highest level of optimisation only costs time.
+NETWORKS_ON_CPU = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 2}
+# The older code generator compiles in half the time. Only the agent's networks run slower for it.
+LOOPS_ON_CPU = NETWORKS_ON_CPU | {"xla_cpu_use_fusion_emitters": False}
 ON_CPU: dict[Work, dict[str, object]] = {
-    "networks": SMALL_OPERATIONS_ON_CPU,
+    "networks": NETWORKS_ON_CPU,
     "loops": LOOPS_ON_CPU,
     # Optimising takes most of a second, to speed up what runs for milliseconds.
     "bookkeeping": LOOPS_ON_CPU | {"xla_backend_optimization_level": 0},
@@ -34,7 +27,7 @@ ON_CPU: dict[Work, dict[str, object]] = {
 
 @functools.cache
 def _accepted(name: str, value: object) -> bool:
-    """These options come and go between releases of JAX, and only ever affect speed."""
+    """These options come and go between releases of JAX."""
     try:
         jax.jit(lambda: 0.0, compiler_options={name: value}).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):

@@ -44,7 +44,7 @@ def host_float64() -> Iterator[None]:
 def float32() -> Iterator[None]:
     """Compute in true float32. By default a GPU's products keep 10 bits, and a TPU's 7.
 
-    A cycle's net heat can be a hundredth of its fluxes, so the filter, the values and SOAP's
+    A cycle's net heat can be a hundredth of its fluxes, so the surrogate, the values and SOAP's
     rotations need every bit, and their products are too small to gain from fewer.
     """
     with jax.enable_x64(False), jax.default_matmul_precision("highest"):

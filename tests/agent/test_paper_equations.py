@@ -12,14 +12,14 @@ import pytest
 import qtmjax
 from qtmjax.agent import schedules
 from qtmjax.agent.actor import Actor
-from qtmjax.agent.losses import Batch, Goal, Losses, bath_penalty
-from qtmjax.agent.memory import Memory
+from qtmjax.agent.losses import Batch, Losses, Target, bath_penalty
+from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
-from qtmjax.probing.actions import Actions
+from qtmjax.pipeline import presets
+from qtmjax.problem import ActionSpace, prices
 from qtmjax.runtime import estimates
-from qtmjax.terms import ActionSpace, prices
-from qtmjax.training import presets
+from qtmjax.surrogate.actions import Actions
 from tests.support import tiny_paper, trainer_for
 
 C, LOW, HIGH, BATCH, ALPHA = 0.7, 0.5, 1.0, 6, np.array([0.4, 0.9])
@@ -116,8 +116,8 @@ def test_one_update_follows_the_paper(space):
     k, baths = space
     settings = presets.settings_for("paper", baths > 1, tiny_paper(baths > 1))
     gamma, rng = {1: 0.997, 3: 0.999}[baths], np.random.default_rng(0)
-    memory = Memory(None, jnp.zeros(0), jnp.eye(0), jnp.ones(2), jnp.ones(2))
-    sac = SAC(Actor(settings.agent, space, memory, k * np.log((HIGH - LOW) / 2)), slices=k)
+    observer = Observer(None, jnp.zeros(0), jnp.eye(0), jnp.ones(2), jnp.ones(2))
+    sac = SAC(Actor(settings.agent, space, observer, k * np.log((HIGH - LOW) / 2)), slices=k)
     old = jax.eval_shape(lambda: sac.init(jax.random.key(0), 1))
     old = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, float if leaf.dtype.kind == "f" else leaf.dtype), old
@@ -145,8 +145,8 @@ def test_one_update_follows_the_paper(space):
         losses = Losses(sac.actor, old.temperatures.params)
         wanted = schedules.entropies(settings.schedule, k, 0.2)
         new = sac.update(old, batch, 0, 0.2, wanted)
-        goal = losses.bellman_goal(theta, target, batch, 0.0)
-        for_critics = jax.value_and_grad(lambda p: losses.critics(p, batch, Goal(goal))[0])(phi)
+        goal = losses.td_target(theta, target, batch, 0.0)
+        for_critics = jax.value_and_grad(lambda p: losses.critics(p, batch, Target(goal))[0])(phi)
         for_policy = jax.value_and_grad(lambda p: losses.policy(p, batch, new.critics.params)[0])(
             theta
         )

@@ -4,25 +4,27 @@ import numpy as np
 import pytest
 
 from qtmjax.agent.actor import Actor
-from qtmjax.agent.memory import Memory
-from qtmjax.agent.replay import Observation, empty_ring
+from qtmjax.agent.observer import Observer
+from qtmjax.agent.replay import Observation, empty_buffer
 from qtmjax.agent.settings import AgentSettings
-from qtmjax.probing.actions import Actions, neutral
-from qtmjax.terms import ActionSpace, prices
+from qtmjax.problem import ActionSpace, prices
+from qtmjax.surrogate.actions import Actions, neutral
 
 SPACE = ActionSpace(1, 1)
 
 
 @pytest.mark.parametrize("now", [7, 12, 40])
 def test_the_ring_gives_whole_transitions_before_and_after_it_wraps(now):
-    def add(ring, t):
+    def add(buffer, t):
         label = t + 100.0 * jnp.arange(2)
         actions = Actions(label[:, None], jnp.zeros(2, int))
-        return ring.add(t, actions, jnp.stack([label, -label], -1), label[:, None] + 1), None
+        return buffer.add(t, actions, jnp.stack([label, -label], -1), label[:, None] + 1), None
 
-    ring = jax.lax.scan(add, empty_ring(SPACE, 12, jnp.array([[0.0], [100]])), jnp.arange(now))[0]
-    transitions, environment = ring.sample(jax.random.key(0), now, 400, 3, 2)
-    before, actions, rewards, after, _ = transitions
+    buffer = jax.lax.scan(add, empty_buffer(SPACE, 12, jnp.array([[0.0], [100]])), jnp.arange(now))[
+        0
+    ]
+    transitions, environment = buffer.sample(jax.random.key(0), now, 400, 3, 2)
+    before, actions, rewards, after = transitions
     label = np.asarray(actions.x[:, 0])
     t = label - 100 * environment
     assert set(t.tolist()) == set(range(max(0, now - 8), now - 1))
@@ -35,8 +37,8 @@ def test_the_ring_gives_whole_transitions_before_and_after_it_wraps(now):
 def test_the_policy_takes_each_bath_and_its_control_as_often_as_it_says():
     odds, means, spreads = np.array([[0.2, 0.5, 0.3], [-0.5, 0.0, 0.7], [0.1, 0.3, 0.2]])
     space, count = ActionSpace(1, 3), 20_000
-    memory = Memory(None, jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2))
-    actor = Actor(AgentSettings(policy_layers=()), space, memory)
+    observer = Observer(None, jnp.zeros(1), jnp.eye(1), jnp.ones(2), jnp.ones(2))
+    actor = Actor(AgentSettings(policy_layers=()), space, observer)
     seen, c = Observation(jnp.zeros((count, 1)), neutral(space, count, 1)), prices(jnp.ones(count))
     bias = np.stack([means, np.log(spreads), np.log(odds)], -1).ravel()
     params = {"params": {"MLP_0": {"Dense_0": {"kernel": np.zeros((2, 9)), "bias": bias}}}}

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.api.preparation import prepared
-from qtmjax.api.request import Request
 from qtmjax.cli import common
 from qtmjax.cli.main import parse
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
 from tests.support import ROOT, SMALL
 
 CHAIN = f"{ROOT}/experiments/machines/spin_chain.py:chain"
@@ -23,7 +23,7 @@ def dot(rate, levels=2):
         )
         for bath, beta in (("hot", 1), ("cold", 2))
     }
-    terms = vars(qtmjax.TwoLevelEngine().terms())
+    terms = vars(qtmjax.TwoLevelEngine().problem())
     return qtmjax.Lindblad(hamiltonian=lambda u: u * gaps, jumps=jumps, **terms)
 
 

@@ -12,7 +12,8 @@ import qtmjax
 from experiments.machines.wired import Wired
 from qtmjax.apparatus import pauses
 from qtmjax.cli.main import main
-from qtmjax.training import presets, stages
+from qtmjax.pipeline import presets, stages
+from qtmjax.runtime.trainer import Trainer
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
 
 pytestmark = pytest.mark.xdist_group("learner")
@@ -104,7 +105,7 @@ def test_ctrl_c_in_any_stage_and_pickling_lose_nothing(finished, monkeypatch):
 def test_the_runs_for_scores_choose_nothing_and_alone_decide_them(finished, log):
     def told_anew(factor):
         learner = copy.deepcopy(finished)
-        learner._batch.told[:] = 0  # spares a second training
+        learner._campaign.batch.told[:] = 0  # spares a second training
         for run in learner.ask_runs():
             steps = log[(run.number - 1) * len(run) :][: len(run)]
             fluxes = np.array([step[2:] for step in steps], float)
@@ -167,7 +168,7 @@ def test_any_units_a_held_action_lost_runs_and_faulty_wiring():
     settings = SMALL | {"measuring": SMALL["measuring"] | {"hold": 2}}
     learner = qtmjax.Learner(**TwoLevelApparatus.terms | terms, c=[1.0], settings=settings)
     apparatus, total = TwoLevelApparatus(dt=0.25), learner.total_steps
-    wired = Wired(TWO_LEVEL_OPTIMUM, delay=5, inertia=10, drift=3, wild=0.004)
+    wired = Wired(TWO_LEVEL_OPTIMUM, delay=5, inertia=10, drift=3, outliers=0.004)
 
     def play(run):
         fluxes = list(map(apparatus.step, map(qtmjax.Action, run.u / hertz, run.bath)))
@@ -249,7 +250,7 @@ def test_a_pause_is_foretold_and_shown(progress, capsys):
     assert ("exploring" in capsys.readouterr().err) == progress
     learner.tell(0, 0)
     assert learner.next_pause.steps == 32 * learner.run_steps - 1
-    longer = SMALL | {"filter": SMALL["filter"] | {"steps": 100_000}}
+    longer = SMALL | {"surrogate": SMALL["surrogate"] | {"steps": 100_000}}
     patient = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=longer)
     patient.ask()
     assert patient.next_pause.seconds > 3 * learner.next_pause.seconds > 0
@@ -268,7 +269,7 @@ def test_what_it_cannot_undo_is_named_before_it_learns(delay, cause):
         warnings.filterwarnings("error", f".*{cause}")
         with pytest.raises(UserWarning, match=cause):
             learner.ask_runs()
-    assert learner.p0 is None and len(learner.doubts()) == 1
+    assert learner.p0 is None and len(learner.warnings()) == 1
 
 
 def test_a_noisy_apparatus_is_explored_for_longer_within_the_papers_steps(tmp_path):
@@ -296,7 +297,9 @@ def explore(learner, wired):
 
 
 def test_noise_is_noticed_and_moves_runs_from_the_refinement_to_the_exploration(monkeypatch):
-    monkeypatch.setitem(presets.ON_AN_APPARATUS, "measuring", SMALL["measuring"])
+    monkeypatch.setitem(
+        presets.PRESETS, "quick", {"measuring": SMALL["measuring"] | {"exploration_runs": 128}}
+    )
     left_open = {"refinement": dict(SMALL["refinement"]), "measuring": {}}
     del left_open["refinement"]["rounds"]
     learner = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=SMALL | left_open)
@@ -309,7 +312,10 @@ def test_noise_is_noticed_and_moves_runs_from_the_refinement_to_the_exploration(
     assert [run.number for run in runs] == list(range(33, 65))
     assert len(np.unique(runs[-1].u)) > 17  # no cycle
     learner = copy.deepcopy(learner)
-    assert learner.total_steps == total and learner._trainer.settings.filter.weight_decay > 0.02
+    assert (
+        learner.total_steps == total
+        and learner._campaign.trainer.settings.surrogate.weight_decay > 0.02
+    )
 
 
 @pytest.mark.filterwarnings("ignore:skipped a reading")
@@ -327,7 +333,9 @@ def test_more_steps_can_be_given_afterwards(finished, tmp_path, monkeypatch):
     assert (learner.cycles(), learner.p0) == (finished.cycles(), finished.p0)
     runs = learner.ask_runs()
     assert (runs[0].number, len(runs)) == (before // steps + 1, 32)
-    old, new = (np.array(each._trainer.work.tape.objectives) for each in (finished, learner))
+    old, new = (
+        np.array(each._campaign.trainer.work.dataset.objectives) for each in (finished, learner)
+    )
     np.testing.assert_array_equal(new[:, :, :32], old[:, :, :32])
 
     def pass_over(trainer, **_):  # spares a second training
@@ -352,15 +360,53 @@ def test_runs_keep_to_the_limits_and_show_a_slow_line_but_no_other_fault():
             learner.ask_runs()
     learner = copy.deepcopy(learner)
     assert learner.total_steps == total and len(learner.wiring.faults()) == 1
-    kept = np.array(learner._trainer.work.fit.filter.line)
+    kept = np.array(learner._campaign.trainer.work.fit.surrogate.line)
     assert kept.ravel() == pytest.approx(np.exp(-1 / np.array(learner.wiring.line)))
 
 
-def test_no_doubt_advises_the_budget_of_a_sweep(finished, monkeypatch):
-    found = finished._trainer.findings(noisy=False)
+def test_no_warning_advises_the_budget_of_a_sweep(finished, monkeypatch):
+    found = finished._campaign.trainer.diagnostics()
     poor = found._replace(
-        rise=found.rise + 1, measured=0 * found.measured, promising=np.ones((1, 1), bool)
+        last_gain=found.last_gain + 1,
+        measured=0 * found.measured,
+        predicts_gain=np.ones((1, 1), bool),
     )
-    monkeypatch.setattr(finished._trainer, "findings", lambda **_: poor)
-    doubts = finished.doubts()
-    assert sum("extend" in each for each in doubts) == 2 and "budget" not in " ".join(doubts)
+    monkeypatch.setattr(finished._campaign.trainer, "diagnostics", lambda: poor)
+    said = finished.warnings()
+    assert sum("extend" in each for each in said) == 2 and "budget" not in " ".join(said)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("spare_runs", [None, 200])
+def test_it_enlarges_what_takes_no_steps_and_with_max_steps_the_rest(spare_runs, monkeypatch):
+    """The preset fits too briefly, and every last round seems to gain."""
+    poor = {"training": {"budget": 4}, "surrogate": {"steps": 256, "learning_rate": 1e-3}}
+    monkeypatch.setitem(presets.PRESETS, "quick", presets.merged(SMALL, poor))
+    diagnose = Trainer.diagnostics
+    monkeypatch.setattr(
+        Trainer, "diagnostics", lambda t: diagnose(t)._replace(last_gain=np.ones(1))
+    )
+    fixed = {
+        "surrogate": {"size": 3, "window": 64, "tiled": False},
+        "measuring": SMALL["measuring"],
+    }
+    fewest, apparatus = new_learner().total_steps, TwoLevelApparatus()
+    most = spare_runs and fewest + spare_runs * new_learner().run_steps
+    learner = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=fixed, max_steps=most)
+    played = 0
+    while not learner.done:
+        for run in learner.ask_runs():
+            fluxes = list(map(apparatus.step, map(qtmjax.Action, run.u, run.bath)))
+            learner.tell_run(run, *np.transpose(fluxes))
+            played += len(run)
+        learner = copy.deepcopy(learner)
+    assert learner._campaign.trainer.settings.surrogate.steps > 256
+    assert played == learner.steps == learner.total_steps
+    assert fewest < played <= most if spare_runs else played == fewest
+
+
+def test_too_few_max_steps_are_refused_with_the_least_that_would_do():
+    least = qtmjax.Learner(**TwoLevelApparatus.terms, c=1).total_steps
+    assert qtmjax.Learner(**TwoLevelApparatus.terms, c=1, max_steps=least).total_steps == least
+    with pytest.raises(qtmjax.InputError, match=f"max_steps must be at least {least}"):
+        qtmjax.Learner(**TwoLevelApparatus.terms, c=1, max_steps=least - 1)

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.api.harvest import Harvest
-from qtmjax.api.preparation import prepared
-from qtmjax.api.request import Request
 from qtmjax.machines.surveying import with_scales
 from qtmjax.runtime.driver import drive
 from qtmjax.runtime.trainer import Trainer
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
+from qtmjax.simulator.results import Results
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, tiny_paper
 
 ENGINE = qtmjax.TwoLevelEngine()
@@ -33,7 +33,7 @@ def test_a_short_run_really_learns(small_run):
 def test_the_refinement_finds_the_optimum_without_an_agent_and_beyond_the_survey(small_run):
     changes = {"training": {"steps": 4}, "refinement": {"rounds": 8}}
     settings = {table: SMALL[table] | changes.get(table, {}) for table in SMALL}
-    with pytest.warns(UserWarning, match="sac reached only"):
+    with pytest.warns(UserWarning, match="sac is .* short"):
         front = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=settings)
     strongest_wave = with_scales(ENGINE.replace(p0=None)).p0
     assert strongest_wave < REFINED_SHARE * TWO_LEVEL_OPTIMUM < front.summary()[-1].best.score.power
@@ -45,6 +45,15 @@ def test_a_weight_with_nothing_to_find_is_reported(small_run):
     assert [p.status for p in front.points if p.c == 0] == ["idle", "idle"]
     assert "idle" in repr(front)
     assert all(p.score.entropy_production >= 0 for p in front.points if p.score)
+
+
+@shares_the_small_run
+def test_an_agents_cycle_comes_with_what_its_policy_measured(small_run):
+    front = qtmjax.load(small_run)
+    for point in front.select("sac")[1:]:
+        assert point.policy_return == pytest.approx(point.score.weighted_return, rel=0.1)
+        assert 0 <= point.aperiodicity < 1
+    assert {point.policy_return for point in front.select("refined")} == {None}
 
 
 @shares_the_small_run
@@ -109,7 +118,7 @@ def test_a_front_is_the_same_in_any_units(small_run, unit, control_unit):
 
 @shares_the_small_run
 def test_a_crippled_sweep_keeps_the_best_square_wave_and_says_what_is_wrong(small_run):
-    crippled = {"training": {"steps": 4}, "filter": {"learning_rate": 1e-9}}
+    crippled = {"training": {"steps": 4}, "surrogate": {"learning_rate": 1e-9}}
     settings = {table: SMALL[table] | crippled.get(table, {}) for table in SMALL}
     with pytest.warns(UserWarning, match=".") as said:
         front = qtmjax.sweep(ENGINE, [0.02, 0.8, 1], settings=settings)
@@ -117,7 +126,7 @@ def test_a_crippled_sweep_keeps_the_best_square_wave_and_says_what_is_wrong(smal
     assert front.summary()[-1].best.score.power > 0.99 * strongest_wave
     assert [str(warning.message) for warning in said] == front.run["warnings"]
     for words in (
-        "the filter misses",
+        "the surrogate misses",
         "predictions and measurements",
         "refined failed at c = 0.02",
     ):
@@ -173,7 +182,7 @@ def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan):
     state[next(name for name in state if "critics/params" in name)][0] = np.nan
     trainer.restore(notes, state)
     drive(trainer, None, progress=False)
-    harvest = Harvest(trainer, preparation, noisy=False)
-    broken, *others = (point for row in range(4) for point in harvest.points(ENGINE, row))
+    results = Results(trainer, preparation)
+    broken, *others = (point for row in range(4) for point in results.points(ENGINE, row))
     assert (broken.status, broken.note, broken.cycle) == ("failed", "diverged", None)
     assert [p.cycle for p in others] == [p.cycle for p in paper_scan[1][0].points[1:]]

@@ -17,10 +17,10 @@ from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.wiring import Wiring
 from qtmjax.periodic.limits import Limits
-from qtmjax.probing.actions import exploration
-from qtmjax.probing.filter import Filter
-from qtmjax.terms import action_space
-from qtmjax.training.presets import ON_AN_APPARATUS, settings_for
+from qtmjax.pipeline.presets import settings_for
+from qtmjax.problem import action_space
+from qtmjax.surrogate.actions import exploration
+from qtmjax.surrogate.model import Surrogate
 
 pytestmark = pytest.mark.xdist_group("wiring")
 
@@ -85,8 +85,8 @@ def test_sound_wiring_is_left_alone(name, noise):
         {"inertia": 2},
         {"inertia": 50},
         {"drift": 0.5},
-        {"wild": 0.01},
-        {"delay": 20, "inertia": 8, "drift": 4, "wild": 0.002},
+        {"outliers": 0.01},
+        {"delay": 20, "inertia": 8, "drift": 4, "outliers": 0.002},
     ],
     ids="+".join,
 )
@@ -94,7 +94,7 @@ def test_each_fault_is_found_and_undone(name, faults):
     wiring, batch = found(name, **faults)
     assert wiring.delay == faults.get("delay", 0)
     assert wiring.thermometers == pytest.approx([faults.get("inertia", 0)] * 2, rel=0.2)
-    assert wiring.wild == pytest.approx(faults.get("wild", 0), rel=0.5)
+    assert wiring.outliers == pytest.approx(faults.get("wild", 0), rel=0.5)
     assert bool(wiring.drift) == ("drift" in faults)
     assert Wiring.from_dict(json.loads(json.dumps(dataclasses.asdict(wiring)))) == wiring
 
@@ -103,11 +103,11 @@ def test_each_fault_is_found_and_undone(name, faults):
         leak = np.nanmean(error, (0, 1)) @ [0.5, -0.5]
         assert abs(leak) < 2 * wiring.drift.leak_error / UNITS[name]
         error -= leak * np.array([1, -1])
-    if wiring.wild:  # one that happens to be small passes for true under random driving
+    if wiring.outliers:  # one that happens to be small passes for true under random driving
         passed = np.abs(error).max(-1) > 3
         assert passed.mean() < 0.1 * faults["wild"]
         error[passed] = np.nan
-    assert np.isnan(error).mean() < wiring.delay / STEPS + 3 * wiring.wild + 1e-9
+    assert np.isnan(error).mean() < wiring.delay / STEPS + 3 * wiring.outliers + 1e-9
     assert np.sqrt(np.nanmean(error**2)) < 0.3 + faults.get("noise", 0)
     assert np.nanmean(error, 1).std() < 0.03 + faults.get("noise", 0) / 10
 
@@ -129,7 +129,7 @@ def test_a_machine_that_rings_at_rest_is_not_noisy():
 @pytest.mark.parametrize(("line", "faults"), [(0, {}), (2, {"delay": 5, "inertia": 20})])
 def test_a_slow_line_is_told_from_the_faults_of_the_readings(line, faults):
     batch = through(Wired(UNITS["qubit"], **faults), explored("qubit", line))
-    settings = settings_for("quick", False, ON_AN_APPARATUS)
+    settings = settings_for("quick", False, {"surrogate": {"tiled": False}})
     wiring = inspection.inspected(batch, QUBIT, FRAME, settings, 0)
     assert wiring.line == pytest.approx((line,) if line else (), rel=0.15)
     assert wiring.delay == faults.get("delay", 0)
@@ -137,8 +137,8 @@ def test_a_slow_line_is_told_from_the_faults_of_the_readings(line, faults):
     assert Wiring.from_dict(json.loads(json.dumps(dataclasses.asdict(wiring)))) == wiring
 
 
-def test_the_filter_takes_a_cycle_as_it_comes_out_of_the_line():
-    model = Filter(types.SimpleNamespace(apply=lambda _, action: action), 1, None, 1, 1)
+def test_the_surrogate_takes_a_cycle_as_it_comes_out_of_the_line():
+    model = Surrogate(types.SimpleNamespace(apply=lambda _, action: action), 1, None, 1, 1)
     x, bath = np.random.default_rng(0).uniform(-1, 1, (8, 1)), np.zeros(8, int)
     felt = Wired(1, line=3).felt(np.tile(x[:5, 0], 40))[-10:-2, None]
     behind = dataclasses.replace(model, line=Wiring(line=(3,)).line_keeps(1))
@@ -166,13 +166,13 @@ def test_no_time_constant_is_claimed_where_the_heat_never_stops():
 def test_wild_readings_that_come_close_together_are_all_found_in_a_cycle(period):
     cycle = qtmjax.Cycle(np.linspace(0.9, 0.5, period), ["hot", *["cold"] * (period - 1)])
     clean = played(ENGINE, scores.batch_for([cycle], 16, STEPS, 0))
-    batch = through(Wired(UNITS["engine"], inertia=10, wild=0.01), clean)
+    batch = through(Wired(UNITS["engine"], inertia=10, outliers=0.01), clean)
     error = Wiring(0, (10, 10)).undone(batch, FRAME) - clean.heat_flux[:, REST:]
     assert np.nanmax(np.abs(error)) < 1e-9 and np.isnan(error).mean() < 0.03
 
 
 def test_scores_hold_through_a_drift_wild_readings_and_noise():
-    """The peak of this cycle is as rare as a wild reading, and must stay."""
+    """The peak of this cycle is as rare as an outlier, and must stay."""
     cycle = qtmjax.Cycle([0.9] + [0.5] * 59, ["hot", "cold"] + ["none"] * 58)
     exact, clean = (
         qtmjax.evaluate(ENGINE, cycle),
@@ -180,7 +180,7 @@ def test_scores_hold_through_a_drift_wild_readings_and_noise():
     )
     off, noise_of_the_zero = [], 0.02 * UNITS["engine"] * np.sqrt(2 / (16 * 0.75 * REST))
     for seed in range(12):
-        wired = Wired(UNITS["engine"], drift=0.2, wild=0.003, noise=0.02, seed=seed)
+        wired = Wired(UNITS["engine"], drift=0.2, outliers=0.003, noise=0.02, seed=seed)
         wiring = Wiring.found(through(wired, explored("engine")), ENGINE, FRAME, 1)
         batch = through(wired, clean)
         heat_flux, shared = wiring.undone(batch, FRAME), wiring.shared_errors(batch, FRAME, 16)

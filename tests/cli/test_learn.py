@@ -91,7 +91,7 @@ def test_a_directory_is_neither_shared_nor_started_again(learn):
 
 def test_limits_are_terms(learn):
     learn("start new --set machine.u_slew=0.1 --set machine.bath_dwell=3", *TERMS)
-    terms = qtmjax.Learner.load("new/learner.npz").terms
+    terms = qtmjax.Learner.load("new/learner.npz").problem
     assert (terms.u_slew, terms.bath_dwell) == (0.1, 3)
 
 

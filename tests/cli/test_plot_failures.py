@@ -8,9 +8,8 @@ import matplotlib
 import pytest
 
 import qtmjax
-from qtmjax.api import common
 from qtmjax.cli.main import main
-from qtmjax.reports import plots
+from qtmjax.reports import output, plots
 from tests.support import COMMAND, ROOT
 
 STORED = ROOT / "tests/stored/format-1/results"
@@ -56,9 +55,9 @@ def press_ctrl_c(*_):
 
 def test_every_machine_of_a_grid_is_saved_before_the_first_plot(tmp_path, monkeypatch):
     def write_two():
-        with common.output(tmp_path, reuse=False):
+        with output.claimed_directory(tmp_path, reuse=False):
             for name in ("dt=1", "dt=2"):
-                common.written(qtmjax.load(STORED), tmp_path / name)
+                output.written(qtmjax.load(STORED), tmp_path / name)
 
     monkeypatch.setattr(plots, "draw", press_ctrl_c)
     with pytest.raises(KeyboardInterrupt):

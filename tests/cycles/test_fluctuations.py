@@ -45,7 +45,7 @@ def dots(rates, unit=1.0, basis=None, **more):
         flips = on_each(np.sqrt(rates), FLIP)
         return qtmjax.thermal_jumps(hamiltonian, flips, lambda w: unit * expit(beta * w), beta)
 
-    terms = dict(vars(ENGINE.terms()), beta_hot=1 / unit, beta_cold=2 / unit, dt=0.5 / unit)
+    terms = dict(vars(ENGINE.problem()), beta_hot=1 / unit, beta_cold=2 / unit, dt=0.5 / unit)
     jumps = {"hot": bath(1 / unit), "cold": bath(2 / unit)}
     return qtmjax.Lindblad(hamiltonian=hamiltonian, jumps=jumps, **terms | more)
 

@@ -8,8 +8,8 @@ import pytest
 
 import qtmjax
 from qtmjax.machines.noisy import together_in_own_units
+from qtmjax.problem import Action
 from qtmjax.support import precision, pytrees
-from qtmjax.terms import Action
 from tests.machines.test_counting import SPIN_X, SPIN_Z
 from tests.support import random_cycle
 
@@ -101,7 +101,7 @@ def test_what_cannot_be_counted_says_why():
     with pytest.warns(UserWarning, match="does not thermalise"):
         blurred = spin().replace(jumps={"hot": [SPIN_X], "cold": [SPIN_X]})
     jumps = {"hot": [SPIN_Z], "cold": [SPIN_Z]}
-    terms = vars(spin().terms()) | {"u_min": [1] * 4, "u_max": [2] * 4}
+    terms = vars(spin().problem()) | {"u_min": [1] * 4, "u_max": [2] * 4}
     wide = qtmjax.Lindblad(hamiltonian=lambda u: u.sum() * SPIN_Z, jumps=jumps, **terms)
     for machine, why in ((Changed(), "heat_noise"), (blurred, "definite"), (wide, "none fits")):
         with pytest.raises(qtmjax.InputError, match=why):

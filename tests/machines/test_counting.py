@@ -143,7 +143,7 @@ def test_wicks_theorem_agrees_with_counting_in_fock_space():
     truncated = qtmjax.Lindblad(
         hamiltonian=lambda u: oscillator(float(u), 20)[0],
         jumps={"hot": bath("hot"), "cold": bath("cold")},
-        **vars(OSCILLATOR.terms()),
+        **vars(OSCILLATOR.problem()),
     )
     cycle = qtmjax.Cycle([1, 0.8, 0.75, 0.9], ["hot", "none", "cold", "hot"])
     found, expected = (qtmjax.evaluate(m, cycle).power_variance for m in (OSCILLATOR, truncated))
@@ -170,7 +170,9 @@ def test_transitions_that_a_thermal_bath_joins_can_be_counted():
             return float(u) * np.diag([0, 1, 2 + mismatch])
 
         jumps = {b: qtmjax.thermal_jumps(h, SPIN_X, 1.0, x) for b, x in (("hot", 1), ("cold", 2))}
-        return qtmjax.Lindblad(hamiltonian=h, jumps=jumps, **vars(qtmjax.TwoLevelEngine().terms()))
+        return qtmjax.Lindblad(
+            hamiltonian=h, jumps=jumps, **vars(qtmjax.TwoLevelEngine().problem())
+        )
 
     cycle = qtmjax.Cycle([0.9, 0.5], ["hot", "cold"])
     joined, equal = (qtmjax.evaluate(machine(x), cycle).power_variance for x in (1.9e-5, 0))

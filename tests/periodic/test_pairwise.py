@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qtmjax.periodic import affine, pairwise
-from qtmjax.probing.filter import unrolled
+from qtmjax.surrogate.model import unrolled
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -33,7 +33,7 @@ def test_a_limit_cycle(steps, period):
 
 
 @pytest.mark.parametrize("steps", [8, 11])
-def test_the_recurrence_of_the_filter(steps):
+def test_the_recurrence_of_the_surrogate(steps):
     def run(maps, parallel):
         state, outputs = unrolled(jnp.ones((2, 3)), maps, parallel=parallel)
         return jnp.sin(outputs).sum(), (state, outputs)

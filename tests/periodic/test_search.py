@@ -69,14 +69,14 @@ def leaky_store(x, bath, period):
 @pytest.mark.parametrize(
     ("belief", "kept"),
     [
-        (search.Belief(largest=jnp.array([10.0, 10])), 0.9),  # the content is 1 / (1 - x)
-        (search.Belief(highest=jnp.array([jnp.inf, 0])), 0.75),
-        (search.Belief(patience=8), 0.656),  # where 2 x⁸ / (1 - x) is 5% of the sizes, 4
+        (search.TrustRegion(largest=jnp.array([10.0, 10])), 0.9),  # the content is 1 / (1 - x)
+        (search.TrustRegion(highest=jnp.array([jnp.inf, 0])), 0.75),
+        (search.TrustRegion(patience=8), 0.656),  # where 2 x⁸ / (1 - x) is 5% of the sizes, 4
     ],
     ids=["readings never seen", "a law", "too slow to measure"],
 )
-def test_a_climb_stops_where_the_model_is_no_longer_believed(belief, kept):
+def test_a_climb_stops_where_the_model_is_no_longer_believed(region, kept):
     start, mix = candidates.blank((), 4, 1), jnp.array([1.0, 0])
-    cycle, outputs = search.climbed(leaky_store, start, mix, 0.02, 100, belief)
+    cycle, outputs = search.ascended(leaky_store, start, mix, 0.02, 100, region)
     assert kept - 0.04 < cycle.x[0, 0] <= kept + 0.02
     assert float(outputs[0]) == pytest.approx(1 / (1 - float(cycle.x[0, 0])), rel=1e-4)

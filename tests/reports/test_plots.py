@@ -2,8 +2,8 @@ import dataclasses
 import io
 
 import qtmjax
-from qtmjax.api.common import front_of
 from qtmjax.reports import plots
+from qtmjax.reports.output import front_of
 from qtmjax.results.points import scored
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.api.common import front_of
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import Score
 from qtmjax.files.arrays import FORMAT
+from qtmjax.reports.output import front_of
 from qtmjax.results import statistics, store
 from qtmjax.results.points import Point, scored
 from tests.support import ROOT

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.api.common import front_of
 from qtmjax.cli.main import main
 from qtmjax.cycles import baselines
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import Score
 from qtmjax.reports import plots
+from qtmjax.reports.output import front_of
 from qtmjax.results import store
 from qtmjax.results.points import Point, scored
 from qtmjax.support import checks

@@ -9,10 +9,10 @@ import pytest
 
 import qtmjax
 from experiments.machines.spin_chain import chain
+from qtmjax.pipeline import presets, training
+from qtmjax.pipeline.stages import fit_surrogate
 from qtmjax.runtime.compiled import across_tasks
 from qtmjax.support import precision
-from qtmjax.training import loop, presets
-from qtmjax.training.stages import fit_filter
 from tests.support import SMALL, trainer_for
 
 
@@ -25,7 +25,7 @@ def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
     trainer = trainer_for(qtmjax.OscillatorEngine(), c=[0.5, 1], preset=preset)
     stages = {stage.key: stage for stage in trainer.stages}.values()
     if preset != "wide":  # its other stages stand for those of the rest
-        stages = [stage for stage in stages if stage.function in (loop.train, fit_filter)]
+        stages = [stage for stage in stages if stage.function in (training.train, fit_surrogate)]
     for stage in stages:
         function = across_tasks(*stage.key, trainer.layout.mesh)
         with jax.default_matmul_precision("bfloat16"), precision.float32():
@@ -67,31 +67,31 @@ def test_that_check_can_fail(unportable):
 @pytest.mark.xdist_group("small")
 def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_place(small_run):
     trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[0, 0.8, 1], settings=SMALL)
-    chunks = [stage for stage in trainer.stages if stage.function is loop.train]
+    chunks = [stage for stage in trainer.stages if stage.function is training.train]
     assert len({stage.key for stage in chunks}) == 1 < len(chunks)
 
     chex.clear_trace_counter()
     chunk = across_tasks(
-        chex.assert_max_traces(loop.train, n=1), chunks[0].static, trainer.layout.mesh
+        chex.assert_max_traces(training.train, n=1), chunks[0].static, trainer.layout.mesh
     )
     work = trainer.work
     tasks, settings, _, _ = trainer.compiled.abstract_arguments(chunks[0])
-    address = work.world.ring.states.unsafe_buffer_pointer()
+    address = work.envs.buffer.states.unsafe_buffer_pointer()
     for stage in chunks[:3]:
         first = trainer.compiled.abstract_arguments(stage)[-1]
         with jax.transfer_guard("disallow"):
             work, _ = chunk(tasks, settings, work, first)
-    assert work.world.ring.states.unsafe_buffer_pointer() == address
+    assert work.envs.buffer.states.unsafe_buffer_pointer() == address
 
 
 @pytest.mark.parametrize("seeds", [1, 2])
 def test_the_chunk_that_a_sweep_compiles_copies_no_part_of_the_replay(seeds):
     trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[0, 0.8, 1], seeds=seeds, settings=SMALL)
-    chunk = next(stage for stage in trainer.stages if stage.function is loop.train)
+    chunk = next(stage for stage in trainer.stages if stage.function is training.train)
     lowered = across_tasks(*chunk.key, trainer.layout.mesh).lower(
         *trainer.compiled.abstract_arguments(chunk)
     )
-    program, slots = lowered.compile().as_text(), trainer.shapes.world.ring.states.shape[-3]
+    program, slots = lowered.compile().as_text(), trainer.shapes.envs.buffer.states.shape[-3]
     assert f"{slots}," in program
     assert not re.findall(rf"\[[\d,]*{slots},[\d,]*\]\S* copy\(.*", program)
     assert not re.search("outfeed|callback", program)

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.api.request import Request
 from qtmjax.files import arrays
-from qtmjax.probing.actions import Actions
 from qtmjax.runtime import stored
 from qtmjax.runtime.checkpoints import require_same
-from tests.support import ROOT, SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, trainer_for
+from qtmjax.simulator.request import Request
+from qtmjax.surrogate.actions import Actions
+from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, trainer_for
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* is retired")
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 ENGINE = qtmjax.TwoLevelEngine()
@@ -46,20 +48,17 @@ def test_a_checkpoint(tmp_path, capsys):
     assert qtmjax.evaluate(ENGINE, front.cycle(1)).power > RESUMED_SHARE * TWO_LEVEL_OPTIMUM
 
 
-def test_a_checkpoint_of_the_former_defaults_resumes_without_naming_them(tmp_path):
-    former = arrays.load(STORED / "checkpoint.npz")[0]["request"]
-    former["settings"]["training"]["steps"] = 18_000
-
+def test_only_the_settings_that_were_given_then_or_now_must_agree(tmp_path):
     def asked(**training):
-        small = {t: {n: v for n, v in SMALL[t].items() if n != "budget"} for t in SMALL}
-        small["training"] = {n: v for n, v in small["training"].items() if n != "steps"} | training
-        small["filter"]["steps"] = former["settings"]["filter"]["steps"]
-        small["refinement"]["rounds"] = former["settings"]["refinement"]["rounds"]
-        return Request.checked(ENGINE, {}, former["c"], settings=small).as_dict()
+        return Request.checked(ENGINE, {}, settings={"training": training}).as_dict()
 
-    require_same(former, asked(), tmp_path)
+    former = asked(replay=99)
+    former["settings"]["training"]["steps"] = 18_000  # as a preset once had it
+    require_same(former, asked(replay=99), tmp_path)
     with pytest.raises(qtmjax.InputError, match="steps was 18000 and is now 17000"):
-        require_same(former, asked(steps=17_000), tmp_path)
+        require_same(former, asked(replay=99, steps=17_000), tmp_path)
+    with pytest.raises(qtmjax.InputError, match="replay was 99 and is now 4096"):
+        require_same(former, asked(), tmp_path)
 
 
 @pytest.mark.parametrize("preset", ["quick", "standard", "state", "paper"])
@@ -74,11 +73,11 @@ def test_a_preset_that_has_changed_still_resumes_what_it_began(preset, tmp_path)
 def test_a_setting_newer_than_a_sweep_is_no_difference_unless_it_is_given(tmp_path):
     older, plain, given = (
         Request.checked(ENGINE, {}, settings={"measuring": table}).as_dict()
-        for table in ({}, {}, {"plays": 2})
+        for table in ({}, {}, {"repeats": 2})
     )
     del older["settings"]["measuring"]["plays"]
     require_same(older, plain, tmp_path)
-    with pytest.raises(qtmjax.InputError, match="plays"):
+    with pytest.raises(qtmjax.InputError, match="repeats"):
         require_same(older, given, tmp_path)
 
 

@@ -1,7 +1,5 @@
 """Files that format 2 wrote. Once it is released, never write them again."""
 
-import shutil
-
 import pytest
 
 import qtmjax
@@ -16,7 +14,7 @@ def test_results_with_prices_and_their_agent():
     front = qtmjax.load(STORED / "results")
     assert (front.methods, front.weights, front.prices) == (["sac", "refined"], [1], [0, 0.5])
     assert front.curves["minus_variance"].shape[1:] == (1, 2)
-    machine = ENGINE.replace(variance0=front.terms.variance0)
+    machine = ENGINE.replace(variance0=front.problem.variance0)
     for point in front.points:
         score = qtmjax.evaluate(machine, point.cycle, point.c, point.b)
         assert point.score.power_variance == pytest.approx(score.power_variance)
@@ -26,16 +24,20 @@ def test_results_with_prices_and_their_agent():
 
 
 @pytest.mark.xdist_group("prices")
-def test_a_checkpoint(tmp_path, capsys):
-    shutil.copy(STORED / "checkpoint.npz", tmp_path)
-    request = arrays.load(tmp_path / "checkpoint.npz")[0]["request"]
+@pytest.mark.parametrize(("enlarged", "doing"), [(False, "training"), (True, "exploring")])
+def test_a_checkpoint(enlarged, doing, tmp_path, capsys):
+    notes, state = arrays.load(STORED / "checkpoint.npz")
+    if enlarged:  # by a rule that is gone
+        notes["legs"].append(notes["legs"][-1] | {"part": "practising", "why": "more training"})
+    arrays.save(tmp_path / "checkpoint.npz", notes | {"format": 2}, state)
+    request = notes["request"]
     given = {}
     for table, name in (entry.split(".") for entry in request["given"]):
         given.setdefault(table, {})[name] = request["settings"][table][name]
     front = qtmjax.sweep(
         ENGINE, request["c"], b=request["b"], settings=given, out=tmp_path, resume=True
     )
-    assert "resuming while training" in capsys.readouterr().err
+    assert f"resuming while {doing}" in capsys.readouterr().err
     for row, finished in zip(
         front.summary(), qtmjax.load(STORED / "results").summary(), strict=True
     ):

@@ -19,9 +19,9 @@ from qtmjax.machines import black_box
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
 from qtmjax.periodic.candidates import Candidate
-from qtmjax.probing.measurement import protocol
+from qtmjax.problem import natural_units, prices, scales_of
 from qtmjax.support import compiling, defaults, pytrees
-from qtmjax.terms import natural_units, prices, scales_of
+from qtmjax.surrogate.measurement import protocol
 
 LONGEST = defaults.LONGEST_PERIOD
 RUN = 4 * LONGEST  # half of ours

@@ -6,20 +6,22 @@ from collections.abc import Sequence
 import jax
 
 from experiments.benchmarks.contenders import Attempts, true_returns
-from qtmjax.api.preparation import prepared
-from qtmjax.api.request import Request
 from qtmjax.machines.base import Machine
+from qtmjax.pipeline.extracting import choose_periods
+from qtmjax.pipeline.refining import choose_candidates
 from qtmjax.runtime.trainer import Trainer
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
 from qtmjax.support import pytrees
-from qtmjax.training.cycle_stages import choose_challengers, choose_periods
 
 
 def attempts(machine: Machine, weights: Sequence[float], seed: int) -> Attempts:
     preparation = prepared(Request.checked(machine, {}, weights, seed=seed))
     trainer = Trainer(preparation.tasks, preparation.settings, jax.devices()[:1])
-    for stage in trainer.stages:
+    while not trainer.done:
+        stage = trainer.stages[trainer.position]
         trainer.advance()
-        if stage.function in (choose_periods, choose_challengers):
+        if stage.function in (choose_periods, choose_candidates):
             best = pytrees.pick(trainer.layout.gather(trainer.work.refined_cycles), 0)
             steps = preparation.survey_steps[0] + sum(trainer.machine_steps.values())
             hold = trainer.settings.measuring.hold

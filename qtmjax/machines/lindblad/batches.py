@@ -18,8 +18,8 @@ from qtmjax.machines.lindblad.model import Model
 from qtmjax.machines.lindblad.subspace import Subspace
 from qtmjax.machines.lindblad.table import Table
 from qtmjax.periodic import affine
+from qtmjax.problem import Problem
 from qtmjax.support import pytrees
-from qtmjax.terms import Terms
 
 Step = Callable[[Array, Array, Array, Array], tuple[Array, Array]]  # of state, u, bath and dt
 
@@ -28,15 +28,15 @@ OUTSIDE = 1e-5  # of a state: a smaller part beyond the subspace is within the t
 EDGE = 1e-5  # of the range: as far as float32 may round a control past its end
 
 
-def with_table(exact: Step, model: Model, terms: Terms) -> Step:
+def with_table(exact: Step, model: Model, problem: Problem) -> Step:
     @jax.custom_batching.custom_vmap
     def steps(*batch: Array) -> tuple[Array, Array]:
         with jax.core.eval_context():  # the table is built now, even while JAX traces the caller
             large = len(batch[0]) >= FEWEST_COPIES
-            found = tabulated.tabulate(model, terms, "reached") if large else None
+            found = tabulated.tabulate(model, problem, "reached") if large else None
         if found is None:
             return jax.vmap(exact)(*batch)
-        holds, look_up = _looking_up(*found, terms, *batch)
+        holds, look_up = _looking_up(*found, problem, *batch)
         return jax.lax.cond(holds, look_up, lambda: jax.vmap(exact)(*batch))
 
     @steps.def_vmap
@@ -62,7 +62,7 @@ def with_table(exact: Step, model: Model, terms: Terms) -> Step:
 def _looking_up(
     increments: Table,
     space: Subspace,
-    terms: Terms,
+    problem: Problem,
     states: Array,
     u: Array,
     bath: Array,
@@ -71,7 +71,7 @@ def _looking_up(
     """Return whether the table holds for the whole batch, and a function that looks it up."""
     into_state = np.eye(len(space.support))[:, space.support]
     basis, origin = ((into_state @ a).astype(np.float32) for a in (space.reached, space.origin))
-    low, high = (np.ravel(end).astype(float) for end in (terms.u_min, terms.u_max))
+    low, high = (np.ravel(end).astype(float) for end in (problem.u_min, problem.u_max))
     product = functools.partial(jnp.matmul, precision="highest")
 
     centre, half = np.array([[high + low], [high - low]], np.float32) / 2
@@ -79,9 +79,9 @@ def _looking_up(
     coordinates = product(states - origin[None], basis)
     outside = jnp.abs(states - origin[None] - product(coordinates, basis.T)).max()
     holds = (
-        (outside <= OUTSIDE) & (jnp.abs(x) <= 1 + EDGE).all() & (dt == np.float32(terms.dt)).all()
+        (outside <= OUTSIDE) & (jnp.abs(x) <= 1 + EDGE).all() & (dt == np.float32(problem.dt)).all()
     )
-    holds &= ((bath >= 0) & (bath < terms.baths)).all()
+    holds &= ((bath >= 0) & (bath < problem.baths)).all()
 
     def look_up() -> tuple[Array, Array]:
         table = pytrees.with_floats(increments, np.float32)

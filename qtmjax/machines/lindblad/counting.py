@@ -18,7 +18,7 @@ from qtmjax.machines.lindblad.model import Model
 from qtmjax.machines.lindblad.operators import COUPLED
 from qtmjax.machines.lindblad.subspace import LeakError, support_of
 from qtmjax.machines.lindblad.thermal import OF_THE_TEMPERATURE, OF_THE_WIDTH
-from qtmjax.terms import Terms
+from qtmjax.problem import Problem
 
 Moments = np.ndarray  # with 2 m + 1 rows and m columns, and any leading axes
 
@@ -26,7 +26,7 @@ ROUND_OFF = 1e-12  # of [H, A], against the largest energy times a bath's larges
 
 
 def counted_period(
-    model: Model, terms: Terms, u: np.ndarray, contact: np.ndarray, dt: np.ndarray
+    model: Model, problem: Problem, u: np.ndarray, contact: np.ndarray, dt: np.ndarray
 ) -> CountedPeriod:
     """Count through these steps. `contact` has a row (hot, cold) for each.
 
@@ -34,11 +34,11 @@ def counted_period(
     Only the numbers that stay exactly zero are left out.
     """
     u, contact, dt = _joined(u, contact, dt)
-    support = counted_support(model, terms, u, contact)
+    support = counted_support(model, problem, u, contact)
     m = support.sum() + 1
     unchanged = np.pad(np.eye(m), ((0, m + 1), (0, 0)))
     total, roundings = unchanged, len(u)
-    for steps, rates in _generators(model, terms, u, contact):
+    for steps, rates in _generators(model, problem, u, contact):
         rates = _on_support(support, rates) * dt[steps, None, None]
         roundings += np.abs(rates[:, : support.sum()]).max((1, 2)).sum()
         total = _after(period.product(expm1(rates, _after) + unchanged, _after), total)
@@ -48,25 +48,27 @@ def counted_period(
     )
 
 
-def counted_support(model: Model, terms: Terms, u: np.ndarray, contact: np.ndarray) -> np.ndarray:
+def counted_support(
+    model: Model, problem: Problem, u: np.ndarray, contact: np.ndarray
+) -> np.ndarray:
     """Return which numbers of the state, or of its covariance, these steps can move from zero."""
     n = len(model.start)
     links = np.zeros((2 * n + 3, n + 1), bool)
-    for _, rates in _generators(model, terms, u, contact):
+    for _, rates in _generators(model, problem, u, contact):
         links |= rates.any(0)
     return support_of(model.start, links[:n] | links[n + 1 : -2])
 
 
 def step_moments(
-    model: Model, terms: Terms, support: np.ndarray, u: np.ndarray, contact: np.ndarray
+    model: Model, problem: Problem, support: np.ndarray, u: np.ndarray, contact: np.ndarray
 ) -> np.ndarray:
     """Return for each step the rows that give the means of Q times the state, and of Q².
 
     Q counts in 1 / dt. Raises `LeakError` if a step leaves the support.
     """
-    dt, n, found = float(terms.dt), support.sum(), []
+    dt, n, found = float(problem.dt), support.sum(), []
     units = np.repeat([dt, dt**2, dt**3], [n + 1, n + 1, 1])[:, None]
-    for _, rates in _generators(model, terms, u, contact):
+    for _, rates in _generators(model, problem, u, contact):
         moments = expm1(_on_support(support, rates) * units, _after)
         found.append(np.delete(moments[:, n + 1 :], n, axis=1))
     return np.concatenate(found)
@@ -89,14 +91,14 @@ def _joined(u: np.ndarray, contact: np.ndarray, dt: np.ndarray) -> tuple[np.ndar
 
 
 def _generators(
-    model: Model, terms: Terms, u: np.ndarray, contact: np.ndarray
+    model: Model, problem: Problem, u: np.ndarray, contact: np.ndarray
 ) -> Iterator[tuple[slice, Moments]]:
     """Yield parts of the steps, each with its generators."""
-    counted = np.flatnonzero(terms.power(*np.eye(2)))
+    counted = np.flatnonzero(problem.power(*np.eye(2)))
     for steps, (h, *baths) in model.coupled_operators(u, contact):
         h = master_equation.from_lowest(h)
         for i in counted:
-            for step in np.flatnonzero(~_definite(h, baths[i], float(terms.beta_hot)))[:1]:
+            for step in np.flatnonzero(~_definite(h, baths[i], float(problem.beta_hot)))[:1]:
                 raise NoVarianceError(
                     f"heat cannot be counted: at u = {u[steps][step]} a jump A of the {COUPLED[i]} "
                     "bath has no definite energy, as it would if [H, A] = -ωA"

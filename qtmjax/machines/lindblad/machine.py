@@ -22,9 +22,9 @@ from qtmjax.machines.lindblad.traced import CallBack, Triple
 from qtmjax.machines.lindblad.untabulated import Untabulated
 from qtmjax.machines.period import Period
 from qtmjax.periodic import affine
+from qtmjax.problem import Action, Problem, known_values
 from qtmjax.support import pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import Action, Terms, known_values
 
 CALL_BACK_COST = 300  # microseconds, for operators that are asked of Python at every step
 GENERATORS_HELD = 50  # in float64, while the subspace is sought
@@ -72,7 +72,7 @@ class Lindblad(Machine):
             if len(start) != operators.levels**2 - 1:
                 raise InputError("the new hamiltonian has other levels: give rho0 again")
             given = rho0 is not None or (old is not None and old.start_was_given)
-            model = Model(operators, start, given, self._conditions(), self._known_terms())
+            model = Model(operators, start, given, self._conditions(), self._known_problem())
             object.__setattr__(self, "_model", model)
         conditions = self._conditions()
         if all(conditions) and (self._model is not old or conditions != old.checked):
@@ -82,11 +82,11 @@ class Lindblad(Machine):
         """Return the range and the temperatures, each empty while JAX is tracing it."""
         return [known_values(getattr(self, n)) for n in ("u_min", "u_max", "beta_hot", "beta_cold")]
 
-    def _known_terms(self) -> Terms | None:
-        """Return the terms or, while JAX traces them, those that the machine was made with."""
-        if all(known_values(leaf) for leaf in jax.tree.leaves(self.terms())):
-            return self.terms()
-        first = self._model.first_terms if self._model else None
+    def _known_problem(self) -> Problem | None:
+        """Return the problem or, while JAX traces it, the one that the machine was made with."""
+        if all(known_values(leaf) for leaf in jax.tree.leaves(self.problem())):
+            return self.problem()
+        first = self._model.first_problem if self._model else None
         return first if first and first.switchable == self.switchable else None
 
     def _operators(self, hamiltonian: Any, jumps: Any) -> Operators:
@@ -137,8 +137,8 @@ class Lindblad(Machine):
 
         A batch of steps in float32 is looked up in a table, wherever that holds.
         """
-        terms = self._known_terms()
-        if dt is not None or state.dtype != np.float32 or terms is None:
+        problem = self._known_problem()
+        if dt is not None or state.dtype != np.float32 or problem is None:
             return super().step(state, action, dt)
 
         def exact(state: State, u: Array, bath: Array, dt: Array) -> tuple[State, HeatFlux]:
@@ -146,17 +146,17 @@ class Lindblad(Machine):
 
         u, dt = (jnp.asarray(each, np.float32) for each in (action.u, self.dt))
         bath = jnp.asarray(self.bath_index(action.bath), np.int32)
-        return batches.with_table(exact, self._model, terms)(state, u, bath, dt)
+        return batches.with_table(exact, self._model, problem)(state, u, bath, dt)
 
     def step_map(self, action: Action, dt: Any = None) -> affine.StepMap:
         operators, contact = self._model.operators.traced(action.u), self.contact(action.bath)
         return master_equation.step_map(operators, contact, self.dt if dt is None else dt)
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:
-        return self._model.period_map(self.terms(), *self._as_applied(u, bath), dt)
+        return self._model.period_map(self.problem(), *self._as_applied(u, bath), dt)
 
     def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
-        return counting.counted_period(self._model, self.terms(), *self._as_applied(u, bath), dt)
+        return counting.counted_period(self._model, self.problem(), *self._as_applied(u, bath), dt)
 
     def _as_applied(self, u: np.ndarray, bath: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the controls, and a row for each step of whether (hot, cold) are in contact."""
@@ -188,7 +188,7 @@ class Lindblad(Machine):
         return [*tabulated.alike([m._tabulated_with_moments(whole_state) for m in machines])]
 
     def _tabulated_with_moments(self, whole_state: bool) -> tabulated.Tabulated:
-        found = tabulated.tabulate_counted(self._model, self.terms(), whole_state)
+        found = tabulated.tabulate_counted(self._model, self.problem(), whole_state)
         if found is None:
             raise NoVarianceError(
                 f"a price on fluctuations needs a table of the steps of {self.name}, and none fits "
@@ -198,12 +198,12 @@ class Lindblad(Machine):
         return self._from_tables(found[2], increments=found[0], moments=found[1])
 
     def _tabulated(self, whole_state: bool) -> tabulated.Tabulated | None:
-        found = tabulated.tabulate(self._model, self.terms(), "whole" if whole_state else "heard")
+        found = tabulated.tabulate(self._model, self.problem(), "whole" if whole_state else "heard")
         return found and self._from_tables(found[1], increments=found[0])
 
     def _from_tables(self, space: Subspace, **tables: Any) -> tabulated.Tabulated:
         one, start = np.ones(self.control_shape), space.coordinates(self._model.start)
-        return tabulated.Tabulated(**self._own_terms(-one, one), **tables, start=start)
+        return tabulated.Tabulated(**self._own_problem(-one, one), **tables, start=start)
 
     def fingerprint(self) -> str:
         sizes = [np.abs(array).sum() for _, found in self._samples() for array in found]
@@ -244,7 +244,7 @@ def _untabulated(machines: Sequence[Lindblad]) -> list[Machine]:
     jumps = sum(map(len, next(first._samples())[1][1:]))
     return [
         Untabulated(
-            **m._own_terms((m.u_min - centre) / half, (m.u_max - centre) / half),
+            **m._own_problem((m.u_min - centre) / half, (m.u_max - centre) / half),
             operators=operators,
             duration=m.dt / first.dt,
             start=m._model.start,

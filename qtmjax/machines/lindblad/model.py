@@ -13,7 +13,7 @@ from qtmjax.machines.lindblad.master_equation import Rates
 from qtmjax.machines.lindblad.operators import Operators, active, sample_points
 from qtmjax.machines.lindblad.subspace import LeakError, Subspace
 from qtmjax.machines.lindblad.traced import Triple
-from qtmjax.terms import Terms
+from qtmjax.problem import Problem
 
 Result = TypeVar("Result")
 
@@ -37,7 +37,9 @@ class Model:
     start: np.ndarray
     start_was_given: bool
     checked: Any  # the range and the temperatures at which its baths were checked
-    first_terms: Terms | None  # of the machine that it was made for, unless JAX was tracing them
+    first_problem: (
+        Problem | None
+    )  # of the machine that it was made for, unless JAX was tracing them
     _kept: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -66,11 +68,11 @@ class Model:
         return [rates for causes in blocks for batch in causes for rates in batch]
 
     def in_subspace(
-        self, terms: Terms, work: Callable[[Subspace], Result], *, all_seen: bool = False
+        self, problem: Problem, work: Callable[[Subspace], Result], *, all_seen: bool = False
     ) -> Result:
         """Do some work in the smallest subspace that holds at every control that it meets."""
-        controls = list(terms.control(sample_points(terms.controls)))
-        fastest = FASTEST / float(terms.dt)
+        controls = list(problem.control(sample_points(problem.controls)))
+        fastest = FASTEST / float(problem.dt)
 
         def search() -> Subspace:
             samples = self._samples(np.array(controls))
@@ -95,7 +97,7 @@ class Model:
             yield steps, (h, hot, cold)
 
     def period_map(
-        self, terms: Terms, u: np.ndarray, contact: np.ndarray, dt: np.ndarray
+        self, problem: Problem, u: np.ndarray, contact: np.ndarray, dt: np.ndarray
     ) -> period.Period:
         """Return the period of these steps. `contact` has a row (hot, cold) for each."""
 
@@ -119,7 +121,7 @@ class Model:
             CONSERVED < size < SLOW for size in self._relaxation
         ):
             return within(Subspace.whole(len(self.start)))
-        return self.in_subspace(terms, within)
+        return self.in_subspace(problem, within)
 
     @functools.cached_property
     def _relaxation(self) -> np.ndarray:

@@ -16,9 +16,9 @@ from qtmjax.machines.lindblad.operators import sample_points
 from qtmjax.machines.lindblad.subspace import LeakError, Subspace
 from qtmjax.machines.lindblad.table import Table
 from qtmjax.periodic import affine
+from qtmjax.problem import FLUXES, Action, Problem
 from qtmjax.support import pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.terms import FLUXES, Action, Terms
 
 TOLERANCE = 1e-5  # of the heat fluxes, and of the share of the state that a step damps
 FINEST = 1e-7  # of the change in a step: float32 keeps no more
@@ -103,25 +103,25 @@ def alike(machines: Sequence[Tabulated]) -> list[Tabulated]:
     return [padded(machine) for machine in machines]
 
 
-def tabulate(model: Model, terms: Terms, keep: Keep) -> tuple[Table, Subspace] | None:
+def tabulate(model: Model, problem: Problem, keep: Keep) -> tuple[Table, Subspace] | None:
     """Return the increments and their coordinates, or None if no table of modest size is exact."""
-    if terms.controls > MOST_CONTROLS:
+    if problem.controls > MOST_CONTROLS:
         return None
 
     def within(space: Subspace) -> tuple[Table, Subspace] | None:
         too_large = keep == "reached" and space.size * len(model.start) > MOST_REACHED
-        return None if too_large else _table_within(model, terms, space)
+        return None if too_large else _table_within(model, problem, space)
 
     def build() -> tuple[Table, Subspace] | None:
         if keep == "whole":
             return within(Subspace.whole(len(model.start)))
-        return model.in_subspace(terms, within, all_seen=keep == "reached")
+        return model.in_subspace(problem, within, all_seen=keep == "reached")
 
-    return model.kept((_key(terms), keep), build)
+    return model.kept((_key(problem), keep), build)
 
 
 def tabulate_counted(
-    model: Model, terms: Terms, whole_state: bool
+    model: Model, problem: Problem, whole_state: bool
 ) -> tuple[Table, Table, Subspace] | None:
     """Return the increments, the moments and their coordinates, or None as `tabulate` does.
 
@@ -131,14 +131,16 @@ def tabulate_counted(
     def within(support: np.ndarray) -> tuple[Table, Table, Subspace] | None:
         if support.sum() * len(support) > MOST_REACHED:
             return None
-        if found := _table_within(model, terms, Subspace.on(support), counted=True):
+        if found := _table_within(model, problem, Subspace.on(support), counted=True):
             parts = np.split(found[0].values, [support.sum() + FLUXES], axis=-2)
             increments, moments = (dataclasses.replace(found[0], values=part) for part in parts)
             return increments, moments, found[1]
         return None
 
     def build() -> tuple[Table, Table, Subspace] | None:
-        support = counting.counted_support(model, terms, *_actions(terms, sample_points(controls)))
+        support = counting.counted_support(
+            model, problem, *_actions(problem, sample_points(controls))
+        )
         if controls > MOST_CONTROLS:
             return None
         if not whole_state:
@@ -146,39 +148,43 @@ def tabulate_counted(
                 return within(support)
         return within(np.ones_like(support))
 
-    controls = terms.controls
-    return model.kept((_key(terms), terms.mode, float(terms.beta_hot), whole_state), build)
+    controls = problem.controls
+    return model.kept((_key(problem), problem.mode, float(problem.beta_hot), whole_state), build)
 
 
-def _key(terms: Terms) -> tuple:
-    return np.array([terms.u_min, terms.u_max], float).tolist(), float(terms.dt), terms.switchable
+def _key(problem: Problem) -> tuple:
+    return (
+        np.array([problem.u_min, problem.u_max], float).tolist(),
+        float(problem.dt),
+        problem.switchable,
+    )
 
 
-def _actions(terms: Terms, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _actions(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the control, and the contact with (hot, cold), of each point with each bath."""
-    contact = np.eye(terms.baths, 2, dtype=bool) | (not terms.switchable)
-    return terms.control(np.repeat(x, terms.baths, 0)), np.tile(contact, (len(x), 1))
+    contact = np.eye(problem.baths, 2, dtype=bool) | (not problem.switchable)
+    return problem.control(np.repeat(x, problem.baths, 0)), np.tile(contact, (len(x), 1))
 
 
 def _table_within(
-    model: Model, terms: Terms, space: Subspace, *, counted: bool = False
+    model: Model, problem: Problem, space: Subspace, *, counted: bool = False
 ) -> tuple[Table, Subspace] | None:
     """If `counted`, the rows of the moments follow those of the increments."""
-    n, controls = space.size, terms.controls
+    n, controls = space.size, problem.controls
     rows = [n, FLUXES, n, 1] if counted else [n, FLUXES]  # each part has a tolerance of its own
-    units = np.repeat([float(terms.dt), float(terms.dt) ** 2], [n, 2])[:, None]
+    units = np.repeat([float(problem.dt), float(problem.dt) ** 2], [n, 2])[:, None]
 
     def rates(x: np.ndarray) -> Iterator[np.ndarray]:
         """Yield blocks of the rates by point and by bath, in units of dt."""
-        for free, hot, cold in model.rates_by_cause(space, terms.control(x)):
-            by_bath = [free + hot, free + cold, free] if terms.switchable else [free + hot + cold]
+        for free, hot, cold in model.rates_by_cause(space, problem.control(x)):
+            by_bath = [free + hot, free + cold, free] if problem.switchable else [free + hot + cold]
             yield np.stack(by_bath, 1) * units
 
     def increments(x: np.ndarray) -> np.ndarray:
         found = np.concatenate([master_equation.increment(block) for block in rates(x)])
         if not counted:
             return found
-        moments = counting.step_moments(model, terms, space.support, *_actions(terms, x))
+        moments = counting.step_moments(model, problem, space.support, *_actions(problem, x))
         return np.concatenate([found, moments.reshape(*found.shape[:2], n + 1, n + 1)], -2)
 
     # An error in the state lasts until it is damped, so weak damping asks for more.

@@ -11,8 +11,8 @@ from qtmjax.machines.lindblad import master_equation
 from qtmjax.machines.lindblad.traced import Function, Trace
 from qtmjax.nn import linalg
 from qtmjax.periodic.affine import StepMap
+from qtmjax.problem import Action
 from qtmjax.support import pytrees
-from qtmjax.terms import Action
 
 COPIES_OF_JUMPS = 4  # in complex64, that a step holds at once
 

@@ -17,7 +17,7 @@ LOWER, NUMBER = np.array([[0.0, 1], [0, 0]]), np.diag([0.0, 1])
 
 
 def like(machine, **parts):
-    return qtmjax.Lindblad(**vars(machine.terms()), **parts)
+    return qtmjax.Lindblad(**vars(machine.problem()), **parts)
 
 
 def fluxes(machine, cycle):

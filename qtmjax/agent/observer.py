@@ -1,0 +1,45 @@
+"""The state observer: how the agent knows where the machine is, and in what units it counts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qtmjax.surrogate.model import Surrogate
+
+REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
+LARGEST_FEATURE = 6.0  # standard deviations of the explored states; beyond lies extrapolation
+
+
+class Observer(NamedTuple):
+    """Standardises a state: the surrogate's latent one, the machine's own, or none at all."""
+
+    surrogate: Surrogate | None
+    centre: Float[Array, " size"]
+    matrix: Float[Array, "size size"]
+    units: Float[Array, " objectives"]  # of the rewards: what counts as 1
+    scales: Float[Array, " objectives"]  # p0 and sigma0, which define the weight c
+
+    @property
+    def objectives(self) -> int:
+        return self.units.shape[-1]
+
+    def features(self, state: Array) -> Array:
+        return (state - self.centre) @ self.matrix
+
+    def out_of_distribution(self, state: Array) -> Array:
+        return jnp.abs(self.features(state)).max(-1, initial=0) > LARGEST_FEATURE
+
+    def clipped_features(self, state: Array) -> Array:
+        """Return the features, scaled back onto the edge of the explored states if beyond it."""
+        features = self.features(state)
+        largest = jnp.abs(features).max(-1, initial=0, keepdims=True)
+        return features / jnp.maximum(largest / LARGEST_FEATURE, 1)
+
+    def mix(self, prices: Array) -> Float[Array, "*batch objectives"]:
+        """Return the coefficients that scalarise the rewards, at these prices of the objectives.
+
+        They add up to 1, so a bonus that is paid in every reward counts once.
+        """
+        coefficients = prices * self.units / self.scales
+        return coefficients / coefficients.sum(-1, keepdims=True)

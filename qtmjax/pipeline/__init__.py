@@ -1,0 +1,1 @@
+"""The method: its stages and their order, their sizes, and the diagnostics that judge them."""

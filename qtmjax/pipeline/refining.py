@@ -1,0 +1,125 @@
+"""The stages of a round of refinement: searching the surrogate, and measuring what it finds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from qtmjax.periodic import affine, candidates, pairwise, search
+from qtmjax.pipeline import extracting, measured
+from qtmjax.pipeline.settings import Settings
+from qtmjax.pipeline.stages import Outcome
+from qtmjax.pipeline.task import Task
+from qtmjax.pipeline.workspace import Workspace, sizes
+from qtmjax.problem import OBJECTIVES
+from qtmjax.support import pytrees
+
+BEYOND_MEASURED = 1.5  # how far past the most extreme reading a prediction is still trusted
+
+
+class Round(NamedTuple):
+    """The returns at each weight, after a round of refinement."""
+
+    before: Any  # as the incumbent measured before this round
+    predicted: Any  # for the incumbent now
+    best_predicted: Any  # for the best cycle on the surrogate
+    period: Any  # of the incumbent, in actions
+
+
+def _mixes(task: Task, work: Workspace) -> search.Mixes:
+    assert work.fit is not None
+    return work.fit.surrogate.mixes(task.prices, work.observer.scales)
+
+
+def _trust_region(work: Workspace) -> search.TrustRegion:
+    """Trust the surrogate only near what was measured, and within the second law.
+
+    The law gives way if a measured cycle breaks it, as one may between baths that are not thermal.
+    """
+    assert work.fit is not None
+    readings, spread = work.dataset.objectives, work.fit.surrogate.spread
+    largest = jnp.abs(readings).max((0, 1), where=jnp.isfinite(readings), initial=0)
+    is_cost = jnp.array([objective.is_cost for objective in OBJECTIVES[: len(spread)]])
+    highest = jnp.where(is_cost, BEYOND_MEASURED * work.refined_objectives.max(0).clip(0), jnp.inf)
+    return search.TrustRegion(BEYOND_MEASURED * largest / spread, highest / spread, len(readings))
+
+
+def rescore_archive(task: Task, settings: Settings, work: Workspace) -> Outcome:
+    """Score the archive, and the cycles just measured, on the refitted surrogate."""
+    assert work.fit is not None and work.archive is not None
+    model, region = work.fit.surrogate, _trust_region(work)
+    outputs = jax.vmap(lambda cycle: search.outputs_of(model, cycle, region))(work.probes)
+    archive = search.rescored(work.archive, model, region, settings.refinement.population)
+    archive = search.with_cycles(archive, work.probes, outputs, _mixes(task, work))
+    return work._replace(archive=archive), None
+
+
+def search_surrogate(task: Task, settings: Settings, work: Workspace, generation: Array) -> Outcome:
+    assert work.fit is not None and work.archive is not None
+    s = settings.refinement
+    archive = search.generation(
+        task.key("search", generation),
+        work.archive,
+        work.fit.surrogate,
+        _mixes(task, work),
+        baths=task.space.baths,
+        population=s.population,
+        ascent_steps=s.ascent_steps,
+        immigrants=s.immigrants,
+        region=_trust_region(work),
+        passes=pairwise.passes if settings.surrogate.parallel else affine.in_turn,
+        limits=task.limits,
+    )
+    return work._replace(archive=archive), None
+
+
+def propose_candidates(
+    task: Task, settings: Settings, work: Workspace, first_round: Array
+) -> Outcome:
+    """Propose the best cycles on the surrogate, and each weight's incumbent once more.
+
+    In the first round the survey's best square wave takes the last place.
+    """
+    assert work.archive is not None
+    count = sizes(settings, len(task.c)).candidates - 1
+    leaders = search.leaders(work.archive, _mixes(task, work), count)
+    if task.waves is not None:
+        sized = settings.measuring.longest_period, task.space.baths
+        waves = jax.vmap(lambda x, n: candidates.square_wave(x, n, 2 * n, *sized))(*task.waves)
+        waves = jax.vmap(task.limits.closed)(waves)
+        leaders = jax.tree.map(
+            lambda all_, wave: all_.at[:, -1].set(jnp.where(first_round, wave, all_[:, -1])),
+            leaders,
+            waves,
+        )
+    incumbents = pytrees.pick(work.refined_cycles, (slice(None), None))
+    return measured.proposing(work, pytrees.join(incumbents, leaders, axis=1)), None
+
+
+def choose_candidates(task: Task, settings: Settings, work: Workspace) -> Outcome:
+    """Give each weight the cycle that measured best, and report what the surrogate predicted."""
+    assert work.fit is not None and work.archive is not None
+    model, archive, mixes = work.fit.surrogate, work.archive, _mixes(task, work)
+    before = measured.returns(task, work, work.refined_objectives).diagonal()
+    pool = work.probes, measured.estimates(work, work.latest.objectives)
+    work = measured.with_refined(task, _with_agent_remeasured(task, work, pool), pool)
+    predicted = jax.vmap(lambda cycle: search.outputs_of(model, cycle))(work.refined_cycles)
+    return work, Round(
+        before=before,
+        predicted=(predicted * mixes).sum(-1),
+        best_predicted=(archive.outputs * mixes[:, None]).sum(-1).max(1),
+        period=work.refined_cycles.period,
+    )
+
+
+def _with_agent_remeasured(task: Task, work: Workspace, pool: measured.Measured) -> Workspace:
+    """Where a cycle of the agent ran again, the new estimate counts: the old may have been luck."""
+    (cycles, objectives), own = pool, work.agent_cycles
+    alike = (
+        (a[:, None] == b[None]).reshape(len(a), len(b), -1).all(-1)
+        for a, b in zip(own, cycles, strict=True)
+    )
+    same = jnp.stack(list(alike)).all(0) & jnp.isfinite(objectives).all(-1)
+    again = jnp.where(same.any(1)[:, None], objectives[same.argmax(1)], work.agent_objectives)
+    return extracting.with_agent_cycles(task, work, (own, again, work.agent_origins))

@@ -1,0 +1,147 @@
+"""The training loop: act, remember, update. It runs on the device, in one compiled call."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array, Float
+
+from qtmjax.agent import sampled_actions, schedules
+from qtmjax.agent.actor import Actor
+from qtmjax.agent.losses import Batch
+from qtmjax.agent.sac import SAC, Learned
+from qtmjax.pipeline import acting
+from qtmjax.pipeline.settings import Settings
+from qtmjax.pipeline.task import Task
+from qtmjax.pipeline.workspace import Environments, Workspace
+from qtmjax.problem import prices
+from qtmjax.support import pytrees
+from qtmjax.surrogate.runs import Runs
+
+BATCH_AXIS = "batch"
+SAMPLED_STEPS = 96  # of actions in each report: more than a period
+
+
+class Division(NamedTuple):
+    """How each batch is divided: among devices, and into slices on each. Neither changes it."""
+
+    devices: int = 1
+    slices: int = 1
+
+
+class Report(NamedTuple):
+    """The state of training after a chunk, for each weight."""
+
+    c: Float[Array, " weights"]
+    objectives: Float[Array, "weights objectives"]  # running means, over their scales
+    temperatures: Float[Array, "weights 2"]
+    x: Float[Array, "weights steps controls"]
+    bath: Array
+
+    @property
+    def diverged(self) -> Any:
+        """Whether each task's networks are no longer finite, which its temperatures soon show."""
+        return ~np.isfinite(self.temperatures).all((-2, -1))
+
+    def returns(self, b: np.ndarray | None) -> np.ndarray:
+        """Return the running return at each weight, given the tasks' prices of fluctuations."""
+        b = None if b is None else np.broadcast_to(b, self.c.shape)
+        return (prices(self.c, b) * np.asarray(self.objectives)).sum(-1)
+
+
+def _update(
+    task: Task,
+    settings: Settings,
+    sac: SAC,
+    learned: Learned,
+    envs: Environments,
+    now: Array,
+    step: Array,
+) -> Learned:
+    """Draw a batch from the `now` steps so far, and learn from it."""
+    s, key = settings.agent, task.key("replay", step)
+    shards = jax.lax.axis_size(sac.axis) if sac.axis else 1
+    size = -(-s.batch // shards) * shards
+    transitions, environment = envs.buffer.sample(key, now, size, sac.actor.length, s.n_step)
+    index = environment % len(task.c)
+    progress = now / settings.training.steps
+    c = schedules.weights(settings.schedule, task.c, progress)
+    shape = size, 2, task.space.baths, task.space.controls
+    noise = random.normal(task.key("draw", step), (math.prod(shape),))  # flat is faster
+    sampled = None
+    if s.sampled_actions and s.critic == "model-based":
+        sampled = sampled_actions.drawn(
+            task.key("sample", step), task.space, size, s.sampled_actions
+        )
+    batch = Batch(transitions, index, prices(c, task.b)[index], noise.reshape(shape), sampled)
+    if sac.axis:  # every device draws the same batch, and works on its own share
+        batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
+    wanted = schedules.entropies(settings.schedule, task.space.controls, progress)
+    wanted /= np.array([1, task.limits.dwell])  # the bath is a choice only now and then
+    return sac.update(learned, batch, step, progress, wanted)
+
+
+def train(
+    task: Task,
+    settings: Settings,
+    work: Workspace,
+    first: Array,
+    steps: Array | int,
+    learning: Array | int,
+    *,
+    division: Division,
+) -> tuple[Workspace, Report]:
+    """Take `steps` from the `first`, in blocks. If `learning`, each ends with as many updates."""
+    if work.fit is not None:
+        work = work._replace(observer=work.observer._replace(surrogate=work.fit.surrogate))
+    stretch = task.stretch * (settings.schedule.entropy_of == "u")
+    actor = Actor(settings.agent, task.space, work.observer, stretch, task.limits)
+    sac = SAC(actor, BATCH_AXIS if division.devices > 1 else None, division.slices)
+    length, end = settings.training.update_every, first + steps
+    first_update = jnp.asarray(settings.training.first_update, int)
+    whole_blocks = length == 1 or (isinstance(steps, int) and steps % length == 0)
+
+    def block(i: Array, carry: tuple[Learned, Environments]) -> tuple[Learned, Environments]:
+        (learned, envs), start = carry, first + i * length
+        count = length if whole_blocks else jnp.minimum(length, end - start)
+
+        def explore(t: Array, envs: Environments) -> Environments:
+            policy = learned.policy.params
+            return acting.step_environments(task, settings, actor, policy, envs, start + t)
+
+        def update(t: Array, old: Learned) -> Learned:
+            return _update(task, settings, sac, old, envs, start + count, start + t - first_update)
+
+        envs = jax.lax.fori_loop(0, count, explore, envs)
+        return jax.lax.fori_loop(0, count * learning, update, learned), envs
+
+    blocks = -(-steps // length)
+    learned, envs = jax.lax.fori_loop(0, blocks, block, (work.learned, work.envs))
+
+    weights = len(task.c)
+    sampled = min(SAMPLED_STEPS, len(envs.buffer.rewards))
+    report = Report(
+        schedules.weights(settings.schedule, task.c, end / settings.training.steps),
+        envs.running_mean[-weights:] / work.observer.scales,
+        learned.temperatures.params,
+        *pytrees.pick(acting.observed(envs, end, sampled).recent, slice(-weights, None)),
+    )
+    work = work._replace(learned=learned, envs=envs)
+    if settings.refits:
+        work = work._replace(latest=_experience(work, end, acting.episodic(task, settings)))
+    return work, report
+
+
+def _experience(work: Workspace, now: Array, episodic: int) -> Runs:
+    """Return the last whole episodes, or those begun, as runs to fit the surrogate to."""
+    (steps, runs), buffer = work.latest.actions.bath.shape, work.envs.buffer
+    oldest = now - len(buffer.rewards)
+    whole, begun = (now // steps - 1).clip(0) * steps, (now - 1) // steps * steps
+    t = jnp.where(whole >= oldest, whole, begun) + jnp.arange(steps)[:, None]
+    at = t % len(buffer.rewards), episodic - 1 - jnp.arange(runs) * episodic // runs
+    known = (t < now) & (t[0] >= oldest)
+    objectives = jnp.where(known[..., None], buffer.rewards[at] * work.observer.units, jnp.nan)
+    return Runs(pytrees.pick(buffer.actions, at), objectives)

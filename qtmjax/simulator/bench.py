@@ -1,0 +1,203 @@
+"""How fast this device steps machines and trains agents."""
+
+import collections
+import contextlib
+import sys
+import time
+from collections.abc import Callable
+from concurrent import futures
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qtmjax.machines.base import Machine
+from qtmjax.machines.builtin.oscillator import OscillatorEngine
+from qtmjax.machines.builtin.qubit import QubitFridge
+from qtmjax.pipeline import training
+from qtmjax.pipeline.phases import Stage
+from qtmjax.pipeline.presets import Changes
+from qtmjax.problem import Action, action_space
+from qtmjax.reports import output
+from qtmjax.reports.table import aligned
+from qtmjax.runtime import devices, estimates
+from qtmjax.runtime.compiled import START
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
+from qtmjax.support import compiling, precision, pytrees
+
+ENVIRONMENTS = (1, 10, 100, 1000, 10_000, 100_000)
+PRESETS = ("quick", "standard", "state", "paper")
+STAGED_PRESETS = ("quick", "wide")
+REPEATS = 5
+BRIEF = 1.0  # seconds; a stage that takes less is timed again, as its first call also loads it
+
+
+def rate(work: Callable[[], Any], count: float, repeats: int = REPEATS) -> dict[str, float]:
+    """Warm up, then return the median, least and most of `count` a second."""
+    rates = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        rates.append(count / (time.perf_counter() - start))
+    return {"median": float(np.median(rates[1:])), "min": min(rates[1:]), "max": max(rates[1:])}
+
+
+def stepper(machine: Machine, u: np.ndarray, bath: np.ndarray, device: jax.Device) -> Callable:
+    """Return a function that plays steps × environments of controls, and gives the mean fluxes."""
+
+    def play(machine: Machine, u: jax.Array, bath: jax.Array) -> jax.Array:
+        def step(carry: tuple, action: Action) -> tuple[tuple, None]:
+            states, flux = jax.vmap(machine.step, (1, 0), 1)(carry[0], action)
+            return (states, carry[1] + flux), None
+
+        states = jnp.tile(machine.initial_state()[:, None], u.shape[1])
+        start = states, jnp.zeros((2, u.shape[1]), states.dtype)
+        return jax.lax.scan(step, start, Action(u, bath))[0][1] / len(u)
+
+    inputs = jax.device_put((pytrees.with_floats(machine, u.dtype.type), u, bath), device)
+    compiled = compiling.jit(play, device.platform).lower(*inputs).compile()
+    return lambda: compiled(*inputs)
+
+
+def random_controls(machine: Machine, steps: int, environments: int) -> tuple[np.ndarray, ...]:
+    rng, shape = np.random.default_rng(0), (steps, environments)
+    u = rng.uniform(machine.u_min, machine.u_max, shape).astype(np.float32)
+    return u, rng.integers(0, machine.baths, shape, np.int32)
+
+
+def machine_steps(machine: Machine, environments: int, device: jax.Device) -> dict[str, Any]:
+    steps = min(20_000, 3_000_000 // environments)
+    with precision.float32():
+        play = stepper(machine, *random_controls(machine, steps, environments), device)  # type: ignore[call-arg]
+        found = rate(play, steps * environments)
+    return {"machine": machine.name, "environments": environments, "steps_per_second": found}
+
+
+def updater(
+    machine: Machine, preset: str, used: list[jax.Device], changes: Changes | None = None
+) -> tuple[Trainer, Callable[[], None], int]:
+    """Return one agent's trainer, a function that trains it a chunk, and the updates in that."""
+    short = 4 if used[0].platform == "cpu" else 50  # of the paper's slow updates
+    chunk = {"chunk": short, "update_every": short} if preset == "paper" else {"chunk": 200}
+    settings = {"training": chunk, **(changes or {})}
+    request = Request.checked(machine, {}, preset=preset, settings=settings)
+    preparation = prepared(request)
+    trainer = Trainer(preparation.tasks[-1:], preparation.settings, used)
+    stage = [stage for stage in trainer.stages if stage.function is training.train][1]
+    return trainer, lambda: trainer.repeat(stage), request.settings.training.chunk
+
+
+def updates(machine: Machine, preset: str, visible: list[jax.Device]) -> dict[str, Any]:
+    used = visible if preset == "paper" else visible[:1]  # only its batch is worth dividing
+    trainer, train, count = updater(machine, preset, used)
+    found, space = rate(train, count), action_space(machine)
+    flops = found["median"] * estimates.update_flops(trainer.settings, space)
+    return {
+        "machine": machine.name,
+        "preset": preset,
+        "devices": len(used),
+        "updates_per_second": found,
+        "compile_seconds": trainer.seconds["compiling"],
+        "share_of_matmul_rate": flops / estimates.matmul_rate(*used),
+    }
+
+
+def stage_seconds(trainer: Trainer) -> dict[str, float]:
+    """Time one of each kind of stage, and multiply by how often it runs."""
+
+    def timed(stage: Stage) -> float:
+        before = trainer.seconds[stage.activity]
+        trainer.repeat(stage)
+        return trainer.seconds[stage.activity] - before
+
+    once: dict[tuple, float] = {}
+    seconds: dict[str, float] = collections.defaultdict(float)
+    for stage in trainer.stages:
+        if (kind := (stage.key, stage.cost)) not in once:
+            once[kind] = first if (first := timed(stage)) > BRIEF else timed(stage)
+        seconds[stage.function.__name__] += once[kind]
+    return dict(seconds)
+
+
+def _stages(machine: Machine, preset: str, device: jax.Device) -> dict[str, Any]:
+    preparation = prepared(Request.checked(machine, {}, preset=preset))
+    trainer = Trainer(preparation.tasks, preparation.settings, [device])
+    start = time.perf_counter()
+    with futures.ThreadPoolExecutor(2) as pool:
+        trainer.compiled.prepare([START, *trainer.stages], pool)
+    compiling = time.perf_counter() - start
+    return {"preset": preset, "seconds": stage_seconds(trainer), "compile_seconds": compiling}
+
+
+def peak_memory(device: jax.Device) -> int | None:
+    """Return the most bytes that the device, or on a CPU this process, has held."""
+    if stats := device.memory_stats():
+        return stats.get("peak_bytes_in_use")
+    with contextlib.suppress(ImportError):  # Windows
+        import resource
+
+        unit = 1 if sys.platform == "darwin" else 1024
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return None
+
+
+def bench(kind: str | None = None) -> dict[str, Any]:
+    """Measure this host. Sweeps are those of the qubit, and updates include its steps."""
+    visible, qubit = devices.visible(kind), QubitFridge()
+    device = visible[0]
+    output.say(f"measuring on {devices.describe(visible)}, for a few minutes", True)
+    machines = qubit, OscillatorEngine()
+    return {
+        **output.environment(visible),
+        "matmul_flops": estimates.matmul_rate(device),
+        "machine_steps": [machine_steps(m, n, device) for m in machines for n in ENVIRONMENTS],
+        "updates": [updates(qubit, preset, visible) for preset in PRESETS],
+        "stages": [_stages(qubit, preset, device) for preset in STAGED_PRESETS],
+        "peak_memory_bytes": peak_memory(device),
+    }
+
+
+def spread(found: dict[str, float]) -> str:
+    return "{median:.3g} ({min:.3g} to {max:.3g})".format(**found)
+
+
+def _stage_table(sweeps: list[dict[str, Any]]) -> list[list[str]]:
+    columns = [
+        {
+            **s["seconds"],
+            "all stages": sum(s["seconds"].values()),
+            "compiling": s["compile_seconds"],
+        }
+        for s in sweeps
+    ]
+    names = dict.fromkeys(name for column in columns for name in column)
+    return [["seconds in a sweep", *(sweep["preset"] for sweep in sweeps)]] + [
+        [name, *(f"{column[name]:.2f}" for column in columns)] for name in names
+    ]
+
+
+def as_text(report: dict[str, Any]) -> str:
+    steps = [["machine", "environments", "steps a second"]] + [
+        [row["machine"], str(row["environments"]), spread(row["steps_per_second"])]
+        for row in report["machine_steps"]
+    ]
+    updates = [["preset", "devices", "updates a second", "compiling", "share of matmul rate"]] + [
+        [
+            row["preset"],
+            str(row["devices"]),
+            spread(row["updates_per_second"]),
+            f"{row['compile_seconds']:.1f} s",
+            f"{row['share_of_matmul_rate']:.0%}",
+        ]
+        for row in report["updates"]
+    ]
+    memory = report["peak_memory_bytes"]
+    head = f"{report['devices'][0]}: {report['matmul_flops'] / 1e9:.0f} GFLOP/s in a large matmul"
+    foot = f"Rates are medians of {REPEATS}, with their range." + (
+        f" Peak memory {memory / 1e9:.2f} GB." if memory else ""
+    )
+    tables = ("\n".join(aligned(rows)) for rows in (steps, updates, _stage_table(report["stages"])))
+    return "\n\n".join([head, *tables, foot])

@@ -1,0 +1,82 @@
+"""From a request to tasks: the machines lose their units, and a survey sizes the sweep."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from qtmjax.machines import surveying
+from qtmjax.machines.base import Machine
+from qtmjax.machines.noisy import together_in_own_units
+from qtmjax.periodic.limits import Limits
+from qtmjax.pipeline import sizing
+from qtmjax.pipeline.settings import Settings
+from qtmjax.pipeline.task import Task
+from qtmjax.problem import FLUXES, action_space
+from qtmjax.simulator.request import Request
+from qtmjax.support.checks import InputError
+from qtmjax.surrogate.survey import Survey
+
+
+class Preparation(NamedTuple):
+    machines: list[Machine]  # with their scales
+    tasks: list[Task]  # for each machine, seed and agent, in that order
+    settings: Settings
+    surveys: list[Survey]  # of each machine, where the preset sizes itself
+    survey_steps: list[int]
+
+
+def prepared(request: Request) -> Preparation:
+    settings, machines = request.settings, [each.machine for each in request.members]
+    _require_alike((type(m), m.mode, m.switchable, m.control_shape, m.bath_dwell) for m in machines)
+    _require_alike((m.u_slew is None,) for m in machines)
+    whole_state = settings.agent.observation == "state"
+    simulators = together_in_own_units(
+        request.members, whole_state=whole_state, counted=request.counted
+    )
+    _require_alike((jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s))) for s in simulators)
+    limited = zip(simulators, map(Limits.of, machines), strict=True)
+    looks = [
+        surveying.surveyed(*each) for each in limited if settings.agent.observation == "latent"
+    ]
+    surveys, steps = [survey for survey, _ in looks], [steps for _, steps in looks]
+    traits = sizing.Traits(
+        action_space(machines[0]),
+        len(request.pairs),
+        FLUXES + request.counted,
+        [Limits.of(machine) for machine in machines],
+        memory=max((survey.memory for survey in surveys), default=0),
+        hold=min((survey.hold for survey in surveys), default=1),
+        step_cost=simulators[0].machine.step_cost,
+        noisy=not request.noisy.is_clean,
+    )
+    settings = sizing.sized(settings, request.given, traits)
+
+    groups = [request.pairs] if settings.agent.shared else [[pair] for pair in request.pairs]
+    m, tasks = settings.measuring, []
+    for i, simulator in enumerate(simulators):
+        # The scales belong to the machine itself, so noise must not change them.
+        clean = surveys[i] if surveys and request.noisy.is_clean else None
+        machines[i] = surveying.with_scales(machines[i], clean, counted=request.counted)
+        for seed, pairs in itertools.product(request.seeds, groups):
+            c, b = np.transpose(pairs)
+            b = b if request.counted else None
+            task = Task.of(machines[i], c, seed, m.hold, b, machine=simulator)
+            if surveys:
+                waves, returns = surveys[i].best_waves(
+                    task.prices, task.scales, m.hold, m.longest_period
+                )
+                returns = returns.clip(0) * request.noisy.is_clean
+                task = dataclasses.replace(task, waves=waves, wave_returns=returns)
+            tasks.append(task)
+    return Preparation(machines, tasks, settings, surveys, steps)
+
+
+def _require_alike(forms: Iterable[tuple]) -> None:
+    if len(set(forms)) > 1:
+        raise InputError(
+            "the machines of this grid differ in more than numbers; sweep them one by one"
+        )

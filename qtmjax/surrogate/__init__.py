@@ -1,0 +1,1 @@
+"""System identification: the survey, the surrogate, and measuring a cycle."""

@@ -1,1 +1,0 @@
-"""The method: its stages, their order, their sizes, and the presets."""

@@ -1,0 +1,61 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import qtmjax
+from qtmjax.agent.actor import Actor
+from qtmjax.pipeline import acting
+from qtmjax.pipeline.task import PURPOSES, Task
+from qtmjax.results.points import scored
+from qtmjax.simulator import audit
+from tests.support import tiny_paper, trainer_for
+
+
+def test_a_rollout_leaves_a_fixed_point_at_the_made_up_first_history():
+    """The policy reverses and amplifies its last control, so it alternates from anywhere but 0."""
+    machine, settings = qtmjax.QubitFridge(), tiny_paper(False, policy_layers=[])
+    trainer = trainer_for(machine, c=[1], preset="paper", settings=settings)
+    task, shapes = Task.of(machine, [1], 0), trainer.shapes
+    observer, policy = jax.tree.map(
+        lambda s: np.ones(s.shape, s.dtype), (shapes.observer, shapes.learned.policy.params)
+    )
+    policy = jax.tree.map(np.zeros_like, policy)
+    policy["params"]["MLP_0"]["Dense_0"]["kernel"][-1, 0] = -3
+    x = jax.jit(acting.rollout)(task.in_float32(), trainer.settings, observer, policy).x.ravel()
+    assert (x[1:] * x[:-1] < -0.9).all()
+
+
+def test_a_policy_that_is_never_sure_to_leave_a_bath_still_gives_its_cycle(monkeypatch):
+    draw = Actor.draw
+
+    def hesitant(*arguments):
+        found = draw(*arguments)
+        odds, x = jnp.array([[0.6, 0.39, 0.01]]), jnp.array([[[0.5], [-0.2], [0]]])
+        return found._replace(probability=0 * found.probability + odds, x=0 * found.x + x)
+
+    monkeypatch.setattr(Actor, "draw", hesitant)
+    settings = tiny_paper(True, policy_layers=[5])  # a size whose code no other test has compiled
+    settings["measuring"] = settings["measuring"] | {"candidates": 4}
+    front = qtmjax.sweep(qtmjax.TwoLevelEngine(), [1], preset="paper", settings=settings)
+    (point,) = front.select("sac")
+    assert point.status == "ok" and sorted(point.cycle.bath) == ["cold", "hot", "hot"]
+    assert "median" in point.note and "note: some cycles" in str(front)
+
+
+def test_a_cycle_far_below_the_training_gets_a_warning():
+    cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+    points = scored(qtmjax.TwoLevelEngine(), "sac", 0, [((1.0, 0.0), cycle)])
+    rise_and_fall = points[0].score.weighted_return * np.array([[0], [0.5], [1], [0.3]])
+    assert not list(audit.of_training(points, rise_and_fall))
+    assert "only 50%" in next(audit.of_training(points, 2 * rise_and_fall))
+
+
+def test_random_numbers_are_unrelated_across_seeds_purposes_and_steps():
+    def draws(seed, step):
+        task = Task(None, None, seed, None, None)
+        return [jax.random.normal(task.key(purpose, step), (2000,)) for purpose in PURPOSES]
+
+    seeds, steps = np.mgrid[:3, :16].reshape(2, -1)
+    streams = np.concatenate(jax.vmap(draws)(seeds, steps))
+    correlations = np.corrcoef(streams) - np.eye(len(streams))
+    assert np.abs(correlations).max() < 6 / np.sqrt(2000)

@@ -1,0 +1,45 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.runtime.compiled import across_tasks
+from tests.support import SMALL, tiny_paper, trainer_for
+
+ENGINE = qtmjax.TwoLevelEngine()
+
+
+def best_square_wave(machine, c, b):
+    levels = np.linspace(0.4, 1, 9)
+    waves = (
+        qtmjax.Cycle([high] * n + [low] * n, ["hot"] * n + ["cold"] * n)
+        for (low, high), n in itertools.product(itertools.combinations(levels, 2), (1, 3, 6))
+    )
+    return max(qtmjax.evaluate(machine, wave, c, b).weighted_return for wave in waves)
+
+
+@pytest.mark.xdist_group("prices")
+def test_a_price_on_fluctuations_buys_a_steadier_cycle(tmp_path):
+    settings = SMALL | {"surrogate": SMALL["surrogate"] | {"size": 5}}
+    qtmjax.sweep(ENGINE, 1, b=[0, 0.5], settings=settings, out=tmp_path)
+    front = qtmjax.load(tmp_path)
+    machine = ENGINE.replace(variance0=front.problem.variance0)
+    strong, steady = (qtmjax.evaluate(machine, front.cycle(1, b=b), 1, b) for b in (0, 0.5))
+    assert 0.5 < strong.power_variance / machine.variance0 < 2
+    assert steady.power_variance < 0.7 * strong.power_variance
+    assert steady.weighted_return > 0.95 * best_square_wave(machine, 1, 0.5) > 0
+    assert front.curves["minus_variance"].shape == front.curves["b"].shape
+    assert front.agent.cycle(1, b=0.5) != front.agent.cycle(1)
+
+
+@pytest.mark.parametrize("preset", ["state", "paper", "wide"])
+def test_every_preset_takes_the_third_objective(preset):
+    settings = tiny_paper(True) if preset == "paper" else None
+    machine = ENGINE.replace(variance0=0.01)
+    trainer = trainer_for(machine, c=[1], b=[0.2], preset=preset, settings=settings)
+    assert trainer.shapes.agent_objectives.shape == (1, 3)
+    for stage in {stage.key: stage for stage in trainer.stages}.values():
+        function = across_tasks(*stage.key, trainer.layout.mesh)
+        jax.eval_shape(function, *trainer.compiled.abstract_arguments(stage))

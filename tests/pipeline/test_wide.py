@@ -1,0 +1,132 @@
+"""The preset for accelerators: what it lowers to, when it is the default, and that it learns."""
+
+import re
+import types
+
+import jax
+import pytest
+from jax.extend import core
+
+import qtmjax
+from experiments.benchmarks import programs
+from experiments.machines.spin_chain import chain
+from qtmjax.files import arrays
+from qtmjax.pipeline import stages, training
+from qtmjax.runtime import devices
+from qtmjax.runtime.compiled import across_tasks
+from qtmjax.simulator import sweeping
+from qtmjax.support import precision
+from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
+
+ENGINE = qtmjax.TwoLevelEngine()
+
+
+def traced_updates(trainer):
+    """Yield the stages in which the surrogate and the agent learn."""
+    for function in (stages.fit_surrogate, training.train):
+        stage = [stage for stage in trainer.stages if stage.function is function][-1]
+        with precision.float32():
+            program = across_tasks(*stage.key, trainer.layout.mesh)
+            yield program.trace(*trainer.compiled.abstract_arguments(stage))
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def waits(traced):
+    """JAX makes a loop of known length a scan, so every `while` has an unknown one."""
+    found = {equation.primitive.name for equation in equations(traced.jaxpr.jaxpr)}
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    calls = re.findall(r"custom_call @(\w+)", text)
+    return found & {"while", "cond"} | {"solver" for call in calls if "solver" in call}
+
+
+@pytest.mark.parametrize(
+    ("machine", "seeds"), [(lambda: ENGINE, 1), (lambda: chain(1), 2)], ids=["built in", "Lindblad"]
+)
+def test_no_update_makes_the_host_wait(machine, seeds):
+    for traced in traced_updates(trainer_for(machine(), preset="wide", seeds=seeds, c=[0.5, 1])):
+        assert not waits(traced)
+
+
+def test_that_check_can_fail():
+    traced = next(traced_updates(trainer_for(ENGINE, c=[1])))
+    assert waits(traced) == {"while", "cond", "solver"}
+
+
+def test_seeds_and_grids_add_no_stage():
+    one, many = (
+        trainer_for(ENGINE, grid, preset="wide", seeds=seeds)
+        for grid, seeds in (({}, 1), ({"gamma_hot": [1, 1.1]}, 3))
+    )
+    assert [stage.key for stage in one.stages] == [stage.key for stage in many.stages]
+
+
+def test_kernels_are_counted_through_loops_and_branches():
+    def program(x, n):
+        x = jax.lax.fori_loop(0, 100, lambda _, x: x @ x, x)
+        return jax.lax.cond(
+            n > 0, lambda: jax.lax.fori_loop(0, n, lambda _, x: x @ x, x), lambda: x
+        )
+
+    traced = jax.jit(program).trace(jax.numpy.ones((40, 40)), 3)
+    found = programs.kernels(traced.lower().compile().as_text())
+    assert found["waits"] == 2
+    assert 200 <= found["launches"] < 500  # a product and a count, and perhaps a copy or two
+    assert programs.flops(traced.jaxpr.jaxpr) == pytest.approx(101 * 2 * 40**3, rel=1e-3)
+
+
+@pytest.fixture
+def headline(monkeypatch, capsys):
+    """Begin a sweep on a stand-in for a device, and stop after its first line."""
+
+    def stop(request):
+        raise StopIteration
+
+    monkeypatch.setattr(sweeping, "_refuse_if_too_large", lambda *_: None)
+    monkeypatch.setattr(sweeping, "prepared", stop)
+
+    def begin(platform, **options):
+        device = types.SimpleNamespace(platform=platform, device_kind="stand-in", process_index=0)
+        monkeypatch.setattr(devices, "visible", lambda kind: [device])
+        with pytest.raises(StopIteration):
+            qtmjax.sweep(ENGINE, **options)
+        return capsys.readouterr().err
+
+    return begin
+
+
+@pytest.mark.parametrize(
+    ("platform", "options", "said"),
+    [
+        ("cpu", {}, "preset quick,"),
+        ("gpu", {}, "preset wide (the default on an accelerator),"),
+        ("tpu", {}, "preset wide (the default on an accelerator),"),
+        ("gpu", {"preset": "quick"}, "preset quick,"),
+        ("cpu", {"preset": "wide"}, "preset wide,"),
+        ("gpu", {"settings": {"training": {"update_every": 200}}}, "preset quick,"),
+    ],
+)
+def test_it_is_the_default_on_an_accelerator(headline, platform, options, said):
+    assert said in headline(platform, **options)
+
+
+@pytest.mark.parametrize(("begun", "platform"), [("quick", "gpu"), ("wide", "cpu")])
+def test_a_sweep_resumes_with_the_default_that_it_began_with(headline, tmp_path, begun, platform):
+    arrays.save(tmp_path / "checkpoint.npz", {"request": {"preset": begun}}, {})
+    assert f"preset {begun}" in headline(platform, out=tmp_path, resume=True)
+
+
+def test_it_learns():
+    small = SMALL | {
+        "training": {"steps": 1000, "budget": 1, "evaluations": 2},
+        "agent": SMALL["agent"] | {"batch": 256},
+        "surrogate": SMALL["surrogate"] | {"batch": 1024, "refit": 256},
+    }
+    front = qtmjax.sweep(ENGINE, [0.8, 1], preset="wide", settings=small, progress=False)
+    for method, share in (("sac", 0.9), ("refined", 0.97)):
+        assert qtmjax.evaluate(ENGINE, front.cycle(1, method)).power > share * TWO_LEVEL_OPTIMUM
