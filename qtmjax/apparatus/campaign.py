@@ -127,16 +127,22 @@ class Campaign:
         return self._steps_before + int(self.batch.told.sum())
 
     @property
+    def runs(self) -> tuple[int, int]:
+        """How many runs have been told, and how many are planned in all."""
+        told = self.batch.end - len(self.batch.waiting)
+        return told, self.batch.earlier + (self.total_steps - self._steps_before) // self.run_steps
+
+    @property
     def done(self) -> bool:
         return self.trainer.done and self.batch.full and self.steps == self.total_steps
 
     @property
     def is_calibrated(self) -> bool:
-        return self.trainer.latest(stages.calibrate) is not None
+        return self.trainer.has_done(stages.calibrate)
 
     @property
     def has_cycles(self) -> bool:
-        return self.trainer.latest(extracting.choose_periods) is not None
+        return self.trainer.has_done(extracting.choose_periods)
 
     def cycles(self) -> list[Cycle | None]:
         found = self.trainer.layout.gather(self.trainer.work.refined_cycles)
@@ -148,7 +154,7 @@ class Campaign:
         settings = trainer.settings
         if wiring:
             yield from wiring_warnings.beyond_correction(wiring, settings)
-        if (wiring and wiring.delay is None) or trainer.latest(stages.calibrate) is None:
+        if (wiring and wiring.delay is None) or not trainer.has_done(stages.calibrate):
             return  # without a response, every other warning would follow from that, and mislead
         found = trainer.diagnostics()
         symptoms = list(criteria.warnings(found, settings, self._more_effort))

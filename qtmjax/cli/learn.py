@@ -96,8 +96,8 @@ def _files_by_run(parsed: argparse.Namespace) -> list[tuple[int, Path]]:
 def _status(learner: "Learner") -> str:
     from qtmjax.runtime.estimates import duration
 
-    told = f"{learner.steps // learner.run_steps} of {learner.total_steps // learner.run_steps}"
-    parts = [f"{told} runs of {learner.run_steps} steps are told"]
+    told, planned = learner._campaign.runs
+    parts = [f"{told} of {planned} runs of {learner.run_steps} steps are told"]
     if waiting := learner.waiting_runs:
         parts.append(f"{len(waiting)} waiting, from run {waiting[0].number}")
     if pause := learner.next_pause:

@@ -112,6 +112,9 @@ class Trainer:
         coming = range(self.position, len(self.stages))
         return next((i for i in coming if self.stages[i].function is function), None)
 
+    def has_done(self, function: StageFunction) -> bool:
+        return any(stage.function is function for stage in self.stages[: self.position])
+
     def advance(self) -> Any:
         """Carry out the next stage, and return its report. Ctrl-C leaves it undone, or whole."""
         stage, _ = self.stages[self.position], self.work

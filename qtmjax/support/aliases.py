@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 # Released name: today's name.
 TABLES = {"filter": "surrogate"}
@@ -26,8 +26,10 @@ RETIRED = ("training.restarts", "agent.relabel", "agent.lean")
 class ReleasedAttributes:
     """Lets a public object answer to the released names of its attributes."""
 
-    def __getattr__(self, name: str) -> Any:
-        return object.__getattribute__(self, ATTRIBUTES.get(name, name))
+    if not TYPE_CHECKING:  # which would take it to allow any name
+
+        def __getattr__(self, name: str) -> Any:
+            return object.__getattribute__(self, ATTRIBUTES.get(name, name))
 
 
 def current_name(entry: str) -> str:

@@ -67,7 +67,7 @@ def leaky_store(x, bath, period):
 
 
 @pytest.mark.parametrize(
-    ("belief", "kept"),
+    ("region", "kept"),
     [
         (search.TrustRegion(largest=jnp.array([10.0, 10])), 0.9),  # the content is 1 / (1 - x)
         (search.TrustRegion(highest=jnp.array([jnp.inf, 0])), 0.75),
@@ -75,7 +75,7 @@ def leaky_store(x, bath, period):
     ],
     ids=["readings never seen", "a law", "too slow to measure"],
 )
-def test_a_climb_stops_where_the_model_is_no_longer_believed(region, kept):
+def test_an_ascent_stops_where_the_model_is_no_longer_trusted(region, kept):
     start, mix = candidates.blank((), 4, 1), jnp.array([1.0, 0])
     cycle, outputs = search.ascended(leaky_store, start, mix, 0.02, 100, region)
     assert kept - 0.04 < cycle.x[0, 0] <= kept + 0.02

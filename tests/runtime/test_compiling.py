@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.pipeline import training
+from qtmjax.pipeline import stages, training
 from qtmjax.runtime.compiled import across_tasks
 from qtmjax.support import compiling, precision
 from tests.support import trainer_for
@@ -28,33 +28,34 @@ def test_elementary_functions_are_right_in_every_lane_of_a_vector(options):
         np.testing.assert_allclose(values, expected, rtol=1e-5, atol=1e-6, err_msg=name)
 
 
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["quick", "wide"])
 def test_the_heavy_stages_agree_with_unoptimised_code_at_their_real_sizes(preset):
     """Only the loops are short. The first steps of SOAP amplify rounding, so a later one counts."""
     brief = {
         "training": {"steps": 80, "first_update": 1, "chunk": 1, "evaluations": 1},
-        "surrogate": {"steps": 256, "refit": 0},
+        "surrogate": {"steps": 256, "refit": 8},
+        "refinement": {"rounds": 0},
     }
     trainer = trainer_for(qtmjax.QubitFridge(), preset=preset, settings=brief)
 
-    def agrees(stage, part):
-        arguments = trainer.compiled.abstract_arguments(stage)
-        with precision.float32():
-            lowered = across_tasks(*stage.key, trainer.layout.mesh).lower(*arguments)
-            plain = lowered.compile(PLAIN)
-            work = jax.tree.map(jnp.copy, trainer.work)
-            expected = part(plain(*arguments[:2], work, arguments[3])[0])
-        trainer.advance()
-        for a, b in zip(*map(jax.tree.leaves, (part(trainer.work), expected)), strict=True):
-            assert np.isfinite(a).all() and np.linalg.norm(a - b) <= 0.01 * np.linalg.norm(b)
-
-    def before_last(function):
+    for function, weights in (
+        (stages.fit_surrogate, lambda work: work.fit.surrogate.params),
+        (training.train, lambda work: (work.learned.policy.params, work.learned.critics.params)),
+    ):
         last = max(i for i, stage in enumerate(trainer.stages) if stage.function is function)
         while trainer.position < last:
             trainer.advance()
-        return trainer.stages[last]
-
-    agrees(
-        before_last(training.train), lambda work: (work.learned.policy.params, work.learned.targets)
-    )
+        *inputs, _, traced = arguments = trainer.compiled.abstract_arguments(trainer.stages[last])
+        with precision.float32():
+            program = across_tasks(*trainer.stages[last].key, trainer.layout.mesh)
+            plain = jax.jit(program.__wrapped__, compiler_options=PLAIN).lower(*arguments).compile()
+            expected = plain(*inputs, trainer.work, traced)[0]
+        before, expected = (flat(weights(work)) for work in (trainer.work, expected))
+        trainer.advance()
+        error = np.linalg.norm(flat(weights(trainer.work)) - expected)
+        assert error < 0.05 * np.linalg.norm(expected - before)

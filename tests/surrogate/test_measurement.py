@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtmjax.periodic import candidates
-from qtmjax.pipeline import cycle_stages
+from qtmjax.pipeline import refining
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Workspace
 from qtmjax.surrogate import measurement
@@ -40,11 +40,17 @@ def test_a_prediction_settles_noise_but_cannot_overrule_a_clear_measurement():
 def test_a_lucky_cycle_of_the_agent_is_judged_afresh_when_it_runs_again():
     cycles = candidates.blank((2,), 4, 1)._replace(period=jnp.array([3, 4]))
     work = Workspace(*[None] * len(Workspace._fields))._replace(
-        memory=SimpleNamespace(scales=jnp.ones(2)),
+        observer=SimpleNamespace(scales=jnp.ones(2)),
         agent_cycles=cycles,
         agent_objectives=jnp.array([[1.0, -0.1], [1.1, -1]]),
     )
     again = jax.tree.map(lambda leaf: leaf[:1], cycles), jnp.array([[-2.0, -3]])
     task = Task(None, jnp.array([0.5, 1]), 0, None, None)
-    found = cycle_stages._with_agent_rejudged(task, work, again)
+    found = refining._with_agent_remeasured(task, work, again)
     assert found.agent_cycles.period.tolist() == [4, 4]
+
+
+def test_a_tapered_mean_needs_no_whole_number_of_periods():
+    readings = 1 + 30 * np.sin(np.arange(512) / 4.3)[:, None, None]  # stored heat swamps the mean
+    assert abs(readings[256:].mean() - 1) > 0.1
+    np.testing.assert_allclose(measurement.tapered_mean(readings), 1, atol=0.001)
