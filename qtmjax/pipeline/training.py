@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import random
 from jaxtyping import Array, Float
 
@@ -37,13 +38,13 @@ class Report(NamedTuple):
 
     c: Float[Array, " weights"]
     objectives: Float[Array, "weights objectives"]  # running means, over their scales
-    temperatures: Float[Array, "weights 2"]
+    temperatures: Float[Array, "weights 2"]  # NaN once the agent has diverged
     x: Float[Array, "weights steps controls"]
     bath: Array
 
     @property
     def diverged(self) -> Any:
-        """Whether each task's networks are no longer finite, which its temperatures soon show."""
+        """Whether each task's networks are no longer finite."""
         return ~np.isfinite(self.temperatures).all((-2, -1))
 
     def returns(self, b: np.ndarray | None) -> np.ndarray:
@@ -123,10 +124,11 @@ def train(
 
     weights = len(task.c)
     sampled = min(SAMPLED_STEPS, len(envs.buffer.rewards))
+    finite = jnp.isfinite(optax.tree.norm((learned.policy.params, learned.critics.params)))
     report = Report(
         schedules.weights(settings.schedule, task.c, end / settings.training.steps),
         envs.running_mean[-weights:] / work.observer.scales,
-        learned.temperatures.params,
+        jnp.where(finite, learned.temperatures.params, jnp.nan),
         *pytrees.pick(acting.observed(envs, end, sampled).recent, slice(-weights, None)),
     )
     work = work._replace(learned=learned, envs=envs)

@@ -94,7 +94,7 @@ def test_each_fault_is_found_and_undone(name, faults):
     wiring, batch = found(name, **faults)
     assert wiring.delay == faults.get("delay", 0)
     assert wiring.thermometers == pytest.approx([faults.get("inertia", 0)] * 2, rel=0.2)
-    assert wiring.outliers == pytest.approx(faults.get("wild", 0), rel=0.5)
+    assert wiring.outliers == pytest.approx(faults.get("outliers", 0), rel=0.5)
     assert bool(wiring.drift) == ("drift" in faults)
     assert Wiring.from_dict(json.loads(json.dumps(dataclasses.asdict(wiring)))) == wiring
 
@@ -105,7 +105,7 @@ def test_each_fault_is_found_and_undone(name, faults):
         error -= leak * np.array([1, -1])
     if wiring.outliers:  # one that happens to be small passes for true under random driving
         passed = np.abs(error).max(-1) > 3
-        assert passed.mean() < 0.1 * faults["wild"]
+        assert passed.mean() < 0.1 * faults["outliers"]
         error[passed] = np.nan
     assert np.isnan(error).mean() < wiring.delay / STEPS + 3 * wiring.outliers + 1e-9
     assert np.sqrt(np.nanmean(error**2)) < 0.3 + faults.get("noise", 0)
