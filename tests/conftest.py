@@ -1,5 +1,6 @@
 import os
 import tempfile
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,9 @@ os.environ |= {
     "PJRT_NPROC": "1",
     "PYTHONPATH": str(Path(__file__).parents[1]),
 }
+# The tests' own small programs compile as the package's do. An unknown flag would end the process.
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 from hypothesis import settings
 

@@ -20,7 +20,7 @@ PHASES = 5  # of the training, for each of which the table gives a mean
 # Groups of settings, each of which can be put back to the paper's values.
 LIKE_PAPER = {
     "nothing": {},
-    "exploration": {"training": ["environments", "roaming"]},
+    "exploration": {"training": ["environments", "exploring_share"]},
     "optimiser": {"agent": ["optimizer", "final_rate"]},
     "twins": {"agent": ["twins"]},
 }

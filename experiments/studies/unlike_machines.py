@@ -19,10 +19,20 @@ WEIGHTS = [0.6, 0.8, 1.0]
 GENERATIONS = 30  # three weights need fewer than thirteen
 CHAINS = {f"chain-of-{n}": functools.partial(spin_chain.chain, n) for n in (2, 3, 4, 5)}
 MACHINES = unlike.MACHINES | CHAINS
+# The best summed returns that long searches on the true models have found.
+BEST_KNOWN = {
+    "fine-qubit": 2.747, "fine-oscillator": 2.2573, "qubit-in-hertz": 2.7093,
+    "fine-two-level": 1.9459, "weak-qubit": 5.8501, "sharp-qubit": 3.3754,
+    "wide-oscillator": 3.2908, "two-level-fridge": 2.3349, "steered-spin": 2.2974,
+    "maser": 4.4006, "transmon-fridge": 2.7509, "chain-of-2": 2.6988,
+    "chain-of-3": 2.6334, "weak-oscillator": 5.08,
+}  # fmt: skip
 
 
 def ceiling(name: str, machine: Machine | qtmjax.Noisy) -> float:
     """Search with the hold and the periods of a sweep, since fine steps are beyond its reach."""
+    if name in BEST_KNOWN:
+        return BEST_KNOWN[name]
     out = common.RUNS / f"{name}-optimize"
     if not (out / "run.json").exists():
         preparation = prepared(Request.checked(machine, {}))

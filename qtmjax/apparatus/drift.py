@@ -33,7 +33,7 @@ class Drift(NamedTuple):
 
 class Rests(NamedTuple):
     levels: np.ndarray  # to which each run's readings tend
-    doubt: np.ndarray  # the variance of a level
+    level_variance: np.ndarray
     misfit: np.ndarray  # the variance of a reading about the fit
 
 
@@ -52,10 +52,10 @@ def _fitted(rests: np.ndarray, relaxation: float) -> Rests:
         1, design[..., 0].sum() - parts[..., 0].size
     )
     left = shapes[-1, 1:] @ parts[:, 1:]
-    doubts = misfit * (solver[:, 0] ** 2).sum(1)[:, None] + (UNSURE * left) ** 2
+    variances = misfit * (solver[:, 0] ** 2).sum(1)[:, None] + (UNSURE * left) ** 2
     levels = np.full((len(rests), 2), np.nan)
     levels[enough] = parts[:, 0]
-    return Rests(levels, doubts.sum(0) / max(1, len(doubts)), misfit)
+    return Rests(levels, variances.sum(0) / max(1, len(variances)), misfit)
 
 
 def _relaxation(rests: np.ndarray, usual: np.ndarray) -> float:
@@ -94,19 +94,19 @@ def found(rests: np.ndarray, usual: np.ndarray, *, isolated: bool) -> Drift | No
     that keeps the first law, and may be wrong by as much as the leak seems to change.
     """
     relaxation = _relaxation(rests, usual)
-    levels, doubt, _ = _fitted(rests, relaxation)
+    levels, level_variance, _ = _fitted(rests, relaxation)
     known = levels[np.isfinite(levels).all(1)]
     if len(known) < len(WIDTHS):
         return None
     variance = (known**2).mean(0) if isolated else known.var(0)
     errors = [np.nanmean((levels - _smoothed(levels, w, blind=True)) ** 2, 0) for w in WIDTHS]
     best = np.argmin(np.sum(errors, 1))
-    allowed = UNEXPLAINED if (doubt < variance).any() else STRICTLY_UNEXPLAINED
+    allowed = UNEXPLAINED if (level_variance < variance).any() else STRICTLY_UNEXPLAINED
     ways = [(WIDTHS[best], errors[best], allowed, SLIGHT)]
     # Where neighbours fail, as for runs played out of order, each may stand alone. But rests that
     # are flat in contact with the baths may just be those of a very slow machine.
     if isolated or relaxation:
-        ways.append((0, doubt, STRICTLY_UNEXPLAINED, SLIGHT_ALONE))
+        ways.append((0, level_variance, STRICTLY_UNEXPLAINED, SLIGHT_ALONE))
     for width, error, unexplained, slight in ways:
         if ((error < unexplained * variance) & (variance > (slight * usual) ** 2)).any():
             leaks = known @ THROUGH / 2 * (not isolated)

@@ -28,7 +28,7 @@ REFITS_IN_A_FIT = 8  # a refit starts near its optimum, and takes so much less t
 # Costs, in updates of the quick agent, as timed on a CPU. Budgets use them, so they are fixed.
 UPDATE_MICROSECONDS = 1000
 MEASURING_COST, RANKING_COST = 10, 100
-USUAL_FILTER = 2816  # weights of the quick surrogate; half of its time does not depend on them
+USUAL_SURROGATE = 2816  # weights of the quick surrogate; half of its time does not depend on them
 ASCENT_STEPS_IN_AN_UPDATE, USUAL_PERIOD = 60, 64
 
 
@@ -79,7 +79,7 @@ class _Planner:
         self.hold, f = phase.settings.measuring.hold, phase.settings.surrogate
         self.run_steps = phase.settings.measuring.run_length * self.hold
         entries = (f.size + FLUXES) * (f.size + 1)
-        self.surrogate_cost = (f.width * (f.width + entries) / USUAL_FILTER + 1) / 2
+        self.surrogate_cost = (f.width * (f.width + entries) / USUAL_SURROGATE + 1) / 2
         yield from getattr(self, phase.name)()
         self.previous = phase.name
 

@@ -153,8 +153,8 @@ def _learning(figure: Figure, front: Record) -> None:
     labels = {"return": RETURN} | {o.name: o.label for o in OBJECTIVES if o.name in curves}
     figure.set_size_inches(4 * max(3, len(labels)), 3.8)
     pairs = checks.pairs(front.weights, front.prices)
-    rehearsed = front.run.get("settings", {}).get("training", {}).get("rehearse")
-    panels, source = figure.subplots(1, len(labels)), "predicted" if rehearsed else "measured"
+    predicted = front.run.get("settings", {}).get("training", {}).get("rehearse")
+    panels, source = figure.subplots(1, len(labels)), "predicted" if predicted else "measured"
     for axes, (name, label) in zip(panels, labels.items(), strict=True):
         for i, (title, pair) in enumerate(_some_pairs(front).items()):
             style = {"color": f"C{i}", "linestyle": ("-", "--", "-.", ":")[i], "linewidth": 1.2}

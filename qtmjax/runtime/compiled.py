@@ -25,13 +25,13 @@ def _start(task: Task, settings: Settings, work: None) -> tuple[Workspace, None]
 START = Stage("starting", _start)
 
 # Every other stage only keeps the books.
-HEAVY: dict[Callable[..., Any], compiling.Work] = {
-    training.train: "networks",
-    stages.measure: "loops",
-    stages.fit_surrogate: "loops",
-    extracting.propose_periods: "loops",
-    refining.rescore_archive: "loops",
-    refining.search_surrogate: "loops",
+HEAVY = {
+    training.train,
+    stages.measure,
+    stages.fit_surrogate,
+    extracting.propose_periods,
+    refining.rescore_archive,
+    refining.search_surrogate,
 }
 
 
@@ -67,7 +67,8 @@ def across_tasks(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any
         check_vma=False,
     )
     placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
-    platform, work = mesh.devices.flat[0].platform, HEAVY.get(function, "bookkeeping")
+    work: compiling.Work = "loops" if function in HEAVY else "bookkeeping"
+    platform = mesh.devices.flat[0].platform
     return compiling.jit(sharded, platform, work, donate_argnums=2, out_shardings=placed)
 
 

@@ -10,15 +10,17 @@ from typing import Any, Literal
 
 import jax
 
-Work = Literal["networks", "loops", "bookkeeping"]
+Work = Literal["loops", "bookkeeping"]
 
-# Our loops are chains of small operations. On those, the CPU compiler's fusions into libraries cost
-# more than they gain, and its highest level of optimisation only costs time.
-NETWORKS_ON_CPU = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 2}
-# The older code generator compiles in half the time. Only the agent's networks run slower for it.
-LOOPS_ON_CPU = NETWORKS_ON_CPU | {"xla_cpu_use_fusion_emitters": False}
+LOOPS_ON_CPU: dict[str, object] = {
+    # Our loops are chains of small operations, which fusions into libraries slow down.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # These three shorten the compiling, which takes longer than a default training.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 2,
+}
 ON_CPU: dict[Work, dict[str, object]] = {
-    "networks": NETWORKS_ON_CPU,
     "loops": LOOPS_ON_CPU,
     # Optimising takes most of a second, to speed up what runs for milliseconds.
     "bookkeeping": LOOPS_ON_CPU | {"xla_backend_optimization_level": 0},

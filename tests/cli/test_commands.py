@@ -168,5 +168,5 @@ def test_bench_reports_rates_with_their_spread(monkeypatch, capsys):
     assert 0 < rates["min"] <= rates["median"] <= rates["max"]
     assert "oscillator-engine" in bench.as_text(report)
     seconds = report["stages"][0]["seconds"]
-    assert {"fit_filter", "train", "search_filter"} < seconds.keys()
+    assert {"fit_surrogate", "train", "search_surrogate"} < seconds.keys()
     assert min(seconds.values()) > 0

@@ -85,12 +85,12 @@ def attempts(
         for _ in range(GENERATIONS):
             asked = strategy.ask()
             cycles = decode(np.array(asked))
-            worth = np.nan_to_num(mixes @ np.asarray(measure(simulator, cycles)).T, nan=-1e9)
-            strategy.tell(asked, (-worth[weight]).tolist())
-            better = worth.max(1) > record
-            record[better] = worth.max(1)[better]
+            returns = np.nan_to_num(mixes @ np.asarray(measure(simulator, cycles)).T, nan=-1e9)
+            strategy.tell(asked, (-returns[weight]).tolist())
+            better = returns.max(1) > record
+            record[better] = returns.max(1)[better]
             for kept, new in zip(best, cycles, strict=True):
-                kept[better] = new[worth.argmax(1)[better]]
+                kept[better] = new[returns.argmax(1)[better]]
             yield next(generations) * population * RUN
 
     def searches() -> Iterator[int]:
