@@ -32,8 +32,8 @@ def test_a_bandit_with_two_objectives_reaches_its_optimum_and_its_values():
     So the best control is c - 1/2, and with a discount of 1/2 each value is twice its reward.
     """
     settings = AgentSettings(
-        observation="state", critic="joint", policy_layers=(16,), critic_layers=(32, 32), discount=0.5,
-        centring=0, huber=False, optimizer="adam", learning_rate=0.01,
+        observation="state", critic="joint", policy_layers=(16,), critic_layers=(32, 32),
+        discount=0.5, centring=0, huber=False, optimizer="adam", learning_rate=0.01,
         temperature_start=1e-3,
         temperature_rate=0, bath_temperature_floor=1e-3, polyak=0.9,
     )  # fmt: skip

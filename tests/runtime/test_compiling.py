@@ -7,6 +7,7 @@ import pytest
 
 import qtmjax
 from qtmjax.pipeline import stages, training
+from qtmjax.pipeline.phases import Stage
 from qtmjax.runtime.compiled import across_tasks
 from qtmjax.support import compiling, precision
 from tests.support import trainer_for
@@ -28,34 +29,48 @@ def test_elementary_functions_are_right_in_every_lane_of_a_vector(options):
         np.testing.assert_allclose(values, expected, rtol=1e-5, atol=1e-6, err_msg=name)
 
 
-def flat(tree):
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+def weights(work):
+    networks = work.fit.surrogate.params, work.learned.policy.params, work.learned.critics.params
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(networks)])
+
+
+def rounded_otherwise(work):
+    def changed(leaf):
+        noise = np.random.default_rng(0).normal(size=leaf.shape).astype(np.float32)
+        return leaf * (1 + 1e-7 * noise) if leaf.dtype == np.float32 else leaf
+
+    return jax.tree.map(changed, jax.device_get(work))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["quick", "wide"])
-def test_the_heavy_stages_agree_with_unoptimised_code_at_their_real_sizes(preset):
-    """Only the loops are short. The first steps of SOAP amplify rounding, so a later one counts."""
+def test_the_options_change_an_update_of_real_size_no_more_than_rounding_does(preset):
+    """SOAP amplifies rounding, so the yardstick is what the last bits of its inputs do."""
+    loops = {"steps": 41, "first_update": 1, "chunk": 39, "evaluations": 1, "fixed_loops": False}
     brief = {
-        "training": {"steps": 80, "first_update": 1, "chunk": 1, "evaluations": 1},
-        "surrogate": {"steps": 256, "refit": 8},
+        "training": loops | {"budget": 1},
+        "surrogate": {"steps": 256},
         "refinement": {"rounds": 0},
     }
     trainer = trainer_for(qtmjax.QubitFridge(), preset=preset, settings=brief)
-
-    for function, weights in (
-        (stages.fit_surrogate, lambda work: work.fit.surrogate.params),
-        (training.train, lambda work: (work.learned.policy.params, work.learned.critics.params)),
-    ):
-        last = max(i for i, stage in enumerate(trainer.stages) if stage.function is function)
-        while trainer.position < last:
-            trainer.advance()
-        *inputs, _, traced = arguments = trainer.compiled.abstract_arguments(trainer.stages[last])
-        with precision.float32():
-            program = across_tasks(*trainer.stages[last].key, trainer.layout.mesh)
-            plain = jax.jit(program.__wrapped__, compiler_options=PLAIN).lower(*arguments).compile()
-            expected = plain(*inputs, trainer.work, traced)[0]
-        before, expected = (flat(weights(work)) for work in (trainer.work, expected))
+    last = max(i for i, stage in enumerate(trainer.stages) if stage.function is training.train)
+    while trainer.position < last:
         trainer.advance()
-        error = np.linalg.norm(flat(weights(trainer.work)) - expected)
-        assert error < 0.05 * np.linalg.norm(expected - before)
+    work = jax.device_get(trainer.work)
+    windows = trainer.settings.measuring.run_length // trainer.settings.surrogate.window
+    one_run = np.int32(257), np.array([256, 512, 0.1], np.float32), np.int32(windows)
+
+    for stage in (Stage("fitting", stages.fit_surrogate, one_run), trainer.stages[last]):
+        *inputs, _, traced = arguments = trainer.compiled.abstract_arguments(stage)
+        with precision.float32():
+            program = across_tasks(*stage.key, trainer.layout.mesh).__wrapped__
+            plain = jax.jit(program, compiler_options=PLAIN).lower(*arguments).compile()
+            expected, perturbed = (
+                weights(plain(*inputs, trainer.layout.spread(each), traced)[0])
+                for each in (work, rounded_otherwise(work))
+            )
+        found = weights(trainer.compiled.function(stage)(trainer.layout.spread(work))[0])
+        error, rounding, update = (
+            np.linalg.norm(each - expected) for each in (found, perturbed, weights(work))
+        )
+        assert error < 5 * rounding and error < update / 4
