@@ -84,6 +84,7 @@ QUBIT, OSCILLATOR, ENGINE = map(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [QUBIT, OSCILLATOR, ENGINE, spin, spin_in_numpy])
 def test_scores_and_float32_steps_only_change_by_their_dimension(make):
     rng, plain = np.random.default_rng(0), make(1.0)
@@ -129,6 +130,7 @@ def test_float32_states_hold_even_where_the_fluxes_underflow(make):
     np.testing.assert_allclose(after(make(1e-25)), after(make(1.0)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_exact_steps_keep_a_narrow_control_in_tiny_units(monkeypatch):
     monkeypatch.setattr("qtmjax.machines.lindblad.tabulated.MOST_CONTROLS", 0)
     x, bath = np.linspace(-1, 1, 6, dtype=np.float32)[:, None], np.arange(6) % 2

@@ -122,6 +122,7 @@ def learned_on_a_resonance(count):
     return actor.act(learned.policy.params, seen(1), c[:1], KEY, False).x[0, 0]
 
 
+@pytest.mark.slow
 def test_sampled_actions_find_a_peak_that_has_no_slope():
     assert learned_on_a_resonance(0) == pytest.approx(0.5, abs=0.05)
     assert learned_on_a_resonance(4) == pytest.approx(-0.7, abs=0.12)
@@ -175,6 +176,7 @@ def test_the_target_of_the_gradients_is_that_of_the_values_by_finite_differences
     np.testing.assert_allclose(target.gradient.T, by_differences, rtol=0.01, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [0, 1])
 def test_a_value_learns_its_gradient_even_from_a_single_state(weight):
     """A state that halves pays itself, then half of that, and so on. At 0 every value is 0."""

@@ -108,6 +108,7 @@ def first_adam_step(params, grads):
     return jax.tree.map(lambda p, g: p - 3e-4 * g / (jnp.abs(g) + 1e-8), params, grads)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     "space", [ActionSpace(1, 1), ActionSpace(2, 3)], ids=["qubit", "two controls and a bath"]

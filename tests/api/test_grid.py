@@ -27,6 +27,7 @@ def dot(rate, levels=2):
     return qtmjax.Lindblad(hamiltonian=lambda u: u * gaps, jumps=jumps, **terms)
 
 
+@pytest.mark.slow
 def test_each_machine_of_a_function_is_swept_with_its_own_physics():
     scan = qtmjax.scan(dot, {"rate": [0.5, 2]}, [1], settings=SMALL, progress=False)
     for rate, front in zip((0.5, 2), scan, strict=True):

@@ -68,6 +68,7 @@ def test_it_learns_on_one_trajectory_with_missing_readings(finished):
         finished.ask()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:skipped a reading")
 def test_saving_and_loading_change_nothing(finished, tmp_path):
     learner, apparatus = new_learner(), TwoLevelApparatus()
@@ -77,6 +78,7 @@ def test_saving_and_loading_change_nothing(finished, tmp_path):
     assert learner.cycles() == finished.cycles()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:skipped a reading")
 def test_ctrl_c_in_any_stage_and_pickling_lose_nothing(finished, monkeypatch):
     wait, stages = jax.block_until_ready, itertools.count()
@@ -120,6 +122,7 @@ def test_the_runs_for_scores_choose_nothing_and_alone_decide_them(finished, log)
     assert "no score" in str(said[-1].message)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:skipped")
 def test_whole_runs_in_any_order_and_through_files_give_the_same(finished, log, tmp_path, capsys):
     steps, rng = finished.run_steps, np.random.default_rng(0)
@@ -160,6 +163,7 @@ def test_whole_runs_in_any_order_and_through_files_give_the_same(finished, log, 
     )
 
 
+@pytest.mark.slow
 def test_any_units_a_held_action_lost_runs_and_faulty_wiring():
     """Joules and seconds, with a control in hertz, and steps half as long that are held twice."""
     joule, second, hertz = 3e-24, 1e-9, 5e9
@@ -346,6 +350,7 @@ def test_more_steps_can_be_given_afterwards(finished, tmp_path, monkeypatch):
     assert learner.steps == before + 115 * steps and learner.scores()[0].runs == 19
 
 
+@pytest.mark.slow
 def test_runs_keep_to_the_limits_and_show_a_slow_line_but_no_other_fault():
     limits = {"u_slew": 0.2, "bath_dwell": 3}
     learner = qtmjax.Learner(**TwoLevelApparatus.terms, **limits, c=1, settings=SMALL)
@@ -376,6 +381,7 @@ def test_no_warning_advises_the_budget_of_a_sweep(finished, monkeypatch):
     assert sum("extend" in each for each in said) == 2 and "budget" not in " ".join(said)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("spare_runs", [None, 200])
 def test_it_enlarges_what_takes_no_steps_and_with_max_steps_the_rest(spare_runs, monkeypatch):

@@ -29,6 +29,7 @@ def test_a_short_run_really_learns(small_run):
         assert refined.mean >= agent.mean - 1e-5
 
 
+@pytest.mark.slow
 @shares_the_small_run
 def test_the_refinement_finds_the_optimum_without_an_agent_and_beyond_the_survey(small_run):
     changes = {"training": {"steps": 4}, "refinement": {"rounds": 8}}
@@ -72,6 +73,7 @@ def test_the_record_of_the_run(small_run):
     assert not list(small_run.glob("*checkpoint*"))
 
 
+@pytest.mark.slow
 @shares_the_small_run
 def test_python_gives_the_commands_cycles_even_with_float64_enabled(small_run, capsys):
     with jax.enable_x64(True):
@@ -88,6 +90,7 @@ def test_a_loaded_agent_answers_at_a_new_weight(small_run):
     assert qtmjax.evaluate(ENGINE, cycle).power > 0.9 * TWO_LEVEL_OPTIMUM
 
 
+@pytest.mark.slow
 @shares_the_small_run
 def test_other_units_other_rates_and_noise_compile_nothing_and_still_learn(small_run, caplog):
     # The same engine, with every energy a million times smaller.
@@ -101,6 +104,7 @@ def test_other_units_other_rates_and_noise_compile_nothing_and_still_learn(small
     assert qtmjax.evaluate(machine, front.cycle(1)).power > 0.95e-6 * TWO_LEVEL_OPTIMUM
 
 
+@pytest.mark.slow
 @shares_the_small_run
 @pytest.mark.parametrize(("unit", "control_unit"), [(1e-25, 1), (2 * np.pi * 5e9, 5e9)])
 def test_a_front_is_the_same_in_any_units(small_run, unit, control_unit):
@@ -155,6 +159,7 @@ def paper_scan(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("paper")
 @pytest.mark.filterwarnings("ignore:.*sac failed at")  # as a toy may
 def test_a_grid_of_the_papers_agents(paper_scan):
@@ -170,6 +175,7 @@ def test_a_grid_of_the_papers_agents(paper_scan):
         stored.agent.cycle(0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("paper")
 @pytest.mark.filterwarnings("ignore:.*sac failed at")  # as a toy may
 def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan):

@@ -126,6 +126,7 @@ def test_a_machine_that_rings_at_rest_is_not_noisy():
     assert Wiring.found(batch, QUBIT, FRAME, 1).noise is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("line", "faults"), [(0, {}), (2, {"delay": 5, "inertia": 20})])
 def test_a_slow_line_is_told_from_the_faults_of_the_readings(line, faults):
     batch = through(Wired(UNITS["qubit"], **faults), explored("qubit", line))

@@ -156,6 +156,7 @@ def test_report_draws_everything_again(small_run, tmp_path, capsys):
         assert (copy / name).read_bytes() == (small_run / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_bench_reports_rates_with_their_spread(monkeypatch, capsys):
     monkeypatch.setattr(bench, "ENVIRONMENTS", (1000,))
     monkeypatch.setattr(bench, "PRESETS", ())

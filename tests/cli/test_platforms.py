@@ -52,6 +52,7 @@ def run(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("platforms", "host", "cause"),
     [

@@ -35,6 +35,7 @@ def test_the_best_otto_cycles():
     assert 0.752 < full["return"] < 1.01 * 0.752
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "expected"), [(26, 0.131), (39, 0.0924), (40, 0.0898)])
 def test_the_coherence_of_the_trapezoid(steps, expected):
     def sampled(per_step):

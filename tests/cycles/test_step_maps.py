@@ -11,6 +11,7 @@ from qtmjax.periodic import affine
 from tests.machines.test_counted import spin
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "table_bytes"),
     [
@@ -40,6 +41,7 @@ def test_the_variance_and_its_slopes_match_the_exact_score(make, table_bytes, mo
     np.testing.assert_allclose(slopes[:, 0], differences, atol=5e-3 * np.abs(differences).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-20])
 def test_optimize_finds_the_best_cycle_of_two_steps_in_any_units(unit):
     dot = qtmjax.TwoLevelEngine(

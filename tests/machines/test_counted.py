@@ -59,6 +59,7 @@ def settled_readings(grid, cycle, **options):
     return np.array(found, float) / [[each.machine.dt**k for k in (2, 2, 3)] for each in grid]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -23,6 +23,7 @@ def assert_same(function, one, other, maps):
         np.testing.assert_allclose(a, b, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "period"), [(1, 1), (8, 8), (11, 11), (13, 6)])
 def test_a_limit_cycle(steps, period):
     def cycle(maps, passes):

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import qtmjax
 from qtmjax.agent.actor import Actor
@@ -25,6 +26,7 @@ def test_a_rollout_leaves_a_fixed_point_at_the_made_up_first_history():
     assert (x[1:] * x[:-1] < -0.9).all()
 
 
+@pytest.mark.slow
 def test_a_policy_that_is_never_sure_to_leave_a_bath_still_gives_its_cycle(monkeypatch):
     draw = Actor.draw
 

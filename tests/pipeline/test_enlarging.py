@@ -146,6 +146,7 @@ def test_a_sweep_outgrows_a_poor_start_and_resumes_exactly(tmp_path, monkeypatch
     assert resumed.points == front.points
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("small")
 def test_larger_sizes_and_a_new_agent_keep_what_was_measured(small_run):
     trainer = trainer_for(ENGINE, c=[0, 0.8, 1], settings=SMALL)
@@ -164,6 +165,7 @@ def test_larger_sizes_and_a_new_agent_keep_what_was_measured(small_run):
     assert (after.learned.centre == 0).all() != (before.learned.centre == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("small")
 def test_a_divergence_ends_the_training_at_once_and_no_other_agent_is_trained(
     small_run, monkeypatch

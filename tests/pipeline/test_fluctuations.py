@@ -20,6 +20,7 @@ def best_square_wave(machine, c, b):
     return max(qtmjax.evaluate(machine, wave, c, b).weighted_return for wave in waves)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("prices")
 def test_a_price_on_fluctuations_buys_a_steadier_cycle(tmp_path):
     settings = SMALL | {"surrogate": SMALL["surrogate"] | {"size": 5}}
@@ -34,6 +35,7 @@ def test_a_price_on_fluctuations_buys_a_steadier_cycle(tmp_path):
     assert front.agent.cycle(1, b=0.5) != front.agent.cycle(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["state", "paper", "wide"])
 def test_every_preset_takes_the_third_objective(preset):
     settings = tiny_paper(True) if preset == "paper" else None

@@ -26,6 +26,7 @@ def assert_allowed(x, bath):
     assert min(n for run in bath.T for n in [3, *strokes(run, periodic=False)[1:]]) >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"settings": BRIEF}, {"preset": "paper", "settings": None}])
 def test_every_action_on_the_machine_keeps_to_the_limits(options):
     paper = tiny_paper(True) | {
@@ -55,6 +56,7 @@ def test_the_survey_keeps_to_the_limits():
     assert survey(play, action_space(LIMITED), Limits.of(LIMITED)).hold == 1
 
 
+@pytest.mark.slow
 def test_optimize_beats_every_square_wave_that_the_limits_allow():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

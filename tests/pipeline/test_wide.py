@@ -45,6 +45,7 @@ def waits(traced):
     return found & {"while", "cond"} | {"solver" for call in calls if "solver" in call}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("machine", "seeds"), [(lambda: ENGINE, 1), (lambda: chain(1), 2)], ids=["built in", "Lindblad"]
 )
@@ -121,6 +122,7 @@ def test_a_sweep_resumes_with_the_default_that_it_began_with(headline, tmp_path,
     assert f"preset {begun}" in headline(platform, out=tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_it_learns():
     small = SMALL | {
         "training": {"steps": 1000, "budget": 1, "evaluations": 2},

@@ -20,6 +20,7 @@ def export(function, *arguments):
     return jax.export.export(function, platforms=["cuda", "tpu"])(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", presets.PRESETS)
 def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
     trainer = trainer_for(qtmjax.OscillatorEngine(), c=[0.5, 1], preset=preset)
@@ -36,6 +37,7 @@ def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
         assert bool(rounded) == (preset == "paper")  # only its history encoder can afford that
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("untabulated", [False, True])
 def test_no_stage_hands_a_batch_to_lapack_on_a_cpu(untabulated, monkeypatch):
     """JAX waits on its thread pool for such a batch, and hangs if every thread does the same."""
@@ -64,6 +66,7 @@ def test_that_check_can_fail(unportable):
         export(jax.jit(unportable), jnp.eye(2))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("small")
 def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_place(small_run):
     trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[0, 0.8, 1], settings=SMALL)
@@ -84,6 +87,7 @@ def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_pl
     assert work.envs.buffer.states.unsafe_buffer_pointer() == address
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [1, 2])
 def test_the_chunk_that_a_sweep_compiles_copies_no_part_of_the_replay(seeds):
     trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[0, 0.8, 1], seeds=seeds, settings=SMALL)

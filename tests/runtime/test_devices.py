@@ -32,6 +32,7 @@ for a, b in zip(jax.tree.leaves(alone), jax.tree.leaves(spread), strict=True):
 """
 
 
+@pytest.mark.slow
 def test_dividing_seeds_and_batches_among_devices_changes_nothing():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
     done = subprocess.run(
@@ -40,6 +41,7 @@ def test_dividing_seeds_and_batches_among_devices_changes_nothing():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="JAX joins CPU processes on Linux only")
 def test_two_hosts_share_three_seeds_and_one_writes(tmp_path):
     with socket.socket() as probe:

@@ -14,7 +14,7 @@ import pytest
 from qtmjax.cli.main import main
 from tests.support import COMMAND, SMALL_SWEEP
 
-pytestmark = pytest.mark.xdist_group("small")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("small")]
 
 KILLED_WHILE_WRITING = """
 import os, sys, numpy

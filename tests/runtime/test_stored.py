@@ -34,6 +34,7 @@ def test_results_and_their_agent():
     assert qtmjax.evaluate(ENGINE, front.agent.cycle(0.9)).power > 0.9 * TWO_LEVEL_OPTIMUM
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("small")
 def test_a_checkpoint(tmp_path, capsys):
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
@@ -81,6 +82,7 @@ def test_a_setting_newer_than_a_sweep_is_no_difference_unless_it_is_given(tmp_pa
         require_same(older, given, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("learner")
 def test_a_learner():
     learner, apparatus = qtmjax.Learner.load(STORED / "learner.npz"), TwoLevelApparatus()

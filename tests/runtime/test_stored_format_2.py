@@ -23,6 +23,7 @@ def test_results_with_prices_and_their_agent():
     assert steady.weighted_return > 0.8 * front.summary("sac")[1].mean
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("prices")
 @pytest.mark.parametrize(("enlarged", "doing"), [(False, "training"), (True, "exploring")])
 def test_a_checkpoint(enlarged, doing, tmp_path, capsys):
@@ -44,6 +45,7 @@ def test_a_checkpoint(enlarged, doing, tmp_path, capsys):
         assert row.mean > 0.9 * finished.mean
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("learner")
 @pytest.mark.filterwarnings("ignore::UserWarning")  # its apparatus starts afresh in mid-run
 def test_a_learner_under_limits():

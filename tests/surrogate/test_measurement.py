@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from qtmjax.periodic import candidates
 from qtmjax.pipeline import refining
@@ -29,6 +30,7 @@ class Boastful:
         return jnp.zeros((len(x), 3, 2)).at[:, 1:, 1].set(x)
 
 
+@pytest.mark.slow
 def test_a_prediction_settles_noise_but_cannot_overrule_a_clear_measurement():
     readings = np.random.default_rng(0).normal(size=(200, 33, 2))  # a standard error of 0.1
     cycles = candidates.blank((33,), 4, 1)

@@ -19,6 +19,7 @@ from qtmjax.surrogate.settings import SurrogateSettings
 SPACE = ActionSpace(1, 1)
 
 
+@pytest.mark.slow
 def test_the_surrogate_finds_a_hidden_state_and_its_memory_time_despite_missing_readings():
     @jax.jit
     def learn():
@@ -45,6 +46,7 @@ def test_the_surrogate_finds_a_hidden_state_and_its_memory_time_despite_missing_
     assert memory_time == pytest.approx(-1 / np.log(0.8), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("traits", [{"noisy": True}, {"spare_runs": 0}])
 def test_few_or_noisy_readings_of_a_straight_line_give_no_bumps_for_a_search_to_climb(traits):
     small = Settings().updated({"surrogate": {"size": 1}})
@@ -69,6 +71,7 @@ def test_few_or_noisy_readings_of_a_straight_line_give_no_bumps_for_a_search_to_
     assert np.mean([bumpiness(seed) for seed in range(3)]) < 0.014
 
 
+@pytest.mark.slow
 def test_weight_decay_alone_shrinks_the_surrogate_when_every_reading_is_missing():
     settings = SurrogateSettings(size=2, width=8, optimizer="adam", weight_decay=0.5)
     actions = exploration(jax.random.key(0), SPACE, 4, 64)
@@ -80,6 +83,7 @@ def test_weight_decay_alone_shrinks_the_surrogate_when_every_reading_is_missing(
     chex.assert_trees_all_close(after.surrogate.params, shrunk, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_surrogate_falls_silent_on_a_bath_that_only_gives_noise():
     space, rng = ActionSpace(1, 3), np.random.default_rng(0)
     model = fitting.unfitted(jax.random.key(0), space, SurrogateSettings(size=2, width=8)).surrogate

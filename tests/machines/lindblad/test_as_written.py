@@ -92,6 +92,7 @@ def test_other_forms_are_refused_with_the_one_to_use(parts, cause):
         engine(**parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rate",
     [

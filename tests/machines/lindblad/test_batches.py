@@ -29,6 +29,7 @@ def actions(high=2.0):
     return rng.uniform(0.6, high, (20, COPIES)), rng.integers(0, 3, (20, COPIES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["usual", "another state", "another dt", "beyond the range"])
 def test_a_batch_agrees_with_float64(machine, case):
     start = np.asarray(machine.initial_state(), float)
@@ -44,6 +45,7 @@ def test_a_batch_agrees_with_float64(machine, case):
         np.testing.assert_allclose(a, b, atol=1e-4 * np.abs(b).max())
 
 
+@pytest.mark.slow
 def test_a_usual_batch_takes_no_exact_step_but_its_slopes_do(machine, monkeypatch):
     def heat(u):
         return play(machine, machine.initial_state(), u, actions()[1])[1].sum()
@@ -62,6 +64,7 @@ def test_a_batch_builds_no_table_of_a_state_that_is_too_large(monkeypatch):
     assert np.abs(play(machine, machine.initial_state(), *actions())[1]).max() > 0.01
 
 
+@pytest.mark.slow
 def test_the_search_can_climb_through_exact_steps(monkeypatch):
     monkeypatch.setattr("qtmjax.machines.lindblad.tabulated.MOST_CONTROLS", 0)
     own, u = chain(1).in_own_units(), np.linspace(-0.5, 0.5, 3)
