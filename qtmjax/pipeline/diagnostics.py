@@ -38,9 +38,7 @@ class Diagnostics(NamedTuple):
     diverged: np.ndarray  # whether the last agent's networks stopped being finite
     measured: np.ndarray  # the best return at each weight
     agent: np.ndarray  # that of the agent's own cycle
-    predicts_gain: (
-        np.ndarray
-    )  # whether a cycle beats doing nothing on the surrogate, at each weight
+    predicts_gain: np.ndarray  # whether a cycle beats idling on the surrogate, at each weight
 
 
 def diagnose(tasks: Task, settings: Settings, seen: Evidence, *, noisy: bool) -> Diagnostics:

@@ -91,9 +91,8 @@ def new_environments(
 ) -> Environments:
     hidden = None if on_surrogate or task.machine is None else black_box.start(task.machine, copies)
     shows_state = hidden is not None and observer.surrogate is None and observer.centre.size > 0
-    start = (
-        observer.centre if hidden is None else 0 * observer.centre
-    )  # where the fit puts a machine's
+    # The fit takes a machine's first state for the latent state 0.
+    start = observer.centre if hidden is None else 0 * observer.centre
     states = hidden if shows_state else jnp.tile(start, (copies, 1))
     assert states is not None
     return Environments(

@@ -7,9 +7,7 @@ from qtmjax.support import defaults
 from qtmjax.support.checks import InputError
 from qtmjax.support.options import Table, option
 
-RUN_BLOCK = (
-    64  # runs are whole numbers of these, so that the surrogate's default window divides them
-)
+RUN_BLOCK = 64  # runs are whole numbers of these, so that the default window divides them
 USUAL_BATCH = 1024  # readings in a step of the fit
 MOST_PERIOD = 2048  # a search holds a cycle of every period, so its memory grows as the square
 
