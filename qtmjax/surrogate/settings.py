@@ -19,7 +19,7 @@ class SurrogateSettings(Table):
     optimizer: Optimizer = "soap"
     learning_rate: float = option(0.007, above=0)
     weight_decay: float = option(0.0, least=0, most=1)
-    steps: int = option(4096, least=1)
+    steps: int = option(6144, least=1)
     window: int = option(RUN_BLOCK, least=1)
     batch: int = option(USUAL_BATCH, least=1, most=2**20)
     parallel: bool = False
