@@ -39,6 +39,7 @@ WIDE: Changes = {
         "replay": 512,
         "fixed_loops": True,
         "evaluations": 3,
+        "goal": 0.985,  # a second agent costs an accelerator little
     },
     "agent": {
         "batch": 2048,
