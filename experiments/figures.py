@@ -16,6 +16,7 @@ from qtmjax.cycles import baselines
 from qtmjax.files.config import Config
 from qtmjax.reports import plots
 from qtmjax.reports.front import Front
+from qtmjax.reports.styles import contact_styles
 from qtmjax.support import checks
 
 TRAINING_WEIGHT = 0.6
@@ -42,7 +43,7 @@ def training(front: Front, qubit: qtmjax.QubitFridge) -> Figure:
 
     for panel, report in zip("CDE", (0, 1 + len(step) // 8, -1), strict=True):
         u = curves["u"][at][report]
-        plots.mark_steps(axes[panel], np.arange(-len(u), 0), u, None)
+        plots.mark_steps(axes[panel], front.problem, np.arange(-len(u), 0), u, None)
         axes[panel].set(xlabel=f"steps before step {step[report]}", ylabel="control $u$")
     for panel in "CDEFG":
         axes[panel].set_ylim(qubit.u_min - 0.03, qubit.u_max + 0.03)
@@ -54,8 +55,10 @@ def training(front: Front, qubit: qtmjax.QubitFridge) -> Figure:
         plots.cycle_steps(axes["F"], qubit, first.cycle, span)
     u = np.linspace(qubit.u_min, qubit.u_max, 400)
     (hot, _), (cold, _) = qubit.couplings(u)
-    axes["G"].plot(hot, u, color=plots.BATH_STYLES["hot"]["color"], label="hot")
-    axes["G"].plot(cold, u, "--", color=plots.BATH_STYLES["cold"]["color"], label="cold")
+    axes["G"].plot(hot, u, color=contact_styles(front.problem)["hot"]["color"], label="hot")
+    axes["G"].plot(
+        cold, u, "--", color=contact_styles(front.problem)["cold"]["color"], label="cold"
+    )
     axes["G"].set(xlabel=r"coupling $\gamma_u$  [energy / $\hbar$]", ylabel="control $u$")
     axes["G"].legend(frameon=False)
     figure.suptitle(f"qubit-fridge at $c$ = {TRAINING_WEIGHT}, preset {front.run['preset']}")

@@ -13,34 +13,45 @@ if TYPE_CHECKING:
     from qtmjax.api.learner import Learner
     from qtmjax.api.optimize import optimize
     from qtmjax.api.sweep import scan, sweep
+    from qtmjax.baths import Bath
     from qtmjax.cycles.coherence import coherence
     from qtmjax.cycles.cycle import Cycle
     from qtmjax.cycles.cycle_csv import read_cycle
     from qtmjax.cycles.scoring import evaluate
+    from qtmjax.machines.builtin.absorption import AbsorptionFridge
+    from qtmjax.machines.builtin.brownian import BrownianEngine
+    from qtmjax.machines.builtin.dot import ThermoelectricDot
     from qtmjax.machines.builtin.oscillator import OscillatorEngine
     from qtmjax.machines.builtin.qubit import QubitFridge
     from qtmjax.machines.builtin.two_level import TwoLevelEngine
     from qtmjax.machines.lindblad.machine import Lindblad
-    from qtmjax.machines.lindblad.thermal import thermal_jumps
+    from qtmjax.machines.lindblad.thermal import lead_jumps, thermal_jumps
+    from qtmjax.machines.linear.machine import Linear
     from qtmjax.machines.noisy import Noisy
     from qtmjax.problem import Action
     from qtmjax.reports.front import load
     from qtmjax.support.checks import InputError, NoLimitCycleError
 
 _HOMES = {
+    "AbsorptionFridge": "machines.builtin.absorption",
     "Action": "problem",
+    "Bath": "baths",
+    "BrownianEngine": "machines.builtin.brownian",
     "Cycle": "cycles.cycle",
     "InputError": "support.checks",
     "Learner": "api.learner",
     "Lindblad": "machines.lindblad.machine",
+    "Linear": "machines.linear.machine",
     "NoLimitCycleError": "support.checks",
     "Noisy": "machines.noisy",
     "OscillatorEngine": "machines.builtin.oscillator",
     "QubitFridge": "machines.builtin.qubit",
+    "ThermoelectricDot": "machines.builtin.dot",
     "TwoLevelEngine": "machines.builtin.two_level",
     "baseline": "api.baseline",
     "coherence": "cycles.coherence",
     "evaluate": "cycles.scoring",
+    "lead_jumps": "machines.lindblad.thermal",
     "load": "reports.front",
     "optimize": "api.optimize",
     "read_cycle": "cycles.cycle_csv",

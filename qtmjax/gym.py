@@ -21,7 +21,7 @@ from qtmjax.machines.family import Family
 from qtmjax.machines.noisy import Noisy
 from qtmjax.machines.surveying import with_scales
 from qtmjax.periodic.limits import Limits
-from qtmjax.problem import BATHS, FLUXES, SCALES, Action, prices
+from qtmjax.problem import MEANS, SCALES, Action, prices
 from qtmjax.support import checks, defaults, precision, pytrees
 from qtmjax.support.checks import InputError
 
@@ -31,7 +31,7 @@ EPISODE_STEPS = 1000  # machines forget their start within some tens, so it hard
 LONGEST_HISTORY = 2**16  # far beyond any machine's memory
 FRAME_HEIGHT, FRAME_WIDTH = 128, 512  # in pixels; video codecs want multiples of 16
 LINE_WIDTH = 3  # in pixels, to survive a video's compression
-BATH_COLOURS = ((250, 215, 150), (170, 205, 240), (225, 225, 225))  # hot, cold, none
+HOTTEST, COLDEST, UNCOUPLED = (250, 215, 150), (170, 205, 240), (225, 225, 225)  # colours
 
 # Gymnasium's passive checker warns of any reward that is a vector.
 _SINGLE: dict[str, Any] = {"entry_point": "qtmjax.gym:MachineEnv", "disable_env_checker": True}
@@ -43,7 +43,7 @@ def _step(noisy: Noisy, state: Array, x: Array, bath: Array, seed: Array) -> tup
     machine = noisy.machine
     state, heat_flux = noisy.step(state, Action(machine.control(x), bath), jax.random.key(seed))
     return state, machine.objectives(heat_flux) / jnp.array(
-        [getattr(machine, n) for n in SCALES[:FLUXES]]
+        [getattr(machine, n) for n in SCALES[:MEANS]]
     )
 
 
@@ -51,8 +51,8 @@ class MachineEnv(gymnasium.Env):
     """A machine as a black box: the observation is the last `history` actions, oldest first.
 
     An action is the controls scaled to [-1, 1] or, where the bath is a choice, the pair
-    (controls, bath) with 0, 1, 2 for hot, cold, none. With `flat_actions` it is always one vector:
-    the controls, and then a score for each bath, of which the highest wins.
+    (controls, bath) with the baths counted from 0, and none last. With `flat_actions` it is always
+    one vector: the controls, and then a score for each bath, of which the highest wins.
 
     The reward is the vector (P / p0, -Σ / sigma0), as MO-Gymnasium expects; with a weight `c` it
     is their scalar mix. An episode terminates only if the machine is pumped until its heat fluxes
@@ -83,15 +83,15 @@ class MachineEnv(gymnasium.Env):
         self._noisy = pytrees.with_floats(own, np.float32)
 
         controls = self.machine.controls
-        baths = self.machine.baths if self.machine.switchable else 0
+        baths = self.machine.contacts if self.machine.switchable else 0
         if baths and not flat_actions:
             scaled = spaces.Box(-1, 1, (controls,), np.float32)
             self.action_space = spaces.Tuple((scaled, spaces.Discrete(baths)))
         else:
             self.action_space = spaces.Box(-1, 1, (controls + baths,), np.float32)
         self.observation_space = spaces.Box(-1, 1, (history, controls + baths), np.float32)
-        self.reward_space = spaces.Box(-np.inf, np.inf, (FLUXES,), np.float32)
-        self.reward_dim = FLUXES
+        self.reward_space = spaces.Box(-np.inf, np.inf, (MEANS,), np.float32)
+        self.reward_dim = MEANS
         self._history = np.zeros((history, controls + baths), np.float32)
         self._state: Any = None
 
@@ -127,15 +127,16 @@ class MachineEnv(gymnasium.Env):
             return None
         x, one_hot = np.hsplit(self._history, [self.machine.controls])
         if self.render_mode == "rgb_array":
-            return _picture(x, one_hot)
+            return _picture(x, one_hot, self.machine.baths.betas)
         u = np.array2string(np.asarray(self.machine.control(x[-1].astype(float))), precision=4)
-        return f"u = {u}" + "".join(f", bath {BATHS[i]}" for i in np.flatnonzero(one_hot[-1]))
+        names = self.machine.contact_names
+        return f"u = {u}" + "".join(f", bath {names[i]}" for i in np.flatnonzero(one_hot[-1]))
 
     def _controls_and_bath(self, action: Any) -> tuple[np.ndarray, int]:
         """Raise TypeError or ValueError for what is no action. Controls are clipped to range."""
         if isinstance(self.action_space, spaces.Tuple):
-            x, bath = action
-            action = np.append(x, np.eye(len(BATHS))[range(len(BATHS)).index(bath)])
+            (x, bath), contacts = action, self.machine.contacts
+            action = np.append(x, np.eye(contacts)[range(contacts).index(bath)])
         flat = np.asarray(action, np.float32).reshape(self._history.shape[1])
         if np.isnan(flat).any():
             raise ValueError
@@ -143,11 +144,12 @@ class MachineEnv(gymnasium.Env):
         return x.clip(-1, 1), int(scores.argmax()) if scores.size else 0
 
 
-def _picture(x: np.ndarray, one_hot: np.ndarray) -> np.ndarray:
+def _picture(x: np.ndarray, one_hot: np.ndarray, betas: np.ndarray) -> np.ndarray:
     """Draw the controls against time in black, on the colour of each step's bath."""
     steps = np.arange(FRAME_WIDTH) * len(x) // FRAME_WIDTH
     frame = np.full((FRAME_HEIGHT, FRAME_WIDTH, 3), 255, np.uint8)
-    for coupled, colour in zip(one_hot[steps].T, BATH_COLOURS, strict=False):
+    colours = np.linspace(HOTTEST, COLDEST, len(betas))[betas.argsort(stable=True).argsort()]
+    for coupled, colour in zip(one_hot[steps].T, [*colours, UNCOUPLED], strict=False):
         frame[:, coupled > 0] = colour
     tops = np.rint((1 - x[steps].T) / 2 * (FRAME_HEIGHT - LINE_WIDTH)).astype(int)
     for row in range(LINE_WIDTH):

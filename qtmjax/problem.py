@@ -1,20 +1,21 @@
 """The optimal control problem: the baths, the actions allowed, and the objectives."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from qtmjax import baths as reservoirs
+from qtmjax.baths import NONE, Baths
 from qtmjax.support import checks, pytrees
-from qtmjax.support.aliases import ReleasedAttributes
+from qtmjax.support.aliases import TWO_BATHS, ReleasedAttributes
 from qtmjax.support.checks import InputError
 
-BATHS = ("hot", "cold", "none")
-MODES = ("engine", "refrigerator")
+MODES = ("engine", "refrigerator", "heat-pump")
 
 
 class Objective(NamedTuple):
@@ -25,7 +26,7 @@ class Objective(NamedTuple):
     scale: str  # the field of `Problem` that is its unit in the return
     heats: int  # it is an energy to this power, per time
     is_cost: bool  # whether no cycle can make it positive
-    value: Callable[..., Any]  # of the problem and the readings, in which it is linear
+    value: Callable[..., Any]  # of the problem, the heats and the variance's growth; linear
     price: Callable[[Any, Any], Any]  # at the weight c and the price b of fluctuations
 
 
@@ -36,7 +37,7 @@ OBJECTIVES: tuple[Objective, ...] = (
         scale="p0",
         heats=1,
         is_cost=False,
-        value=lambda problem, j_hot, j_cold, *_: problem.power(j_hot, j_cold),
+        value=lambda problem, heats, growth: problem.power(*heats),
         price=lambda c, b: (1 - b) * c,
     ),
     Objective(
@@ -45,7 +46,7 @@ OBJECTIVES: tuple[Objective, ...] = (
         scale="sigma0",
         heats=0,
         is_cost=True,
-        value=lambda problem, j_hot, j_cold, *_: -problem.entropy_production(j_hot, j_cold),
+        value=lambda problem, heats, growth: -problem.entropy_production(*heats),
         price=lambda c, b: (1 - b) * (1 - c),
     ),
     Objective(
@@ -54,28 +55,24 @@ OBJECTIVES: tuple[Objective, ...] = (
         scale="variance0",
         heats=2,
         is_cost=True,
-        value=lambda problem, j_hot, j_cold, growth: -growth,
+        value=lambda problem, heats, growth: -growth,
         price=lambda c, b: b,
     ),
 )
-# As many objectives are in play as a step has readings: J_hot and J_cold, and where fluctuations
-# have a price, the rate at which the variance of the work grows.
-FLUXES = 2
+MEANS = 2  # the objectives that follow from mean heat fluxes, and so are always in play
 SCALES = tuple(objective.scale for objective in OBJECTIVES)
-POWERS_OF_ENERGY = {"beta_hot": -1, "beta_cold": -1, "dt": -1} | {
-    objective.scale: objective.heats + 1 for objective in OBJECTIVES
-}
+POWERS_OF_ENERGY = {"dt": -1} | {objective.scale: objective.heats + 1 for objective in OBJECTIVES}
 
 
 class ActionSpace(NamedTuple):
     controls: int
-    baths: int  # 1 where the bath is not a choice
+    contacts: int  # each bath and then none, or 1 where the bath is not a choice
 
 
 class Action(NamedTuple):
     """A control `u`, and the bath in contact where that is a choice.
 
-    The bath is a name or, inside `jit`, its index in ("hot", "cold", "none").
+    The bath is a name or, inside `jit`, its index among the baths. "none" comes after them.
     """
 
     u: Any
@@ -89,14 +86,18 @@ def known_values(value: Any) -> list[Any]:
     return np.ravel(np.asarray(value, object)).tolist()
 
 
+class _ByDefault(str):
+    """A target that was not given, and so is chosen again when the mode or the baths change."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem(ReleasedAttributes):
     """All that may be known of a machine without looking inside it."""
 
-    mode: str
-    switchable: bool
-    beta_hot: float
-    beta_cold: float
+    mode: str = pytrees.static()
+    switchable: bool = pytrees.static()
+    baths: Baths
+    target: str | None = pytrees.static(None)  # the bath that is cooled or heated
     u_min: Any
     u_max: Any
     dt: float
@@ -113,7 +114,9 @@ class Problem(ReleasedAttributes):
                 object.__setattr__(self, name, float(value))
         if not isinstance(self.switchable, bool):
             raise InputError(f"switchable must be true or false, got {self.switchable!r}")
-        self.require("beta_hot", "beta_cold", "dt", above=0)
+        self._check_baths()
+        self._check_target()
+        self.require("dt", above=0)
         self.require(*(n for n in SCALES if getattr(self, n) is not None), above=0)
         for name in ("u_min", "u_max"):
             for value in known_values(getattr(self, name)):
@@ -125,12 +128,44 @@ class Problem(ReleasedAttributes):
         for name in ("u_min", "u_max"):
             if isinstance(getattr(self, name), list | tuple):
                 object.__setattr__(self, name, np.array(getattr(self, name), float))
-        for low, high in (("beta_hot", "beta_cold"), ("u_min", "u_max")):
-            values = known_values(getattr(self, low)), known_values(getattr(self, high))
-            for a, b in zip(*values, strict=False):
-                if a >= b:
-                    raise InputError(f"{low} must be less than {high}, got {a:.10g} and {b:.10g}")
+        for ends in zip(known_values(self.u_min), known_values(self.u_max), strict=False):
+            checks.ordered("u_min", "u_max", *ends)
         self._check_limits()
+
+    def _check_baths(self) -> None:
+        object.__setattr__(self, "baths", reservoirs.checked(self.baths))
+
+    def _check_target(self) -> None:
+        if self.target is None or isinstance(self.target, _ByDefault):
+            object.__setattr__(self, "target", self._default_target())
+        elif self.mode == "engine":
+            raise InputError("an engine has no target: that is the bath to be cooled or heated")
+        else:
+            checks.one_of("target", self.target, self.baths)
+
+    def _default_target(self) -> str | None:
+        if self.mode == "engine":
+            return None
+        betas, cools = self.baths.betas, self.mode == "refrigerator"
+        if not isinstance(betas, np.ndarray):  # traced
+            if self.target is None and tuple(self.baths) != TWO_BATHS:
+                raise InputError("give the target by name, since JAX traces the temperatures")
+            return self.target or _ByDefault(TWO_BATHS[cools])
+        names = np.array(list(self.baths))[betas == (betas.max() if cools else betas.min())]
+        if len(names) > 1:
+            raise InputError(
+                f"the baths {' and '.join(names)} tie as the {'coldest' if cools else 'hottest'}; "
+                f"give the one to be {'cooled' if cools else 'heated'} as target"
+            )
+        return _ByDefault(names[0])
+
+    if not TYPE_CHECKING:  # which would take it to allow any name
+
+        def __getattr__(self, name: str) -> Any:
+            kind, _, bath = name.partition("_")
+            if kind == "beta" and bath in vars(self).get("baths", ()):
+                return self.baths[bath].beta
+            return super().__getattr__(name)
 
     def _check_limits(self) -> None:
         if self.u_slew is not None:
@@ -161,32 +196,73 @@ class Problem(ReleasedAttributes):
         return int(np.prod(self.control_shape))
 
     @property
-    def baths(self) -> int:
+    def contacts(self) -> int:
         """The number of discrete actions."""
-        return len(BATHS) if self.switchable else 1
+        return len(self.baths) + 1 if self.switchable else 1
+
+    @property
+    def contact_names(self) -> tuple[str, ...]:
+        return (*self.baths, NONE)
+
+    def contact_index(self, name: str) -> int:
+        """Return the place of a bath, or of "none", in whatever case it is written."""
+        known = {reservoirs.spelling(each): each for each in self.contact_names}
+        name = known.get(reservoirs.spelling(name), name)
+        return self.contact_names.index(checks.one_of("bath", name, self.contact_names))
+
+    def coupled(self, contact: Any) -> Any:
+        """Return whether each bath is coupled, along a new last axis."""
+        return (contact[..., None] == np.arange(len(self.baths))[(None,) * contact.ndim]) | (
+            not self.switchable
+        )
 
     def control(self, x: Any) -> Any:
         """Turn scaled controls, on [-1, 1] along a last axis, into `u`."""
         x = x.reshape(x.shape[:-1] + self.control_shape)
         return (self.u_min + (self.u_max - self.u_min) * (x + 1) / 2).clip(self.u_min, self.u_max)
 
-    def power(self, j_hot: Any, j_cold: Any) -> Any:
-        """Return the work done by an engine, or the heat drawn by a refrigerator, per time."""
-        return j_hot + j_cold if self.mode == "engine" else j_cold
+    def power(self, *heats: Any) -> Any:
+        """Return the work of an engine, or the heat drawn from the target or brought to it."""
+        if self.target is None:
+            return sum(heats[1:], heats[0])
+        drawn = heats[list(self.baths).index(self.target)]
+        return drawn if self.mode == "refrigerator" else -drawn
 
-    def entropy_production(self, j_hot: Any, j_cold: Any) -> Any:
-        return -self.beta_hot * j_hot - self.beta_cold * j_cold
+    def entropy_production(self, *heats: Any) -> Any:
+        return -sum(bath.beta * heat for bath, heat in zip(self.baths.values(), heats, strict=True))
 
-    def objectives(self, heat_flux: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        """Turn (J_hot, J_cold) into the things to maximise, (P, -Σ). A third reading adds one."""
-        readings = [heat_flux[..., i] for i in range(heat_flux.shape[-1])]
-        return jnp.stack([each.value(self, *readings) for each in OBJECTIVES[: len(readings)]], -1)
+    def supplying(self, heat_flux: np.ndarray) -> np.ndarray:
+        """Return the coefficients with which these fluxes add up to what the machine is supplied.
+
+        An engine is supplied with the heat that it draws. Any other machine is supplied with the
+        work that it takes in, and with the heat that it draws from baths hotter than its target.
+        """
+        if self.target is None:
+            return 1.0 * (heat_flux > 0)
+        hotter = self.baths.betas < self.baths[self.target].beta
+        return 1.0 * (hotter & (heat_flux > 0)) - (heat_flux.sum() < 0)
+
+    def objectives(self, readings: Any) -> Any:
+        """Turn the heat fluxes, along a last axis, into the things to maximise: (P, -Σ).
+
+        One more reading, the growth of the variance, adds one more. NumPy arrays stay NumPy's.
+        """
+        columns, count = [readings[..., i] for i in range(readings.shape[-1])], len(self.baths)
+        in_play = OBJECTIVES[: MEANS + len(columns) - count]
+        values = [each.value(self, columns[:count], columns[-1]) for each in in_play]
+        return (np if isinstance(readings, np.ndarray) else jnp).stack(values, -1)
 
     @property
     def carnot(self) -> float:
-        """The largest efficiency, or coefficient of performance."""
-        gap = self.beta_cold - self.beta_hot
-        return gap / self.beta_cold if self.mode == "engine" else self.beta_hot / gap
+        """The largest efficiency, or coefficient of performance. It is infinite where none is."""
+        betas = self.baths.betas.tolist()
+        if self.target is None:
+            return (max(betas) - min(betas)) / max(betas)
+        own = betas.pop(list(self.baths).index(self.target))
+        if self.mode == "refrigerator":  # the heat goes to the coldest of the others
+            return max(betas) / (own - max(betas)) if own > max(betas) else math.inf
+        source = min((beta for beta in betas if beta >= own), default=math.inf)
+        return 1 / (1 - own / source) if source > own else math.inf
 
     def problem(self) -> "Problem":
         """Return only the problem, with nothing of a subclass."""
@@ -203,39 +279,49 @@ class Problem(ReleasedAttributes):
     def parameters(self) -> dict[str, Any]:
         """Return every numerical parameter, as plain numbers and lists."""
         leaves = jax.tree.leaves_with_path(self)
-        return {path[0].name: np.asarray(leaf, float).tolist() for path, leaf in leaves}
+        own = {path[0].name: np.asarray(leaf, float).tolist() for path, leaf in leaves}
+        return self.baths.parameters() | {n: value for n, value in own.items() if n != "baths"}
 
     def as_dict(self) -> dict[str, Any]:
-        """Return the arguments of `terms_from`, ready for JSON."""
-        return {"mode": self.mode, "switchable": self.switchable, "parameters": self.parameters()}
+        """Return what `problem_from` takes, ready for JSON."""
+        kind = {name: getattr(self, name) for name in ("mode", "switchable", "target")}
+        return kind | {"baths": self.baths.as_dict(), "parameters": self.parameters()}
+
+
+def heat_names(problem: Problem) -> tuple[str, ...]:
+    """Return what each bath's heat flux is called in scores, tables and files."""
+    return tuple(f"j_{name}" for name in problem.baths)
 
 
 def action_space(problem: Problem) -> ActionSpace:
-    return ActionSpace(problem.controls, problem.baths)
+    return ActionSpace(problem.controls, problem.contacts)
 
 
 def prices(c: Any, b: Any = None) -> Any:
     """Return the price of each objective in play, along a last axis. `b` is shaped like `c`."""
     xp = jnp if isinstance(c, jax.Array) else np
-    in_play = OBJECTIVES[:FLUXES] if b is None else OBJECTIVES
+    in_play = OBJECTIVES[:MEANS] if b is None else OBJECTIVES
     return xp.stack([objective.price(c, 0 if b is None else b) for objective in in_play], -1)
 
 
-def scales_of(problem: Problem, count: int = FLUXES) -> np.ndarray:
+def scales_of(problem: Problem, count: int = MEANS) -> np.ndarray:
     """Return the scale of each objective, or NaN where it is still to be measured."""
     return np.array([getattr(problem, name) for name in SCALES[:count]], float)
 
 
-def natural_units(problem: Problem, count: int = FLUXES) -> Any:
-    """Return what counts as 1 in each objective behind the wall: k T_hot / dt for a power."""
+def natural_units(problem: Problem, count: int = MEANS) -> Any:
+    """Return what counts as 1 in each objective: the highest temperature over dt, for a power."""
     xp = jnp if isinstance(problem.dt, jax.core.Tracer) else np
-    return xp.stack([1 / problem.beta_hot**each.heats / problem.dt for each in OBJECTIVES[:count]])
+    beta = problem.baths.betas.min()
+    return xp.stack([1 / beta**each.heats / problem.dt for each in OBJECTIVES[:count]])
 
 
-def problem_from(mode: str, switchable: bool, parameters: dict[str, Any]) -> Problem:
+def problem_from(stored: Mapping[str, Any]) -> Problem:
     """Return the problem of a stored machine, ignoring the rest of its parameters."""
-    names = parameters.keys() & {field.name for field in dataclasses.fields(Problem)}
-    return Problem(mode=mode, switchable=switchable, **{name: parameters[name] for name in names})
+    numbers = stored["parameters"]
+    found = {"baths": stored["baths"]} if "baths" in stored else reservoirs.from_shorthand(numbers)
+    found = numbers | found | {name: stored.get(name) for name in ("mode", "switchable", "target")}
+    return Problem(**{f.name: found.get(f.name) for f in dataclasses.fields(Problem)})
 
 
-pytrees.register(Problem, static=("mode", "switchable"))
+pytrees.register(Problem)

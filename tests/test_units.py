@@ -88,7 +88,7 @@ QUBIT, OSCILLATOR, ENGINE = map(
 @pytest.mark.parametrize("make", [QUBIT, OSCILLATOR, ENGINE, spin, spin_in_numpy])
 def test_scores_and_float32_steps_only_change_by_their_dimension(make):
     rng, plain = np.random.default_rng(0), make(1.0)
-    x, bath = rng.uniform(-1, 1, (12, 1)).astype(np.float32), rng.integers(0, plain.baths, 12)
+    x, bath = rng.uniform(-1, 1, (12, 1)).astype(np.float32), rng.integers(0, plain.contacts, 12)
     strokes = plain.control(np.repeat([[0.4], [-0.9]], 9, 0))
     cycles = [
         random_cycle(plain, 5, seed=1),
@@ -132,7 +132,7 @@ def test_float32_states_hold_even_where_the_fluxes_underflow(make):
 
 @pytest.mark.slow
 def test_exact_steps_keep_a_narrow_control_in_tiny_units(monkeypatch):
-    monkeypatch.setattr("qtmjax.machines.lindblad.tabulated.MOST_CONTROLS", 0)
+    monkeypatch.setattr("qtmjax.machines.linear.tabulated.MOST_CONTROLS", 0)
     x, bath = np.linspace(-1, 1, 6, dtype=np.float32)[:, None], np.arange(6) % 2
     plain, tiny = (qtmjax.Noisy(m).in_own_units() for m in (spin(1.0), spin(1e-25, 1e9)))
     found, expected = (rollout(pytrees.with_floats(d, np.float32), x, bath) for d in (tiny, plain))
@@ -168,7 +168,7 @@ def test_round_off_is_neither_an_efficiency_nor_a_negative_entropy_production(en
         assert nearly.entropy_production >= 0
         assert nearly.efficiency == pytest.approx(0.5, rel=1e-3)
     working = qtmjax.evaluate(engine, TWO_STROKES)
-    assert Score(working.j_hot, working.j_cold, 1, engine.problem()).efficiency == pytest.approx(
+    assert Score((working.j_hot, working.j_cold), 1, engine.problem()).efficiency == pytest.approx(
         0.25
     )
 

@@ -19,8 +19,8 @@ import qtmjax
 from experiments import common
 from experiments.machines.spin_chain import chain
 from qtmjax.machines.base import Machine
-from qtmjax.machines.lindblad.operators import active
-from qtmjax.machines.lindblad.tabulated import tabulate
+from qtmjax.machines.lindblad.master_equation import active
+from qtmjax.machines.linear.tabulated import tabulate
 from qtmjax.runtime import estimates
 from qtmjax.simulator import bench
 
@@ -63,7 +63,7 @@ def seconds(work: Callable[..., Any], *arguments: Any) -> float:
 def peers(machine: qtmjax.Lindblad) -> tuple[float, float]:
     """Return the steps a second of QuTiP and of dynamiqs, each by the faster of its two ways."""
     u, dt = np.linspace(machine.u_min, machine.u_max, PEER_COPIES), machine.dt
-    h, hot = zip(*(machine._model.operators.at(each)[:2] for each in u), strict=True)
+    h, hot = zip(*((o.h, o.jumps[0]) for o in map(machine._model.equation.at, u)), strict=True)
     h, jumps = np.array(h), [_fewest(active(each[None])[0]) for each in hot]
     rho = np.asarray(machine.density_matrix(machine.initial_state()), complex)
     own = machine.in_own_units()

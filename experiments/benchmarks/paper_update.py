@@ -113,7 +113,7 @@ if __name__ == "__main__":
     cores = jax.devices("cpu")
     for machine in MACHINES:
         trainer, train, updates = bench.updater(machine, "paper", cores)
-        theirs, counts = torch_update(trainer.settings.agent, machine.baths)
+        theirs, counts = torch_update(trainer.settings.agent, machine.contacts)
         assert counts == estimates.parameter_counts(trainer.shapes)
         rates = race(
             f"{machine.name}: updates a second",

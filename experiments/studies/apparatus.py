@@ -69,7 +69,7 @@ def best_cycle(machine: Machine, line: float) -> qtmjax.Cycle:
     def generation(archive: search.Archive, key: jax.Array) -> search.Archive:
         sizes = {"population": gradient.POPULATION, "ascent_steps": gradient.ASCENT_STEPS}
         return search.generation(
-            key, archive, model, mixes, baths=machine.baths, immigrants=0.2, **sizes
+            key, archive, model, mixes, contacts=machine.contacts, immigrants=0.2, **sizes
         )
 
     archive = search.empty_archive(1, LONGEST, machine.controls, 2)

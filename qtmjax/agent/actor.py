@@ -13,7 +13,7 @@ from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.periodic.limits import NO_LIMITS, Held, Limits
-from qtmjax.problem import FLUXES, ActionSpace
+from qtmjax.problem import MEANS, ActionSpace
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import Actions, choose, encode
 
@@ -26,9 +26,9 @@ NEVER = -100.0  # the log of a probability that is 0 in float32
 class Draw(NamedTuple):
     """One sample of the controls for every bath."""
 
-    probability: Float[Array, "batch baths"]
-    x: Float[Array, "batch baths controls"]
-    unsquashed: Float[Array, "batch baths controls"]
+    probability: Float[Array, "batch contacts"]
+    x: Float[Array, "batch contacts controls"]
+    unsquashed: Float[Array, "batch contacts controls"]
     entropies: Float[Array, "batch 2"]  # of the controls, and of the bath
 
 
@@ -51,12 +51,12 @@ class Actor:
         return Policy(s.blocks, s.policy_layers, s.policy_activation, *self.space)
 
     def view(self, seen: Observation, prices: Array) -> View:
-        history = encode(seen.recent, self.space.baths)[:, -self.settings.length :]
+        history = encode(seen.recent, self.space.contacts)[:, -self.settings.length :]
         features = self.observer.features(seen.state)
         if self.settings.critic == "model-based":  # the latent state says it all
             history, features = history[:, :0], self.observer.clipped_features(seen.state)
-        c = prices[:, :1] / prices[:, :FLUXES].sum(1, keepdims=True)
-        weight = WEIGHT_GAIN * jnp.hstack([c - USUAL_WEIGHT, prices[:, FLUXES:] - USUAL_PRICE])
+        c = prices[:, :1] / prices[:, :MEANS].sum(1, keepdims=True)
+        weight = WEIGHT_GAIN * jnp.hstack([c - USUAL_WEIGHT, prices[:, MEANS:] - USUAL_PRICE])
         held = self.limits.held(*seen.recent) if self.limits else None
         weight = weight if self.settings.shared else weight[:, :0]
         return View(self.with_held(features, held), history, weight, held)
@@ -65,7 +65,7 @@ class Actor:
         """Under limits, what can be done next is a part of the state."""
         if held is None:
             return features
-        last = encode(Actions(held.x, held.bath), self.space.baths)
+        last = encode(Actions(held.x, held.bath), self.space.contacts)
         return jnp.column_stack([features, last, WAIT_GAIN * held.wait / self.limits.dwell])
 
     def allowed(self, held: Held | None, options: Actions) -> tuple[Actions, Held | None]:
@@ -75,7 +75,7 @@ class Actor:
         after = self.limits.towards(pytrees.pick(held, (slice(None), None)), *options)
         return Actions(after.x, after.bath), after
 
-    def draw(self, params: Any, view: View, noise: Float[Array, "batch baths controls"]) -> Draw:
+    def draw(self, params: Any, view: View, noise: Float[Array, "batch contacts controls"]) -> Draw:
         log_probability, mean, log_std = self.network.apply(params, view)  # type: ignore[misc]
         raw = mean + jnp.exp(log_std) * noise
         log_slope = 2 * (jnp.log(2) - raw - jax.nn.softplus(-2 * raw))  # of tanh, even saturated
@@ -85,7 +85,7 @@ class Actor:
         if view.held is not None:
             held = pytrees.pick(view.held, (slice(None), None))
             x = self.limits.within_reach(held, x)
-            forced = jnp.where(jnp.arange(self.space.baths) == held.bath, 0, NEVER)
+            forced = jnp.where(jnp.arange(self.space.contacts) == held.bath, 0, NEVER)
             log_probability = jnp.where(held.wait > 0, forced, log_probability)
         probability = jnp.exp(log_probability)
         entropies = [-(probability * log).sum(-1) for log in (log_density, log_probability)]

@@ -18,7 +18,7 @@ from qtmjax.nn.layers import spreads
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import Actions
 
-Values = Float[Array, "twins batch baths objectives"]
+Values = Float[Array, "twins batch contacts objectives"]
 
 USUAL_NORM = 2.0  # standard deviations of the explored states, which good cycles do reach
 
@@ -31,9 +31,9 @@ class NetworkCritic:
 
     @property
     def network(self) -> ActionValue:
-        s, baths = self.actor.settings, self.actor.space.baths
+        s, contacts = self.actor.settings, self.actor.space.contacts
         outputs = self.actor.observer.objectives if s.critic == "joint" else 1
-        return ActionValue(s.blocks, s.critic_layers, s.critic_activation, baths, outputs)
+        return ActionValue(s.blocks, s.critic_layers, s.critic_activation, contacts, outputs)
 
     def spreads(self, view: View) -> list[list[Any]]:
         s, x = self.actor.settings, jnp.zeros((1, 1, self.actor.space.controls))
@@ -51,7 +51,7 @@ class NetworkCritic:
     def of_actions(
         self, params: Any, view: View, actions: Actions
     ) -> Float[Array, "twins batch objectives"]:
-        taken = jnp.arange(self.actor.space.baths) == actions.bath[:, None]
+        taken = jnp.arange(self.actor.space.contacts) == actions.bath[:, None]
         return (self._all(params, view, actions.x[:, None])[:, :, 0] * taken[..., None]).sum(-2)
 
 

@@ -24,7 +24,7 @@ class Batch(NamedTuple):
     transitions: Transitions
     weight: Int[Array, " batch"]  # the index of the weight that each transition is learned at
     prices: Float[Array, "batch objectives"]
-    noise: Float[Array, "batch 2 baths controls"]  # for the policy at s, and at s'
+    noise: Float[Array, "batch 2 contacts controls"]  # for the policy at s, and at s'
     sampled: Any = None  # actions drawn at random, batch × sampled_actions
 
 
@@ -111,7 +111,7 @@ class Losses:
         each feature: the change of the state that raises it by 1.
         """
         samples, size = batch.transitions.before.state.shape
-        nudges = jnp.zeros((samples, self.actor.space.baths, size))
+        nudges = jnp.zeros((samples, self.actor.space.contacts, size))
         gradient = jax.grad(self.policy, (0, 3), has_aux=True)
         (grads, by_bath), (value, draw) = gradient(policy, batch, targets, nudges)
         # L_π is minus a mean over samples, and counts each bath by UNCHOSEN more than V does.
@@ -168,7 +168,9 @@ class Losses:
         return optax.huber_loss(shaped - shaped.mean(0), delta=USUAL_SWING).mean(), shaping
 
 
-def bath_penalty(recent_baths: Int[Array, "batch length"], size: Any, least: int) -> Array:
-    """The paper's penalty for using the hot or the cold bath fewer than `least` times."""
-    counts = (recent_baths[..., None] == jnp.arange(2)).sum(1)
+def bath_penalty(
+    recent_baths: Int[Array, "batch length"], contacts: int, size: Any, least: int
+) -> Array:
+    """The paper's penalty for using a bath fewer than `least` times."""
+    counts = (recent_baths[..., None] == jnp.arange(contacts - 1)).sum(1)
     return -size * (1 - counts / least).clip(0).sum(-1)

@@ -54,16 +54,16 @@ class Policy(nn.Module):
     layers: tuple[int, ...]
     activation: str
     controls: int
-    baths: int
+    contacts: int
 
     @nn.compact
     def __call__(self, view: View) -> tuple[Array, Array, Array]:
         inputs = Encoder(self.channels)(view)
         if self.channels:
             inputs = jnp.vstack([inputs, view.history[:, -1].T])
-        per_bath = 2 * self.controls + (self.baths > 1)
-        out = MLP(self.layers, self.baths * per_bath, self.activation)(inputs)
-        out = out.T.reshape(-1, self.baths, per_bath)
+        per_bath = 2 * self.controls + (self.contacts > 1)
+        out = MLP(self.layers, self.contacts * per_bath, self.activation)(inputs)
+        out = out.T.reshape(-1, self.contacts, per_bath)
         mean, log_std, logit = jnp.split(out, [self.controls, 2 * self.controls], -1)
         return nn.log_softmax(logit.sum(-1)), mean, log_std.clip(*LOG_STD_RANGE)
 
@@ -74,18 +74,18 @@ class ActionValue(nn.Module):
     channels: tuple[int, ...]
     layers: tuple[int, ...]
     activation: str
-    baths: int
+    contacts: int
     objectives: int
 
     @nn.compact
     def __call__(
         self, view: View, x: Float[Array, "batch tries controls"]
-    ) -> Float[Array, "batch tries baths objectives"]:
+    ) -> Float[Array, "batch tries contacts objectives"]:
         batch, tries, controls = x.shape
         state = jnp.tile(Encoder(self.channels)(view), tries)
         inputs = jnp.vstack([state, 3**0.5 * x.T.reshape(controls, -1)])
-        q = MLP(self.layers, self.baths * self.objectives, self.activation)(inputs)
-        return q.reshape(self.baths, self.objectives, tries, batch).transpose(3, 2, 0, 1)
+        q = MLP(self.layers, self.contacts * self.objectives, self.activation)(inputs)
+        return q.reshape(self.contacts, self.objectives, tries, batch).transpose(3, 2, 0, 1)
 
 
 class StateValue(nn.Module):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax.problem import FLUXES, ActionSpace
+from qtmjax.problem import MEANS, ActionSpace
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import Actions, neutral
 
@@ -69,7 +69,7 @@ def empty_buffer(
     space: ActionSpace,
     capacity: int,
     states: Float[Array, "environments size"],
-    objectives: int = FLUXES,
+    objectives: int = MEANS,
 ) -> ReplayBuffer:
     shape = capacity, len(states)
     slots = jnp.zeros((capacity, *states.shape)).at[0].set(states)

@@ -110,7 +110,7 @@ class SAC:
             return self._shared((members[..., None] * values).mean(1) * weights)
 
         excess = by_weight(entropies - wanted_entropies) * jnp.array(
-            [1, self.actor.space.baths > 1]
+            [1, self.actor.space.contacts > 1]
         )
         shift = by_weight((td_target - centre).clip(-LARGEST_SHIFT, LARGEST_SHIFT))
         return Learned(

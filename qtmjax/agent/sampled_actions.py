@@ -21,7 +21,7 @@ def drawn(key: Array, space: ActionSpace, batch: int, count: int) -> Actions:
     dice = random.uniform(key, (batch * count * (1 + space.controls),))  # flat is faster
     dice = dice.reshape(batch, count, 1 + space.controls)
     x = (WIDE_REACH * (2 * dice[..., 1:] - 1)).clip(-1, 1)
-    return Actions(x, (dice[..., 0] * space.baths).astype(int))
+    return Actions(x, (dice[..., 0] * space.contacts).astype(int))
 
 
 def strength(progress: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The best trapezoid or Otto cycle at each weight."""
+"""The best trapezoid, Otto cycle or steady state at each weight."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -24,11 +24,16 @@ def baseline(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Front:
-    """Tune the qubit's smoothed trapezoid, or the oscillator's Otto cycle, at each (c, b)."""
+    """Tune the qubit's trapezoid, the oscillator's Otto cycle or a steady state, at each (c, b)."""
     machine, weights = as_noisy(machine).machine, checks.weights(c)
     prices = checks.fluctuation_prices(b)
-    if not isinstance(machine, baselines.WITH_BASELINE):
-        raise InputError(f"{machine.name} has no baseline; qubit-fridge and oscillator-engine do")
+    of_its_own = isinstance(machine, baselines.WITH_BASELINE)
+    none = InputError(
+        f"{machine.name} has no baseline; qubit-fridge and oscillator-engine do, and any machine "
+        "that works at a constant control"
+    )
+    if not (of_its_own or baselines.could_work_at_rest(machine)):
+        raise none
     with output.claimed_directory(out, reuse=overwrite) as directory:
         machine.warn_of_paper_scales()
         machine = with_scales(machine, counted=any(prices))
@@ -40,6 +45,8 @@ def baseline(
         }
         found = baselines.tuned_baseline(machine, weights, prices)
         points = baseline_points(machine, weights, found, prices)
+        if not (points or of_its_own):
+            raise none
         if not points:
             raise InputError(f"the baseline of {machine.name} cannot keep to its limits")
         return output.written(output.front_of(machine, points, run), directory)

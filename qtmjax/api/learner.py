@@ -1,7 +1,7 @@
 """Learning on an apparatus or a simulator outside JAX, by single steps or by whole runs."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,12 +12,13 @@ from qtmjax.apparatus.batch import Run
 from qtmjax.apparatus.campaign import Campaign
 from qtmjax.apparatus.scores import MeasuredScore
 from qtmjax.apparatus.wiring import Wiring
+from qtmjax.baths import Bath, from_shorthand
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays
 from qtmjax.machines.surveying import missing_scales
 from qtmjax.pipeline import presets
 from qtmjax.pipeline.settings import checked_changes, entries
-from qtmjax.problem import BATHS, Action, Problem
+from qtmjax.problem import Action, Problem
 from qtmjax.support import aliases, checks, defaults, signals
 from qtmjax.support.checks import InputError
 
@@ -30,6 +31,7 @@ class Learner(aliases.ReleasedAttributes):
     it pauses to learn, for seconds or minutes, as `next_pause` foretells and `progress` shows. The
     apparatus may do anything between two runs, as no run's start is used.
 
+    The baths, the mode and the target are as for `Linear`.
     `p0` and `sigma0` are measured when not given. `preset` and `settings` are as for `sweep`.
     Set `noisy` if the noise on a reading is not small beside the flux: it explores for longer.
     With `max_steps` it sizes and enlarges itself as a sweep does, within that many steps.
@@ -42,8 +44,10 @@ class Learner(aliases.ReleasedAttributes):
         *,
         mode: str,
         switchable: bool = False,
-        beta_hot: float,
-        beta_cold: float,
+        baths: Mapping[str, Bath] | None = None,
+        beta_hot: float | None = None,
+        beta_cold: float | None = None,
+        target: str | None = None,
         u_min: Any,
         u_max: Any,
         dt: float,
@@ -60,8 +64,9 @@ class Learner(aliases.ReleasedAttributes):
         settings: presets.Changes | None = None,
         progress: bool = True,
     ) -> None:
+        given_baths = from_shorthand({"baths": baths, "beta_hot": beta_hot, "beta_cold": beta_cold})
         self.problem = Problem(
-            mode=mode, switchable=switchable, beta_hot=beta_hot, beta_cold=beta_cold,
+            mode=mode, switchable=switchable, **given_baths, target=target,
             u_min=u_min, u_max=u_max, dt=dt, p0=p0, sigma0=sigma0, u_slew=u_slew,
             bath_dwell=bath_dwell,
         )  # fmt: skip
@@ -113,10 +118,7 @@ class Learner(aliases.ReleasedAttributes):
     @property
     def waiting_runs(self) -> list[Run]:
         """The runs that have been planned, and not yet told."""
-        return [
-            self._campaign.batch.run(row, self.problem.switchable)
-            for row in self._campaign.batch.waiting
-        ]
+        return [self._campaign.batch.run(row, self.problem) for row in self._campaign.batch.waiting]
 
     @property
     def next_pause(self) -> pauses.Pause | None:
@@ -144,20 +146,24 @@ class Learner(aliases.ReleasedAttributes):
             raise InputError("the learner is done: call cycles()")
         self._asked = True
         at = self._campaign.batch.next_step
-        u = self._campaign.batch.u[at]
+        u, bath = self._campaign.batch.u[at], self._campaign.batch.bath[at]
         return Action(
             u.copy() if u.ndim else float(u),
-            BATHS[self._campaign.batch.bath[at]] if self.problem.switchable else None,
+            self.problem.contact_names[bath] if self.problem.switchable else None,
         )
 
-    def tell(self, j_hot: float | None, j_cold: float | None) -> None:
-        """Take the mean heat fluxes out of the two baths during the step that was asked for."""
+    def tell(self, *heats: float | None, **named: float | None) -> None:
+        """Take the mean heat flux out of each bath during the step that was asked for.
+
+        They come in the order of the baths, or by the names `j_NAME`.
+        """
         if not self._asked:
             raise InputError("tell() answers an action: call ask() first")
-        hot, cold = readings.of_a_step("j_hot", j_hot), readings.of_a_step("j_cold", j_cold)
-        usable = abs(hot) < self._largest and abs(cold) < self._largest
+        given = readings.by_bath(self.problem, heats, named)
+        fluxes = [readings.of_a_step(name, value) for name, value in given.items()]
+        usable = all(abs(flux) < self._largest for flux in fluxes)
         row, step = self._campaign.batch.next_step
-        self._campaign.batch.heat_flux[row, step] = (hot, cold) if usable else np.nan
+        self._campaign.batch.heat_flux[row, step] = fluxes if usable else np.nan
         self._campaign.batch.told[row], self._asked = step + 1, False
         if not usable:
             self.skipped += 1
@@ -169,13 +175,11 @@ class Learner(aliases.ReleasedAttributes):
         self._campaign.learn(progress=self.progress)
         return self.waiting_runs
 
-    def tell_run(self, run: Run | int, j_hot: Any, j_cold: Any) -> None:
+    def tell_run(self, run: Run | int, *heats: Any, **named: Any) -> None:
         """Take the mean heat fluxes during each step of a run, or of the run with that number."""
         row, steps = self._campaign.batch.waiting_row(run), self.run_steps
-        fluxes = (
-            readings.of_a_run("j_hot", j_hot, steps),
-            readings.of_a_run("j_cold", j_cold, steps),
-        )
+        given = readings.by_bath(self.problem, heats, named)
+        fluxes = [readings.of_a_run(name, values, steps) for name, values in given.items()]
         if missing := self._take(row, np.stack(fluxes, -1)):
             number = self._campaign.batch.number_of(row)
             warnings.warn(
@@ -186,7 +190,8 @@ class Learner(aliases.ReleasedAttributes):
 
     def lose_run(self, run: Run | int) -> None:
         """Go on without a run. Its steps count as told, and its readings as skipped."""
-        self._take(self._campaign.batch.waiting_row(run), np.full((self.run_steps, 2), np.nan))
+        nothing = np.full((self.run_steps, len(self.problem.baths)), np.nan)
+        self._take(self._campaign.batch.waiting_row(run), nothing)
 
     def extend(self, steps: int) -> None:
         """Give a learner that is done so many more steps, rounded down to whole runs.
@@ -263,7 +268,10 @@ class Learner(aliases.ReleasedAttributes):
     def __setstate__(self, stored: tuple[dict[str, Any], arrays.Arrays]) -> None:
         notes, state = stored
         settings = aliases.current(notes["learner"]["settings"], warn=False)
-        Learner.__init__(self, **notes["learner"] | {"settings": settings})
+        arguments = notes["learner"] | {"settings": settings}
+        if "baths" in arguments:  # which the parameters `beta_NAME` and `mu_NAME` only repeat
+            arguments = {n: v for n, v in arguments.items() if not n.startswith(("beta_", "mu_"))}
+        Learner.__init__(self, **arguments)
         self._campaign.restore(notes, state)
         self._asked, self.skipped = notes["asked"], notes["skipped"]
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from qtmjax.cycles import gradient
+from qtmjax.cycles.baselines import best_steady_states
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
@@ -13,7 +14,7 @@ from qtmjax.periodic.limits import Limits
 from qtmjax.pipeline import sizing
 from qtmjax.reports import output
 from qtmjax.reports.front import Front
-from qtmjax.results.points import scored
+from qtmjax.results.points import baseline_points, scored, steady_unless_beaten
 from qtmjax.runtime import devices
 from qtmjax.runtime.driver import progress_bar
 from qtmjax.support import checks, defaults
@@ -74,6 +75,8 @@ def optimize(
             for cycles in itertools.islice(search, settings["generations"]):  # noqa: B007
                 bar.update()
         points = scored(machine, "gradient", settings["seed"], zip(pairs, cycles, strict=True))
+        steady = baseline_points(machine, weights, best_steady_states(machine, pairs), prices)
+        points = (list(map(steady_unless_beaten, points, steady)) or points) + steady
         run = {
             "command": "optimize",
             "c": list(weights),

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from qtmjax.problem import BATHS, Problem
+from qtmjax.problem import Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
@@ -35,12 +35,13 @@ class Batch:
     earlier: int  # runs, in all the batches before it
     u: np.ndarray
     bath: np.ndarray  # indices
-    heat_flux: np.ndarray  # (J_hot, J_cold) along a last axis; NaN where there is no reading
+    heat_flux: np.ndarray  # of each bath, along a last axis; NaN where there is no reading
     told: np.ndarray  # steps
 
     @classmethod
-    def of(cls, earlier: int, u: np.ndarray, bath: np.ndarray) -> Self:
-        return cls(earlier, u, bath, np.full((*bath.shape, 2), np.nan), np.zeros(len(u), int))
+    def of(cls, earlier: int, u: np.ndarray, bath: np.ndarray, baths: int = 0) -> Self:
+        """Return runs that are not yet told, with room for the readings of so many `baths`."""
+        return cls(earlier, u, bath, np.full((*bath.shape, baths), np.nan), np.zeros(len(u), int))
 
     @classmethod
     def empty(cls, earlier: int) -> Self:
@@ -78,8 +79,9 @@ class Batch:
     def number_of(self, row: int) -> int:
         return self.earlier + 1 + int(row)
 
-    def run(self, row: int, switchable: bool) -> Run:
-        bath = tuple(BATHS[index] for index in self.bath[row]) if switchable else None
+    def run(self, row: int, problem: Problem) -> Run:
+        names = problem.contact_names
+        bath = tuple(names[index] for index in self.bath[row]) if problem.switchable else None
         return Run(self.number_of(row), self.u[row].copy(), bath)
 
     def waiting_row(self, run: Run | int) -> int:

@@ -219,7 +219,7 @@ class Campaign:
             return handover.next_batch(self.trainer, self.problem, self.batch.end)
         cycles = [cycle or Cycle([self.problem.u_min]) for cycle in self.cycles()]
         steps = handover.body_steps(self.trainer.settings)
-        return scores.batch_for(cycles, self.scoring_runs, steps, self.batch.end)
+        return scores.batch_for(self.problem, cycles, self.scoring_runs, steps, self.batch.end)
 
     def extend(self, steps: int) -> None:
         """Go through the pipeline once more, exploring for as many runs as that leaves."""

@@ -3,7 +3,7 @@
 At rest the true fluxes tend to the same values each time, so any change of theirs is an offset.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -18,17 +18,23 @@ SLOWEST = 4  # rests: the longest relaxation that is tried
 FLAT = 0.9  # an exponential that leaves more of the misfit is not needed
 SLIGHT = 1e-3  # of the usual flux: a smaller offset is left alone
 SLIGHT_ALONE = 0.03  # the same where no neighbour confirms it, and it may be the fit's own error
-THROUGH = np.array([1, -1])  # heat that only passes from the hot bath to the cold one
 
 
 class Drift(NamedTuple):
-    """Pairs are for (J_hot, J_cold), in physical units."""
+    """Tuples have an entry for each bath, in physical units."""
 
     relaxation: float  # of the machine at rest, in steps; 0 if none shows
-    leak: float  # the true flux through it at rest
+    leak: tuple[float, ...]  # the true fluxes through it at rest
     width: float  # in runs; 0 if neighbours say nothing of a run's offset
-    size: tuple[float, float]  # root mean square
-    leak_error: float
+    size: tuple[float, ...]  # root mean square
+    leak_errors: tuple[tuple[float, ...], ...]  # independent ones
+
+
+def from_stored(relaxation: float, leak: Any, width: float, size: tuple, errors: Any) -> Drift:
+    """Up to format 2, a leak was one number: the flux from the first of two baths to the other."""
+    if np.ndim(leak) == 0:
+        leak, errors = (leak, -leak), ((errors, -errors),)
+    return Drift(relaxation, leak, width, size, errors)
 
 
 class Rests(NamedTuple):
@@ -53,7 +59,7 @@ def _fitted(rests: np.ndarray, relaxation: float) -> Rests:
     )
     left = shapes[-1, 1:] @ parts[:, 1:]
     variances = misfit * (solver[:, 0] ** 2).sum(1)[:, None] + (UNSURE * left) ** 2
-    levels = np.full((len(rests), 2), np.nan)
+    levels = np.full((len(rests), rests.shape[-1]), np.nan)
     levels[enough] = parts[:, 0]
     return Rests(levels, variances.sum(0) / max(1, len(variances)), misfit)
 
@@ -87,11 +93,12 @@ def _smoothed(levels: np.ndarray, width: float, *, blind: bool = False) -> np.nd
         return (spread * total - centre * moment) / (spread * weight - centre**2)
 
 
-def found(rests: np.ndarray, usual: np.ndarray, *, isolated: bool) -> Drift | None:
+def found(rests: np.ndarray, usual: np.ndarray, *, isolated: bool, works: bool) -> Drift | None:
     """Return the drift in these rests, if there is any. No heat flows in an `isolated` one.
 
     Otherwise only a change of the offset can be seen. Its constant part is taken as the least
-    that keeps the first law, and may be wrong by as much as the leak seems to change.
+    that keeps the first law, and may be wrong by as much as the leak seems to change. Where a
+    machine `works` at rest, by a chemical potential, that law says nothing, and it is taken as 0.
     """
     relaxation = _relaxation(rests, usual)
     levels, level_variance, _ = _fitted(rests, relaxation)
@@ -109,19 +116,27 @@ def found(rests: np.ndarray, usual: np.ndarray, *, isolated: bool) -> Drift | No
         ways.append((0, level_variance, STRICTLY_UNEXPLAINED, SLIGHT_ALONE))
     for width, error, unexplained, slight in ways:
         if ((error < unexplained * variance) & (variance > (slight * usual) ** 2)).any():
-            leaks = known @ THROUGH / 2 * (not isolated)
-            size = np.sqrt(((known - leaks.mean() * THROUGH) ** 2).mean(0))
+            leaks = (known - known.mean(1, keepdims=True) * (not works)) * (not isolated)
+            leak = leaks.mean(0)
+            size = np.sqrt(((known - leak) ** 2).mean(0))
+            scatter = np.linalg.qr(leaks - leak).R / np.sqrt(len(leaks))
             relaxation *= not isolated  # what slope is left there is the drift's own
-            return Drift(relaxation, leaks.mean(), float(width), tuple(size.tolist()), leaks.std())
+            return Drift(
+                relaxation,
+                tuple(leak.tolist()),
+                float(width),
+                tuple(size.tolist()),
+                tuple(map(tuple, scatter.tolist())),
+            )
     return None
 
 
 def offsets(drift: Drift, rests: np.ndarray, runs_later: np.ndarray) -> np.ndarray:
     """Return the offsets of each run, at times that are counted in runs from its own rest."""
-    levels = _fitted(rests, drift.relaxation).levels - drift.leak * THROUGH
+    levels = _fitted(rests, drift.relaxation).levels - drift.leak
     if not drift.width:
         return levels[:, None]
-    smooth = _smoothed(np.vstack([levels, [np.nan, np.nan]]), drift.width)
+    smooth = _smoothed(np.vstack([levels, np.nan * levels[:1]]), drift.width)
     return smooth[:-1, None] + np.diff(smooth, axis=0)[:, None] * runs_later[:, None]
 
 
@@ -129,8 +144,8 @@ def errors(drift: Drift, rests: np.ndarray, runs: int) -> np.ndarray:
     """Return the independent errors, a row each, of the mean offset of so many of these runs."""
     levels, variance, _ = _fitted(rests, drift.relaxation)
     misses = levels - _smoothed(levels, drift.width, blind=True) if drift.width else levels[:0]
-    misses, bend = misses[np.isfinite(misses).all(1)], np.zeros(2)
+    misses, bend = misses[np.isfinite(misses).all(1)], np.zeros(levels.shape[1])
     if len(misses):  # a bend in the drift misleads every run alike
         variance, bend = misses.var(0), misses.mean(0)
         bend = np.sign(bend) * np.sqrt((bend**2 - variance / len(misses)).clip(0))
-    return np.vstack([np.diag(np.sqrt(variance / runs)), bend, drift.leak_error * THROUGH])
+    return np.vstack([np.diag(np.sqrt(variance / runs)), bend, drift.leak_errors])

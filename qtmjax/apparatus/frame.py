@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qtmjax.apparatus.batch import Batch
-from qtmjax.problem import BATHS, Problem
+from qtmjax.problem import Problem
 from qtmjax.support.checks import InputError
 
 REST = 8  # a run's rest takes this fraction of the steps of its body
@@ -51,6 +51,7 @@ class Frame(NamedTuple):
             np.linspace(start, end, self.lead + 2, axis=1)[:, 1:-1]
             for start, end in ((middle, bodies.u[:, 0]), (bodies.u[:, -1], middle))
         )
-        away = np.full((runs, self.rest), BATHS.index("none") * problem.switchable)
+        away = np.full((runs, self.rest), problem.contacts - 1)
         bath = np.hstack([away, np.pad(bodies.bath, ((0, 0), (self.lead, self.lead)), "edge")])
-        return Batch.of(bodies.earlier, np.hstack([rest, lead_in, bodies.u, lead_out]), bath)
+        u = np.hstack([rest, lead_in, bodies.u, lead_out])
+        return Batch.of(bodies.earlier, u, bath, len(problem.baths))

@@ -9,7 +9,7 @@ from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.line import felt
 from qtmjax.pipeline import stages
 from qtmjax.pipeline.settings import Settings
-from qtmjax.problem import FLUXES, OBJECTIVES, Problem, natural_units
+from qtmjax.problem import MEANS, Problem, natural_units
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import Actions
@@ -44,7 +44,9 @@ def next_batch(trainer: Trainer, problem: Problem, earlier: int) -> Batch:
         for parts in zip(*proposed, strict=True)
     )
     sound = np.isfinite(x).all((1, 2), keepdims=True)  # correcting single steps could break a limit
-    return Batch.of(earlier, problem.control(np.where(sound, x.astype(float), 0)), bath)
+    return Batch.of(
+        earlier, problem.control(np.where(sound, x.astype(float), 0)), bath, len(problem.baths)
+    )
 
 
 def batch_of_objectives(
@@ -56,17 +58,15 @@ def batch_of_objectives(
     if not objectives.size:
         return Batch.empty(earlier)
     batch = next_batch(trainer, problem, earlier)
-    batch.heat_flux[: len(objectives)] = objectives @ np.linalg.inv(
-        objectives_of(problem, np.eye(2))
-    )
+    batch.heat_flux[: len(objectives)] = objectives @ np.linalg.inv(problem.objectives(np.eye(2)))
     batch.told[:] = (told - steps * np.arange(len(batch))).clip(0, steps)
     return batch
 
 
 def as_runs(problem: Problem, bodies: Batch, hold: int, line: np.ndarray | None = None) -> Runs:
     """Return runs as they are behind the wall, and with a `line`, as the machine felt them."""
-    objectives = objectives_of(problem, bodies.heat_flux) / natural_units(problem)
-    held = objectives.reshape(len(bodies), -1, hold, FLUXES).mean(2)
+    objectives = problem.objectives(bodies.heat_flux) / natural_units(problem)
+    held = objectives.reshape(len(bodies), -1, hold, MEANS).mean(2)
     x, bath = bodies.scaled(problem)[:, ::hold], bodies.bath[:, ::hold]
     parts: Any = x if line is None else felt(x, line), bath, held
     x, bath, held = (part.swapaxes(0, 1) for part in parts)
@@ -81,11 +81,3 @@ def hand_over(trainer: Trainer, runs: Runs) -> None:
         while trainer.position < position:
             trainer.advance()
         trainer.supply(pytrees.pick(runs, (None, slice(None), slice(start, start + size))))
-
-
-def objectives_of(problem: Problem, heat_flux: np.ndarray) -> np.ndarray:
-    """As `Problem.objectives`, but in double precision, which physical units need."""
-    j_hot, j_cold = heat_flux[..., 0], heat_flux[..., 1]
-    return np.stack(
-        [objective.value(problem, j_hot, j_cold) for objective in OBJECTIVES[:FLUXES]], -1
-    )

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import signal
 
-from qtmjax.problem import BATHS
-
 SHAPES = 8  # cosines along each control, among which a response is sought
 CLEAR = 6  # standard errors, which none of some thousand trials reaches by chance
 ECHO = 0.15  # of the strongest response: a weaker one may be an artefact of whitening
@@ -61,7 +59,7 @@ def _features(x: np.ndarray, bath: np.ndarray) -> Iterator[tuple[np.ndarray, np.
         for n in range(1, SHAPES + 1):
             yield np.cos(np.pi * n * control), situation
     situation = _situations(bath, _ages(bath))
-    for index in range(len(BATHS)):
+    for index in np.unique(bath):
         yield (bath == index) * 1.0, situation
 
 

@@ -18,7 +18,7 @@ from scipy import signal
 
 from qtmjax.nn import descent
 from qtmjax.nn.layers import Dense
-from qtmjax.problem import FLUXES, ActionSpace
+from qtmjax.problem import MEANS, ActionSpace
 from qtmjax.support import compiling, precision
 from qtmjax.surrogate import fitting
 from qtmjax.surrogate.actions import Actions
@@ -48,7 +48,7 @@ class _BehindALine(nn.Module):
     size: int
     width: int
     controls: int
-    outputs: int = FLUXES
+    outputs: int = MEANS
 
     @nn.compact
     def __call__(self, action: Array) -> Array:

@@ -10,16 +10,16 @@ FAINTEST = 0.1  # of the noise: a smaller spread of the flux itself does not sho
 
 
 class Noise(NamedTuple):
-    size: tuple[float, float]  # the standard deviation of one reading of (J_hot, J_cold)
+    size: tuple[float, ...]  # the standard deviation of one reading of each heat flux
     share: float  # that of an action's mean, over the true spread under random driving
 
 
 def found(rests: np.ndarray, driven: np.ndarray, hold: int) -> Noise | None:
-    """Return the noise, unless it is small beside both fluxes in the runs that are `driven`.
+    """Return the noise, unless it is small beside every flux in the runs that are `driven`.
 
     Noise is what the readings before do not foretell, since a machine at rest may still ring.
     """
-    size = np.array([_unforeseen(np.diff(rests[..., i])) for i in range(2)])
+    size = np.array([_unforeseen(np.diff(rests[..., i])) for i in range(rests.shape[-1])])
     if not size.any():
         return None
     read = driven[np.isfinite(driven).any((1, 2))]
@@ -27,7 +27,7 @@ def found(rests: np.ndarray, driven: np.ndarray, hold: int) -> Noise | None:
     shares = size / np.sqrt(hold * np.where(size > 0, true, 1))
     if shares.max() < HEAVY:
         return None
-    return Noise(tuple(size.tolist()), float(np.sqrt(shares.prod())))
+    return Noise(tuple(size.tolist()), float(shares.prod() ** (1 / len(shares))))
 
 
 def _unforeseen(changes: np.ndarray) -> float:

@@ -6,20 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from qtmjax.baths import spelling
 from qtmjax.files.table import Table, blaming
 from qtmjax.files.text import lines_of
-from qtmjax.problem import Problem
+from qtmjax.problem import Problem, heat_names
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
-LARGEST_READING = 1e30  # in units of k T_cold / dt: beyond single precision, once summed
-COLUMNS = {"jhot": "j_hot", "jcold": "j_cold"}  # as a table names them, and as people do
+LARGEST_READING = (
+    1e30  # in units of the lowest temperature over dt: beyond single precision, once summed
+)
 MISSING = re.compile(r"-*|n/?a|none|null|#[a-z/0]+[!?]?", re.IGNORECASE)
 
 
 def largest(problem: Problem) -> float:
     """Return the size from which a heat flux counts as not finite."""
-    return LARGEST_READING / float(problem.beta_cold) / float(problem.dt)
+    return LARGEST_READING / problem.baths.betas.max() / float(problem.dt)
+
+
+def by_bath(problem: Problem, heats: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
+    """Return arguments that were given in the order of the baths, or as `j_NAME`."""
+    names = heat_names(problem)
+    found = dict(zip(names, heats, strict=False)) | named
+    if found.keys() != set(names) or len(heats) + len(named) != len(names):
+        got = " and ".join([f"{len(heats)} in order"] * (bool(heats) or not named) + [*named])
+        raise InputError(f"give a heat flux for each bath: {', '.join(names)}; got {got}")
+    return {name: found[name] for name in names}
 
 
 def of_a_step(name: str, value: Any) -> float:
@@ -44,19 +56,22 @@ def of_a_run(name: str, values: Any, steps: int) -> np.ndarray:
     return array
 
 
-def of_a_file(path: Path, steps: int) -> np.ndarray:
-    """Return (J_hot, J_cold) for each step of a run, from the columns of those names."""
+def of_a_file(path: Path, problem: Problem, steps: int) -> np.ndarray:
+    """Return each bath's heat flux for each step of a run, from the columns `j_NAME`."""
     lines = lines_of(path)
+    columns = {spelling(name): name for name in heat_names(problem)}  # as a table names them
     with blaming(path):
-        table = Table(lines, re.compile("|".join(COLUMNS)), "j_hot or j_cold")
+        table = Table(
+            lines, re.compile("|".join(map(re.escape, columns))), " or ".join(columns.values())
+        )
         where, names, _ = table.header
-        for column in COLUMNS.keys() - set(names):
-            raise InputError(f"line {where}: there is no column {COLUMNS[column]}")
+        for column in (column for column in columns if column not in names):
+            raise InputError(f"line {where}: there is no column {columns[column]}")
         values = []
-        for line, column, cell in table.cells(COLUMNS, gaps=True):
+        for line, column, cell in table.cells(columns, gaps=True):
             missing = MISSING.fullmatch(cell)
-            values.append(np.nan if missing else table.number(line, COLUMNS[column], cell))
-        heat_flux = np.reshape(values, (-1, len(COLUMNS)))
+            values.append(np.nan if missing else table.number(line, columns[column], cell))
+        heat_flux = np.reshape(values, (-1, len(columns)))
         if (rows := len(heat_flux)) != steps:
             hints = ["empty rows do not count, so write nan for a missing reading"] * (rows < steps)
             blank = np.isnan(heat_flux).all(1).nonzero()[0]

@@ -6,6 +6,7 @@ The best of many noisy measurements is biased upwards, so the chosen cycles are 
 import dataclasses
 import math
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ BEYOND_NOISE = 3  # standard errors, from which a change within the runs counts 
 class MeasuredScore:
     """Means in physical units, each with its standard error. `runs` had readings enough to count.
 
-    As in `Score`, the efficiency is the COP of a refrigerator, and None if the cycle does not work.
+    As in `Score`, the efficiency may be a COP, and is None if the cycle does not work.
     """
 
     power: float
@@ -31,29 +32,41 @@ class MeasuredScore:
     entropy_production: float
     entropy_production_error: float
     runs: int
+    heat: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)  # by bath
+    heat_error: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return single numbers, with each bath's heat flux as `j_NAME`."""
+        found = {name: value for name, value in vars(self).items() if not isinstance(value, dict)}
+        for bath in self.heat:
+            found |= {f"j_{bath}": self.heat[bath], f"j_{bath}_error": self.heat_error[bath]}
+        return found
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return "power", "efficiency", "entropy_production", *(f"j_{bath}" for bath in self.heat)
 
     def shown(self, name: str) -> str:
-        value, error = getattr(self, name), getattr(self, f"{name}_error")
+        value, error = map(self.as_dict().get, (name, f"{name}_error"))
         return "None" if value is None else f"{value:.6g} +- {error:.2g}"
 
     def __repr__(self) -> str:
-        parts = (f"{name}={self.shown(name)}" for name in QUANTITIES)
+        parts = (f"{name}={self.shown(name)}" for name in self.quantities)
         return f"MeasuredScore({', '.join(parts)}, runs={self.runs})"
-
-
-QUANTITIES = "power", "efficiency", "entropy_production"
 
 
 def runs_for(cycles: int) -> int:
     return cycles * max(FEWEST_FOR_A_CYCLE, math.ceil(FEWEST_RUNS / cycles))
 
 
-def batch_for(cycles: Sequence[Cycle], runs: int, steps: int, earlier: int) -> Batch:
+def batch_for(
+    problem: Problem, cycles: Sequence[Cycle], runs: int, steps: int, earlier: int
+) -> Batch:
     """Let the cycles take turns, so that slow changes of the apparatus show in every scatter."""
     phases = [np.arange(steps) % len(cycle) for cycle in cycles]
     u = np.stack([cycle.u[phase] for cycle, phase in zip(cycles, phases, strict=True)])
     bath = np.stack(
-        [cycle.bath_indices()[phase] for cycle, phase in zip(cycles, phases, strict=True)]
+        [cycle.bath_indices(problem)[phase] for cycle, phase in zip(cycles, phases, strict=True)]
     )
     turns = np.arange(runs) % len(cycles)
     return Batch.of(earlier, u[turns], bath[turns])
@@ -66,12 +79,13 @@ def measured(
 
     The scatter is taken between whole runs, so it holds for noise that is correlated within them.
     A machine that is still settling errs alike in all, so the change within that half is added.
-    So is each `shared` error of the two fluxes.
+    So is each `shared` error of the fluxes.
     """
     late = heat_flux[:, heat_flux.shape[1] // 2 :]
     means = _complete(_over_a_period(late, period))
     if len(means) < 2:
-        return MeasuredScore(math.nan, math.nan, None, None, math.nan, math.nan, len(means))
+        nan, unknown = math.nan, dict.fromkeys(problem.baths, math.nan)
+        return MeasuredScore(nan, nan, None, None, nan, nan, len(means), unknown, unknown)
     last = np.isfinite(late).any((0, 2)).nonzero()[0][-1]  # late readings leave a run's end empty
     earlier, later = (_over_a_period(part, period) for part in np.split(late, [last // 2 + 1], 1))
     changes = _complete(later - earlier)
@@ -83,16 +97,18 @@ def measured(
             variance += max(0, (changes @ slopes).mean() ** 2 - noise)
         return math.sqrt(variance)
 
-    # Each is linear in the two heat fluxes, and these are its slopes.
-    power, entropy = problem.power(*np.eye(2)), problem.entropy_production(*np.eye(2))
-    supplied = np.array([1, 0] if problem.mode == "engine" else [-1, -1])
-    mean, efficiency, efficiency_error = means.mean(0), None, None
+    # Each is linear in the heat fluxes, and these are its slopes.
+    mean, heats = means.mean(0), np.eye(len(problem.baths))
+    power, entropy = problem.power(*heats), problem.entropy_production(*heats)
+    supplied, efficiency, efficiency_error = problem.supplying(mean), None, None
     if min(mean @ power, mean @ supplied) > 0:
         efficiency = float(mean @ power / (mean @ supplied))
         efficiency_error = error((power - efficiency * supplied) / (mean @ supplied))
     return MeasuredScore(
         float(mean @ power), error(power), efficiency, efficiency_error,
         float(mean @ entropy), error(entropy), len(means),
+        dict(zip(problem.baths, mean.tolist(), strict=True)),
+        dict(zip(problem.baths, map(error, heats), strict=True)),
     )  # fmt: skip
 
 
@@ -100,7 +116,7 @@ def _over_a_period(heat_flux: np.ndarray, period: int) -> np.ndarray:
     """Return each run's mean. Every phase counts once, and one with no reading makes it NaN."""
     padding = (0, 0), (0, -heat_flux.shape[1] % period), (0, 0)
     folded = np.pad(heat_flux, padding, constant_values=np.nan).reshape(
-        len(heat_flux), -1, period, 2
+        len(heat_flux), -1, period, heat_flux.shape[-1]
     )
     with np.errstate(invalid="ignore"):
         return (np.nansum(folded, 1) / np.isfinite(folded).sum(1)).mean(1)

@@ -16,8 +16,8 @@ from qtmjax.apparatus.drift import Drift
 from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.line import felt
 from qtmjax.apparatus.noise import Noise
-from qtmjax.problem import BATHS, Problem
-from qtmjax.support.aliases import ATTRIBUTES, ReleasedAttributes
+from qtmjax.problem import Problem
+from qtmjax.support.aliases import ATTRIBUTES, TWO_BATHS, ReleasedAttributes
 
 ARRIVING = 4  # this fraction of the rest is not read, as quick relaxations fill it
 # Times nearly all others, from which a reading under random driving is an outlier. A narrow
@@ -27,46 +27,49 @@ SUSPECT, ABSURD = 5, 30
 
 @dataclasses.dataclass(frozen=True)
 class Wiring(ReleasedAttributes):
-    """Times are in steps, and pairs are for (J_hot, J_cold). The defaults are a perfect wiring."""
+    """Times are in steps, and sizes come for each bath. The defaults are a perfect wiring."""
 
     delay: int | None = 0  # None if the readings showed no response to the actions
-    thermometers: tuple[float | None, float | None] = (0, 0)  # time constants; None if unclear
+    thermometers: tuple[float | None, ...] = (0, 0)  # time constants; None if unclear
     outliers: float = 0  # the share of the readings
     drift: Drift | None = None
     line: tuple[float, ...] = ()  # the time constant of each control's, if any is slow
     noise: Noise | None = None
+    baths: tuple[str, ...] = TWO_BATHS
 
     @classmethod
     def found(
         cls, batch: Batch, problem: Problem, frame: Frame, hold: int, line: tuple[float, ...] = ()
     ) -> Self:
         """Return the wiring that a batch of random runs shows, given its control `line`."""
-        sent = batch.scaled(problem)
+        sent, baths = batch.scaled(problem), tuple(problem.baths)
         x, arrived = (sent + 1) / 2, (felt(sent, _kept(line)) + 1 if line else sent + 1) / 2
         tame = _without(
             batch.heat_flux, outliers.too_large(batch.heat_flux, SUSPECT, outliers.RARE)
         )
         delay = lags.delay(x[:, frame.body], batch.bath[:, frame.body], tame[:, frame.body], hold)
         if delay is None:
-            return cls(None)
+            return cls(None, (0,) * len(baths), baths=baths)
         in_time = np.moveaxis(lags.undone(tame, delay, 0), -1, 0)
         kept = (lags.inertia(arrived, batch.bath, flux) for flux in in_time)
-        hot, cold = (float(-1 / np.log(each)) if each else each for each in kept)
-        lagging = cls(delay, (hot, cold))
+        thermometers = tuple(float(-1 / np.log(each)) if each else each for each in kept)
+        lagging = cls(delay, thermometers)
         heat_flux = lagging._prompt(batch)
         marked = _outliers(batch, heat_flux, frame)
         screened = _without(heat_flux, marked)
         rests, usual = _rests(screened, frame), outliers.usual_size(heat_flux)
         share = marked.sum() / np.isfinite(heat_flux[..., 0]).sum()
-        share /= 1 + bool(hot or cold)  # undoing a thermometer spreads each over two steps
-        offset = drift.found(rests, usual, isolated=problem.switchable)
+        share /= 1 + any(thermometers)  # undoing a thermometer spreads each over two steps
+        offset = drift.found(
+            rests, usual, isolated=problem.switchable, works=problem.baths.exchange_particles
+        )
         scatter = noise.found(rests, screened[:, frame.body], hold)
-        return cls(delay, (hot, cold), float(share), offset, line, scatter)
+        return cls(delay, thermometers, float(share), offset, line, scatter, baths)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
         parts = {ATTRIBUTES.get(name, name): _as_tuples(part) for name, part in stored.items()}
-        kinds = {"drift": Drift, "noise": Noise}
+        kinds: Any = {"drift": drift.from_stored, "noise": Noise}
         return cls(**parts | {n: kind(*parts[n]) for n, kind in kinds.items() if parts.get(n)})
 
     def line_keeps(self, steps: int) -> np.ndarray | None:
@@ -92,7 +95,7 @@ class Wiring(ReleasedAttributes):
     def shared_errors(self, batch: Batch, frame: Frame, runs: int) -> np.ndarray:
         """Return the errors of the zero, in the mean of so many runs, that their scatter hides."""
         if not self.drift:
-            return np.zeros((0, 2))
+            return np.zeros((0, len(self.baths)))
         return drift.errors(self.drift, _rests(self._screened(batch, frame), frame), runs)
 
     def faults(self) -> list[str]:
@@ -106,25 +109,25 @@ class Wiring(ReleasedAttributes):
                 said.append(f"a time constant of {time:.3g} steps in {which}")
         if self.delay:
             said.append(f"a delay of {self.delay} step{'s' * (self.delay > 1)}")
-        for bath, inertia in zip(BATHS, self.thermometers, strict=False):
+        for bath, inertia in zip(self.baths, self.thermometers, strict=True):
             if inertia:
                 said.append(f"a time constant of {inertia:.3g} steps in j_{bath}")
         if self.outliers:
             said.append(f"{100 * self.outliers:.2g}% of outliers")
         if self.drift:
-            said.append(
-                "an offset of about {:.2g} in j_hot and {:.2g} in j_cold".format(*self.drift.size)
-            )
+            said.append(f"an offset of about {self.in_each(self.drift.size)}")
         return said
+
+    def in_each(self, sizes: Iterable[float]) -> str:
+        *first, last = (f"{x:.2g} in j_{bath}" for x, bath in zip(sizes, self.baths, strict=True))
+        return f"{', '.join(first)} and {last}"
 
     def __str__(self) -> str:
         unsolved = ["no response"] * (self.delay is None) + ["an unclear inertia"] * (
             None in self.thermometers
         )
         if self.noise:
-            unsolved.append(
-                "noise of {:.2g} in j_hot and {:.2g} in j_cold".format(*self.noise.size)
-            )
+            unsolved.append(f"noise of {self.in_each(self.noise.size)}")
         return ", ".join(self.faults() + unsolved) or "no fault"
 
     def _screened(self, batch: Batch, frame: Frame) -> np.ndarray:

@@ -15,9 +15,8 @@ def news(wiring: Wiring, more_steps: str, *, noisy: bool) -> Iterator[str]:
     for fault in wiring.faults():
         yield f"found in the readings, and will undo: {fault}"
     if wiring.noise and not noisy:
-        hot, cold = wiring.noise.size
         yield (
-            f"found noise of {hot:.2g} in j_hot and {cold:.2g} in j_cold, and will allow for it; "
+            f"found noise of {wiring.in_each(wiring.noise.size)}, and will allow for it; "
             f"for better cycles, {more_steps}, or start again with noisy=True"
         )
 

@@ -1,4 +1,4 @@
-"""Tune the qubit's trapezoid or the oscillator's Otto cycle at each weight."""
+"""Tune the qubit's trapezoid, the oscillator's Otto cycle or a steady state at each weight."""
 
 import argparse
 

@@ -27,7 +27,10 @@ SWEEP_KEYS = ("c", "b", "seeds", "seed", "preset")
 
 
 def add_machine(parser: argparse.ArgumentParser) -> None:
-    known = "a built-in name, as qubit-fridge, oscillator-engine, two-level-engine; or file.py:name"
+    known = (
+        "qubit-fridge, oscillator-engine, two-level-engine, thermoelectric-dot, absorption-fridge, "
+        "brownian-engine; or file.py:name"
+    )
     parser.add_argument("machine", metavar="MACHINE", help=known)
     parser.add_argument("--config", type=Path, metavar="FILE.toml", help="parameters and settings")
     parser.add_argument(

@@ -58,6 +58,8 @@ def run(parsed: argparse.Namespace) -> None:
     if b:
         scores |= {"b": b, "variance0": machine.variance0}
     why_none = {"efficiency": f"this cycle makes no {machine.mode}"}
+    if score.power > 0:
+        why_none["efficiency"] = "nothing is supplied"
     if parsed.variance:
         scores |= {name: score[name] for name in FLUCTUATIONS}
         why_none["power_variance"] = score.variance_note
@@ -68,4 +70,4 @@ def run(parsed: argparse.Namespace) -> None:
         return
     for name, value in scores.items():
         shown = f"none: {why_none[name]}" if value is None else f"{value:.8g}"
-        print(f"{name:20}{shown}")
+        print(f"{name:19} {shown}")

@@ -5,7 +5,6 @@ so after a kill at any moment the same command can simply be given again.
 """
 
 import contextlib
-import dataclasses
 import hashlib
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,12 +16,12 @@ import numpy as np
 from qtmjax.api.learner import Learner
 from qtmjax.apparatus import readings
 from qtmjax.apparatus.batch import Run
-from qtmjax.apparatus.scores import QUANTITIES
 from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays, atomic
 from qtmjax.files.directory import claimed
 from qtmjax.files.table import blaming
+from qtmjax.problem import Problem
 from qtmjax.support.checks import InputError
 
 STATE = "learner.npz"
@@ -66,19 +65,19 @@ class Exchange:
             scores = dict(zip(learner.c, learner.scores(), strict=True))
         except InputError as why_none:  # an older learner has only its cycles
             return [[str(why_none)]]
-        rows = [{"c": c, **dataclasses.asdict(score)} for c, score in scores.items()]
+        rows = [{"c": c, **score.as_dict()} for c, score in scores.items()]
         cells = [rows[0], *(["" if v is None else v for v in row.values()] for row in rows)]
         text = "".join(",".join(map(str, row)) + "\n" for row in cells)
         atomic.write_text(self.directory / "scores.csv", text)
-        shown = ([f"{c:g}", *map(score.shown, QUANTITIES)] for c, score in scores.items())
-        return [["c", *QUANTITIES], *shown]
+        names = scores[learner.c[0]].quantities
+        return [["c", *names], *([f"{c:g}", *map(s.shown, names)] for c, s in scores.items())]
 
     def tell(self, files: Sequence[tuple[int, Path]], *, force: bool = False) -> None:
         """Take the readings of these runs. If one is refused, none of them is saved."""
         waiting = {run.number: run for run in self.learner.waiting_runs}
         repeated = []
         for number, path in files:
-            heat_flux = readings.of_a_file(path, self.learner.run_steps)
+            heat_flux = readings.of_a_file(path, self.learner.problem, self.learner.run_steps)
             with blaming(path):
                 if earlier := self._receipts.get(number):
                     if earlier.readings != _digest(heat_flux):
@@ -88,7 +87,8 @@ class Exchange:
                     repeated.append(path)
                     continue
                 self.learner.tell_run(number, *heat_flux.T)
-                receipt = Receipt(number, path.name, _waveform(waiting[number]), _digest(heat_flux))
+                waveform = _waveform(waiting[number], self.learner.problem)
+                receipt = Receipt(number, path.name, waveform, _digest(heat_flux))
                 if not force and len(np.unique(np.nan_to_num(heat_flux), axis=0)) > 1:
                     self._require_own_readings(receipt)
             self._receipts[number] = receipt
@@ -151,5 +151,5 @@ def _digest(numbers: np.ndarray) -> str:
     return hashlib.sha256(plain.tobytes()).hexdigest()[:16]
 
 
-def _waveform(run: Run) -> str:
-    return _digest(np.column_stack([run.u, Cycle(run.u, run.bath).bath_indices()]))
+def _waveform(run: Run, problem: Problem) -> str:
+    return _digest(np.column_stack([run.u, Cycle(run.u, run.bath).bath_indices(problem)]))

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 ACTIONS = {
     "start": "make a learner in DIR",
     "ask": "write the waveforms that wait and print their paths; if none waits, first learn",
-    "tell": "take files of readings, with columns j_hot and j_cold",
+    "tell": "take files of readings, with a column j_NAME for each bath",
     "lose": "go on without some runs",
     "extend": "give a learner that is done more steps",
     "status": "print how far it has come, its warnings, and at the end its scores",
@@ -59,6 +59,7 @@ def _new_learner(parsed: argparse.Namespace) -> "Learner":
     config = common.read_config(parsed)
 
     from qtmjax.api.learner import Learner
+    from qtmjax.baths import SHORTHAND
     from qtmjax.problem import Problem
 
     arguments, given = inspect.signature(Learner).parameters, dict(config.table("machine"))
@@ -68,10 +69,15 @@ def _new_learner(parsed: argparse.Namespace) -> "Learner":
         for name in {*config.tables, *config.table("sweep")} & {"noise", "grid", "seeds"}:
             raise InputError(f"{name!r} is for a simulated machine, and not for an apparatus")
         for name in given:
-            checks.one_of("term in [machine]:", name, (field.name for field in fields))
-    needed = (field.name for field in fields if field.default is dataclasses.MISSING)
+            checks.one_of("term in [machine]:", name, (*(f.name for f in fields), *SHORTHAND))
+    needed = [field.name for field in fields if field.default is dataclasses.MISSING]
+    if "baths" not in given:
+        needed[needed.index("baths") : needed.index("baths") + 1] = SHORTHAND
     if lacking := [name for name in needed if name not in given]:
-        raise InputError(f"[machine] lacks {', '.join(lacking)}; give them by --config or --set")
+        other = ", or the baths as in [machine.baths.left]" * (SHORTHAND[0] in lacking)
+        raise InputError(
+            f"[machine] lacks {', '.join(lacking)}; give them by --config or --set{other}"
+        )
     with config.locating():
         settings = common.learning_tables(config)
         return Learner(

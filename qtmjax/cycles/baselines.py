@@ -1,4 +1,4 @@
-"""The cycles from the literature that the paper compares with, each tuned at every weight."""
+"""What a front is compared with: the paper's cycles from the literature, or a steady state."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
 from qtmjax.machines.counting import NoVarianceError
-from qtmjax.problem import FLUXES, prices, scales_of
+from qtmjax.problem import MEANS, prices, scales_of
 from qtmjax.support import checks
 from qtmjax.support.checks import NoLimitCycleError
 
@@ -22,6 +22,7 @@ RAMP_SAMPLES = 64
 UNSETTLED = -1e9  # the objectives of a cycle with no limit cycle, in their usual sizes
 SLOWEST_BATH = 1e-6  # of the frequency: sets the stroke on a bath that is not coupled at all
 OTHER_CONTROL = 100  # times the paper's range, or a share as small: `u` then has another unit
+STEADY_TRIALS = 64  # for each control
 WITH_BASELINE = (QubitFridge, OscillatorEngine)
 
 
@@ -59,30 +60,29 @@ def otto(machine: Machine, strokes: Sequence[float] | np.ndarray) -> Cycle:
 def _tuned(
     machine: Machine,
     family: Callable[[np.ndarray], Cycle],
-    evaluations: np.ndarray,
+    points: np.ndarray,
     pairs: Sequence[tuple[float, float]],
     starts: int,
 ) -> list[Cycle]:
-    """Try every row of `trials`, then polish the best at each (c, b).
+    """Try every row of `points`, then polish the best at each (c, b).
 
     Quantum friction makes the return oscillate with the durations, so one start is not enough.
     """
     from scipy import optimize  # it takes a second, for which a sweep need not wait
 
     dearest = max(b for _, b in pairs)
-    count = FLUXES + bool(dearest)
+    count = MEANS + bool(dearest)
 
-    def objectives(logs: np.ndarray) -> np.ndarray:
-        cycle = family(evaluations[0] * np.exp(logs))
+    def objectives(point: np.ndarray) -> np.ndarray:
+        cycle = family(point)
         with contextlib.suppress(NoLimitCycleError, NoVarianceError):
             if not cycle.broken_limits(machine):
                 return evaluate(machine, cycle, b=dearest)._objectives / scales_of(machine, count)
         return np.full(count, np.nan)
 
-    def loss(logs: np.ndarray, mix: np.ndarray) -> float:
-        return -np.nan_to_num(objectives(logs) @ mix, nan=UNSETTLED)
+    def loss(point: np.ndarray, mix: np.ndarray) -> float:
+        return -np.nan_to_num(objectives(point) @ mix, nan=UNSETTLED)
 
-    points = np.log(evaluations / evaluations[0])
     bounds = optimize.Bounds(points.min(0), points.max(0))
     values = np.array([objectives(point) for point in points])
     usual = np.abs(values[np.isfinite(values).all(1)])
@@ -99,7 +99,7 @@ def _tuned(
 
     for c in (0.5, 1.0):  # collect the local optima at both ends of the front
         polished(c, 0, starts)
-    return [family(evaluations[0] * np.exp(polished(c, b, 2))) for c, b in pairs]
+    return [family(polished(c, b, 2)) for c, b in pairs]
 
 
 def tuned_baseline(
@@ -118,12 +118,47 @@ def _of_its_kind(machine: Machine, pairs: Sequence[tuple[float, float]]) -> Tune
             * (_ends(machine).max() or machine.u_max)
             * np.geomspace(0.004, 1, 400)[:, None]
         )
-        return "trapezoid", _tuned(machine, lambda p: trapezoid(machine, p[0]), omegas, pairs, 1)
+        return "trapezoid", _tuned(
+            machine,
+            lambda logs: trapezoid(machine, omegas[0, 0] * np.exp(logs[0])),
+            np.log(omegas / omegas[0]),
+            pairs,
+            1,
+        )
     if isinstance(machine, OscillatorEngine):
         turn = 2 * np.pi / (machine.omega0 * machine.u_max)
         slowest = SLOWEST_BATH * machine.omega0 * machine.u_max
         cold, hot = (1 / max(rate, slowest) for rate in (machine.gamma_cold, machine.gamma_hot))
         factors = 10 ** np.random.default_rng(0).normal(0, 0.25, (1000, 4))
         strokes = factors * [1.5 * cold, 0.6 * turn, 1.5 * hot, 0.6 * turn]
-        return "otto", _tuned(machine, lambda p: otto(machine, p), strokes, pairs, 16)
+        return "otto", _tuned(
+            machine,
+            lambda logs: otto(machine, strokes[0] * np.exp(logs)),
+            np.log(strokes / strokes[0]),
+            pairs,
+            16,
+        )
+    return best_steady_states(machine, pairs)
+
+
+def best_steady_states(machine: Machine, pairs: Sequence[tuple[float, float]]) -> Tuned:
+    """Return the best constant control at each (c, b), unless the machine works at none."""
+    if not could_work_at_rest(machine):
+        return None
+    from scipy.stats import qmc
+
+    inside = qmc.Halton(machine.controls, scramble=False).random(STEADY_TRIALS * machine.controls)
+    points = np.vstack([2 * inside - 1, np.ones(machine.controls)])
+    cycles = _tuned(machine, lambda x: Cycle(machine.control(x[None])), points, pairs, 3)
+    with contextlib.suppress(NoLimitCycleError):
+        if any(evaluate(machine, cycle).power > 0 for cycle in cycles):
+            return "steady", cycles
     return None
+
+
+def could_work_at_rest(machine: Machine) -> bool:
+    """Between two baths that exchange only heat, it can do no more than flow downhill."""
+    if machine.switchable:
+        return False
+    downhill = np.sign(machine.baths.betas.mean() - machine.baths.betas)
+    return machine.works_at_rest or len(downhill) > 2 or machine.power(*downhill) > 0

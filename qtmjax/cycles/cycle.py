@@ -7,10 +7,12 @@ from typing import Any
 import chex
 import numpy as np
 
+from qtmjax.baths import NONE
 from qtmjax.periodic.candidates import Candidate
 from qtmjax.periodic.limits import Limits
-from qtmjax.problem import BATHS, Problem
+from qtmjax.problem import Problem
 from qtmjax.support import checks
+from qtmjax.support.aliases import TWO_BATHS
 from qtmjax.support.checks import InputError
 
 SAME = 1e-3  # scaled controls this close count as a repeat
@@ -22,7 +24,7 @@ TIMING = 1e-6  # of dt, by which a sum of durations may be rounded
 class Cycle:
     """A period: `u` has a number for each step, or a row where there are several controls.
 
-    `bath` has "hot", "cold" or "none" for each step, where that is a choice. `dt` is one duration
+    `bath` has a bath's name or "none" for each step, where that is a choice. `dt` is one duration
     or one for each step; without it, the machine's own applies.
     """
 
@@ -40,9 +42,8 @@ class Cycle:
             given = list(map(str, np.atleast_1d(self.bath).tolist()))
             if len(given) != len(u):
                 raise InputError(f"the cycle has {len(u)} values of u but {len(given)} of bath")
-            names = {
-                n: checks.one_of("bath", n.strip().lower(), BATHS) for n in dict.fromkeys(given)
-            }
+            plain = {name: name for name in (*TWO_BATHS, NONE)}  # released, in any case
+            names = {n: plain.get(n.strip().lower(), n.strip()) for n in dict.fromkeys(given)}
             object.__setattr__(self, "bath", tuple(map(names.get, given)))
         if self.dt is not None:
             dt = _finite("dt", self.dt)
@@ -70,8 +71,13 @@ class Cycle:
             np.asarray(problem.dt if self.dt is None else self.dt, float), len(self)
         )
 
-    def bath_indices(self) -> np.ndarray:
-        return np.array([*map(BATHS.index, self.bath)]) if self.bath else np.zeros(len(self), int)
+    def bath_indices(self, problem: Problem | None = None) -> np.ndarray:
+        """Return each step's contact. Without a problem, the baths are the released two."""
+        if not self.bath:
+            return np.zeros(len(self), int)
+        index = problem.contact_index if problem else (*TWO_BATHS, NONE).index
+        indices = {name: index(name) for name in dict.fromkeys(self.bath)}
+        return np.array([indices[name] for name in self.bath])
 
     def require_fit(self, problem: Problem, place: Callable[[int], str] = "step {}".format) -> None:
         """Refuse a cycle that the machine cannot run. `place` names a step, counted from 0."""
@@ -83,7 +89,12 @@ class Cycle:
         if problem.switchable and self.bath is None:
             raise InputError("the bath is an action of this machine: give a bath for each step")
         if self.bath is not None and not problem.switchable:
-            raise InputError("both baths of this machine are always coupled: leave out the bath")
+            raise InputError("the baths of this machine are always coupled: leave out the bath")
+        for name in dict.fromkeys(self.bath or ()):
+            try:
+                problem.contact_index(name)
+            except InputError as error:
+                raise InputError(f"{place(self.bath.index(name))}: {error}") from None
         low, high = np.ravel(problem.u_min), np.ravel(problem.u_max)
         slack = SLACK * (high - low)
         for step, k in np.argwhere((u < low - slack) | (u > high + slack))[:1]:
@@ -117,7 +128,7 @@ class Cycle:
                 )
         if problem.bath_dwell is not None:
             steps = np.flatnonzero(lengths)
-            bath = self.bath_indices()[steps]
+            bath = self.bath_indices(problem)[steps]
             firsts = steps[bath != np.roll(bath, 1)]
             starts = (ends - lengths)[firsts]
             strokes = np.diff(starts, append=starts[:1] + ends[-1])
@@ -154,6 +165,5 @@ def from_candidate(problem: Problem, candidate: Candidate, hold: int = 1) -> Cyc
             x, bath = x[:steps], bath[:steps]
             break
     x, bath = (np.repeat(part, hold if len(x) > 1 else 1, axis=0) for part in (x, bath))
-    return Cycle(
-        problem.control(x.astype(float)), np.array(BATHS)[bath] if problem.switchable else None
-    )
+    names = np.array(problem.contact_names)[bath] if problem.switchable else None
+    return Cycle(problem.control(x.astype(float)), names)

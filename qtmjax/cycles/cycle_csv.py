@@ -10,7 +10,7 @@ import numpy as np
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.files.table import Header, Table, blaming
 from qtmjax.files.text import lines_of
-from qtmjax.problem import BATHS, Problem
+from qtmjax.problem import Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
@@ -40,10 +40,7 @@ def _value(table: Table, line: int, name: str, cell: str) -> float | str:
     if not cell:
         raise InputError(f"line {line}: {name} is empty")
     if name == "bath":
-        try:
-            return checks.one_of("bath", cell.lower(), BATHS)
-        except InputError as error:
-            raise InputError(f"line {line}: {error}") from None
+        return cell
     value = table.number(line, name, cell)
     if not math.isfinite(value):
         raise InputError(f"line {line}: {name} must be finite, got {cell!r}")

@@ -26,7 +26,7 @@ def power_variance(machine: Machine, u: np.ndarray, bath: np.ndarray, dt: np.nda
 def _growth_in_a_period(machine: Machine, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> float:
     """A period adds the variance of its own heat, and twice the covariance with all before it."""
     period, noise_from = machine.counted_period(u, bath, dt)
-    if machine.mode == "engine" and (u == u[0]).all():
+    if machine.mode == "engine" and (u == u[0]).all() and not machine.works_at_rest:
         return 0.0  # no work is done
     limit, heat = settled(period), period.step_map[-1, :-1]
     noise = noise_from(limit.state)

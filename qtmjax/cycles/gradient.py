@@ -15,7 +15,7 @@ from qtmjax.cycles.step_maps import in_own_units, model_of
 from qtmjax.machines.base import Machine
 from qtmjax.periodic import search
 from qtmjax.periodic.limits import Limits
-from qtmjax.problem import FLUXES, OBJECTIVES, prices, scales_of
+from qtmjax.problem import MEANS, prices, scales_of
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.support.checks import InputError
 
@@ -28,9 +28,8 @@ LARGE_STATE, MOST_BYTES = 63, 4e9  # a search over a larger state may take no mo
 
 def require_small(machine: Machine, longest: int, counted: bool = False) -> None:
     size = in_own_units(machine, counted).state_size
-    needed = (
-        (COUNTED_COPIES if counted else COPIES) * POPULATION * longest * (size + 2) * (size + 1) * 4
-    )
+    entries = (size + len(machine.baths)) * (size + 1)
+    needed = (COUNTED_COPIES if counted else COPIES) * POPULATION * longest * entries * 4
     if size > LARGE_STATE and needed > MOST_BYTES:
         raise InputError(
             f"optimize composes dense step maps, and for the {size} numbers of this state "
@@ -39,12 +38,12 @@ def require_small(machine: Machine, longest: int, counted: bool = False) -> None
 
 
 @functools.cache
-def _generation(platform: str, baths: int) -> Any:
+def _generation(platform: str, contacts: int) -> Any:
     def step(seed: Array, count: Array, limits: Limits, *inputs: Any) -> search.Archive:
         return search.generation(
             jax.random.fold_in(jax.random.key(seed), count),
             *inputs,
-            baths=baths,
+            contacts=contacts,
             population=POPULATION,
             ascent_steps=ASCENT_STEPS,
             immigrants=jnp.maximum(0.1, 1 - count / 3),
@@ -63,18 +62,20 @@ def search_model(
 ) -> Iterator[list[Cycle | None]]:
     """Yield the best cycle at each (c, b) after every generation, without end."""
     c, b = np.transpose(pairs)
-    worths = prices(c, b if b.any() else None)
-    count = worths.shape[1]
+    priced = prices(c, b if b.any() else None)
+    count = priced.shape[1]
     with precision.float32():
-        model = model_of(machine, counted=count > FLUXES)
+        model = model_of(machine, counted=count > MEANS)
         # The model's outputs are the readings, and the return is linear in them.
-        units = model.units / float(machine.dt) ** (np.arange(count) >= FLUXES)
-        by_output = np.array([each.value(machine, *np.diag(units)) for each in OBJECTIVES[:count]])
-        mixes = worths @ (by_output / scales_of(machine, count)[:, None])
+        units = model.units / float(machine.dt) ** (
+            np.arange(len(model.units)) >= len(machine.baths)
+        )
+        by_output = machine.objectives(np.diag(units)).T
+        mixes = priced @ (by_output / scales_of(machine, count)[:, None])
         mixes = (mixes / np.abs(mixes).sum(1, keepdims=True)).astype(np.float32)
-        empty = search.empty_archive(len(pairs), longest, machine.controls, count)
+        empty = search.empty_archive(len(pairs), longest, machine.controls, len(units))
         archive, model = jax.device_put((jax.device_get(empty), model), device)
-    generation = _generation(device.platform, machine.baths)
+    generation = _generation(device.platform, machine.contacts)
     limits = pytrees.with_floats(Limits.of(machine), np.float32)
     for count in itertools.count():
         with precision.float32():

@@ -16,12 +16,12 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
-from qtmjax.problem import OBJECTIVES, Problem, prices, scales_of
+from qtmjax.problem import Problem, heat_names, prices, scales_of
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
 # `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
-# below this share both of p0 and of the cold temperature over dt: either alone may be too large.
+# below this share both of p0 and of the lowest temperature over dt: either alone may be too large.
 ROUNDING = 1e-13
 FLUCTUATIONS = ("power_variance", "uncertainty_ratio")
 NOT_STORED = Variance(None, "it was not stored: evaluate the cycle on its machine")
@@ -31,8 +31,7 @@ NOT_STORED = Variance(None, "it was not stored: evaluate the cycle on its machin
 class Score:
     """Averages over the limit cycle, in physical units. Heat counts as it leaves a bath."""
 
-    j_hot: float
-    j_cold: float
+    fluxes: tuple[float, ...]  # in the order of the baths
     c: float
     machine: Problem = dataclasses.field(compare=False)
     # Counting costs more than the means do, so it waits until the variance is first read.
@@ -42,33 +41,43 @@ class Score:
     b: float = 0.0
 
     @property
+    def heat(self) -> dict[str, float]:
+        """The mean heat flux out of each bath. Each is also the attribute `j_NAME`."""
+        return dict(zip(self.machine.baths, self.fluxes, strict=True))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("j_") and name[2:] in self.heat:
+            return self.heat[name[2:]]
+        return object.__getattribute__(self, name)
+
+    @property
     def power(self) -> float:
-        return float(self.machine.power(self.j_hot, self.j_cold))
+        return float(self.machine.power(*self.fluxes))
 
     @property
     def entropy_production(self) -> float:
-        found = float(self.machine.entropy_production(self.j_hot, self.j_cold))
-        return 0.0 if -self._least_flux * self.machine.beta_cold <= found <= 0 else found
+        found = float(self.machine.entropy_production(*self.fluxes))
+        return 0.0 if -self._least_flux * self.machine.baths.betas.max() <= found <= 0 else found
 
     @property
     def _objectives(self) -> list[float]:
-        readings = [self.j_hot, self.j_cold, *([self.power_variance] if self.b else [])]
-        return [float(each.value(self.machine, *readings)) for each in OBJECTIVES[: len(readings)]]
+        readings = [*self.fluxes, *([self.power_variance] if self.b else [])]
+        return self.machine.objectives(np.array(readings, float)).tolist()
 
     @property
     def _least_flux(self) -> float:
         m = self.machine
-        return ROUNDING * min(float(m.p0 or 0), 1 / float(m.beta_cold) / float(m.dt))
+        return ROUNDING * min(float(m.p0 or 0), 1 / m.baths.betas.max() / float(m.dt))
 
     @property
     def efficiency(self) -> float | None:
-        """The COP for a refrigerator. None where the machine does not work as what it is."""
-        supplied = self.j_hot if self.machine.mode == "engine" else -self.j_hot - self.j_cold
+        """The COP, unless it is an engine. None where it does not work as what it is."""
+        supplied = float(self.machine.supplying(np.array(self.fluxes)) @ self.fluxes)
         return self.power / supplied if min(self.power, supplied) > self._least_flux else None
 
     @property
     def power_variance(self) -> float | None:
-        """The long-time limit of Var(W) / t. W is the work, or a refrigerator's cold heat."""
+        """The long-time limit of Var(W) / t. W is the work, or the target's heat."""
         return self._counted().value
 
     @property
@@ -104,7 +113,7 @@ class Score:
         return getattr(self, "weighted_return" if name == "return" else name)
 
     def as_dict(self) -> dict[str, Any]:
-        names = "return", "power", "entropy_production", "efficiency", "j_hot", "j_cold"
+        names = "return", "power", "entropy_production", "efficiency", *heat_names(self.machine)
         return {name: self[name] for name in names + (FLUCTUATIONS if self.b else ())}
 
     def __repr__(self) -> str:
@@ -127,37 +136,35 @@ def evaluate(
     cycle.require_fit(machine)
     for broken in cycle.broken_limits(machine):
         warnings.warn(f"this cycle breaks a limit of {machine.name}: {broken}", stacklevel=2)
-    steps = cycle.u.copy(), cycle.bath_indices(), cycle.durations(machine).copy()
+    steps = cycle.u.copy(), cycle.bath_indices(machine), cycle.durations(machine).copy()
     found = limit_cycle(machine, *steps)
     if found.remembers_start and not machine.start_was_given:
         warnings.warn(
             f"{machine.name} has a dark state or a conserved quantity, so the score depends on "
-            "its initial state: equilibrium with the cold bath at u_min, unless you give rho0",
+            "its initial state: equilibrium with the coldest bath at u_min, unless you give rho0",
             stacklevel=2,
         )
     variance = functools.partial(power_variance, machine, *steps)
-    score = Score(*_without_round_off(machine, cycle, found), c, machine, variance, b)
+    score = Score(_without_round_off(machine, cycle, found), c, machine, variance, b)
     if b and score.power_variance is None:
         raise NoVarianceError(f"there is no return at b = {b:g}, since {score.variance_note}")
     return score
 
 
-def _without_round_off(machine: Problem, cycle: Cycle, found: LimitCycle) -> tuple[float, float]:
+def _without_round_off(machine: Machine, cycle: Cycle, found: LimitCycle) -> tuple[float, ...]:
     """Return the heat fluxes, moved within their round-off so that it shows in neither law."""
-    hot, cold = np.where(np.abs(found.heat_flux) > found.round_off, found.heat_flux, 0).tolist()
-    if abs(hot + cold) <= found.round_off.sum() or (cycle.u == cycle.u[0]).all():
-        hot = hot if found.round_off[0] <= found.round_off[1] else 0 - cold
-        cold = 0 - hot  # no work is done
-    betas = np.array([machine.beta_hot, machine.beta_cold], float)
-    if 0 < betas @ [hot, cold] <= betas @ found.worst_round_off:
-        if hot * cold <= 0 and min(abs(hot), abs(cold)) > found.worst_round_off.max():
-            # A reversible cycle: shorten the flux that leaves a bath, to just below its limit.
-            below = 1 - 4 * math.ulp(1)
-            hot, cold = (
-                (-cold * betas[1] / betas[0] * below, cold)
-                if hot > 0
-                else (hot, -hot * betas[0] / betas[1] * below)
-            )
+    fluxes = np.where(np.abs(found.heat_flux) > found.round_off, found.heat_flux, 0)
+    at_rest = (cycle.u == cycle.u[0]).all() and not machine.works_at_rest
+    if at_rest or abs(fluxes.sum()) <= found.round_off.sum():  # no work is done
+        fluxes[found.round_off.argmax()] -= fluxes.sum()
+        for last in np.flatnonzero(fluxes)[-1:]:  # so that they cancel exactly, as they are summed
+            fluxes[last] = 0 - np.append(0, fluxes[:last]).cumsum()[-1]
+    betas = machine.baths.betas
+    if 0 < betas @ fluxes <= betas @ found.worst_round_off:
+        if min(fluxes.max(), -fluxes.min()) > found.worst_round_off.max():
+            # A reversible cycle: shorten the fluxes that leave a bath, to just below their limit.
+            limit = -(betas @ fluxes.clip(max=0)) / (betas @ fluxes.clip(0))
+            fluxes[fluxes > 0] *= limit * (1 - 4 * len(fluxes) * math.ulp(1))
         else:
-            hot = cold = 0.0
-    return float(hot), float(cold)
+            fluxes[:] = 0
+    return tuple(fluxes.tolist())

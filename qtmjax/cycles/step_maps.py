@@ -12,12 +12,12 @@ from jaxtyping import Array
 from qtmjax.machines import period as periods
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counted import counted_in_own_units
-from qtmjax.machines.lindblad import table
-from qtmjax.machines.lindblad.operators import sample_points
-from qtmjax.machines.lindblad.table import Table
-from qtmjax.machines.lindblad.tabulated import Tabulated
+from qtmjax.machines.linear import table
+from qtmjax.machines.linear.equation import sample_points
+from qtmjax.machines.linear.table import Table
+from qtmjax.machines.linear.tabulated import Tabulated
 from qtmjax.periodic import affine
-from qtmjax.problem import FLUXES, Action
+from qtmjax.problem import Action
 from qtmjax.support import pytrees
 
 CELLS = {1: 2048, 2: 128}  # along each control, of a table with straight lines between its nodes
@@ -30,24 +30,25 @@ class StepMaps:
 
     source: Table | Machine
     flux_unit: Any
+    baths: int = pytrees.static()
 
     @property
     def units(self) -> np.ndarray:
         """Of the outputs, in the machine's own."""
-        return np.full(FLUXES, self.flux_unit, float)
+        return np.full(self.baths, self.flux_unit, float)
 
     def __call__(self, x: Array, bath: Array, period: Any = None) -> Array:
         if isinstance(self.source, Table):
             maps = jax.vmap(self.source)(x, bath)
         else:
             maps = jax.vmap(self.source.step_map)(Action(self.source.control(x), bath))
-        is_flux = jnp.arange(maps.shape[1]) >= maps.shape[1] - FLUXES
+        is_flux = jnp.arange(maps.shape[1]) >= maps.shape[1] - self.baths
         return maps * jnp.where(is_flux, 1 / self.flux_unit, 1)[None, :, None]
 
 
 @dataclasses.dataclass(frozen=True)
 class CountedMaps:
-    """The maps of the state's covariance with the counted heat, with a third output: its growth.
+    """The maps of the state's covariance with the counted heat, with one more output: its growth.
 
     The noise is quadratic in the state. But a cycle fixes its periodic states, so the noise and
     the heat fluxes are constant terms here, which carry their own exact derivatives.
@@ -99,22 +100,25 @@ def model_of(machine: Machine, counted: bool = False) -> StepMaps | CountedMaps:
     """Return the maps in the form that is cheapest to look up and to differentiate."""
     own, points = in_own_units(machine, counted), sample_points(machine.controls)
     maps, n = _by_bath(own, periods.block_of_maps), own.state_size
-    fluxes = np.abs(maps(points)[..., n:, :]).max()
-    model: Any = StepMaps(_cheapest(own, maps, (n + FLUXES) * (n + 1)), fluxes or 1)
+    fluxes, baths = np.abs(maps(points)[..., n:, :]).max(), len(own.baths)
+    model: Any = StepMaps(_cheapest(own, maps, (n + baths) * (n + 1)), fluxes or 1, baths)
     if counted:
         variance = _by_bath(own, _block_of_first_variances)(points).max()
         size = (n + 1) * _term_count(own)
         source = _cheapest(own, _by_bath(own, _block_of_coefficients), size)
-        model = CountedMaps(model, source, variance or 1, own.power(*np.eye(FLUXES)))
+        model = CountedMaps(model, source, variance or 1, own.power(*np.eye(baths)))
     return pytrees.with_floats(model, np.float32)
 
 
 def _by_bath(own: Machine, of_block: Callable[..., Array]) -> table.Function:
     def function(x: np.ndarray) -> np.ndarray:
-        u, bath = own.control(np.repeat(x, own.baths, 0)), np.tile(np.arange(own.baths), len(x))
+        u, bath = (
+            own.control(np.repeat(x, own.contacts, 0)),
+            np.tile(np.arange(own.contacts), len(x)),
+        )
         blocks = periods.in_blocks(of_block, own, u, bath)
         found = np.concatenate([block.astype(np.float32) for block in blocks])
-        return found.reshape(len(x), own.baths, *found.shape[1:])
+        return found.reshape(len(x), own.contacts, *found.shape[1:])
 
     return function
 
@@ -122,7 +126,7 @@ def _by_bath(own: Machine, of_block: Callable[..., Array]) -> table.Function:
 def _cheapest(own: Machine, function: table.Function, size: int) -> Table | Machine:
     """Return a table of a function that gives `size` numbers, or the machine if none fits."""
     cells = CELLS.get(own.controls, 0)
-    fits = 0 < cells**own.controls * own.baths * size * 4 <= MOST_TABLE_BYTES
+    fits = 0 < cells**own.controls * own.contacts * size * 4 <= MOST_TABLE_BYTES
     return table.linear(function, own.controls, cells) if fits else own
 
 

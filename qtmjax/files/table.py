@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from qtmjax.support.aliases import TWO_BATHS
 from qtmjax.support.checks import InputError
 
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a broken step and not a comment.
@@ -14,7 +15,8 @@ COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//|sep=)')
 NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # a decimal, or thousands
 DAMAGED_ROW = re.compile(
-    r'[\s"]*([+-]?\d*[.,]\d+(?![.\d])|[+-]?\d+[\t;,| ]+(\d|hot|cold|none))', re.IGNORECASE
+    rf'[\s"]*([+-]?\d*[.,]\d+(?![.\d])|[+-]?\d+([\t;,|]+ *\w| +(\d|{"|".join(TWO_BATHS)}|none)))',
+    re.IGNORECASE,
 )
 DELIMITERS = ("\t", ";", ",", "|", " ")
 LONGEST_PREAMBLE = 1000  # lines above the header

@@ -1,8 +1,6 @@
 """What every machine offers."""
 
 import dataclasses
-import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -11,37 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qtmjax.baths import Bath
 from qtmjax.machines import period
 from qtmjax.machines.counting import CountedPeriod, Noise, NoVarianceError, noise_of_steps
 from qtmjax.periodic.affine import StepMap
-from qtmjax.problem import BATHS, FLUXES, POWERS_OF_ENERGY, SCALES, Action, Problem
+from qtmjax.problem import MEANS, POWERS_OF_ENERGY, Action, Problem
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
 
 State = Float[Array, " n"]
-HeatFlux = Float[Array, "2"]  # the means over a step of (J_hot, J_cold), out of the baths
+HeatFlux = Float[Array, " baths"]  # the means over a step, out of each bath
 
 UNLIMITED = {"u_slew": None, "bath_dwell": None}  # whoever drives a machine keeps to them
-
-# A machine is in other units than the paper's if its gap and both temperatures have all grown, or
-# all shrunk, by the first of these factors; or by the second, and 1 / dt with them.
-OTHER_SCALE, OTHER_UNITS = 10, 1.9
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Machine(Problem):
-    """A working medium between two baths, whose state is a vector of real numbers.
+    """A working medium between baths, whose state is a vector of real numbers.
 
     A subclass gives `initial_state`, `density_matrix` and `evolve`, which is affine in the state.
-    It lists the parameters that are energies or rates, and says how the control sets an energy.
     With `heat_noise`, its scores have a power variance.
     """
 
     name: ClassVar[str]
     state_size: ClassVar[int]
-    readings: ClassVar[int] = FLUXES  # that a step gives
-    energies: ClassVar[tuple[str, ...]] = ()  # first the one that the control multiplies
-    powers_of_control: ClassVar[dict[str, int]] = {}  # the parameters that follow the unit of `u`
+    in_play: ClassVar[int] = MEANS  # the objectives that its readings give
 
     @property
     def step_cost(self) -> float:
@@ -57,6 +49,11 @@ class Machine(Problem):
     def bytes_to_prepare(self) -> float:
         """Roughly the memory that `in_own_units` needs."""
         return 0
+
+    @property
+    def works_at_rest(self) -> bool:
+        """Whether it can do work or take it in while the control is constant."""
+        return self.baths.exchange_particles
 
     @property
     def start_was_given(self) -> bool:
@@ -75,7 +72,7 @@ class Machine(Problem):
         raise NotImplementedError
 
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-        """Hold `u` for `dt`. `contact` is 1 or 0 for the hot bath, and for the cold one."""
+        """Hold `u` for `dt`. `contact` is 1 or 0 for each bath."""
         raise NotImplementedError
 
     def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
@@ -83,7 +80,7 @@ class Machine(Problem):
         raise NotImplementedError
 
     def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
-        """Return the state after one step, and the mean (J_hot, J_cold) during it."""
+        """Return the state after one step, and each bath's mean heat flux during it."""
         contact = self.contact(action.bath).astype(state.dtype)
         return self.evolve(state, action.u, contact, self.dt if dt is None else dt)
 
@@ -103,7 +100,8 @@ class Machine(Problem):
         """Return what these steps do together to `state / state_units`, exactly."""
         step_map, units = period.composed(period.step_maps(self, u, bath, dt), dt), self.state_units
         with np.errstate(over="ignore"):
-            step_map = step_map * np.append(units, 1) / np.append(units, [1, 1])[:, None]
+            rows = np.append(units, np.ones(len(self.baths)))
+            step_map = step_map * np.append(units, 1) / rows[:, None]
         return period.Period(step_map, len(u))
 
     def counted_step(
@@ -124,7 +122,8 @@ class Machine(Problem):
         """Return the period of these steps, with its noise, or raise `NoVarianceError`."""
         self._require_heat_noise()
         means, units = self.period_map(u, bath, dt), self.state_units
-        step_map = np.vstack([means.step_map[:-2], self.power(*means.step_map[-2:]) * dt.sum()])
+        moves, fluxes = np.split(means.step_map, [len(units)])
+        step_map = np.vstack([moves, self.power(*fluxes) * dt.sum()])
 
         def noise(state: np.ndarray) -> Noise:
             covariance, variance = noise_of_steps(self, state * units, u, bath, dt)
@@ -142,18 +141,17 @@ class Machine(Problem):
             )
 
     def contact(self, bath: Any) -> Array:
-        """Return whether the hot bath, and the cold one, are coupled."""
-        if not self.switchable:
-            return jnp.ones(2, bool)
-        return jnp.arange(2) == self.bath_index(bath)
+        """Return whether each bath is coupled."""
+        return self.coupled(jnp.asarray(self.bath_index(bath)))
 
     def bath_index(self, bath: Any) -> Any:
         """Return the number of the discrete action: 0 where there is no choice."""
         if not self.switchable:
             return 0
         if bath is None:
-            raise InputError(f"{self.name} needs a bath in each action: hot, cold or none")
-        return BATHS.index(checks.one_of("bath", bath, BATHS)) if isinstance(bath, str) else bath
+            names = ", ".join(self.baths)
+            raise InputError(f"{self.name} needs a bath in each action: {names} or none")
+        return self.contact_index(bath) if isinstance(bath, str) else bath
 
     def in_own_units(self, *, whole_state: bool = False) -> "Machine":
         """Return the same physics in units where dt = 1, in the form that is fastest to step.
@@ -161,16 +159,14 @@ class Machine(Problem):
         Its numbers are moderate whatever the user's units, so it can step in float32. A heat flux
         there is dt² times the user's, and `control(x)` is the same control in both.
 
-        A Lindblad machine keeps only the directions of its state that matter. With `whole_state`,
-        and in every built-in machine, the state is `state / state_units * own.state_units`.
+        A linear machine keeps only the directions of its state that matter. With `whole_state`,
+        and in a closed form, the state is `state / state_units * own.state_units`.
         """
         return self._together_in_own_units([self], whole_state)[0]
 
     @classmethod
     def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list["Machine"]:
         """Convert the machines of a grid, so that they have one structure and one set of shapes."""
-        if "energies" in vars(cls):
-            return [machine._rescaled() for machine in machines]
         return [_Stretched(**m._own_problem(m.u_min, m.u_max), inner=m) for m in machines]
 
     @classmethod
@@ -181,40 +177,12 @@ class Machine(Problem):
 
     def _own_problem(self, low: Any, high: Any) -> dict[str, Any]:
         converted = self._in_units_of(self.dt, POWERS_OF_ENERGY)
-        return vars(self.problem()) | converted | UNLIMITED | {"u_min": low, "u_max": high}
-
-    def _rescaled(self) -> Self:
-        changes = self._in_units_of(self.dt, POWERS_OF_ENERGY | dict.fromkeys(self.energies, 1))
-        if self.powers_of_control:
-            unit = 2.0 ** math.ceil(math.log2(max(abs(self.u_min), abs(self.u_max))))
-            for name, power in ({"u_min": 1, "u_max": 1} | self.powers_of_control).items():
-                changes[name] = changes.get(name, float(getattr(self, name))) / unit**power
-        return self.replace(**changes, **UNLIMITED)
+        baths = {name: Bath(beta=bath.beta / float(self.dt)) for name, bath in self.baths.items()}
+        changes = {"u_min": low, "u_max": high, "baths": baths}
+        return vars(self.problem()) | converted | UNLIMITED | changes
 
     def warn_of_paper_scales(self) -> None:
         """Warn if a built-in machine is in other units, and `p0` or `sigma0` is the paper's."""
-        paper: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(self)}
-        stale = [name for name in SCALES if paper[name] and getattr(self, name) == paper[name]]
-        if not (self.energies and stale):
-            return
-
-        def logs_of_energies(values: dict[str, Any]) -> np.ndarray:
-            gap = values[self.energies[0]] * max(abs(values["u_min"]), abs(values["u_max"]))
-            return np.log(
-                [float(gap), *(1 / float(values[n]) for n in ("beta_hot", "beta_cold", "dt"))]
-            )
-
-        growth = logs_of_energies(vars(self)) - logs_of_energies(paper)
-        if any(
-            moved[:3].min() >= math.log(OTHER_SCALE) or moved.min() >= math.log(OTHER_UNITS)
-            for moved in (growth, -growth)
-        ):
-            warnings.warn(
-                f"{self.name} has energies about {math.exp(growth[0]):.2g} times the paper's, but "
-                f"the paper's {' and '.join(stale)}, so its returns are out of scale; give p0 and "
-                "sigma0 in your units, or None to have them measured",
-                stacklevel=3,
-            )
 
     def fingerprint(self) -> str | None:
         """Return a digest of whatever defines the machine beyond its parameters."""
@@ -257,9 +225,4 @@ class _Stretched(Machine):
         return Noise(covariance * self.inner.dt, variance * self.inner.dt**2)
 
 
-pytrees.register(_Stretched, static=("mode", "switchable"))
-
-
-def fixed(value: Any) -> Any:
-    """Declare a field that belongs to the kind of machine, and cannot be given."""
-    return dataclasses.field(default=value, init=False, repr=False)
+pytrees.register(_Stretched)

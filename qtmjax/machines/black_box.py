@@ -1,7 +1,7 @@
 """The wall between a machine and the agent: scaled actions go in, and objectives come out.
 
-Physical units end here. Behind the wall a power counts in k T_hot / dt, and an entropy production
-in k / dt.
+Physical units end here. Behind the wall a power counts in the highest temperature over dt, and an
+entropy production in k / dt.
 """
 
 import chex
@@ -39,7 +39,7 @@ def step(
 
     noise = random.normal(key, (hold * len(states) * noisy._draws,))  # one flat draw is fastest
     states, heat_flux = jax.lax.scan(advance, states, noise.reshape(hold, len(states), -1))
-    units = natural_units(noisy.machine, heat_flux.shape[-1])
+    units = natural_units(noisy.machine, noisy.machine.in_play)
     return states, noisy.machine.objectives(heat_flux.mean(0)) / units
 
 

@@ -23,7 +23,7 @@ from qtmjax.support.checks import InputError
 def _built_in() -> Iterator[Any]:
     for file in pkgutil.iter_modules(builtin.__path__, f"{builtin.__name__}."):
         for _, kind in inspect.getmembers(importlib.import_module(file.name), inspect.isclass):
-            if issubclass(kind, Machine) and kind.__module__ == file.name:
+            if issubclass(kind, Machine) and kind.__module__ == file.name and "name" in vars(kind):
                 yield kind
 
 

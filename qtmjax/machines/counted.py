@@ -1,4 +1,4 @@
-"""A machine that gives a third reading: how fast the variance of its counted heat grows."""
+"""A machine that gives one more reading: how fast the variance of its counted heat grows."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from qtmjax.machines.base import Machine, State
 from qtmjax.periodic.affine import StepMap
-from qtmjax.problem import FLUXES, Action
+from qtmjax.problem import MEANS, Action
 from qtmjax.support import pytrees
 
 DEARER = 3  # than a plain step: the state moves, the covariance moves, and the noise adds to it
@@ -18,10 +18,10 @@ DEARER = 3  # than a plain step: the state moves, the covariance moves, and the 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Counted(Machine):
-    """The state is that of `inner`, then its covariance with the count, in units of k T_hot."""
+    """The state is that of `inner`, then its covariance with the count over the highest T."""
 
     name: ClassVar[str] = "counted"
-    readings: ClassVar[int] = FLUXES + 1
+    in_play: ClassVar[int] = MEANS + 1
     inner: Machine
 
     @property
@@ -44,19 +44,19 @@ class Counted(Machine):
         return jnp.pad(self.inner.initial_state(), (0, self.inner.state_size))
 
     def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, Array]:
-        """Return the next state, and the means of J_hot, J_cold and the variance's growth."""
-        state, covariance = jnp.split(state, 2)
+        """Return the next state, and the means of each heat flux and of the variance's growth."""
+        (state, covariance), beta = jnp.split(state, 2), self.baths.betas.min()
         state, covariance, heat_flux, growth = self.inner.counted_step(
-            state, covariance / self.beta_hot, action, dt
+            state, covariance / beta, action, dt
         )
         readings = jnp.append(heat_flux, growth / (self.dt if dt is None else dt))
-        return jnp.concatenate([state, covariance * self.beta_hot]), readings
+        return jnp.concatenate([state, covariance * beta]), readings
 
     def step_map(self, action: Action, dt: Any = None) -> StepMap:
         raise NotImplementedError("the noise is quadratic in the state, so no matrix is this step")
 
 
-pytrees.register(Counted, static=("mode", "switchable"))
+pytrees.register(Counted)
 
 
 def counted_in_own_units(machines: Sequence[Machine], whole_state: bool = False) -> list[Counted]:

@@ -1,4 +1,4 @@
-"""Counting the heat that makes up the power: both heats in an engine, and else the cold one.
+"""Counting the heat that makes up the power: all heats in an engine, and else the target's.
 
 An engine's own energy is bounded, so in the long run its work fluctuates as that sum does.
 The past enters the variance of the count only through its covariance with the state, which moves

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.counted import counted_in_own_units
-from qtmjax.problem import FLUXES, Action, known_values
+from qtmjax.problem import MEANS, Action, known_values
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
 
@@ -20,7 +20,7 @@ from qtmjax.support.checks import InputError
 class Noisy:
     """Add independent Gaussian noise at every step. Cycles are still scored on `machine`.
 
-    `flux` is the standard deviation of each heat flux: one number, or (hot, cold). `control` is
+    `flux` is the standard deviation of each heat flux: one number, or one a bath. `control` is
     that of the applied `u`, one number or one a control; the applied value stays within its range.
     """
 
@@ -31,7 +31,8 @@ class Noisy:
     def __post_init__(self) -> None:
         if not isinstance(self.machine, Machine):
             raise InputError(f"Noisy wraps a machine, got {self.machine!r}")
-        for name, shape in (("flux", (2,)), ("control", self.machine.control_shape)):
+        shapes = {"flux": (len(self.machine.baths),), "control": self.machine.control_shape}
+        for name, shape in shapes.items():
             level = getattr(self, name)
             known = [checks.number(f"the {name} noise", v, least=0) for v in known_values(level)]
             if np.shape(level) not in ((), shape):
@@ -46,7 +47,7 @@ class Noisy:
     def in_own_units(self, *, whole_state: bool = False, counted: bool = False) -> "Noisy":
         """Return the machine and its noise in units where dt = 1. See `Machine.in_own_units`.
 
-        If `counted`, each step has a third reading, free of noise: the growth of the variance.
+        If `counted`, each step has one more reading, free of noise: the growth of the variance.
         """
         return together_in_own_units([self], whole_state=whole_state, counted=counted)[0]
 
@@ -55,15 +56,15 @@ class Noisy:
 
     @property
     def _draws(self) -> int:
-        """The Gaussian numbers that a step takes: for the two fluxes, then for the controls."""
-        return 2 + self.machine.controls
+        """The Gaussian numbers that a step takes: for the fluxes, then for the controls."""
+        return len(self.machine.baths) + self.machine.controls
 
     def _step_with(self, state: State, action: Action, noise: Array) -> tuple[State, HeatFlux]:
-        m = self.machine
-        u = action.u + self.control * noise[2:].reshape(m.control_shape)
+        m, baths = self.machine, len(self.machine.baths)
+        u = action.u + self.control * noise[baths:].reshape(m.control_shape)
         state, readings = m.step(state, Action(jnp.clip(u, m.u_min, m.u_max), action.bath))
-        errors = self.flux * noise[:FLUXES]
-        return state, readings + (jnp.append(errors, 0) if m.readings > FLUXES else errors)
+        errors = self.flux * noise[:baths]
+        return state, readings + (jnp.append(errors, 0) if m.in_play > MEANS else errors)
 
 
 pytrees.register(Noisy)

@@ -17,7 +17,7 @@ class Period(NamedTuple):
 
     step_map: np.ndarray  # with its outputs, such as the mean heat fluxes of the period
     roundings: float  # how many times the round-off of one number the map may hold
-    start: np.ndarray | None = None  # of a bounded machine, whose score may then depend on it
+    start: np.ndarray | None = None  # of a machine whose score may depend on it
     conserves: bool = False  # whether a quantity that the map leaves out is conserved
 
 
@@ -55,8 +55,8 @@ def composed(blocks: Iterable[np.ndarray], dt: np.ndarray) -> np.ndarray:
     shares, done, total = dt / dt.sum(), 0, None
     with np.errstate(over="ignore", invalid="ignore"):
         for maps in blocks:
-            n = maps.shape[-1] - 1  # the matrices act on (state, 1, the two mean fluxes so far)
-            steps = np.tile(np.eye(n + 3), (len(maps), 1, 1))
+            n = maps.shape[-1] - 1  # the matrices act on (state, 1, the mean fluxes so far)
+            steps = np.tile(np.eye(maps.shape[-2] + 1), (len(maps), 1, 1))
             steps[:, :n, : n + 1] = maps[:, :n]
             steps[:, n + 1 :, : n + 1] = maps[:, n:] * shares[done : done + len(maps), None, None]
             total = product(steps) if total is None else product(steps) @ total

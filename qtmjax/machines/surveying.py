@@ -13,7 +13,7 @@ from qtmjax.machines import black_box
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
 from qtmjax.periodic.limits import NO_LIMITS, Limits
-from qtmjax.problem import FLUXES, SCALES, Problem, action_space, natural_units, scales_of
+from qtmjax.problem import MEANS, SCALES, Problem, action_space, natural_units, scales_of
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.surrogate.actions import Actions
 from qtmjax.surrogate.survey import Survey, survey
@@ -43,7 +43,7 @@ def surveyed(noisy: Noisy, limits: Limits = NO_LIMITS) -> tuple[Survey, int]:
             np.arange(-(-n // size) * size).clip(max=n - 1).reshape(-1, size)
             for n, size in zip(bath.shape, BLOCK, strict=True)
         )
-        readings = np.empty((*bath.shape, noisy.machine.readings))
+        readings = np.empty((*bath.shape, noisy.machine.in_play))
         for some in runs:
             states = np.zeros((len(some), noisy.machine.state_size), np.float32)
             for times in steps:
@@ -63,11 +63,11 @@ def with_scales(machine: Machine, found: Survey | None = None, *, counted: bool 
 
     `p0` and `sigma0` come from one that counts no fluctuations, so b does not change them.
     """
-    for count in range(FLUXES, FLUXES + counted + 1):
+    for count in range(MEANS, MEANS + counted + 1):
         if np.isnan(scales_of(machine, count)).any():
             look = found
             if look is None or len(look.scales) != count:
-                simulator = Noisy(machine).in_own_units(counted=count > FLUXES)
+                simulator = Noisy(machine).in_own_units(counted=count > MEANS)
                 look = surveyed(simulator, Limits.of(machine))[0]
             machine = with_measured_scales(machine, look.scales)
     return machine

@@ -1,9 +1,11 @@
 """Cycles of any period in arrays of one size, and random changes to them."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import random
 from jaxtyping import Array, Float, Int
 
@@ -36,30 +38,43 @@ def repeated(candidate: Candidate, steps: int) -> tuple[Array, Array]:
     return candidate.x[phase], candidate.bath[phase]
 
 
-def square_wave(levels: Array, first: Array, period: Array, longest: int, baths: int) -> Candidate:
+def bath_pairs(contacts: int) -> np.ndarray:
+    """Return the baths on which two strokes can be. The last contact is with none."""
+    return np.array(list(itertools.combinations(range(contacts - 1), 2)) or [(0, 0)])
+
+
+def square_wave(
+    levels: Array, baths: Array, first: Array, period: Array, longest: int
+) -> Candidate:
     """Hold the first level on the first bath for `first` steps, then the second on the second."""
     stroke = (jnp.arange(longest) >= first).astype(int)
-    return Candidate(levels[stroke], stroke % baths, period.astype(int))
+    return Candidate(levels[stroke], baths.astype(int)[stroke], period.astype(int))
 
 
-def two_strokes(key: Array, longest: int, controls: int, baths: int) -> Candidate:
+def two_strokes(key: Array, longest: int, controls: int, contacts: int) -> Candidate:
     """Return a random square wave."""
-    dice = random.uniform(key, (2 + 2 * controls,))
+    dice = random.uniform(key, (3 + 2 * controls,))
     period = jnp.round(2 * (longest / 2) ** jnp.sqrt(dice[0])).astype(int)
     first = jnp.round(period * (0.3 + 0.4 * dice[1]))
-    return square_wave(_control(dice[2:]).reshape(2, controls), first, period, longest, baths)
+    levels, baths = (
+        _control(dice[2:-1]).reshape(2, controls),
+        any_of(bath_pairs(contacts), dice[-1]),
+    )
+    return square_wave(levels, baths, first, period, longest)
 
 
-def mutated(key: Array, parent: Candidate, baths: int) -> Candidate:
+def mutated(key: Array, parent: Candidate, contacts: int) -> Candidate:
     """Return the cycle after a few random edits, with its controls shaken."""
     keys = random.split(key)
     dice = random.uniform(keys[0], (EDITS + 1, 6 + parent.x.shape[-1]))
-    child = jax.lax.scan(lambda cycle, row: (_edited(row, cycle, baths), None), parent, dice[1:])[0]
+    child = jax.lax.scan(
+        lambda cycle, row: (_edited(row, cycle, contacts), None), parent, dice[1:]
+    )[0]
     shake = any_of(SHAKES, dice[0, 0])
     return child._replace(x=(child.x + shake * random.normal(keys[1], child.x.shape)).clip(-1, 1))
 
 
-def any_of(options: list[float], die: Array) -> Array:
+def any_of(options: list[float] | np.ndarray, die: Array) -> Array:
     """Choose by a uniform number. One draw of many compiles far faster than many draws."""
     return jnp.array(options)[(die * len(options)).astype(int)]
 
@@ -73,11 +88,11 @@ def _control(dice: Array) -> Array:
     return (2 * OVERSHOOT * dice - OVERSHOOT).clip(-1, 1)
 
 
-def _edited(dice: Array, cycle: Candidate, baths: int) -> Candidate:
+def _edited(dice: Array, cycle: Candidate, contacts: int) -> Candidate:
     """Repeat or drop a few steps, stretch the cycle, overwrite a step, or change nothing."""
     x, bath, period = cycle
     step = jnp.arange(len(bath))
-    odds = jnp.array([0.17, 0.17, 0.04, 0.12 * (baths > 1), 0.12, 0.38])
+    odds = jnp.array([0.17, 0.17, 0.04, 0.12 * (contacts > 1), 0.12, 0.38])
     repeat, drop, stretch, new_bath, new_action, _ = _by_odds(odds, dice[0]) == jnp.arange(6)
 
     # Edits matter most near a switch of bath or a jump of the control.
@@ -86,7 +101,9 @@ def _edited(dice: Array, cycle: Candidate, baths: int) -> Candidate:
     where = _by_odds(jnp.where(step < period, jump, 0), dice[1])
     where = (where + any_of([-2, -1, -1, -1, 0, 0, 0, 1, 2], dice[2])) % period
     x = jnp.where((new_action & (step == where))[:, None], _control(dice[6:]), x)
-    bath = jnp.where((new_bath | new_action) & (step == where), (dice[3] * baths).astype(int), bath)
+    bath = jnp.where(
+        (new_bath | new_action) & (step == where), (dice[3] * contacts).astype(int), bath
+    )
 
     count = any_of([1, 1, 1, 1, 2, 3, 4, 6], dice[4])
     stretched = jnp.round(period * jnp.exp(dice[5] - 0.5)).astype(int)

@@ -164,7 +164,7 @@ def generation(
     model: Model,
     mixes: Mixes,
     *,
-    baths: int,
+    contacts: int,
     population: int,
     ascent_steps: int,
     immigrants: Array | float,
@@ -183,8 +183,8 @@ def generation(
         weight = (dice[0] * weights).astype(int)
         neighbour = (weight + candidates.any_of([-1, 0, 1], dice[1])).clip(0, weights - 1)
         rank = (longest ** dice[2] ** 1.5).astype(int) - 1
-        child = candidates.mutated(keys[1], pytrees.pick(ranked, (neighbour, rank)), baths)
-        fresh = candidates.two_strokes(keys[2], longest, controls, baths)
+        child = candidates.mutated(keys[1], pytrees.pick(ranked, (neighbour, rank)), contacts)
+        fresh = candidates.two_strokes(keys[2], longest, controls, contacts)
         afresh = dice[3] < immigrants
         child = limits.closed(jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child))
         rate = jnp.where(afresh, FRESH_RATE, candidates.any_of(CHILD_RATES, dice[4]))

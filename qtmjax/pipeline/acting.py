@@ -69,7 +69,7 @@ def _with_exploration(
     starting = t < s.random_steps
     pace, reach = jnp.where(starting, 1.0, pace), jnp.where(starting, 1.0, WIDE_REACH)
     last = _heading(task.limits, seen.recent)
-    at_random = wander(task.key("wander", t), last, task.space.baths, pace, reach)
+    at_random = wander(task.key("wander", t), last, task.space.contacts, pace, reach)
     return choose(exploring | starting, at_random, actions)
 
 
@@ -114,7 +114,7 @@ def _advance(
     rewards = objectives / observer.units
     if s.bath_minimum:
         baths = jnp.column_stack([observed(envs, t, s.history - 1).recent.bath, actions.bath])
-        rewards += bath_penalty(baths, s.bath_penalty, s.bath_minimum)[:, None]
+        rewards += bath_penalty(baths, task.space.contacts, s.bath_penalty, s.bath_minimum)[:, None]
     averaged = jnp.minimum(t + 1, RUNNING_MEAN_STEPS)
     mean = envs.running_mean + (objectives - envs.running_mean) / averaged
     return Environments(hidden, envs.buffer.add(t, actions, rewards, state), mean)

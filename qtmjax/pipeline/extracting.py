@@ -46,19 +46,19 @@ def periods_of_policy(
     return periods, aperiodicity, rollout
 
 
-def median_runs(settings: Settings, weights: int, baths: int) -> int:
+def median_runs(settings: Settings, weights: int, contacts: int) -> int:
     """Return how many of a weight's runs go to periods that keep each bath for its median time.
 
     A policy that is never sure when to leave a bath works, yet its likeliest action stays for ever.
     With a surrogate, the refinement makes up for that.
     """
-    needed = baths > 1 and settings.agent.observation != "latent"
+    needed = contacts > 1 and settings.agent.observation != "latent"
     return sizes(settings, weights).candidates // RUNS_FOR_EACH_MEDIAN * needed
 
 
 def propose_periods(task: Task, settings: Settings, work: Workspace) -> Outcome:
     row = sizes(settings, len(task.c)).candidates
-    medians = median_runs(settings, len(task.c), task.space.baths)
+    medians = median_runs(settings, len(task.c), task.space.contacts)
     agent = task, settings, work.observer, work.learned.average_policy
     periods, aperiodicity, rollout = periods_of_policy(*agent, row - medians)
     if medians:
@@ -86,7 +86,7 @@ def choose_periods(task: Task, settings: Settings, work: Workspace) -> Outcome:
     objectives = measured.estimates(work, readings.at[rollouts].set(jnp.nan))
 
     refined = work.refined_cycles, work.refined_objectives
-    if medians := median_runs(settings, len(task.c), task.space.baths):
+    if medians := median_runs(settings, len(task.c), task.space.contacts):
         is_median = (jnp.arange(len(objectives)) % row < medians)[:, None]
         refined = pytrees.join(refined, (work.probes, jnp.where(is_median, objectives, -jnp.inf)))
         objectives = jnp.where(is_median, -jnp.inf, objectives)

@@ -15,7 +15,7 @@ import numpy as np
 from qtmjax.pipeline import acting, extracting, refining, stages, training
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.workspace import RECENT_BATCHES, sizes
-from qtmjax.problem import FLUXES
+from qtmjax.problem import MEANS
 from qtmjax.surrogate import fitting
 
 PHASES = ("exploring", "fitting", "training", "refining")
@@ -55,10 +55,13 @@ class Stage(NamedTuple):
 
 
 def stages_of(
-    phases: Sequence[Phase], weights: int, division: training.Division | None = None, baths: int = 1
+    phases: Sequence[Phase],
+    weights: int,
+    division: training.Division | None = None,
+    contacts: int = 1,
 ) -> list[Stage]:
     """Return the stages of these phases."""
-    planner = _Planner(weights, division or training.Division(), baths)
+    planner = _Planner(weights, division or training.Division(), contacts)
     return [
         stage._replace(phase=i) for i, phase in enumerate(phases) for stage in planner.stages(phase)
     ]
@@ -67,8 +70,8 @@ def stages_of(
 class _Planner:
     """Numbers the batches of measurements, the steps of the fit and so on, as it goes."""
 
-    def __init__(self, weights: int, division: training.Division, baths: int) -> None:
-        self.weights, self.division, self.baths = weights, division, baths
+    def __init__(self, weights: int, division: training.Division, contacts: int) -> None:
+        self.weights, self.division, self.contacts = weights, division, contacts
         self.batches, self.generations = itertools.count(), itertools.count()
         self.recorded, self.rounds = itertools.count(), itertools.count()
         self.explored, self.fitted, self.previous = 0, 0, ""
@@ -78,7 +81,7 @@ class _Planner:
         self.sees_state = phase.settings.agent.observation == "state"
         self.hold, f = phase.settings.measuring.hold, phase.settings.surrogate
         self.run_steps = phase.settings.measuring.run_length * self.hold
-        entries = (f.size + FLUXES) * (f.size + 1)
+        entries = (f.size + MEANS) * (f.size + 1)
         self.surrogate_cost = (f.width * (f.width + entries) / USUAL_SURROGATE + 1) / 2
         yield from getattr(self, phase.name)()
         self.previous = phase.name
@@ -161,7 +164,7 @@ class _Planner:
                 yield from self.evaluating()
 
     def evaluating(self) -> Iterator[Stage]:
-        rollouts = 1 + bool(extracting.median_runs(self.settings, self.weights, self.baths))
+        rollouts = 1 + bool(extracting.median_runs(self.settings, self.weights, self.contacts))
         steps = rollouts * self.weights * acting.rollout_steps(self.settings) * self.hold
         steps *= self.sees_state
         yield Stage(

@@ -63,7 +63,7 @@ def search_surrogate(task: Task, settings: Settings, work: Workspace, generation
         work.archive,
         work.fit.surrogate,
         _mixes(task, work),
-        baths=task.space.baths,
+        contacts=task.space.contacts,
         population=s.population,
         ascent_steps=s.ascent_steps,
         immigrants=s.immigrants,
@@ -85,8 +85,10 @@ def propose_candidates(
     count = sizes(settings, len(task.c)).candidates - 1
     leaders = search.leaders(work.archive, _mixes(task, work), count)
     if task.waves is not None:
-        sized = settings.measuring.longest_period, task.space.baths
-        waves = jax.vmap(lambda x, n: candidates.square_wave(x, n, 2 * n, *sized))(*task.waves)
+        longest = settings.measuring.longest_period
+        waves = jax.vmap(
+            lambda w: candidates.square_wave(w.levels, w.baths, w.stroke, 2 * w.stroke, longest)
+        )(task.waves)
         waves = jax.vmap(task.limits.closed)(waves)
         leaders = jax.tree.map(
             lambda all_, wave: all_.at[:, -1].set(jnp.where(first_round, wave, all_[:, -1])),

@@ -8,7 +8,7 @@ from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.pipeline.phases import UPDATE_MICROSECONDS
 from qtmjax.pipeline.settings import Given, Settings
 from qtmjax.pipeline.workspace import sizes
-from qtmjax.problem import FLUXES, ActionSpace
+from qtmjax.problem import MEANS, ActionSpace
 from qtmjax.support.checks import InputError
 
 MEMORIES_IN_A_RUN = 12  # a cycle is judged on the second half, by when its start has faded
@@ -27,7 +27,7 @@ class Traits(NamedTuple):
 
     space: ActionSpace
     weights: int
-    objectives: int = FLUXES
+    objectives: int = MEANS
     limits: Collection[Limits] = (NO_LIMITS,)  # of each machine, in plain steps
     memory: float = 0  # the steps in which a disturbance falls to 1 / e
     hold: int = 1  # the steps for which an action can be held at next to no cost
@@ -68,7 +68,7 @@ def _for_memory(settings: Settings, given: Given, traits: Traits) -> Wanted:
 
 def _for_model(settings: Settings, given: Given, traits: Traits) -> Wanted:
     """A variance grows with the state's covariances, which the latent state must hold too."""
-    f, counted = settings.surrogate, traits.objectives > FLUXES
+    f, counted = settings.surrogate, traits.objectives > MEANS
     return {
         "surrogate.size": f.size * (1 + counted),
         "surrogate.width": f.width * (1 + traits.space.controls) * traits.objectives // 4,

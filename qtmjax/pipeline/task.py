@@ -12,7 +12,7 @@ from qtmjax.machines import black_box
 from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.pipeline.settings import Settings
 from qtmjax.problem import (
-    FLUXES,
+    MEANS,
     ActionSpace,
     Problem,
     action_space,
@@ -50,7 +50,7 @@ class Task:
         cls, problem: Problem, c: Any, seed: int, hold: int = 1, b: Any = None, **known: Any
     ) -> "Task":
         stretch = np.log(np.subtract(problem.u_max, problem.u_min) / 2).sum()
-        count = FLUXES + (b is not None)
+        count = MEANS + (b is not None)
         scales = scales_of(problem, count) / natural_units(problem, count)
         known = {"wave_returns": np.zeros(len(c))} | known
         known |= {

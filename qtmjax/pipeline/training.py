@@ -70,7 +70,7 @@ def _update(
     index = environment % len(task.c)
     progress = now / settings.training.steps
     c = schedules.weights(settings.schedule, task.c, progress)
-    shape = size, 2, task.space.baths, task.space.controls
+    shape = size, 2, task.space.contacts, task.space.controls
     noise = random.normal(task.key("draw", step), (math.prod(shape),))  # flat is faster
     sampled = None
     if s.sampled_actions and s.critic == "model-based":

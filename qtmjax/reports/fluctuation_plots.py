@@ -9,7 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qtmjax.reports.styles import FAILED, METHOD_STYLES, RETURN, against_power, efficiency_label
+from qtmjax.reports.styles import (
+    FAILED,
+    METHOD_STYLES,
+    RETURN,
+    against_power,
+    efficiency_label,
+    heats,
+)
 from qtmjax.results import statistics
 from qtmjax.results.points import Point
 from qtmjax.results.record import Record
@@ -87,14 +94,15 @@ def _legend(figure: Figure, front: Record, *more: Line2D) -> None:
 
 
 def surface(figure: Figure, front: Record) -> None:
-    """Draw the front of power, efficiency and steadiness, its side view, and the returns."""
-    figure.set_size_inches(14, 4.2)
-    left, middle, right = figure.subplots(1, 3, width_ratios=[1.3, 1.15, 1])
+    """Draw the front of power, efficiency and steadiness, its side view, the returns and heats."""
+    figure.set_size_inches(18, 4.2)
+    left, middle, right, last = figure.subplots(1, 4, width_ratios=[1.3, 1.15, 1, 1])
     _discs(left, front)
     _best_against_power(middle, front, "power_variance", VARIANCE)
     middle.set_ylim(bottom=0)
     middle.ticklabel_format(axis="y", scilimits=(-2, 3))
     _returns(right, front)
+    heats(last, front)
     failed = any(point.status == "failed" for point in front.points)
     _legend(figure, front, *[Line2D([], [], label="a seed failed", **FAILED)] * failed)
 

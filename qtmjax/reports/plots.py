@@ -11,18 +11,21 @@ from matplotlib.lines import Line2D
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.problem import OBJECTIVES, Problem
 from qtmjax.reports import fluctuation_plots
-from qtmjax.reports.styles import FAILED, METHOD_STYLES, RETURN, against_power, efficiency_label
+from qtmjax.reports.styles import (
+    FAILED,
+    METHOD_STYLES,
+    RETURN,
+    against_power,
+    contact_styles,
+    efficiency_label,
+    heats,
+)
 from qtmjax.results import statistics
 from qtmjax.results.points import BASELINES
 from qtmjax.results.record import Record
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
-BATH_STYLES: dict[str, dict[str, Any]] = {
-    "hot": {"color": "#e69f00", "marker": "^"},
-    "cold": {"color": "#004c8c", "marker": "v"},
-    "none": {"color": "#009e73", "marker": "o", "markerfacecolor": "white"},
-}
 CONTROL_LINES: tuple[Any, ...] = ("-", "-.", ":")
 TIME = r"time $t$  [$\hbar$ / energy]"
 MOST_PANELS = 4
@@ -59,9 +62,10 @@ def trade_off(axes: Axes, front: Record, method: str) -> None:
 
 
 def cycle_steps(axes: Axes, problem: Problem, cycle: Cycle, span: float, **line: Any) -> None:
-    """Draw a cycle over the time `span`, from its cold stroke: as a `line`, or marked."""
-    u, dt, bath = cycle.u.reshape(len(cycle), -1), cycle.durations(problem), cycle.bath_indices()
-    high = bath != 1 if cycle.bath else u[:, 0] > (u[:, 0].min() + u[:, 0].max()) / 2
+    """Draw a cycle over the time `span`, from its coldest stroke: as a `line`, or marked."""
+    u, dt = cycle.u.reshape(len(cycle), -1), cycle.durations(problem)
+    bath, coldest = cycle.bath_indices(problem), problem.baths.betas.argmax()
+    high = bath != coldest if cycle.bath else u[:, 0] > (u[:, 0].min() + u[:, 0].max()) / 2
     repeats = int(min(np.ceil(span / dt.sum()), 100))
     order = (np.argmax(~high & np.roll(high, 1)) + np.arange(repeats * len(cycle))) % len(cycle)
     edges = np.append(0, dt[order].cumsum())
@@ -74,28 +78,35 @@ def cycle_steps(axes: Axes, problem: Problem, cycle: Cycle, span: float, **line:
         }
         if line:  # a finely sampled baseline, whose stairs would only blur it
             ends = np.column_stack([edges[:-1], edges[1:]]).ravel()
-            held = np.repeat(dt[order] > 4 * np.median(dt), 2)
+            held = np.repeat((dt[order] > 4 * np.median(dt)) | (len(cycle) == 1), 2)
             middles = np.repeat((edges[1:] + edges[:-1]) / 2, 2)
             axes.plot(np.where(held, ends, middles), np.repeat(control, 2), **style)
         else:
             axes.stairs(control, edges, baseline=None, **style)
             mark_steps(
-                axes, (edges[1:] + edges[:-1]) / 2, control, bath[order] if cycle.bath else None
+                axes,
+                problem,
+                (edges[1:] + edges[:-1]) / 2,
+                control,
+                bath[order] if cycle.bath else None,
             )
     axes.set(xlim=(0, span), xlabel=TIME, ylabel="control $u$")
 
 
-def mark_steps(axes: Axes, times: np.ndarray, u: np.ndarray, bath: np.ndarray | None) -> None:
+def mark_steps(
+    axes: Axes, problem: Problem, times: np.ndarray, u: np.ndarray, bath: np.ndarray | None
+) -> None:
     if bath is None:
         axes.plot(times, u, ".", color="black", markersize=5)
         return
-    for index, style in enumerate(BATH_STYLES.values()):
+    for index, style in enumerate(contact_styles(problem).values()):
         axes.plot(times[bath == index], u[bath == index], linestyle="none", markersize=4.5, **style)
 
 
-def bath_legend() -> list[Line2D]:
+def bath_legend(problem: Problem) -> list[Line2D]:
     return [
-        Line2D([], [], linestyle="none", label=f"bath: {b}", **s) for b, s in BATH_STYLES.items()
+        Line2D([], [], linestyle="none", label=f"bath: {b}", **s)
+        for b, s in contact_styles(problem).items()
     ]
 
 
@@ -103,12 +114,13 @@ def _front(figure: Figure, front: Record) -> None:
     if front._priced:
         fluctuation_plots.surface(figure, front)
         return
-    figure.set_size_inches(10, 4)
-    left, right = figure.subplots(1, 2)
+    figure.set_size_inches(14, 4)
+    left, middle, right = figure.subplots(1, 3)
     for method in front.methods:
         returns(left, front, method)
-        trade_off(right, front, method)
+        trade_off(middle, front, method)
     left.legend(frameon=False)
+    heats(right, front)
 
 
 def cycles(figure: Figure, front: Record, method: str | None = None) -> None:
@@ -134,7 +146,9 @@ def cycles(figure: Figure, front: Record, method: str | None = None) -> None:
             )
         fine = {"color": "#d55e00"} if method in BASELINES else {}
         cycle_steps(axes, front.problem, best.cycle, span, **fine)
-    handles = bath_legend() if front.problem.switchable and method not in BASELINES else []
+    handles = (
+        bath_legend(front.problem) if front.problem.switchable and method not in BASELINES else []
+    )
     if baseline:
         handles.append(Line2D([], [], color="#d55e00", linestyle="--", label=f"best {baseline}"))
     if front.problem.controls > 1:

@@ -15,7 +15,7 @@ from qtmjax.machines.noisy import Noisy
 from qtmjax.pipeline import extracting
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
-from qtmjax.problem import FLUXES, Problem, problem_from
+from qtmjax.problem import MEANS, Problem, problem_from
 from qtmjax.runtime import migration, stored
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.aliases import ReleasedAttributes
@@ -98,12 +98,12 @@ def save(agent: Agent, path: Path) -> None:
 def load(path: Path) -> Agent:
     notes, found = arrays.load(path)
     settings = Settings.from_stored(notes["settings"])
-    problem = problem_from(notes["mode"], notes["switchable"], notes["parameters"])
-    found = migration.agent_arrays(found, len(notes["seeds"]), problem.baths)
+    problem = problem_from(notes)
+    found = migration.agent_arrays(found, len(notes["seeds"]), problem.contacts)
     b = notes.get("b")
-    network = StepMaps(settings.surrogate.size, settings.surrogate.width, FLUXES + (b is not None))
+    network = StepMaps(settings.surrogate.size, settings.surrogate.width, MEANS + (b is not None))
     parts = (
-        stored.observer(found, network, problem.baths),
+        stored.observer(found, network, problem.contacts),
         stored.weights(found, stored.AGENT_POLICY),
     )
     labels, physical = (notes["seeds"], notes["weights"]), notes.get("sees_physical_state", True)

@@ -3,16 +3,18 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 
+from qtmjax.baths import NONE
 from qtmjax.cycles.baselines import Tuned
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import Score, evaluate
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
+from qtmjax.periodic.search import EQUALLY_GOOD
 from qtmjax.support import checks
 from qtmjax.support.checks import NoLimitCycleError
 
 AGENTS = ("sac", "sac-state")
-BASELINES = ("trapezoid", "otto")
+BASELINES = ("trapezoid", "otto", "steady")
 METHODS = (*AGENTS, "refined", "gradient", *BASELINES)
 
 NEGLIGIBLE = 1e-3  # of the best return by the same method and seed
@@ -86,7 +88,7 @@ def _scored(machine: Machine, point: Point) -> Point:
 
     if point.cycle is None:
         return unscored("failed", "diverged")
-    if set(point.cycle.bath or ()) == {"none"}:
+    if set(point.cycle.bath or ()) == {NONE}:
         return unscored("idle", "best left uncoupled")
     try:
         return dataclasses.replace(point, score=evaluate(machine, point.cycle, point.c, point.b))
@@ -94,6 +96,14 @@ def _scored(machine: Machine, point: Point) -> Point:
         return unscored("failed", "no limit cycle")
     except NoVarianceError as reason:
         return unscored("failed", str(reason))
+
+
+def steady_unless_beaten(driven: Point, steady: Point) -> Point:
+    """Report a single step where no drive is clearly better. Both must have used the model."""
+    beaten = (1 - EQUALLY_GOOD) * _comparable_return(driven) > _comparable_return(steady)
+    if beaten or steady.status != "ok":
+        return driven
+    return dataclasses.replace(steady, method=driven.method, seed=driven.seed)
 
 
 def baseline_points(

@@ -7,7 +7,7 @@ import numpy as np
 
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import FLUCTUATIONS
-from qtmjax.problem import Problem
+from qtmjax.problem import Problem, heat_names
 from qtmjax.results import statistics
 from qtmjax.results.agent import Agent
 from qtmjax.results.points import METHODS, Point
@@ -18,7 +18,7 @@ from qtmjax.support.checks import InputError
 if TYPE_CHECKING:
     import xarray
 
-QUANTITIES = ("return", "power", "entropy_production", "efficiency", "j_hot", "j_cold")
+QUANTITIES = ("return", "power", "entropy_production", "efficiency")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +53,7 @@ class Record(ReleasedAttributes):
 
     @property
     def _quantities(self) -> tuple[str, ...]:
-        return QUANTITIES + (FLUCTUATIONS if self._priced else ())
+        return QUANTITIES + heat_names(self.problem) + (FLUCTUATIONS if self._priced else ())
 
     @property
     def _variance0(self) -> float | None:
@@ -94,9 +94,11 @@ class Record(ReleasedAttributes):
     def hypervolume(self, method: str | None = None) -> float:
         """Return the area dominated in the plane of P / p0 and efficiency / Carnot's.
 
-        If some b > 0 it is a volume, whose third axis is 1 / (1 + variance / variance0).
+        Where Carnot's is 0 or has no bound, the efficiency counts as it is. If some b > 0 this is a
+        volume, whose third axis is 1 / (1 + variance / variance0).
         """
-        scales = self.problem.p0 or 1, self.problem.carnot, self._variance0
+        carnot = self.problem.carnot if 0 < self.problem.carnot < np.inf else 1
+        scales = self.problem.p0 or 1, carnot, self._variance0
         return statistics.hypervolume(self.select(method), *scales)
 
     def to_xarray(self) -> "xarray.Dataset":

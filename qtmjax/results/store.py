@@ -11,7 +11,7 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import FLUCTUATIONS, NOT_STORED, Score
 from qtmjax.files import arrays, atomic
-from qtmjax.problem import problem_from
+from qtmjax.problem import heat_names, problem_from
 from qtmjax.results import agent as agents
 from qtmjax.results.points import METHODS, Point
 from qtmjax.results.record import Record
@@ -61,8 +61,8 @@ def write(front: Record, directory: Path) -> None:
         "cycles": [_entry(point, labels) for point in front.points if point.cycle],
         "unscored": [_entry(point, labels) for point in front.points if not point.cycle],
     }
-    head = {"format": arrays.FORMAT, "machine": front.machine, "mode": front.problem.mode}
-    head |= {"switchable": front.problem.switchable, "parameters": front.parameters}
+    head = {"format": arrays.FORMAT, "machine": front.machine, **front.problem.as_dict()}
+    head["parameters"] = front.parameters
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in head.items()]
     lines += [
         f'"{name}": [\n  ' + ",\n  ".join(map(json.dumps, rows)) + "]"
@@ -116,14 +116,14 @@ def read_json(path: Path) -> dict[str, Any]:
 def read(directory: Path) -> Record:
     stored = read_json(directory / "cycles.json")
     try:
-        problem = problem_from(stored["mode"], stored["switchable"], stored["parameters"])
+        problem = problem_from(stored)
 
         def point(entry: dict[str, Any]) -> Point:
             cycle, score, b = None, None, float(entry.get("b", 0))
             if "u" in entry:
                 cycle = Cycle(entry["u"], entry.get("bath"), entry.get("dt"))
-                fluxes = entry["j_hot"], entry["j_cold"]
-                score = Score(*fluxes, entry["c"], problem, _variance(entry), b)
+                fluxes = tuple(entry[name] for name in heat_names(problem))
+                score = Score(fluxes, entry["c"], problem, _variance(entry), b)
             labels = METHODS[METHODS.index(entry["method"])], float(entry["c"]), int(entry["seed"])
             return Point(
                 *labels,

@@ -36,7 +36,7 @@ def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path
     given = {*map(aliases.current_name, (*stored.get("given", ()), *wanted["given"]))} & now.keys()
     differences = [  # presets change between releases, so only what the user gave must agree
         line
-        for key in sorted(wanted.keys() - {"settings", "given"})
+        for key in sorted(wanted.keys() - {"settings", "given"} - ({"problem"} - stored.keys()))
         for line in _differences(stored.get(key), wanted[key], key)
     ] + [line for key in sorted(given) for line in _differences(before.get(key), now[key], key)]
     if differences:

@@ -15,7 +15,7 @@ from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.training import BATCH_AXIS
 from qtmjax.pipeline.workspace import Workspace, sizes
-from qtmjax.problem import FLUXES, ActionSpace
+from qtmjax.problem import MEANS, ActionSpace
 from qtmjax.runtime.devices import Layout
 
 USUAL_SHARE_OF_PEAK = 0.4  # of the matmul rate, reached by the convolutional networks
@@ -35,22 +35,22 @@ def parameter_counts(work: Workspace) -> dict[str, int]:
 
 
 def _critics(s: AgentSettings) -> int:
-    return s.twins * networks_in_a_twin(s, FLUXES)
+    return s.twins * networks_in_a_twin(s, MEANS)
 
 
 def replay_bytes(settings: Settings, weights: int) -> int:
     """The least that a task holds: each step's action and rewards, and a copy."""
     steps = settings.training.replay * sizes(settings, weights).environments
-    return 4 * 2 * steps * (2 + FLUXES)
+    return 4 * 2 * steps * (2 + MEANS)
 
 
 def bytes_per_task(work: Workspace, settings: Settings, task: Task) -> float:
     """The state, a copy for checkpoints, and the activations of the largest stage."""
     s, size, space = settings.agent, settings.surrogate.size, task.space
     encoder = sum(channels * s.history // 2**i for i, channels in enumerate(s.blocks, 1))
-    heads = space.baths * (sum(s.critic_layers) + (size + FLUXES) ** 2) + sum(s.policy_layers)
+    heads = space.contacts * (sum(s.critic_layers) + (size + MEANS) ** 2) + sum(s.policy_layers)
     update = s.batch * 3 * _critics(s) * (encoder + heads)
-    maps = 6 * (size + FLUXES) ** 2 + 4 * settings.surrogate.width
+    maps = 6 * (size + MEANS) ** 2 + 4 * settings.surrogate.width
     longest = settings.measuring.longest_period
     search = max(settings.refinement.population * longest, 128 * settings.measuring.run_length // 3)
     batch = sizes(settings, len(task.c))
@@ -62,7 +62,7 @@ def bytes_per_task(work: Workspace, settings: Settings, task: Task) -> float:
 def update_flops(settings: Settings, space: ActionSpace) -> float:
     """Count the matmuls of the networks in one update. A backward pass costs two forward ones."""
     s, f = settings.agent, settings.surrogate
-    width = space.controls + (space.baths if space.baths > 1 else 0)
+    width = space.controls + (space.contacts if space.contacts > 1 else 0)
     encoder = sum(
         s.history // 2**i * (2 + (before != after)) * before * after
         for i, (before, after) in enumerate(itertools.pairwise((width, *s.blocks)), 1)
@@ -74,10 +74,10 @@ def update_flops(settings: Settings, space: ActionSpace) -> float:
     inputs = s.blocks[-1] if s.blocks else f.size
     policy, head = encoder + dense(inputs, *s.policy_layers), dense(inputs, *s.critic_layers)
     if s.critic == "model-based":
-        step = dense(width, f.width, f.width, (f.size + FLUXES) * (f.size + 1))
-        products = 3 * policy + 2 * space.baths * (step + s.twins * head) + 3 * s.twins * head
+        step = dense(width, f.width, f.width, (f.size + MEANS) * (f.size + 1))
+        products = 3 * policy + 2 * space.contacts * (step + s.twins * head) + 3 * s.twins * head
     else:
-        products = 4 * policy + _critics(s) * (5 * encoder + (3 + 3 * space.baths) * head)
+        products = 4 * policy + _critics(s) * (5 * encoder + (3 + 3 * space.contacts) * head)
     return 2.0 * s.batch * products
 
 

@@ -77,9 +77,9 @@ def _arrays_of_format_1(arrays: Arrays, settings: Settings, machines: Sequence[A
     return arrays
 
 
-def agent_arrays(arrays: Arrays, tasks: int, baths: int) -> Arrays:
+def agent_arrays(arrays: Arrays, tasks: int, contacts: int) -> Arrays:
     """Add what a surrogate has gained since format 1, with a value that changes nothing."""
-    return {"agent/memory/filter/audible": np.ones((tasks, baths), np.float32)} | arrays
+    return {"agent/memory/filter/audible": np.ones((tasks, contacts), np.float32)} | arrays
 
 
 def state_ratio(machine: Machine) -> np.ndarray:

@@ -100,9 +100,9 @@ def weights(arrays: Arrays, name: str) -> dict[str, Any]:
     return tree
 
 
-def observer(arrays: Arrays, network: StepMaps, baths: int) -> Observer:
+def observer(arrays: Arrays, network: StepMaps, contacts: int) -> Observer:
     """Return the observer of a stored agent."""
     params = weights(arrays, f"{AGENT_OBSERVER}/filter/params")
     blank: Any = 0
-    model = Surrogate(network, baths, params, blank, blank) if params else None
+    model = Surrogate(network, contacts, params, blank, blank) if params else None
     return unflattened(Observer(model, blank, blank, blank, blank), arrays, AGENT_OBSERVER)

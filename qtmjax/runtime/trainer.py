@@ -66,7 +66,7 @@ class Trainer:
             self.compiled = Compiled(self._tasks, phases[-1].settings, self.layout)
         self.phases = phases
         division = self.layout.division(self.settings.agent)
-        self.stages = stages_of(phases, self.weights.shape[1], division, self._tasks.space.baths)
+        self.stages = stages_of(phases, self.weights.shape[1], division, self._tasks.space.contacts)
         chunks = [i for i, stage in enumerate(self.stages) if stage.function is training.train]
         self._unreported = set(chunks) - set(chunks[:: -math.ceil(len(chunks) / MOST_REPORTS)])
 

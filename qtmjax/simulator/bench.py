@@ -54,7 +54,7 @@ def stepper(machine: Machine, u: np.ndarray, bath: np.ndarray, device: jax.Devic
             return (states, carry[1] + flux), None
 
         states = jnp.tile(machine.initial_state()[:, None], u.shape[1])
-        start = states, jnp.zeros((2, u.shape[1]), states.dtype)
+        start = states, jnp.zeros((len(machine.baths), u.shape[1]), states.dtype)
         return jax.lax.scan(step, start, Action(u, bath))[0][1] / len(u)
 
     inputs = jax.device_put((pytrees.with_floats(machine, u.dtype.type), u, bath), device)
@@ -65,7 +65,7 @@ def stepper(machine: Machine, u: np.ndarray, bath: np.ndarray, device: jax.Devic
 def random_controls(machine: Machine, steps: int, environments: int) -> tuple[np.ndarray, ...]:
     rng, shape = np.random.default_rng(0), (steps, environments)
     u = rng.uniform(machine.u_min, machine.u_max, shape).astype(np.float32)
-    return u, rng.integers(0, machine.baths, shape, np.int32)
+    return u, rng.integers(0, machine.contacts, shape, np.int32)
 
 
 def machine_steps(machine: Machine, environments: int, device: jax.Device) -> dict[str, Any]:

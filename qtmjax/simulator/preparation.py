@@ -15,7 +15,7 @@ from qtmjax.periodic.limits import Limits
 from qtmjax.pipeline import sizing
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
-from qtmjax.problem import FLUXES, action_space
+from qtmjax.problem import MEANS, action_space
 from qtmjax.simulator.request import Request
 from qtmjax.support.checks import InputError
 from qtmjax.surrogate.survey import Survey
@@ -32,7 +32,7 @@ class Preparation(NamedTuple):
 def prepared(request: Request) -> Preparation:
     settings, machines = request.settings, [each.machine for each in request.members]
     _require_alike((type(m), m.mode, m.switchable, m.control_shape, m.bath_dwell) for m in machines)
-    _require_alike((m.u_slew is None,) for m in machines)
+    _require_alike((m.u_slew is None, m.target, *m.baths) for m in machines)
     whole_state = settings.agent.observation == "state"
     simulators = together_in_own_units(
         request.members, whole_state=whole_state, counted=request.counted
@@ -46,7 +46,7 @@ def prepared(request: Request) -> Preparation:
     traits = sizing.Traits(
         action_space(machines[0]),
         len(request.pairs),
-        FLUXES + request.counted,
+        MEANS + request.counted,
         [Limits.of(machine) for machine in machines],
         memory=max((survey.memory for survey in surveys), default=0),
         hold=min((survey.hold for survey in surveys), default=1),

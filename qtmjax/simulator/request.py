@@ -108,6 +108,7 @@ class Request:
         digests = [each.fingerprint() for each in (machine, *others)]
         record = {
             "machine": machine.name,
+            "problem": [machine.mode, machine.target, machine.switchable, *machine.baths],
             "parameters": machine.parameters(),
             "operators": " ".join(filter(None, dict.fromkeys(digests))) or None,
             "noise": {"flux": self.noisy.flux.tolist(), "control": self.noisy.control.tolist()},

@@ -15,7 +15,7 @@ from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.machines.base import Machine
 from qtmjax.pipeline.settings import Settings
-from qtmjax.problem import FLUXES, SCALES, action_space
+from qtmjax.problem import MEANS, SCALES, action_space
 from qtmjax.reports import output
 from qtmjax.reports.front import Front, load
 from qtmjax.reports.scan import folder_name
@@ -162,7 +162,7 @@ def _headline(request: Request, used: list[jax.Device]) -> str:
 
 def _details(request: Request, preparation: Preparation, trainer: Trainer) -> Iterator[str]:
     machine = preparation.machines[0]
-    names = SCALES[: FLUXES + request.counted]
+    names = SCALES[: MEANS + request.counted]
     if any(getattr(request.noisy.machine, name) is None for name in names):
         yield "measured scales: " + ", ".join(f"{n} = {getattr(machine, n):g}" for n in names)
     if preparation.surveys:

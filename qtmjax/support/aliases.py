@@ -20,6 +20,7 @@ SETTINGS = {
 }
 CHOICES = {"filter": "latent", "lookahead": "model-based"}
 ATTRIBUTES = {"terms": "problem", "doubts": "warnings", "wild": "outliers", "memory": "observer"}
+TWO_BATHS = ("hot", "cold")  # what the shorthand `beta_hot`, `beta_cold` stands for
 RETIRED = ("training.restarts", "agent.relabel", "agent.lean")
 
 

@@ -13,6 +13,7 @@ MOST_CYCLE_STEPS = 2_000_000
 MOST_SEEDS = 4096
 MOST_WEIGHTS = 1024
 MOST_LEVELS = 64
+MOST_STATE = MOST_LEVELS**2  # numbers
 
 
 class InputError(ValueError):
@@ -65,6 +66,11 @@ def whole_number(name: str, value: object, *, least: float = 0, most: float = ma
     if not found.is_integer():
         raise InputError(f"{name} must be a whole number, got {found:g}")
     return int(found)
+
+
+def ordered(low: str, high: str, a: float, b: float) -> None:
+    if a >= b:
+        raise InputError(f"{low} must be less than {high}, got {a:.10g} and {b:.10g}")
 
 
 def weights(c: float | Iterable[float] | None) -> tuple[float, ...]:

@@ -10,12 +10,18 @@ import numpy as np
 Tree = TypeVar("Tree")
 
 
+def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
+    """Declare a field that is never traced, in subclasses too."""
+    return dataclasses.field(default=default, metadata={"static": True}, **options)
+
+
 def register(cls: type, static: Iterable[str] = ()) -> None:
-    """Make the fields of a dataclass traced leaves, apart from the `static` ones.
+    """Make the fields of a dataclass traced leaves, apart from those named or declared `static`.
 
     JAX rebuilds instances from tracers and placeholders, so rebuilding skips `__post_init__`.
     """
-    fixed = tuple(static)
+    named = set(static)
+    fixed = tuple(f.name for f in dataclasses.fields(cls) if f.name in named or f.metadata)
     traced = tuple(f.name for f in dataclasses.fields(cls) if f.name not in fixed)
 
     def flatten(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:

@@ -27,9 +27,9 @@ def neutral(space: ActionSpace, *shape: int) -> Actions:
     return Actions(jnp.zeros((*shape, space.controls)), jnp.zeros(shape, int))
 
 
-def encode(actions: Actions, baths: int) -> Float[Array, "*batch channels"]:
+def encode(actions: Actions, contacts: int) -> Float[Array, "*batch channels"]:
     """Return the controls at unit variance, followed by the bath, one-hot, if it is a choice."""
-    one_hot = jax.nn.one_hot(actions.bath, baths if baths > 1 else 0)
+    one_hot = jax.nn.one_hot(actions.bath, contacts if contacts > 1 else 0)
     return jnp.concatenate([3**0.5 * actions.x, one_hot], -1)
 
 
@@ -42,13 +42,13 @@ def choose(mask: Array, chosen: Actions, otherwise: Actions) -> Actions:
     return Actions(x, jnp.where(mask, chosen.bath, otherwise.bath))
 
 
-def wander(key: Array, last: Actions, baths: int, pace: Array, reach: Array | float) -> Actions:
+def wander(key: Array, last: Actions, contacts: int, pace: Array, reach: Array | float) -> Actions:
     """Keep each part of the last action or, with probability `pace`, draw it again.
 
     A `reach` above 1 piles some draws on the ends of the range.
     """
     dice = random.uniform(key, (*last.bath.shape, 3 + last.x.shape[-1]))
-    x, bath = (reach * (2 * dice[..., 3:] - 1)).clip(-1, 1), (baths * dice[..., 2]).astype(int)
+    x, bath = (reach * (2 * dice[..., 3:] - 1)).clip(-1, 1), (contacts * dice[..., 2]).astype(int)
     new_x, new_bath = dice[..., 0] < pace, dice[..., 1] < pace
     return Actions(jnp.where(new_x[..., None], x, last.x), jnp.where(new_bath, bath, last.bath))
 
@@ -69,7 +69,7 @@ def exploration(
     pace = slowed(jnp.geomspace(slowest, 1.0, runs), steps)
 
     def step(last: Actions, key: Array) -> tuple[Actions, Actions]:
-        actions = wander(key, last, space.baths, pace, WIDE_REACH)
+        actions = wander(key, last, space.contacts, pace, WIDE_REACH)
         return actions, actions
 
     wishes = jax.lax.scan(step, neutral(space, runs), random.split(key, steps))[1]

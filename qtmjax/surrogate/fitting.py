@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from qtmjax.nn import descent
 from qtmjax.nn.layers import drawn, spreads
-from qtmjax.problem import FLUXES, ActionSpace
+from qtmjax.problem import MEANS, ActionSpace
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import encode, neutral
 from qtmjax.surrogate.model import StepMaps, Surrogate, unrolled
@@ -37,14 +37,14 @@ class Fit(NamedTuple):
 
 
 def unfitted(
-    key: Array, space: ActionSpace, settings: SurrogateSettings, outputs: int = FLUXES
+    key: Array, space: ActionSpace, settings: SurrogateSettings, outputs: int = MEANS
 ) -> Fit:
     network = StepMaps(settings.size, settings.width, outputs)
-    params = drawn(key, spreads(network, encode(neutral(space, 1), space.baths)))
+    params = drawn(key, spreads(network, encode(neutral(space, 1), space.contacts)))
     if settings.tiled:
         params["params"]["Dense_0"] = _tiled(params["params"]["Dense_0"], space.controls)
     moments = descent.trainable(params, settings.optimizer).moments
-    model = Surrogate(network, space.baths, params, jnp.ones(outputs), jnp.ones(space.baths))
+    model = Surrogate(network, space.contacts, params, jnp.ones(outputs), jnp.ones(space.contacts))
     return Fit(model, moments, jnp.float32(FIRST_ERROR))
 
 
@@ -136,11 +136,11 @@ def validated(model: Surrogate, unseen: Runs) -> tuple[Surrogate, Array]:
     Otherwise a tiny error, times a state pumped without contact, is heat from nowhere.
     """
     late = slice(settled(len(unseen.objectives)), None)
-    model = dataclasses.replace(model, carries_heat=jnp.ones(model.baths))
+    model = dataclasses.replace(model, carries_heat=jnp.ones(model.contacts))
     measured = unseen.objectives[late] / model.spread
     error = jnp.abs(model.predict(unseen.actions)[late] / model.spread - measured).mean(-1)
     gain = jnp.nan_to_num(jnp.abs(measured).mean(-1) - error).clip(-1, 1)
-    on_bath = unseen.actions.bath[late] == jnp.arange(model.baths)[:, None, None]
+    on_bath = unseen.actions.bath[late] == jnp.arange(model.contacts)[:, None, None]
     gains = jnp.where(on_bath, gain, 0).sum((1, 2))
     model = dataclasses.replace(model, carries_heat=(gains >= SILENT * gains.max()).astype(float))
     return model, jnp.nanmedian(jnp.nanmean(error, axis=0))

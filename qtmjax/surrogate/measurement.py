@@ -80,5 +80,5 @@ def tapered_mean(readings: Float[Array, "steps runs objectives"]) -> Array:
 def predicted_scales(model: Surrogate, space: ActionSpace) -> Float[Array, " objectives"]:
     """Return the scales as a survey would find them on the surrogate."""
     waves = survey.square_waves(space, 1)
-    actions = Actions(*map(jnp.asarray, waves.actions(WAVE_STEPS, space.baths)))
+    actions = Actions(*map(jnp.asarray, waves.actions(WAVE_STEPS)))
     return survey.scales_from(model.predict(actions)[-survey.LONGEST_WAVE :])

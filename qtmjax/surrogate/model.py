@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from qtmjax.nn.layers import MLP, Dense
 from qtmjax.periodic import affine, pairwise
-from qtmjax.problem import FLUXES
+from qtmjax.problem import MEANS
 from qtmjax.support import pytrees
 from qtmjax.support.precision import TINY
 from qtmjax.surrogate.actions import Actions, encode
@@ -29,7 +29,7 @@ class StepMaps(nn.Module):
 
     size: int
     width: int
-    outputs: int = FLUXES
+    outputs: int = MEANS
 
     @nn.compact
     def __call__(self, action: Array) -> affine.StepMap:
@@ -45,18 +45,20 @@ class StepMaps(nn.Module):
 @dataclasses.dataclass(frozen=True)
 class Surrogate:
     network: StepMaps
-    baths: int
+    contacts: int
     params: Any
     spread: Float[Array, " objectives"]  # the unit of each objective that it predicts
-    carries_heat: Float[Array, " baths"]  # 0 for a bath on which no heat was found to flow, else 1
+    carries_heat: Float[
+        Array, " contacts"
+    ]  # 0 for a bath on which no heat was found to flow, else 1
     line: Float[Array, " controls"] | None = None  # of its last value, that a slow line keeps
 
     def __call__(self, x: Array, bath: Array, period: Any = None) -> affine.StepMap:
         """Take controls as the machine feels them or, with a `period`, as a cycle sends them."""
         if period is not None and self.line is not None:
             x = felt_in_a_cycle(x, period, self.line)
-        maps: Any = self.network.apply(self.params, encode(Actions(x, bath), self.baths))
-        if self.baths == 1:
+        maps: Any = self.network.apply(self.params, encode(Actions(x, bath), self.contacts))
+        if self.contacts == 1:
             return maps
         moves = jnp.arange(maps.shape[-2]) < self.network.size
         return maps * jnp.where(moves, 1, self.carries_heat[bath][..., None])[..., None]
@@ -75,7 +77,7 @@ class Surrogate:
         return jax.lax.scan(self.step, start, actions)[1]
 
 
-pytrees.register(Surrogate, static=("network", "baths"))
+pytrees.register(Surrogate, static=("network", "contacts"))
 
 
 def felt_in_a_cycle(x: Float[Array, "longest controls"], period: Array, kept: Array) -> Array:

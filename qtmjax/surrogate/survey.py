@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtmjax.periodic.candidates import bath_pairs
 from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.problem import OBJECTIVES, ActionSpace
+from qtmjax.support import pytrees
 
 # Plays controls and baths, steps by runs, from the initial state, and gives the objectives.
 Play = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -33,14 +35,16 @@ NO_POWER = 1e-4  # of the usual size of a reading: less may be the last of a tra
 
 
 class Waves(NamedTuple):
-    """Two strokes of equal length, on the first bath and then on the second."""
+    """Two strokes of equal length, on one bath and then on another."""
 
     levels: np.ndarray  # waves × 2 × controls
+    baths: np.ndarray  # waves × 2
     stroke: np.ndarray  # the steps of each
 
-    def actions(self, steps: int, baths: int, start: np.ndarray | int = 0) -> tuple:
+    def actions(self, steps: int, start: np.ndarray | int = 0) -> tuple:
         which = (np.arange(steps)[:, None] + start) // self.stroke % 2
-        return self.levels[np.arange(len(self.levels)), which], which % baths
+        at = np.arange(len(self.levels)), which
+        return self.levels[at], self.baths[at]
 
 
 class Survey(NamedTuple):
@@ -59,7 +63,8 @@ class Survey(NamedTuple):
         returns = prices / scales @ np.where(usable[:, None], self.means, 0).T
         returns = np.where(usable, returns, -np.inf)
         best = returns.argmax(1)
-        return Waves(self.waves.levels[best], stroke[best].clip(max=longest // 2)), returns.max(1)
+        in_actions = self.waves._replace(stroke=stroke.clip(max=longest // 2))
+        return pytrees.pick(in_actions, best), returns.max(1)
 
 
 def survey(player: Play, space: ActionSpace, limits: Limits = NO_LIMITS) -> Survey:
@@ -73,7 +78,7 @@ def survey(player: Play, space: ActionSpace, limits: Limits = NO_LIMITS) -> Surv
         waves = square_waves(space, hold, limits)
         period = 2 * int(waves.stroke.max())
         settling = min(SETTLING * memory, LENGTHS[-1] // 8 * hold)
-        readings = play(*waves.actions(period * (1 + max(2, int(settling / period))), space.baths))
+        readings = play(*waves.actions(period * (1 + max(2, int(settling / period)))))
         means = readings[-period:].mean(0)
         return Survey(memory, hold, waves, means, scales_from(readings[-period:]))
 
@@ -84,7 +89,13 @@ def square_waves(space: ActionSpace, hold: int, limits: Limits = NO_LIMITS) -> W
     shortest = hold * -(-limits.dwell // hold)
     longest = max(hold * LONGEST_WAVE // 2, shortest, limits.swing)
     doublings = int(np.ceil(np.log2(longest / shortest)))
-    return Waves(levels, shortest * 2 ** (np.arange(WAVES) % (doublings + 1)))
+    turn, doubled = np.divmod(np.arange(WAVES), doublings + 1)
+    return Waves(levels, _in_turn(space, turn), shortest * 2**doubled)
+
+
+def _in_turn(space: ActionSpace, turn: np.ndarray) -> np.ndarray:
+    """Give each pair of baths its turn."""
+    return bath_pairs(space.contacts).take(turn, 0, mode="wrap")
 
 
 def scales_from(last_period: Any) -> Any:
@@ -107,8 +118,8 @@ def memory_time(play: Play, space: ActionSpace) -> float:
     rng = np.random.default_rng(0)
     for length in LENGTHS:
         x = rng.uniform(-1, 1, (2 + length // 4, PAIRS, space.controls))
-        bath = rng.integers(0, space.baths, x.shape[:2])
-        bath[:2] = np.arange(2)[:, None] % space.baths
+        bath = rng.integers(0, space.contacts, x.shape[:2])
+        bath[:2] = np.arange(2)[:, None] % space.contacts
         present = np.arange(length) // 4 + 2
         order = np.array([[past] * (length // 4) + list(present) for past in (0, 1, 0)]).T
         readings = play(
@@ -144,8 +155,8 @@ def longest_hold(play: Play, space: ActionSpace, memory: float) -> int:
     taper = np.hanning(steps) ** 2  # so that a broken period at either end does not count
 
     def means(hold: int) -> np.ndarray:
-        waves = Waves(levels, np.full(len(levels), hold))
-        return np.tensordot(taper, play(*waves.actions(steps, space.baths, hold // 2)), 1)
+        waves = Waves(levels, _in_turn(space, np.arange(len(levels))), np.full(len(levels), hold))
+        return np.tensordot(taper, play(*waves.actions(steps, hold // 2)), 1)
 
     if len(holds) == 1:
         return 1

@@ -211,4 +211,4 @@ def test_the_schedule_of_c_and_the_bath_penalty():
     histories = np.array(
         [np.repeat([0, 1, 2], n) for n in ([25, 25, 78], [10, 118, 0], [0, 5, 123])]
     )
-    np.testing.assert_allclose(bath_penalty(histories, 1.4, 25), [0, -0.84, -2.52], atol=1e-6)
+    np.testing.assert_allclose(bath_penalty(histories, 3, 1.4, 25), [0, -0.84, -2.52], atol=1e-6)

@@ -6,6 +6,7 @@ import pytest
 import qtmjax
 from qtmjax.apparatus import scores
 from qtmjax.apparatus.frame import Frame
+from qtmjax.baths import from_shorthand
 from qtmjax.problem import Problem
 from tests.support import TwoLevelApparatus
 
@@ -16,7 +17,10 @@ TWO_CONTROLS = TwoLevelApparatus.terms | {"u_min": [0, -5], "u_max": [1, 5]}
 @pytest.mark.parametrize("slew", [None, [0.5, 0.7], 1 / 3])
 def test_runs_keep_to_the_limits_in_any_order(slew, dwell):
     """The bodies lie at the ends of the range, and their first or last stroke is a single step."""
-    terms, stroke = Problem(**TWO_CONTROLS, u_slew=slew, bath_dwell=dwell), dwell or 1
+    terms, stroke = (
+        Problem(**from_shorthand(TWO_CONTROLS), u_slew=slew, bath_dwell=dwell),
+        dwell or 1,
+    )
     cycles = [
         qtmjax.Cycle([u] * 2 * stroke, np.roll(np.repeat(baths, stroke), shift))
         for u, baths, shift in (

@@ -13,7 +13,7 @@ def read(tmp_path, content):
     (tmp_path / "run-1.csv").write_bytes(
         content if isinstance(content, bytes) else content.encode()
     )
-    return readings.of_a_file(tmp_path / "run-1.csv", 2)
+    return readings.of_a_file(tmp_path / "run-1.csv", qtmjax.TwoLevelEngine(), 2)
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def test_each_fault_is_found_and_undone(name, faults):
     error = (wiring.undone(batch, FRAME) - explored(name).heat_flux[:, REST:]) / UNITS[name]
     if wiring.drift and not MACHINES[name].switchable:  # a constant leak cannot be told from it
         leak = np.nanmean(error, (0, 1)) @ [0.5, -0.5]
-        assert abs(leak) < 2 * wiring.drift.leak_error / UNITS[name]
+        assert abs(leak) < 2 * np.linalg.norm(wiring.drift.leak_errors, axis=0)[0] / UNITS[name]
         error -= leak * np.array([1, -1])
     if wiring.outliers:  # one that happens to be small passes for true under random driving
         passed = np.abs(error).max(-1) > 3
@@ -166,7 +166,7 @@ def test_no_time_constant_is_claimed_where_the_heat_never_stops():
 @pytest.mark.parametrize("period", [1, 2, 5])
 def test_wild_readings_that_come_close_together_are_all_found_in_a_cycle(period):
     cycle = qtmjax.Cycle(np.linspace(0.9, 0.5, period), ["hot", *["cold"] * (period - 1)])
-    clean = played(ENGINE, scores.batch_for([cycle], 16, STEPS, 0))
+    clean = played(ENGINE, scores.batch_for(ENGINE, [cycle], 16, STEPS, 0))
     batch = through(Wired(UNITS["engine"], inertia=10, outliers=0.01), clean)
     error = Wiring(0, (10, 10)).undone(batch, FRAME) - clean.heat_flux[:, REST:]
     assert np.nanmax(np.abs(error)) < 1e-9 and np.isnan(error).mean() < 0.03
@@ -177,7 +177,7 @@ def test_scores_hold_through_a_drift_wild_readings_and_noise():
     cycle = qtmjax.Cycle([0.9] + [0.5] * 59, ["hot", "cold"] + ["none"] * 58)
     exact, clean = (
         qtmjax.evaluate(ENGINE, cycle),
-        played(ENGINE, scores.batch_for([cycle], 16, STEPS, 0)),
+        played(ENGINE, scores.batch_for(ENGINE, [cycle], 16, STEPS, 0)),
     )
     off, noise_of_the_zero = [], 0.02 * UNITS["engine"] * np.sqrt(2 / (16 * 0.75 * REST))
     for seed in range(12):

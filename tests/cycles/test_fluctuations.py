@@ -199,7 +199,7 @@ def test_a_machine_with_other_physics_inherits_no_noise():
             state, heat_flux = super().evolve(state, u, contact, 2 * dt)
             return state, 2 * heat_flux
 
-    pytrees.register(Faster, static=("mode", "switchable"))
+    pytrees.register(Faster)
     score = qtmjax.evaluate(Faster(), STROKES)
     assert score.power_variance is None
     assert "Faster defines evolve, but not heat_noise" in score.variance_note

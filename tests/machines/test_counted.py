@@ -33,7 +33,7 @@ class Unlisted(qtmjax.TwoLevelEngine):
     """It does not list its energies, so it steps in the user's units."""
 
 
-pytrees.register(Unlisted, static=("mode", "switchable"))
+pytrees.register(Unlisted)
 
 
 def last_period(noisy, x, bath):
@@ -90,8 +90,8 @@ def test_noise_on_the_fluxes_leaves_the_third_reading_alone():
 def test_a_table_keeps_the_support_of_the_state_unless_all_is_asked_for():
     noisy = qtmjax.Noisy(spin(0.0))
     own = (noisy.in_own_units(counted=True, whole_state=w).machine for w in (False, True))
-    assert [(m.readings, m.state_size) for m in own] == [(3, 4), (3, 16)]
-    assert noisy.in_own_units().machine.readings == 2
+    assert [(m.in_play, m.state_size) for m in own] == [(3, 4), (3, 16)]
+    assert noisy.in_own_units().machine.in_play == 2
 
 
 def test_what_cannot_be_counted_says_why():

@@ -42,7 +42,9 @@ def test_failures_are_kept_and_count_in_the_mean(front):
 
 def test_the_non_dominated_set_and_its_hypervolume():
     pairs = [(1, 0.4), (2, 0.1), (3, 0.2)]
-    points = [Point("sac", 1, 0, GOOD, Score(p / eta, p - p / eta, 1, ENGINE)) for p, eta in pairs]
+    points = [
+        Point("sac", 1, 0, GOOD, Score((p / eta, p - p / eta), 1, ENGINE)) for p, eta in pairs
+    ]
     assert statistics.non_dominated(points) == [points[0], points[2]]
     assert statistics.hypervolume(points, 2, 0.5) == pytest.approx(0.4 + 2 * 0.2)
 

@@ -77,7 +77,7 @@ def test_a_front_is_read_by_pairs(front):
 
 def test_a_steadier_cycle_is_not_dominated_and_adds_to_the_volume():
     def point(power, variance):
-        score = Score(4 * power, -3 * power, 1, ENGINE, Variance(variance * 0.014), 0.1)
+        score = Score((4 * power, -3 * power), 1, ENGINE, Variance(variance * 0.014), 0.1)
         return Point("sac", 1, 0, STRONG, score, b=0.1)
 
     points = [point(0.005, 0.25), point(0.0075, 3), point(0.01, 1)]

@@ -6,7 +6,7 @@ from qtmjax.surrogate import actions
 
 
 def test_a_long_memory_is_explored_slowly_but_for_a_few_runs():
-    space = ActionSpace(controls=1, baths=3)
+    space = ActionSpace(controls=1, contacts=3)
 
     def changes(steps):
         x = actions.exploration(jax.random.key(0), space, 64, steps).x

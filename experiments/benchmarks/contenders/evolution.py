@@ -74,7 +74,7 @@ def attempts(
     rng, measure = np.random.default_rng(seed), compiling.jit(_measured, "cpu")
     simulator = pytrees.with_floats(Noisy(machine).in_own_units(), np.float32)
     mixes = prices(np.array(weights)) * natural_units(machine) / scales_of(machine)
-    genes = 1 + pieces * (held + machine.controls + machine.baths * machine.switchable)
+    genes = 1 + pieces * (held + machine.controls + machine.contacts * machine.switchable)
     coarse = functools.partial(_coarse, machine=machine, pieces=pieces, held=held)
     best = coarse(np.zeros((len(weights), genes)))
     record, generations = np.full(len(weights), -np.inf), itertools.count(1)

@@ -1,1 +1,1 @@
-"""Machines with closed-form steps. The commands know each one in this folder by its name."""
+"""The built-in machines. The commands know each one in this folder by its name."""

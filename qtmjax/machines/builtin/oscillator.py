@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qtmjax.machines.base import HeatFlux, Machine, State, fixed
+from qtmjax.machines.base import HeatFlux, State
+from qtmjax.machines.builtin.base import ClosedForm, fixed
 from qtmjax.machines.builtin.relaxation import rotation
 from qtmjax.machines.counting import Noise
 from qtmjax.support import checks, pytrees
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class OscillatorEngine(Machine):
+class OscillatorEngine(ClosedForm):
     """H = p²/2 + (u omega0)² q²/2, in contact with the hot bath, the cold one or neither.
 
     It stays in a centred Gaussian state, which (<q²>, <p²>, <qp + pq>) fix completely.
@@ -141,4 +142,4 @@ def _thermal_energy(omega: Any, beta: Any) -> Array:
     return 0.5 / jnp.tanh(beta * omega / 2)
 
 
-pytrees.register(OscillatorEngine, static=("mode", "switchable"))
+pytrees.register(OscillatorEngine)

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from qtmjax.machines.base import HeatFlux, Machine, State, fixed
+from qtmjax.machines.base import HeatFlux, State
+from qtmjax.machines.builtin.base import ClosedForm, fixed
 from qtmjax.machines.builtin.relaxation import relax, rotation, x_coth_x
 from qtmjax.machines.builtin.telegraph import Jumps, telegraph_noise
 from qtmjax.machines.counting import Noise
@@ -15,7 +16,7 @@ from qtmjax.support import pytrees
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class QubitFridge(Machine):
+class QubitFridge(ClosedForm):
     """H = -e0 (delta σx + u σz), always coupled to two resonant baths.
 
     The state is the Bloch vector. Unless `omega_hot` and `omega_cold` are set, the hot bath is
@@ -68,7 +69,7 @@ class QubitFridge(Machine):
 
     def _rescaled(self) -> Self:
         hot, cold = self.resonances  # unless they are set, they would move with the unit of `u`
-        return Machine._rescaled(self.replace(omega_hot=hot, omega_cold=cold))
+        return ClosedForm._rescaled(self.replace(omega_hot=hot, omega_cold=cold))
 
     def initial_state(self) -> State:
         return jnp.zeros(3)
@@ -138,4 +139,4 @@ def _shares(a: Any, b: Any) -> tuple[Array, Array, Array]:
     return a * inverse, b * inverse, larger
 
 
-pytrees.register(QubitFridge, static=("mode", "switchable"))
+pytrees.register(QubitFridge)

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from qtmjax.machines.base import HeatFlux, Machine, State, fixed
+from qtmjax.machines.base import HeatFlux, State
+from qtmjax.machines.builtin.base import ClosedForm, fixed
 from qtmjax.machines.builtin.telegraph import Jumps, telegraph_noise
 from qtmjax.machines.counting import Noise
 from qtmjax.support import pytrees
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class TwoLevelEngine(Machine):
+class TwoLevelEngine(ClosedForm):
     """Two levels a gap e0 u apart. The state is the population of the upper one."""
 
     name: ClassVar[str] = "two-level-engine"
@@ -66,4 +67,4 @@ class TwoLevelEngine(Machine):
         return rate, jnp.where(contact[0] > 0, self.beta_hot, self.beta_cold)
 
 
-pytrees.register(TwoLevelEngine, static=("mode", "switchable"))
+pytrees.register(TwoLevelEngine)

@@ -1,1 +1,1 @@
-"""A user's own master equation: reading its operators, and stepping it exactly or by a table."""
+"""Quantum master equations, as one kind of linear machine."""

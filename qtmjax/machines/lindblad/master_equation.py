@@ -1,33 +1,62 @@
 """Exact steps of a Lindblad equation with constant operators, and the heat drawn during them.
 
 A Hermitian ρ is stored as the real matrix Re ρ + Im ρ. Its first entry follows from the trace,
-and the other d² - 1 are the state. The rates and the dense step take JAX arrays, or NumPy arrays
+and the other d² - 1 are the state. The rates take JAX arrays, or NumPy arrays
 with any leading axes.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from qtmjax.machines.lindblad.exponential import expm1
-from qtmjax.periodic import affine
+from qtmjax.machines.linear.propagators import Rates, library, per_time
 
 Matrix = Complex[Array, "levels levels"]
 Stack = Complex[Array, "operators levels levels"]
-Rates = Any  # laid out as a step map: (state, 1) gives the state's rate of change, and both fluxes
 
 DENSE_LEVELS = 5  # up to here a step exponentiates the generator; above, it sums a series on ρ
 TAYLOR_REACH = 2.0  # of |generator| × time in one substep
 BLOCK = 8  # jumps applied at once, where there are so many that skipping empty ones pays
+NO_RATE = 1e-28  # of a bath's fastest jump: the square of an amplitude that is round-off
 
 
-def _library(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
+class Operators(NamedTuple):
+    h: Any
+    chemical: Any  # a stack of mu N for each bath, or an empty one
+    jumps: tuple[Any, ...]  # a stack for each bath
+    actions: tuple[Any, ...]  # for each bath, a stack of at most one superoperator on ρ.ravel()
+
+    def energy(self, bath: int) -> Any:
+        """Return H - mu N, whose change by a bath is its heat."""
+        return from_lowest(self.h) - self.chemical[..., bath : bath + 1, :, :].sum(-3)
+
+    def in_units(self, time: Any) -> "Operators":
+        jumps = tuple(each * time**0.5 for each in self.jumps)
+        actions = tuple(each * time for each in self.actions)
+        return Operators(self.h * time, self.chemical * time, jumps, actions)
+
+    def coupled(self, contact: Any) -> "Operators":
+        """Return them with zeros for the baths that are not in contact."""
+        xp = library(self.h)
+        jumps, actions = (
+            tuple(xp.where(contact[..., i, None, None, None], a, 0) for i, a in enumerate(stacks))
+            for stacks in (map(active, self.jumps) if xp is np else self.jumps, self.actions)
+        )
+        return self._replace(
+            jumps=tuple(map(active, jumps)) if xp is np else jumps, actions=actions
+        )
+
+
+def active(jumps: np.ndarray) -> np.ndarray:
+    """Drop the jumps that vanish at every control of a batch, as most of a thermal bath's do."""
+    parts = np.ascontiguousarray(jumps).reshape(*jumps.shape[:2], jumps.shape[-1] ** 2).view(float)
+    rates = np.einsum("uki,uki->uk", parts, parts)
+    return jumps[:, (rates > NO_RATE * rates.max(1, keepdims=True, initial=0)).any(0)]
 
 
 def packed(rho: Any) -> Any:
@@ -46,14 +75,20 @@ def decay(jumps: Any) -> Any:
     return rows.conj().mT @ rows
 
 
-def dissipator(jumps: Any, rho: Any) -> Any:
+def dissipator(jumps: Any, actions: Any, rho: Any) -> Any:
     lost = decay(jumps) @ rho
-    return (jumps @ rho @ jumps.conj().mT).sum(0) - (lost + lost.conj().T) / 2
+    return (
+        (jumps @ rho @ jumps.conj().mT).sum(0) - (lost + lost.conj().T) / 2 + _acted(actions, rho)
+    )
+
+
+def _acted(actions: Any, rho: Any) -> Any:
+    return (actions @ rho.ravel()).sum(0).reshape(rho.shape) if len(actions) else 0
 
 
 def from_lowest(h: Any) -> Any:
     """Remove the offset of the energies, which changes nothing and costs digits."""
-    xp = _library(h)
+    xp = library(h)
     lowest = xp.diagonal(h, 0, -2, -1).real.min(-1)[..., None, None]
     return xp.where(xp.broadcast_to(xp.eye(h.shape[-1], dtype=bool), h.shape), h - lowest, h)
 
@@ -65,21 +100,39 @@ def _heat_operator(h: Any, jumps: Any) -> Any:
     return gained - (lost + lost.conj().mT) / 2
 
 
-def _rates(drift: Any, jumps: Any, heats: list[Any]) -> Rates:
-    """Return the rates of dρ/dt = drift ρ + ρ drift† + Σ A ρ A†, and the means of `heats`."""
-    xp = _library(drift)
+def _heat_of_actions(h: Any, actions: Any) -> Any:
+    """Return the same for superoperators."""
+    if not actions.shape[-3]:
+        return 0
+    return (h.mT.reshape(*h.shape[:-2], 1, -1) @ actions[..., 0, :, :]).reshape(h.shape).mT
+
+
+def _heat(operators: Operators, bath: int) -> Any:
+    h = operators.energy(bath)
+    return _heat_operator(h, operators.jumps[bath]) + _heat_of_actions(h, operators.actions[bath])
+
+
+def _action(drift: Any, jumps: Any, actions: tuple[Any, ...]) -> Any:
+    """Return the superoperator of dρ/dt = drift ρ + ρ drift† + Σ A ρ A† + Σ actions ρ."""
+    xp = library(drift)
     one = xp.broadcast_to(xp.eye(drift.shape[-1], dtype=drift.dtype), drift.shape)
     left, right = (
         xp.concatenate([jumps, xp.stack(pair, -3)], -3) for pair in ((drift, one), (one, drift))
     )
-    return rates_of_sum(left, right, heats)
+    action = action_of_sum(left, right)
+    return sum((each.reshape(action.shape) for each in actions if each.size), action)
 
 
-def rates_of_sum(left: Any, right: Any, heats: list[Any]) -> Rates:
-    """Return the rates of dρ/dt = Σ left ρ right†, which is Hermitian, and the means of `heats`."""
-    xp, (*batch, terms, _, levels) = _library(left), left.shape
+def action_of_sum(left: Any, right: Any) -> Any:
+    """Return ρ ↦ Σ left ρ right†, with two axes for the result and then two for ρ."""
+    *batch, terms, _, levels = left.shape
     left, right = (side.reshape(*batch, terms, levels**2) for side in (left, right))
-    action = (left.mT @ right.conj()).reshape(*batch, *[levels] * 4).swapaxes(-3, -2)
+    return (left.mT @ right.conj()).reshape(*batch, *[levels] * 4).swapaxes(-3, -2)
+
+
+def as_rates(action: Any, heats: list[Any]) -> Rates:
+    """Return the rates of a superoperator that keeps ρ Hermitian, and the means of `heats`."""
+    xp, batch, levels = library(action), action.shape[:-4], action.shape[-1]
     changes = (action.real + action.imag.mT).reshape(*batch, levels**2, -1)[..., 1:, :]
     fluxes = xp.stack([(heat.real + heat.imag).reshape(*batch, -1) for heat in heats], -2)
     rows = xp.concatenate([changes, fluxes], -2)
@@ -88,58 +141,21 @@ def rates_of_sum(left: Any, right: Any, heats: list[Any]) -> Rates:
     return xp.concatenate([rows[..., 1:] - rows[..., :1] * diagonal, rows[..., :1]], -1)
 
 
-def rates_by_cause(h: Any, hot: Any, cold: Any) -> tuple[Rates, Rates, Rates]:
-    """Return the rates that are due to the Hamiltonian, to the hot bath and to the cold one."""
-    h, none = from_lowest(h), _library(h).zeros_like(h)
-    return (
-        _rates(-1j * h, hot[..., :0, :, :], [none, none]),
-        _rates(-decay(hot) / 2, hot, [_heat_operator(h, hot), none]),
-        _rates(-decay(cold) / 2, cold, [none, _heat_operator(h, cold)]),
-    )
+def rates_by_cause(operators: Operators) -> list[Rates]:
+    """Return the rates that are due to the Hamiltonian, and to each bath."""
+    h, _, jumps, actions = operators
+    none = [library(h).zeros_like(h)] * len(jumps)
+    found = [as_rates(_action(-1j * from_lowest(h), jumps[0][..., :0, :, :], ()), none)]
+    for i, own in enumerate(jumps):
+        heats = [*none[:i], _heat(operators, i), *none[i + 1 :]]
+        found.append(as_rates(_action(-decay(own) / 2, own, actions[i : i + 1]), heats))
+    return found
 
 
-def rates(h: Any, hot: Any, cold: Any) -> Rates:
-    h, jumps = from_lowest(h), _library(h).concatenate([hot, cold], -3)
-    return _rates(-1j * h - decay(jumps) / 2, jumps, [_heat_operator(h, b) for b in (hot, cold)])
-
-
-def increment(rates: Rates) -> Any:
-    """Return the step map over a time 1, less the map that changes nothing."""
-    xp, n = _library(rates), rates.shape[-1] - 1
-    # The heats are further coordinates. Their unit is arbitrary, and must not set the squarings.
-    unit = xp.abs(rates[..., n:, :]).max((-2, -1), keepdims=True)
-    unit = xp.where(unit > 0, unit, 1)
-    unit = unit if xp is np else jax.lax.stop_gradient(unit)
-    rows = [rates[..., :n, :], xp.zeros_like(rates[..., :1, :]), rates[..., n:, :] / unit]
-    square = xp.pad(xp.concatenate(rows, -2), [(0, 0)] * (rates.ndim - 1) + [(0, 2)])
-    change = expm1(square)[..., : n + 1]
-    return xp.concatenate([change[..., :n, :], change[..., n + 1 :, :] * unit], -2)
-
-
-def unchanged(size: int) -> np.ndarray:
-    """Return the step map that keeps a state of this size, and draws no heat."""
-    return np.pad(np.eye(size), ((0, 2), (0, 1)))
-
-
-def _in_units_of(dt: Any, h: Matrix, hot: Stack, cold: Stack) -> tuple[Matrix, Stack, Stack]:
-    """Products of energies can leave the range of float32, so the time goes in first."""
-    dt = jnp.asarray(dt, h.real.dtype)
-    return h * dt, hot * jnp.sqrt(dt), cold * jnp.sqrt(dt)
-
-
-def per_time(heat: Array, dt: Any) -> Array:
-    """Take a heat in units of 1 / dt back to a flux. A step of no duration draws none."""
-    dt = jnp.where(dt > 0, dt, 1).astype(heat.dtype)
-    return jax.lax.optimization_barrier(heat / dt) / dt
-
-
-def dense_step(h: Matrix, hot: Stack, cold: Stack, dt: Any) -> Array:
-    """Return the step map, by exponentiating the whole generator."""
-    change = increment(rates(*_in_units_of(dt, h, hot, cold)))
-    n = change.shape[1] - 1
-    return jnp.vstack(
-        [change[:n] + jnp.eye(n, n + 1, dtype=change.dtype), per_time(change[n:], dt)]
-    )
+def rates(operators: Operators) -> Rates:
+    h, jumps = from_lowest(operators.h), library(operators.h).concatenate(operators.jumps, -3)
+    action = _action(-1j * h - decay(jumps) / 2, jumps, operators.actions)
+    return as_rates(action, [_heat(operators, i) for i in range(len(operators.jumps))])
 
 
 def _summing(jumps: Stack) -> Callable[[Callable[[Stack], Matrix]], Matrix]:
@@ -160,62 +176,38 @@ def _summing(jumps: Stack) -> Callable[[Callable[[Stack], Matrix]], Matrix]:
     )
 
 
-def taylor_step(h: Matrix, hot: Stack, cold: Stack, dt: Any, rho: Matrix) -> tuple[Matrix, Array]:
+@jax.default_matmul_precision("highest")
+def taylor_step(operators: Operators, dt: Any, state: Array) -> tuple[Array, Array]:
     """Sum the exponential's series on ρ itself, in as many substeps as the generator needs.
 
     This costs d³ where the dense step costs d⁶, but grows with stiffness.
     """
-    h, hot, cold = _in_units_of(dt, h, hot, cold)
-    baths = _summing(hot), _summing(cold)
+    operators = operators.in_units(jnp.asarray(dt, operators.h.real.dtype))
+    h, rho = operators.h, unpacked(state, len(operators.h))
+    baths, actions = list(map(_summing, operators.jumps)), jnp.concatenate(operators.actions)
+    actions = actions.sum(0, keepdims=True)[: len(actions)]
     lost = sum(over(decay) for over in baths)
     h -= jnp.trace(h) / len(h) * jnp.eye(len(h), dtype=h.dtype)
     drift = -1j * h - lost / 2
     norm = 2 * (jnp.abs(h).sum(0).max() + jnp.abs(lost).sum(0).max())
+    norm += jnp.abs(actions).sum(1).max(initial=0)
     substeps = jnp.ceil(jax.lax.stop_gradient(norm) / TAYLOR_REACH).clip(1)
     orders = jnp.arange(1, 24 if rho.dtype == jnp.complex128 else 15, dtype=substeps.dtype)
 
     def add_term(sums: tuple, order: Array) -> tuple[tuple, None]:
         term, total, mean = sums
         gained = sum(over(lambda a: (a @ term @ a.conj().mT).sum(0)) for over in baths)
-        half = drift @ term + gained / 2
+        half = drift @ term + (gained + _acted(actions, term)) / 2
         later = (half + half.conj().T) * (1 / (substeps * order))
         return (later, total + later, mean + term * (1 / (substeps * order))), None
 
     def substep(_: Array, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         return jax.lax.scan(add_term, (carry[0], *carry), orders)[0][1:]
 
+    def heat(bath: int) -> Array:
+        energy = operators.energy(bath)
+        of_jumps = baths[bath](functools.partial(_heat_operator, energy))
+        return jnp.trace((of_jumps + _heat_of_actions(energy, operators.actions[bath])) @ mean).real
+
     rho, mean = jax.lax.fori_loop(0, substeps.astype(int), substep, (rho, 0 * rho))
-    heats = [jnp.trace(over(functools.partial(_heat_operator, h)) @ mean).real for over in baths]
-    return rho, per_time(jnp.stack(heats), dt)
-
-
-def _coupled(operators: tuple[Matrix, Stack, Stack], contact: Array) -> tuple[Matrix, Stack, Stack]:
-    h, hot, cold = operators
-    return h, jnp.where(contact[0], hot, 0), jnp.where(contact[1], cold, 0)
-
-
-def step_map(operators: tuple[Matrix, Stack, Stack], contact: Array, dt: Any) -> affine.StepMap:
-    with jax.default_matmul_precision("highest"):
-        return dense_step(*_coupled(operators, contact), dt)
-
-
-def step(
-    operators: tuple[Matrix, Stack, Stack], contact: Array, dt: Any, state: Array
-) -> tuple[Array, Array]:
-    """Return the next state and the mean heat fluxes, in the way that is cheaper at this size."""
-    levels = len(operators[0])
-    if levels <= DENSE_LEVELS:
-        return affine.apply(step_map(operators, contact, dt), state)
-    with jax.default_matmul_precision("highest"):
-        rho, heat_flux = taylor_step(*_coupled(operators, contact), dt, unpacked(state, levels))
-    return packed(rho), heat_flux
-
-
-def step_cost(levels: int, jumps: int, norm: float) -> float:
-    """Return roughly the microseconds of `step` in float32, where |H| dt is `norm`."""
-    overhead, products_per_microsecond = 20, 4000
-    if levels <= DENSE_LEVELS:
-        products: float = 10 * levels**6
-    else:
-        products = 14 * max(1, norm) * 8 * (jumps + 1) * levels**3
-    return overhead + products / products_per_microsecond
+    return packed(rho), per_time(jnp.stack(list(map(heat, range(len(baths))))), dt)

@@ -1,15 +1,18 @@
-"""Jump operators of a thermal bath, in the instantaneous eigenbasis of the Hamiltonian."""
+"""The jumps of a bath in equilibrium, in the instantaneous eigenbasis of the Hamiltonian."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import expit
 
-from qtmjax.machines.lindblad import forms
+from qtmjax.baths import Bath
+from qtmjax.machines.lindblad import forms, secular
 from qtmjax.machines.lindblad.master_equation import Stack
+from qtmjax.machines.linear.forms import called, library, number
 from qtmjax.support import checks, precision
 from qtmjax.support.checks import InputError
 
@@ -21,9 +24,9 @@ OF_THE_RATE = 1e-2  # or the bath would have the time to tell them apart
 
 
 def thermal_jumps(
-    hamiltonian: Any, coupling: Any, spectrum: Any, beta: float
+    hamiltonian: Any, coupling: Any, spectrum: Any, beta: float, *, secular: bool = True
 ) -> Callable[[Any], Stack]:
-    """Return the jumps of the secular master equation as a function of `u`, for `Lindblad`.
+    """Return the jumps of a thermal bath as a function of `u`, for `Lindblad`.
 
     Transitions of equal frequency join in one operator, so degenerate levels keep their coherence
     and the result does not depend on the basis chosen among them.
@@ -35,95 +38,193 @@ def thermal_jumps(
             one ω. Detailed balance sets the rate at which it emits: exp(-βω) times that. Between
             degenerate levels its limit for ω → 0 applies.
         beta: the bath's inverse temperature.
+        secular: whether to drop the terms between different frequencies, with a warning where
+            those lie closer than their rates. If not, the one entry is the Bloch–Redfield
+            dissipator without a Lamb shift, as a superoperator.
     """
-    beta = checks.number("beta", beta, above=0)
-    if not callable(spectrum):
-        spectrum = checks.number("spectrum", spectrum, least=0)
-    return ThermalBath(hamiltonian, coupling, spectrum, beta)
+    return ThermalBath(hamiltonian, coupling, spectrum, Bath(beta=beta), secular)
+
+
+def lead_jumps(
+    hamiltonian: Any, annihilator: Any, rate: Any, beta: float, mu: Any = 0, *, secular: bool = True
+) -> Callable[[Any], Stack]:
+    """Return the jumps of a fermionic lead as a function of `u`, for `Lindblad`.
+
+    A particle of energy ε enters at the rate Γ(ε) f(ε), and leaves at Γ(ε) (1 - f(ε)), where f is
+    the lead's Fermi function. The other arguments are those of `thermal_jumps`.
+
+    Args:
+        annihilator: the operator that moves a particle from the system into the lead.
+        rate: Γ, as a number or a function of one ε, which may be negative.
+        mu: the chemical potential, as a number or a function of `u`.
+    """
+    return Lead(hamiltonian, annihilator, rate, Bath(beta=beta, mu=mu), secular)
+
+
+class Levels(NamedTuple):
+    """A Hamiltonian in its eigenbasis. Transitions go from a column to a row, and are flattened."""
+
+    h: Any
+    basis: Any
+    released: Any  # the energy of each transition
+    width: Any  # of the spectrum
+    blur: float  # the round-off of a matrix element, against the largest
+    noise: Any  # that of an energy
+
+    @classmethod
+    def of(cls, h: Any, xp: Any) -> "Levels":
+        energies, basis = xp.linalg.eigh((h + h.conj().T) / 2)
+        released, width = (
+            (energies[None, :] - energies[:, None]).ravel(),
+            energies[-1] - energies[0],
+        )
+        blur = 4 * len(h) * float(xp.finfo(energies.dtype).eps)
+        return cls(h, basis, released, width, blur, blur * xp.abs(energies).max())
+
+    def coupled(self, elements: Any) -> Any:
+        return abs(elements).ravel() > self.blur * abs(elements).max()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ThermalBath:
-    """Gives an operator for each pair of levels: in NumPy, or in JAX where `u` is traced."""
+class _Reservoir:
+    """Gives its operators in NumPy, or in JAX where `u` is traced."""
 
     hamiltonian: Any
     coupling: Any
     spectrum: Any
-    beta: float
+    bath: Bath
+    secular: bool
+
+    names = "coupling", "spectrum"  # of the two arguments
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.secular, bool | np.bool_):
+            raise InputError(f"secular must be True or False, got {self.secular!r}")
+        if not callable(self.spectrum):
+            object.__setattr__(
+                self, "spectrum", checks.number(self.names[1], self.spectrum, least=0)
+            )
 
     def __call__(self, u: Any) -> Any:
-        h = forms.operator("hamiltonian", self.hamiltonian, u)
-        touch = forms.operator("coupling", self.coupling, u)
+        h, touch = forms.operator("hamiltonian", self.hamiltonian, u), self._touch(u)
         if touch.shape != h.shape:
-            raise InputError(f"coupling has shape {touch.shape}, and hamiltonian {h.shape}")
-        xp, levels = forms.library(h, touch), len(h)
-        energies, basis = xp.linalg.eigh((h + h.conj().T) / 2)
-        elements = basis.conj().T @ touch @ basis
-        released = (energies[None, :] - energies[:, None]).ravel()  # on going from column to row
-        width, blur = energies[-1] - energies[0], 4 * levels * float(xp.finfo(energies.dtype).eps)
-        noise, strengths = blur * xp.abs(energies).max(), xp.abs(elements).ravel()
-        coupled = strengths > blur * strengths.max()
+            raise InputError(f"{self.names[0]} has shape {touch.shape}, and hamiltonian {h.shape}")
+        xp = library(h, touch, number("mu", self.bath.mu, u))
+        levels = Levels.of(h, xp)
+        channels = self._channels(u, levels, levels.basis.conj().T @ touch @ levels.basis)
+        if self.secular:
+            return xp.concatenate([self._jumps(u, levels, *channel) for channel in channels])
+        return xp.stack([_bloch_redfield(levels, *each) for each in channels]).sum(0, keepdims=True)
 
-        frequencies = xp.where(xp.abs(released) > noise, xp.abs(released), 0)
-        absorption = self._absorption(frequencies, width)
-        # Where nothing couples, the spectrum may well overflow.
-        absorption = xp.where(
-            coupled | (xp.isfinite(absorption) & (absorption >= 0)), absorption, 0
-        )
-        if xp is np:
-            for i in np.flatnonzero(~np.isfinite(absorption) | (absorption < 0))[:1]:
-                raise InputError(
-                    f"spectrum must give a finite rate that is not negative, got "
-                    f"{absorption[i]:g} at ω = {frequencies[i]:g}, for u = {u}"
-                )
-        rate = absorption * xp.exp(self.beta * xp.minimum(released, 0))
+    def _touch(self, u: Any) -> Any:
+        raise NotImplementedError
 
-        limit = xp.minimum(OF_THE_WIDTH * width, OF_THE_RATE * (rate * strengths**2).max())
-        tolerance = xp.maximum(noise, xp.minimum(limit, OF_THE_TEMPERATURE / self.beta))
+    def _channels(self, u: Any, levels: Levels, elements: Any) -> list[tuple[Any, Any]]:
+        """Return each operator in the eigenbasis, with the rate of its every transition."""
+        raise NotImplementedError
+
+    def _jumps(self, u: Any, levels: Levels, elements: Any, rate: Any) -> Any:
+        """Return an operator for each pair of levels."""
+        xp, size, released = library(levels.released), len(elements), levels.released
+        strengths = xp.abs(elements).ravel()
+        limit = xp.minimum(OF_THE_WIDTH * levels.width, OF_THE_RATE * (rate * strengths**2).max())
+        tolerance = xp.maximum(levels.noise, xp.minimum(limit, OF_THE_TEMPERATURE / self.bath.beta))
         # Each transition brings all those of its frequency, and they share the rate.
         alike = xp.abs(released[:, None] - released[None, :]) <= tolerance
+        if xp is np:
+            secular.check(u, levels.h, released, strengths, rate, alike)
         rate = rate / alike.sum(1)
         if xp is jnp:  # stored fingerprints fix the jumps in NumPy; in JAX each one costs time
             rate = _pooled(rate, alike, released)
         share = xp.where(rate == 0, 0, xp.sqrt(xp.where(rate == 0, 1, rate)))
 
         def operators(rows: Any) -> Any:
-            amplitudes = (alike[rows] * share[rows, None]).reshape(-1, levels, levels)
-            return basis @ (amplitudes * elements[None]) @ basis.conj().T
+            amplitudes = (alike[rows] * share[rows, None]).reshape(-1, size, size)
+            return levels.basis @ (amplitudes * elements[None]) @ levels.basis.conj().T
 
         if xp is jnp:
             return operators(slice(None))
-        jumps, needed = np.zeros((levels**2, levels, levels), complex), alike[:, coupled].any(1)
+        jumps = np.zeros((size**2, size, size), complex)
+        needed = alike[:, levels.coupled(elements)].any(1)
         jumps[needed] = operators(needed)
         return jumps
 
-    def _absorption(self, frequencies: Any, width: Any) -> Any:
-        """Return the spectrum at each frequency, and its limit at those that are zero."""
-        xp = forms.library(frequencies)
+    def _spectrum_at(self, frequencies: Any) -> Any:
+        xp = library(frequencies)
         if not callable(self.spectrum):
             return xp.full_like(frequencies, self.spectrum)
-        # ω / (1 - exp(-βω)) is nearest its limit at βω = √ε: below that, round-off takes over.
-        epsilon = float(xp.finfo(frequencies.dtype).eps)
-        small = epsilon**0.5 / self.beta
-        near_zero = xp.where(width > 0, xp.minimum(small, epsilon ** (1 / 3) * width), small)
-        asked = xp.append(xp.where(frequencies > 0, frequencies, near_zero), small)
         if xp is jnp:
-            found = jax.vmap(lambda w: self.spectrum(w) + 0.0 * w)(asked)
-        else:
-            distinct, places = np.unique(asked, return_inverse=True)
-            with (
-                jax.ensure_compile_time_eval(),
-                precision.host_float64(),
-                np.errstate(all="ignore"),
-            ):
-                found = np.array([self._rate(w) for w in distinct])[places]
-        return xp.where((asked < small) & ~xp.isfinite(found), found[-1], found)[:-1]
+            return jax.vmap(lambda w: self.spectrum(w) + 0.0 * w)(frequencies)
+        distinct, places = np.unique(frequencies, return_inverse=True)
+        with jax.ensure_compile_time_eval(), precision.host_float64(), np.errstate(all="ignore"):
+            return np.array([self._rate(w) for w in distinct])[places]
 
     def _rate(self, frequency: np.float64) -> float:
-        found = np.asarray(forms.called("spectrum", self.spectrum, frequency, "ω"))
+        name = self.names[1]
+        found = np.asarray(called(name, self.spectrum, frequency, "ω"))
         if found.size != 1 or found.dtype.kind not in "biufc" or abs(found.imag) > 0:
-            raise InputError(f"spectrum must give one real rate for one ω, got {found!r:.60}")
+            raise InputError(f"{name} must give one real rate for one ω, got {found!r:.60}")
         return float(found.real.item())
+
+    def _checked(self, u: Any, rates: Any, frequencies: Any, coupled: Any) -> Any:
+        """Where nothing couples, the spectrum may well overflow."""
+        xp = library(rates, coupled)
+        rates = xp.where(coupled | (xp.isfinite(rates) & (rates >= 0)), rates, 0)
+        for i in np.flatnonzero(~np.isfinite(rates) | (rates < 0))[:1] if xp is np else ():
+            raise InputError(
+                f"{self.names[1]} must give a finite rate that is not negative, got "
+                f"{rates[i]:g} at ω = {frequencies[i]:g}, for u = {u}"
+            )
+        return rates
+
+
+class ThermalBath(_Reservoir):
+    def _touch(self, u: Any) -> Any:
+        return forms.operator("coupling", self.coupling, u)
+
+    def _channels(self, u: Any, levels: Levels, elements: Any) -> list[tuple[Any, Any]]:
+        xp, released = library(levels.released), levels.released
+        frequencies = xp.where(xp.abs(released) > levels.noise, xp.abs(released), 0)
+        absorption = self._absorption(frequencies, levels.width)
+        absorption = self._checked(u, absorption, frequencies, levels.coupled(elements))
+        return [(elements, absorption * xp.exp(self.bath.beta * xp.minimum(released, 0)))]
+
+    def _absorption(self, frequencies: Any, width: Any) -> Any:
+        """Return the spectrum at each frequency, and its limit at those that are zero."""
+        xp = library(frequencies)
+        # ω / (1 - exp(-βω)) is nearest its limit at βω = √ε: below that, round-off takes over.
+        epsilon = float(xp.finfo(frequencies.dtype).eps)
+        small = epsilon**0.5 / self.bath.beta
+        near_zero = xp.where(width > 0, xp.minimum(small, epsilon ** (1 / 3) * width), small)
+        asked = xp.append(xp.where(frequencies > 0, frequencies, near_zero), small)
+        found = self._spectrum_at(asked)
+        return xp.where((asked < small) & ~xp.isfinite(found), found[-1], found)[:-1]
+
+
+class Lead(_Reservoir):
+    names = "annihilator", "rate"
+
+    def _touch(self, u: Any) -> Any:
+        return forms.operator("annihilator", self.coupling, u, hermitian=False)
+
+    def _channels(self, u: Any, levels: Levels, elements: Any) -> list[tuple[Any, Any]]:
+        energies = levels.released  # of a particle that leaves
+        rate = self._checked(u, self._spectrum_at(energies), energies, levels.coupled(elements))
+        odds = self.bath.beta * (energies - number("mu", self.bath.mu, u))
+        fermi = expit if library(odds) is np else jax.nn.sigmoid
+        entering = (rate * fermi(-odds)).reshape(elements.shape).T.ravel()
+        return [(elements, rate * fermi(odds)), (elements.conj().T, entering)]
+
+
+def _bloch_redfield(levels: Levels, elements: Any, rate: Any) -> Any:
+    """Return ρ ↦ B ρ A† - A† B ρ + h.c., where B is A with each transition times half its rate."""
+    xp, basis = library(levels.released), levels.basis
+    a, b = (
+        basis @ m @ basis.conj().T for m in (elements, elements * rate.reshape(basis.shape) / 2)
+    )
+    one, lost = xp.eye(len(a), dtype=a.dtype), a.conj().T @ b
+    gained = xp.kron(a.conj(), b) + xp.kron(b.conj(), a)
+    return gained - xp.kron(one, lost) - xp.kron(lost.conj(), one)
 
 
 def _pooled(rate: Any, alike: Any, released: Any) -> Any:

@@ -79,7 +79,7 @@ def test_a_missing_bath_draws_no_heat():
         ({"hamiltonian": lambda u: math.sqrt(0.5 - u) * N}, "at u = .* raised ValueError"),
         ({"hamiltonian": np.eye(128)}, "about 34.4 GB"),
         ({"hot": {"down": A}}, r"jumps\['hot'\] must be None, a list"),
-        ({"hot": [qutip.lindblad_dissipator(A)]}, r"has shape \(4, 4\)"),
+        ({"hot": [qutip.destroy(3)]}, r"has shape \(3, 3\)"),
         ({"hot": qtmjax.thermal_jumps(N, SX, lambda w: -w, 1)}, "spectrum must give a finite rate"),
         ({"hot": qtmjax.thermal_jumps(N, SX, lambda w: [w, w], 1)}, "one real rate"),
         ({"hot": qtmjax.thermal_jumps(N, 1e-12 * A, 1, 1)}, "coupling is not Hermitian"),
@@ -142,7 +142,9 @@ def test_a_far_level_leaves_every_other_transition_apart():
     for i, j in np.argwhere(1 - np.eye(3)):
         rate = 0.3 * np.exp(min(energies[j] - energies[i], 0))
         expected += rate * qutip.lindblad_dissipator(qutip.projection(3, i, j))(rho).full()
-    np.testing.assert_allclose(master_equation.dissipator(jumps, rho.full()), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        master_equation.dissipator(jumps, [], rho.full()), expected, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("gap", [0, 1e-18, 1e-6])

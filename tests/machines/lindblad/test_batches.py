@@ -58,15 +58,15 @@ def test_a_usual_batch_takes_no_exact_step_but_its_slopes_do(machine, monkeypatc
 
 
 def test_a_batch_builds_no_table_of_a_state_that_is_too_large(monkeypatch):
-    monkeypatch.setattr("qtmjax.machines.lindblad.tabulated.MOST_REACHED", 2)
-    monkeypatch.setattr("qtmjax.machines.lindblad.table.refined", pytest.fail)
+    monkeypatch.setattr("qtmjax.machines.linear.tabulated.MOST_REACHED", 2)
+    monkeypatch.setattr("qtmjax.machines.linear.table.refined", pytest.fail)
     machine = chain(2)
     assert np.abs(play(machine, machine.initial_state(), *actions())[1]).max() > 0.01
 
 
 @pytest.mark.slow
 def test_the_search_can_climb_through_exact_steps(monkeypatch):
-    monkeypatch.setattr("qtmjax.machines.lindblad.tabulated.MOST_CONTROLS", 0)
+    monkeypatch.setattr("qtmjax.machines.linear.tabulated.MOST_CONTROLS", 0)
     own, u = chain(1).in_own_units(), np.linspace(-0.5, 0.5, 3)
 
     def heat(u):

@@ -9,6 +9,8 @@ import qutip
 import qtmjax
 from qtmjax.machines import catalogue
 from qtmjax.machines.lindblad import master_equation
+from qtmjax.machines.lindblad.forms import jump_operators
+from qtmjax.machines.linear import propagators
 from qtmjax.periodic import affine
 from tests.support import ROOT, TwoLevelApparatus, random_cycle
 
@@ -87,13 +89,16 @@ def test_the_series_agrees_with_the_dense_exponential(count):
     rng = np.random.default_rng(0)
     h, hot, cold = rng.normal(size=(3, count, 4, 4, 2)) @ [1, 1j]
     sizes = rng.permutation(np.logspace(0, -0.7 * count, count))[:, None, None] / 2
-    operators = h[0] + h[0].conj().T, hot * sizes, cold * sizes[::-1]
-    rho = qutip.rand_dm(4, seed=1).full()
-    after, heat_flux = jax.jit(master_equation.taylor_step)(*operators, 0.7, rho)
-    dense = affine.apply(
-        jax.jit(master_equation.dense_step)(*operators, 0.7), master_equation.packed(rho)
-    )
-    np.testing.assert_allclose(after, master_equation.unpacked(dense[0], 4), atol=1e-12)
+    rest = qutip.lindblad_dissipator(qutip.Qobj(h[1] / 2)).full()
+    actions = jump_operators("hot", rest, 0.0, 4)[1], np.zeros((0, 16, 16))
+    chemical = np.multiply.outer([0.3, -0.2], np.diag([0.0, 1, 1, 2]))
+    jumps = hot * sizes, cold * sizes[::-1]
+    operators = master_equation.Operators(h[0] + h[0].conj().T, chemical, jumps, actions)
+    state = master_equation.packed(qutip.rand_dm(4, seed=1).full())
+    after, heat_flux = jax.jit(master_equation.taylor_step)(operators, 0.7, state)
+    rates = master_equation.rates(operators.in_units(0.7))
+    dense = affine.apply(propagators.step_map(jnp.asarray(rates), 0.7), state)
+    np.testing.assert_allclose(after, dense[0], atol=1e-12)
     np.testing.assert_allclose(heat_flux, dense[1], atol=1e-11)
 
 
@@ -128,7 +133,9 @@ def test_degenerate_transitions_join_as_in_the_sum_over_projectors(called):
     for w in range(-2, 3):
         jump = sum(onto[e] * coupling * onto[e + w] for e in range(3))
         expected += 0.3 * np.exp(0.8 * min(w, 0)) * qutip.lindblad_dissipator(jump)(rho).full()
-    np.testing.assert_allclose(master_equation.dissipator(jumps, rho.full()), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        master_equation.dissipator(jumps, [], rho.full()), expected, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import qutip
 
 import qtmjax
-from qtmjax.machines.lindblad import table, tabulated
+from qtmjax.machines.linear import table, tabulated
 from qtmjax.machines.noisy import together_in_own_units
 from qtmjax.support import pytrees
 
@@ -34,7 +34,7 @@ def rollout(machine, x, bath):
 def random_actions(machine, steps=40):
     rng = np.random.default_rng(0)
     x = rng.uniform(-1.1, 1.1, (steps, machine.controls)).clip(-1, 1).astype(np.float32)
-    return x, rng.integers(0, machine.baths, steps)
+    return x, rng.integers(0, machine.contacts, steps)
 
 
 def assert_same_fluxes(own, machine):
@@ -168,5 +168,5 @@ def test_a_kind_that_does_not_list_its_energies_keeps_its_physics():
         def evolve(self, state, u, contact, dt):
             return super().evolve(state, u + self.shift / self.e0, contact, dt)
 
-    pytrees.register(Shifted, static=("mode", "switchable"))
+    pytrees.register(Shifted)
     assert_same_fluxes(Shifted().in_own_units(), Shifted())

@@ -1,4 +1,4 @@
-"""All of a Lindblad machine that is not a number, and its exact steps in float64 on the host."""
+"""All of a linear machine that is not a number, and its exact steps in float64 on the host."""
 
 import dataclasses
 import functools
@@ -7,18 +7,18 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from qtmjax.baths import Baths
 from qtmjax.machines import period
-from qtmjax.machines.lindblad import master_equation
-from qtmjax.machines.lindblad.master_equation import Rates
-from qtmjax.machines.lindblad.operators import Operators, active, sample_points
-from qtmjax.machines.lindblad.subspace import LeakError, Subspace
-from qtmjax.machines.lindblad.traced import Triple
+from qtmjax.machines.linear import propagators
+from qtmjax.machines.linear.equation import Equation, sample_points
+from qtmjax.machines.linear.propagators import Rates, moves
+from qtmjax.machines.linear.subspace import LeakError, Subspace
 from qtmjax.problem import Problem
 
 Result = TypeVar("Result")
 
 MOST_SEARCHES = 3  # for a subspace, each with a control at which the one before leaked
-WHOLE_LEVELS = 8  # up to here, scoring the whole state is quicker than finding a subspace
+WHOLE_SIZE = 63  # numbers: up to here, scoring the whole state is quicker than finding a subspace
 CONSERVED = 1e-12  # a singular value of the generator, against its largest
 SLOW = 1e-5  # a smaller one belongs to rates that a subspace could mistake for round-off
 FASTEST = 100  # over dt: a faster rate belongs to a far level, or to a bath that is instant
@@ -33,13 +33,12 @@ class LeakAtError(Exception):
 class Model:
     """JAX holds this as static, and equal only to itself. Copies of a machine share it."""
 
-    operators: Operators
+    equation: Equation
     start: np.ndarray
     start_was_given: bool
     checked: Any  # the range and the temperatures at which its baths were checked
-    first_problem: (
-        Problem | None
-    )  # of the machine that it was made for, unless JAX was tracing them
+    first_problem: Problem | None  # of the machine that it was made for, unless JAX traced it
+    baths: Baths  # whose names and chemical potentials are in the equation
     _kept: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -58,9 +57,9 @@ class Model:
         return self._kept[name]
 
     def rates_by_cause(self, space: Subspace, u: np.ndarray) -> Iterator[list[Rates]]:
-        """Yield the rates due to the Hamiltonian and to each bath, for blocks of the controls."""
-        for part, (h, hot, cold) in self.operators.blocks(u):
-            causes = master_equation.rates_by_cause(h, active(hot), active(cold))
+        """Yield the rates without any bath and of each, for blocks of the controls."""
+        for part, terms in self.equation.blocks(u):
+            causes = self.equation.rates_by_cause(terms)
             yield [_restricted(space, rates, u[part]) for rates in causes]
 
     def _samples(self, u: np.ndarray) -> list[Rates]:
@@ -85,31 +84,20 @@ class Model:
                 controls += leak.args
         return work(Subspace.whole(len(self.start)))
 
-    def coupled_operators(
-        self, u: np.ndarray, contact: np.ndarray
-    ) -> Iterator[tuple[slice, Triple]]:
-        """Yield parts of the steps, each with its Hamiltonians and the jumps that act in it."""
-        for steps, (h, *baths) in self.operators.blocks(u):
-            hot, cold = (
-                active(active(jumps) * contact[steps, i, None, None, None])
-                for i, jumps in enumerate(baths)
-            )
-            yield steps, (h, hot, cold)
-
     def period_map(
         self, problem: Problem, u: np.ndarray, contact: np.ndarray, dt: np.ndarray
     ) -> period.Period:
-        """Return the period of these steps. `contact` has a row (hot, cold) for each."""
+        """Return the period of these steps. `contact` has a row over the baths for each."""
 
         def within(space: Subspace) -> period.Period:
-            turns = []
+            turns, unchanged = [], propagators.unchanged(space.size, contact.shape[1])
 
             def blocks() -> Iterator[np.ndarray]:
-                for steps, operators in self.coupled_operators(u, contact):
-                    rates = _restricted(space, master_equation.rates(*operators), u[steps])
-                    rates[:, :-2] *= dt[steps, None, None]
-                    turns.append(np.abs(rates[:, :-2]).max((1, 2)).sum())
-                    yield master_equation.increment(rates) + master_equation.unchanged(space.size)
+                for steps, terms in self.equation.blocks(u):
+                    rates = _restricted(space, self.equation.rates(terms, contact[steps]), u[steps])
+                    moves(rates)[:] *= dt[steps, None, None]
+                    turns.append(np.abs(moves(rates)).max((1, 2)).sum())
+                    yield propagators.increment(rates) + unchanged
 
             step_map = period.composed(blocks(), dt)
             hides = space.size < len(self.start) and bool(self._relaxation[-1] <= CONSERVED)
@@ -117,7 +105,7 @@ class Model:
                 step_map, len(u) + sum(turns), space.coordinates(self.start), hides
             )
 
-        if self.operators.levels <= WHOLE_LEVELS or any(
+        if len(self.start) <= WHOLE_SIZE or any(
             CONSERVED < size < SLOW for size in self._relaxation
         ):
             return within(Subspace.whole(len(self.start)))
@@ -126,7 +114,7 @@ class Model:
     @functools.cached_property
     def _relaxation(self) -> np.ndarray:
         """The singular values of all the rates together. A conserved quantity gives a zero."""
-        causes = (rates[:-2, :-1] for rates in self._samples(self.operators.sample_controls))
+        causes = (moves(rates)[:, :-1] for rates in self._samples(self.equation.sample_controls))
         sizes = np.linalg.svd(sum(r / (np.abs(r).max() or 1) for r in causes), compute_uv=False)
         return sizes / (sizes[0] or 1)
 

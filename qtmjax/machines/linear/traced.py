@@ -1,4 +1,4 @@
-"""Operators as functions that JAX can trace, even where the user's own functions are not."""
+"""An equation's terms as functions that JAX can trace, even where the user's own are not."""
 
 import functools
 import itertools
@@ -11,15 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
-from qtmjax.machines.lindblad.master_equation import DENSE_LEVELS
-from qtmjax.support.checks import InputError
-
-Triple = tuple[Any, Any, Any]  # the Hamiltonian, the hot jumps and the cold jumps
-Function = Callable[[Any], Triple]  # of one control
+Terms = Any  # a pytree of the arrays that make up an equation
+Function = Callable[[Any], Terms]  # of one control
 
 MOST_NODES = 5000  # of a Chebyshev series
 MOST_BYTES = 100e6  # of its coefficients
-CONVERGED = 1e-12  # its last coefficients, against the largest of each operator
+CONVERGED = 1e-12  # its last coefficients, against the largest of each term
 AGREES = 1e-9  # its values, against the function's own
 CHECKS = 200  # controls at which they are compared, besides the corners of the range
 DIFFERENCE = 1e-6  # of the range: the step of a slope by central differences in float64
@@ -35,11 +32,8 @@ class Trace:
 
     def __init__(self, function: Function, shape: tuple[int, ...]) -> None:
         def as_arrays(u: Any) -> list[Any]:
-            kind = jnp.result_type(u, 1j)
-            return [
-                jnp.asarray(np.array(p, kind) if isinstance(p, np.ndarray) else p, kind)
-                for p in function(u)
-            ]
+            parts, self._structure = jax.tree.flatten(function(u))
+            return [jnp.asarray(_like(u, part)) for part in parts]
 
         self._shape, self._traces = shape, {}
         for wide in (True, False):
@@ -54,32 +48,42 @@ class Trace:
                 del closed
         self.factorises = bool(FACTORISATIONS.search(str(self._traces[False][0])))
 
-    def __call__(self, u: Any) -> Triple:
+    def __call__(self, u: Any) -> Terms:
         u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._shape)
-        h, hot, cold = jax.core.eval_jaxpr(*self._traces[u.dtype == np.float64], u)
-        return h, hot, cold
+        parts = jax.core.eval_jaxpr(*self._traces[u.dtype == np.float64], u)
+        return jax.tree.unflatten(self._structure, parts)
 
 
-def agree(found: Triple, expected: Triple, tolerance: float) -> bool:
-    """Return whether each operator is the expected one, to a share of its size."""
+def _like(u: Any, part: Any) -> Any:
+    """Return a copy of an array in the precision of the control."""
+    return part.astype(jnp.result_type(u, 1j) if jnp.iscomplexobj(part) else u.dtype)
+
+
+def _largest(array: np.ndarray) -> float:
+    return np.abs(array).max(initial=0)
+
+
+def agree(found: Terms, expected: Terms, tolerance: float) -> bool:
+    """Return whether each term is the expected one, to a share of its size."""
     return all(
-        a.shape == b.shape and np.abs(a - b).max() <= tolerance * np.abs(b).max()
-        for a, b in zip(found, expected, strict=True)
+        a.shape == b.shape and _largest(a - b) <= tolerance * _largest(b)
+        for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
     )
 
 
 def interpolated(exact: Function, low: np.ndarray, high: np.ndarray) -> Trace | None:
     """Return a Chebyshev series for a function, if one meets it over the whole range."""
-    controls, first = low.size, exact(low)
+    controls, (first, structure) = low.size, jax.tree.flatten(exact(low))
     most = min(MOST_NODES, MOST_BYTES / sum(part.nbytes for part in first))
 
-    def at(x: Any) -> Triple:
-        return exact((low + (high - low) * (np.reshape(x, low.shape) + 1) / 2).clip(low, high))
+    def at(x: Any) -> list[np.ndarray]:
+        u = low + (high - low) * (np.reshape(x, low.shape) + 1) / 2
+        return jax.tree.leaves(exact(u.clip(low, high)))
 
     for count in (n for n in (6, 16, 32, 64, 128, 256) if n**controls <= most):
         nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
         samples = [at(x) for x in itertools.product(nodes, repeat=controls)]
-        if len({(len(hot), len(cold)) for _, hot, cold in samples}) > 1:
+        if len({tuple(map(len, sample)) for sample in samples}) > 1:
             return None
         series = [
             _chebyshev_series(np.array(part), count, controls)
@@ -92,23 +96,25 @@ def interpolated(exact: Function, low: np.ndarray, high: np.ndarray) -> Trace | 
 
     corners = itertools.product((-1.0, 1.0), repeat=controls)
     inside = np.random.default_rng(0).uniform(-1, 1, (min(CHECKS, int(most)), controls))
-    sizes = [np.abs(each).max() for each in series]
+    sizes = list(map(_largest, series))
     for x in map(np.array, (*corners, *inside)):
         for each, size, true in zip(series, sizes, at(x), strict=True):
             guess = _chebyshev_sum(np, each, x)
-            if guess.shape != true.shape or np.abs(guess - true).max() > AGREES * size:
+            if guess.shape != true.shape or _largest(guess - true) > AGREES * size:
                 return None
 
     def function(u: Any) -> Any:
         centre, half = (np.array(each / 2, u.dtype) for each in (high + low, high - low))
         x = jnp.ravel((u - centre) / half)
-        return [_chebyshev_sum(jnp, np.array(each, jnp.result_type(u, 1j)), x) for each in series]
+        return jax.tree.unflatten(structure, (_chebyshev_sum(jnp, _like(u, s), x) for s in series))
 
     return Trace(function, low.shape)
 
 
 def _chebyshev_series(values: np.ndarray, count: int, controls: int) -> np.ndarray:
     values = values.reshape(*[count] * controls, *values.shape[1:])
+    if not values.size:
+        return values
     series = scipy.fft.dctn(values, axes=range(controls)) / count**controls
     for axis in range(controls):
         np.moveaxis(series, axis, 0)[0] /= 2
@@ -116,8 +122,8 @@ def _chebyshev_series(values: np.ndarray, count: int, controls: int) -> np.ndarr
 
 
 def _converged(series: np.ndarray, controls: int) -> bool:
-    tails = [np.abs(np.moveaxis(series, axis, 0)[-2:]).max() for axis in range(controls)]
-    return max(tails) <= CONVERGED * np.abs(series).max()
+    tails = [_largest(np.moveaxis(series, axis, 0)[-2:]) for axis in range(controls)]
+    return max(tails) <= CONVERGED * _largest(series)
 
 
 def _chebyshev_sum(xp: Any, series: Any, x: Any) -> Any:
@@ -130,19 +136,16 @@ def _chebyshev_sum(xp: Any, series: Any, x: Any) -> Any:
 
 
 class CallBack:
-    """Compiled code that asks Python for the operators at every step: exact, and slow."""
+    """Compiled code that asks Python for the terms at every step: exact, and slow."""
 
     def __init__(self, exact: Function, low: np.ndarray, high: np.ndarray) -> None:
         self._exact, self._low, self._high = exact, low, high
-        samples = [exact(low + (high - low) * share) for share in np.linspace(0, 1, 9)]
-        self._levels = len(samples[0][0])
-        counts = {len(jumps) for sample in samples for jumps in sample[1:]}
-        # Shapes are fixed, and the number of jumps need not be. Any bath can be written with d².
-        self._slots = max(*counts, self._levels**2 if self._levels <= DENSE_LEVELS else 1)
+        self._first, self._structure = jax.tree.flatten(exact(low))
 
-    def __call__(self, u: Any) -> Triple:
+    def __call__(self, u: Any) -> Terms:
         u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._low.shape)
-        shape = 1 + 2 * self._slots, self._levels, self._levels
+        ends = np.cumsum([part.size for part in self._first])
+        shape = (int(ends[-1]),)
 
         @jax.custom_jvp
         def stacked(u: Any) -> Any:
@@ -151,24 +154,20 @@ class CallBack:
         @stacked.defjvp
         def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
             slopes = _on_the_host(self._slopes, (u.size, *shape), jax.lax.stop_gradient(*primals))
-            return stacked(*primals), (tangents[0].reshape(-1, 1, 1, 1) * slopes).sum(0)
+            return stacked(*primals), (tangents[0].reshape(-1, 1) * slopes).sum(0)
 
-        found = stacked(u)
-        return found[0], found[1 : 1 + self._slots], found[1 + self._slots :]
+        parts = zip(jnp.split(stacked(u), ends[:-1]), self._first, strict=True)
+        return jax.tree.unflatten(
+            self._structure,
+            (
+                (part if np.iscomplexobj(like) else part.real).reshape(like.shape)
+                for part, like in parts
+            ),
+        )
 
     def _stacked(self, u: np.ndarray) -> np.ndarray:
-        h, *baths = self._exact(u.clip(self._low, self._high))
-        return np.concatenate([h[None], *map(self._in_slots, baths)])
-
-    def _in_slots(self, jumps: np.ndarray) -> np.ndarray:
-        if len(jumps) > self._slots:  # mixing the jumps by a unitary leaves the bath as it is
-            mixed = np.linalg.qr(jumps.reshape(len(jumps), -1)).R
-            jumps = mixed.reshape(-1, *jumps.shape[1:])
-        if len(jumps) > self._slots:
-            raise InputError(
-                "give as many jumps at every control, with zero for those that are off"
-            )
-        return np.pad(jumps, ((0, self._slots - len(jumps)), (0, 0), (0, 0)))
+        parts = jax.tree.leaves(self._exact(u.clip(self._low, self._high)))
+        return np.concatenate([part.ravel() for part in parts])
 
     def _slopes(self, u: np.ndarray) -> np.ndarray:
         steps = np.diag(DIFFERENCE * np.ravel(self._high - self._low)).reshape(-1, *u.shape)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.machines.lindblad import master_equation, tabulated
-from qtmjax.machines.lindblad.model import Model
-from qtmjax.machines.lindblad.subspace import Subspace
-from qtmjax.machines.lindblad.table import Table
+from qtmjax.machines.linear import propagators, tabulated
+from qtmjax.machines.linear.model import Model
+from qtmjax.machines.linear.subspace import Subspace
+from qtmjax.machines.linear.table import Table
 from qtmjax.periodic import affine
 from qtmjax.problem import Problem
 from qtmjax.support import pytrees
@@ -81,12 +81,12 @@ def _looking_up(
     holds = (
         (outside <= OUTSIDE) & (jnp.abs(x) <= 1 + EDGE).all() & (dt == np.float32(problem.dt)).all()
     )
-    holds &= ((bath >= 0) & (bath < problem.baths)).all()
+    holds &= ((bath >= 0) & (bath < problem.contacts)).all()
 
     def look_up() -> tuple[Array, Array]:
         table = pytrees.with_floats(increments, np.float32)
         change, heat = affine.apply(jax.vmap(table)(x.clip(-1, 1), bath), coordinates)
         after = origin[None] + product(coordinates + change, basis.T)
-        return after, master_equation.per_time(heat, dt[:, None])
+        return after, propagators.per_time(heat, dt[:, None])
 
     return holds, look_up

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from qtmjax.machines.lindblad.master_equation import Rates
+from qtmjax.machines.linear.propagators import Rates, fluxes, moves
 
 UNREACHED = 1e-8  # of the largest rate: each new direction amplifies the round-off in the last
 LEAK = 10 * UNREACHED  # the same at a control that the search did not see
@@ -51,19 +51,21 @@ class Subspace:
 
         With `all_seen` it gives the state itself too.
         """
-        support = support_of(start, np.any([rates[:-2] != 0 for rates in samples], axis=0))
+        support = support_of(start, np.any([moves(rates) != 0 for rates in samples], axis=0))
         samples = [_on_support(support, rates[None])[0] for rates in samples]
-        units = [min(np.abs(rates[:-2]).max(), fastest) or 1 for rates in samples]
-        fluxes = np.vstack([r[-2:, :-1] / (np.abs(r[-2:]).max() or 1) for r in samples])
+        units = [min(np.abs(moves(rates)).max(), fastest) or 1 for rates in samples]
+        heats = np.vstack(
+            [rows[:, :-1] / (np.abs(rows).max() or 1) for rows in map(fluxes, samples)]
+        )
         samples = [rates / unit for rates, unit in zip(samples, units, strict=True)]
 
         seen = np.eye(support.sum())
         if not all_seen:
-            seen = _closure(fluxes.T, [rates[:-2, :-1].T for rates in samples])
+            seen = _closure(heats.T, [moves(rates)[:, :-1].T for rates in samples])
         origin = start[support] @ seen
-        moves = [_as_seen(seen, rates[None])[0][0, :-2] for rates in samples]
-        first = np.transpose([move @ np.append(origin, 1) for move in moves])
-        reached = _closure(first, [move[:, :-1] for move in moves])
+        visible = [moves(_as_seen(seen, rates[None])[0][0]) for rates in samples]
+        first = np.transpose([move @ np.append(origin, 1) for move in visible])
+        reached = _closure(first, [move[:, :-1] for move in visible])
         return cls(support, seen, origin * (reached.shape[1] < len(origin)), reached, fastest)
 
     @property
@@ -77,21 +79,21 @@ class Subspace:
         """Return a batch of rates in these coordinates, or raise `LeakError`."""
         if self.size == len(self.support):
             return rates
-        leaks = rates[:, :-2][:, ~self.support][..., np.append(self.support, True)].any((1, 2))
+        leaks = moves(rates)[:, ~self.support][..., np.append(self.support, True)].any((1, 2))
         rates = _on_support(self.support, rates)
-        allowed = LEAK * np.abs(rates[:, :-2]).max((1, 2)).clip(max=self.fastest)
+        allowed = LEAK * np.abs(moves(rates)).max((1, 2)).clip(max=self.fastest)
 
-        visible, unseen = _as_seen(self.seen, rates)
-        leaks |= unseen[:, :-2].max(1) > allowed
-        leaks |= unseen[:, -2:].max(1) > LEAK * np.abs(rates[:, -2:]).max((1, 2))
+        (visible, unseen), seen = _as_seen(self.seen, rates), self.seen.shape[1]
+        leaks |= unseen[:, :seen].max(1) > allowed
+        leaks |= unseen[:, seen:].max(1) > LEAK * np.abs(fluxes(rates)).max((1, 2))
 
         into = np.block([[self.reached, self.origin[:, None]], [np.zeros(self.size), 1]])
-        changes, fluxes = np.split(visible @ into, [-2], axis=1)
+        changes, heats = np.split(visible @ into, [seen], axis=1)
         inside = self.reached.T @ changes
         leaks |= np.abs(changes - self.reached @ inside).max((1, 2)) > allowed
         if leaks.any():
             raise LeakError(leaks.argmax())
-        return np.concatenate([inside, fluxes], axis=1)
+        return np.concatenate([inside, heats], axis=1)
 
 
 def support_of(start: np.ndarray, links: np.ndarray) -> np.ndarray:
@@ -111,26 +113,27 @@ def _connected(found: np.ndarray, links: np.ndarray) -> np.ndarray:
 def _on_support(support: np.ndarray, rates: Rates) -> Rates:
     if support.all():
         return rates
-    return rates[:, np.append(support, [True, True])][..., np.append(support, True)]
+    rows = np.pad(support, (0, fluxes(rates).shape[1]), constant_values=True)
+    return rates[:, rows][..., np.append(support, True)]
 
 
 def _as_seen(seen: np.ndarray, rates: Rates) -> tuple[Rates, np.ndarray]:
     """Return the rates of the seen directions, and how much each row depends on the others."""
     if seen.shape[1] == len(seen):
         return rates, np.zeros(rates.shape[:2])
-    rows = np.concatenate([seen.T @ rates[:, :-2], rates[:, -2:]], axis=1)
+    rows = np.concatenate([seen.T @ moves(rates), fluxes(rates)], axis=1)
     linear = rows[..., :-1] @ seen
     unseen = np.abs(rows[..., :-1] - linear @ seen.T).max(-1)
     return np.concatenate([linear, rows[..., -1:]], axis=-1), unseen
 
 
-def _closure(waiting: np.ndarray, moves: Sequence[np.ndarray]) -> np.ndarray:
-    """Return a basis of the smallest space that holds these columns, and that no move leaves."""
+def _closure(waiting: np.ndarray, maps: Sequence[np.ndarray]) -> np.ndarray:
+    """Return a basis of the smallest space that holds these columns, and that no map leaves."""
     # Exact zeros are kept out of the arithmetic, where round-off would fill them.
     used = _connected(
-        np.count_nonzero(waiting, 1) > 0, np.any([move != 0 for move in moves], axis=0)
+        np.count_nonzero(waiting, 1) > 0, np.any([move != 0 for move in maps], axis=0)
     )
-    waiting, moves = waiting[used], [move[np.ix_(used, used)] for move in moves]
+    waiting, maps = waiting[used], [move[np.ix_(used, used)] for move in maps]
     basis = np.zeros((len(waiting), 0))
     while basis.shape[1] < len(basis):
         for _ in range(2):  # once leaves the round-off of the part removed
@@ -143,7 +146,7 @@ def _closure(waiting: np.ndarray, moves: Sequence[np.ndarray]) -> np.ndarray:
         taken = sizes > max(UNREACHED, CLEAR * sizes[0])
         basis = np.hstack([basis, directions[:, taken]])
         left = (directions * sizes)[:, ~taken & (sizes > UNREACHED)]
-        waiting = np.hstack([left, *(move @ directions[:, taken] for move in moves)])
+        waiting = np.hstack([left, *(move @ directions[:, taken] for move in maps)])
     else:
         basis = np.eye(len(basis))
     return np.eye(len(used))[:, used] @ basis if basis.size else np.eye(len(used), 1)

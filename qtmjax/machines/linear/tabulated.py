@@ -1,4 +1,4 @@
-"""A Lindblad machine in its own units, stepping by a table of its exact steps over the controls."""
+"""A linear machine in its own units, stepping by a table of its exact steps over the controls."""
 
 import contextlib
 import dataclasses
@@ -10,13 +10,13 @@ import numpy as np
 
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.counting import Noise
-from qtmjax.machines.lindblad import counting, master_equation, table
-from qtmjax.machines.lindblad.model import LeakAtError, Model
-from qtmjax.machines.lindblad.operators import sample_points
-from qtmjax.machines.lindblad.subspace import LeakError, Subspace
-from qtmjax.machines.lindblad.table import Table
+from qtmjax.machines.linear import counting, propagators, table
+from qtmjax.machines.linear.equation import sample_points
+from qtmjax.machines.linear.model import LeakAtError, Model
+from qtmjax.machines.linear.subspace import LeakError, Subspace
+from qtmjax.machines.linear.table import Table
 from qtmjax.periodic import affine
-from qtmjax.problem import FLUXES, Action, Problem
+from qtmjax.problem import Action, Problem
 from qtmjax.support import pytrees
 from qtmjax.support.checks import InputError
 
@@ -66,7 +66,8 @@ class Tabulated(Machine):
         return Noise(first - heat * later, second - heat**2)
 
     def step_map(self, action: Action, dt: Any = None) -> affine.StepMap:
-        return self._at(self.increments, action, dt) + master_equation.unchanged(self.state_size)
+        unchanged = propagators.unchanged(self.state_size, len(self.baths))
+        return self._at(self.increments, action, dt) + unchanged
 
     def _at(self, matrices: Table, action: Action, dt: Any) -> affine.StepMap:
         if dt is not None:
@@ -74,7 +75,7 @@ class Tabulated(Machine):
         return matrices(jnp.ravel(action.u), self.bath_index(action.bath))
 
 
-pytrees.register(Tabulated, static=("mode", "switchable"))
+pytrees.register(Tabulated)
 
 
 def alike(machines: Sequence[Tabulated]) -> list[Tabulated]:
@@ -132,7 +133,7 @@ def tabulate_counted(
         if support.sum() * len(support) > MOST_REACHED:
             return None
         if found := _table_within(model, problem, Subspace.on(support), counted=True):
-            parts = np.split(found[0].values, [support.sum() + FLUXES], axis=-2)
+            parts = np.split(found[0].values, [support.sum() + len(problem.baths)], axis=-2)
             increments, moments = (dataclasses.replace(found[0], values=part) for part in parts)
             return increments, moments, found[1]
         return None
@@ -149,7 +150,8 @@ def tabulate_counted(
         return within(np.ones_like(support))
 
     controls = problem.controls
-    return model.kept((_key(problem), problem.mode, float(problem.beta_hot), whole_state), build)
+    counted = problem.mode, problem.target, problem.baths.betas.min()
+    return model.kept((_key(problem), counted, whole_state), build)
 
 
 def _key(problem: Problem) -> tuple:
@@ -161,27 +163,27 @@ def _key(problem: Problem) -> tuple:
 
 
 def _actions(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the control, and the contact with (hot, cold), of each point with each bath."""
-    contact = np.eye(problem.baths, 2, dtype=bool) | (not problem.switchable)
-    return problem.control(np.repeat(x, problem.baths, 0)), np.tile(contact, (len(x), 1))
+    """Return the control, and the baths that are coupled, of each point with each contact."""
+    contact = problem.coupled(np.arange(problem.contacts))
+    return problem.control(np.repeat(x, problem.contacts, 0)), np.tile(contact, (len(x), 1))
 
 
 def _table_within(
     model: Model, problem: Problem, space: Subspace, *, counted: bool = False
 ) -> tuple[Table, Subspace] | None:
     """If `counted`, the rows of the moments follow those of the increments."""
-    n, controls = space.size, problem.controls
-    rows = [n, FLUXES, n, 1] if counted else [n, FLUXES]  # each part has a tolerance of its own
-    units = np.repeat([float(problem.dt), float(problem.dt) ** 2], [n, 2])[:, None]
+    n, controls, baths = space.size, problem.controls, len(problem.baths)
+    rows = [n, baths, n, 1] if counted else [n, baths]  # each part has a tolerance of its own
+    units = np.repeat([float(problem.dt), float(problem.dt) ** 2], [n, baths])[:, None]
 
     def rates(x: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield blocks of the rates by point and by bath, in units of dt."""
-        for free, hot, cold in model.rates_by_cause(space, problem.control(x)):
-            by_bath = [free + hot, free + cold, free] if problem.switchable else [free + hot + cold]
-            yield np.stack(by_bath, 1) * units
+        """Yield blocks of the rates by point and by contact, in units of dt."""
+        for free, *added in model.rates_by_cause(space, problem.control(x)):
+            by_contact = [*added, 0] if problem.switchable else [sum(added)]
+            yield np.stack([free + each for each in by_contact], 1) * units
 
     def increments(x: np.ndarray) -> np.ndarray:
-        found = np.concatenate([master_equation.increment(block) for block in rates(x)])
+        found = np.concatenate([propagators.increment(block) for block in rates(x)])
         if not counted:
             return found
         moments = counting.step_moments(model, problem, space.support, *_actions(problem, x))
@@ -199,7 +201,7 @@ def _table_within(
 
     first_look = min(FIRST_LOOK * controls**2, FIRST_LOOK_ENTRIES / len(model.start) ** 2)
     cells = int(np.ceil(first_look ** (1 / controls) / (2 * table.DEGREE)))
-    point_bytes = samples[0].nbytes * sum(rows) / (n + FLUXES)
+    point_bytes = samples[0].nbytes * sum(rows) / (n + baths)
     most = min(MOST_POINTS, MOST_BYTES / point_bytes, MOST_ENTRIES / len(model.start) ** 2)
     found = table.refined(increments, tolerance, controls, cells, most)
     return None if found is None else (found, space)

@@ -16,7 +16,7 @@ from qtmjax.support import pytrees
 DEGREE = 5  # a higher one needs fewer exact steps to build, and more work to look up
 NARROWEST = 2.0**-21  # halving such a cell leaves float32 no control inside it: a jump is resolved
 
-# From points × controls to points × baths × rows × columns.
+# From points × controls to points × contacts × rows × columns.
 Function = Callable[[np.ndarray], np.ndarray]
 
 
@@ -25,20 +25,20 @@ class Table:
     """Matrices at equally spaced nodes in each cell. Neighbours share the node at their edge."""
 
     edges: tuple[Any, ...]  # of the cells along each control, from -1 to 1
-    values: Any  # an axis of nodes for each control, then baths × rows × columns
+    values: Any  # an axis of nodes for each control, then contacts × rows × columns
     degree: int
 
     def __call__(self, x: Array, bath: Any) -> Array:
         """Return the matrix at one point."""
         firsts, weights = zip(*map(self._place, self.edges, x), strict=True)
-        *nodes, baths, rows, columns = self.values.shape
+        *nodes, contacts, rows, columns = self.values.shape
         flat = jnp.asarray(self.values).reshape(-1, rows, columns)
         total: Any = 0
         for corner in itertools.product(range(self.degree + 1), repeat=len(nodes)):
             index, weight = 0, 1
             for count, first, shares, offset in zip(nodes, firsts, weights, corner, strict=True):
                 index, weight = index * count + first + offset, weight * shares[offset]
-            total += weight * flat.at[index * baths + bath].get(wrap_negative_indices=False)
+            total += weight * flat.at[index * contacts + bath].get(wrap_negative_indices=False)
         return total
 
     def _place(self, edges: Any, x: Array) -> tuple[Array, list[Array]]:

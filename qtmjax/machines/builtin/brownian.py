@@ -1,0 +1,45 @@
+"""The Brownian engine of Schmiedl and Seifert, EPL 81, 20003 (2008)."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from qtmjax.machines.base import State
+from qtmjax.machines.builtin.base import ByGenerators, fixed
+from qtmjax.support import pytrees
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BrownianEngine(ByGenerators):
+    """An overdamped particle in a trap of stiffness u. The state is (<x²>, 1)."""
+
+    name: ClassVar[str] = "brownian-engine"
+    state_size: ClassVar[int] = 2
+    mode: str = fixed("engine")
+    switchable: bool = fixed(True)
+
+    mobility: float = 1.0
+    beta_hot: float = 1.0
+    beta_cold: float = 4.0
+    u_min: float = 0.2
+    u_max: float = 0.8
+    dt: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("mobility", "u_min", above=0)
+
+    def initial_state(self) -> State:
+        """Return equilibrium with the cold bath, in the softest trap."""
+        return jnp.array([1 / (self.beta_cold * self.u_min), 1.0])
+
+    def energy(self, u: Any) -> Array:
+        return jnp.array([u / 2, 0.0])
+
+    def generator(self, bath: str, u: Any) -> Array:
+        return 2 * self.mobility * jnp.array([[-u, 1 / self.baths[bath].beta], [0.0, 0.0]])
+
+
+pytrees.register(BrownianEngine)

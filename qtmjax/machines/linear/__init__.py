@@ -1,0 +1,1 @@
+"""Any machine with a linear equation: reading that, and stepping it exactly or by a table."""

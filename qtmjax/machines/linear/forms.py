@@ -1,0 +1,136 @@
+"""Reading arrays in the forms that people write: NumPy, SciPy, JAX, and QuTiP with its lists.
+
+The results are NumPy arrays in double precision, or JAX arrays where the control is traced.
+"""
+
+import dataclasses
+import inspect
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qtmjax.support import checks
+from qtmjax.support.checks import InputError
+
+MATRIX = "a matrix, a function of u that gives one, or a sum [H0, [H1, f]] with a function f(u)"
+VECTOR = "a list of numbers"
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """QuTiP's pair of an operator and its coefficient, multiplied out."""
+
+    matrix: Any
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def library(*values: Any) -> Any:
+    return jnp if is_traced(*values) else np
+
+
+def called(name: str, function: Any, value: Any, variable: str = "u") -> Any:
+    """Call a function of the user's. If it fails on a number, say which one did, and where."""
+    code = function.__code__ if inspect.isfunction(function) else None
+    takes_args = code and code.co_varnames[1 : code.co_argcount] == ("args",)  # as in QuTiP
+    rest: tuple[Any, ...] = ({},) if takes_args and not function.__defaults__ else ()
+    if is_traced(value):
+        return function(value, *rest)
+    try:
+        return function(value, *rest)
+    except InputError:
+        raise
+    except Exception as error:
+        try:  # it may be written for JAX arrays, which have methods and divide by zero
+            return function(jnp.asarray(value), *rest)
+        except Exception:
+            raise InputError(
+                f"{name} must be a function of {variable} alone that works over the whole range; "
+                f"at {variable} = {value} it raised {type(error).__name__}: {error}"
+            ) from error
+
+
+def read(name: str, form: str, given: Any, u: Any) -> Any:
+    """Return an array, a `Term`, or a list of these, with every function evaluated."""
+    if hasattr(given, "full"):  # before functions, since a QuTiP operator can be called
+        if getattr(given, "superrep", None) not in (None, "super"):
+            raise InputError(f"{name} is in QuTiP's {given.superrep} form; give its to_super")
+        given = given.full()
+    elif hasattr(given, "toarray"):
+        given = given.toarray()
+    elif callable(given):
+        return read(name, form, called(name, given, u), u)
+    elif isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.tolist()
+
+    if is_traced(given):
+        return given + 0j
+    if given is None:
+        return []
+    if not isinstance(given, list | tuple):
+        try:
+            return np.asarray(given).astype(complex, casting="same_kind")
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be {form}; it holds {given!r:.60}") from None
+
+    parts = [read(name, form, part, u) for part in given]
+    shapes = [getattr(part, "shape", None) for part in parts]
+    if len(set(shapes)) == 1 and shapes[0] is not None and len(shapes[0]) < 2:
+        return library(*parts).stack(parts)  # numbers make a row, and rows a matrix
+    if len(parts) == 2 and len(shapes[0] or ()) == 2 and shapes[1] == ():
+        return Term(parts[1] * parts[0])
+    return parts
+
+
+def summed(name: str, form: str, found: Any) -> Any:
+    if not isinstance(found, list):
+        return found.matrix if isinstance(found, Term) else found
+    terms = [summed(name, form, part) for part in found]
+    shapes = [term.shape for term in terms]
+    if len(set(shapes)) != 1:
+        raise InputError(f"{name} must be {form}; its terms have shapes {shapes}")
+    return sum(terms[1:], terms[0])
+
+
+def square(name: str, given: Any, u: Any, size: int) -> Any:
+    """Return a matrix of this size at the control `u`. None is zero."""
+    if given is None:
+        return np.zeros((size, size), complex)
+    matrix = summed(name, MATRIX, read(name, MATRIX, given, u))
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"{name} has shape {matrix.shape} at u = {u}, and start has {size} numbers; "
+            "all generators must be square, and of that size"
+        )
+    return _finite(name, matrix, u)
+
+
+def vector(name: str, given: Any, u: Any = None, size: int | None = None) -> Any:
+    """Return a row or a column of numbers. Only with a control `u` may it be a function."""
+    if u is None and callable(given) and not hasattr(given, "full"):
+        raise InputError(f"{name} must be {VECTOR}, and cannot depend on u")
+    found = read(name, VECTOR, given, u)
+    shape = getattr(found, "shape", ())
+    if not shape or max(shape) != math.prod(shape) or size not in (None, max(shape)):
+        wanted = VECTOR + f", as many as the {size} of start" * bool(size)
+        raise InputError(f"{name} must be {wanted}, got {f'shape {shape}' if shape else given}")
+    return _finite(name, found.ravel(), u)
+
+
+def number(name: str, given: Any, u: Any) -> Any:
+    """Return a real number, which may be a function of `u`."""
+    found = called(name, given, u) if callable(given) else given
+    if is_traced(found):
+        return found.reshape(())
+    return checks.number(f"{name} at u = {u}", np.squeeze(found))
+
+
+def _finite(name: str, array: Any, u: Any) -> Any:
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise InputError(f"{name} is not finite" + f" at u = {u}" * (u is not None))
+    return array
