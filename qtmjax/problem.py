@@ -231,16 +231,25 @@ class Problem(ReleasedAttributes):
     def entropy_production(self, *heats: Any) -> Any:
         return -sum(bath.beta * heat for bath, heat in zip(self.baths.values(), heats, strict=True))
 
-    def supplying(self, heat_flux: np.ndarray) -> np.ndarray:
-        """Return the coefficients with which these fluxes add up to what the machine is supplied.
+    @property
+    def supplies(self) -> np.ndarray:
+        """Rows over the heat fluxes. The machine is supplied with those that come out positive.
 
         An engine is supplied with the heat that it draws. Any other machine is supplied with the
         work that it takes in, and with the heat that it draws from baths hotter than its target.
         """
+        heats = np.eye(len(self.baths))
         if self.target is None:
-            return 1.0 * (heat_flux > 0)
-        hotter = self.baths.betas < self.baths[self.target].beta
-        return 1.0 * (hotter & (heat_flux > 0)) - (heat_flux.sum() < 0)
+            return heats
+        return np.vstack([-heats.sum(0), heats[self.baths.betas < self.baths[self.target].beta]])
+
+    def supplying(self, heat_flux: np.ndarray) -> np.ndarray:
+        """Return the coefficients with which these fluxes add up to what is supplied."""
+        return ((self.supplies * heat_flux).sum(1) > 0) @ self.supplies
+
+    @property
+    def efficiency_name(self) -> str:
+        return "efficiency" if self.mode == "engine" else "COP"
 
     def objectives(self, readings: Any) -> Any:
         """Turn the heat fluxes, along a last axis, into the things to maximise: (P, -Σ).
@@ -297,11 +306,15 @@ def action_space(problem: Problem) -> ActionSpace:
     return ActionSpace(problem.controls, problem.contacts)
 
 
-def prices(c: Any, b: Any = None) -> Any:
-    """Return the price of each objective in play, along a last axis. `b` is shaped like `c`."""
+def prices(c: Any, b: Any = None, outputs: int = 0) -> Any:
+    """Return the price of each objective in play, along a last axis. `b` is shaped like `c`.
+
+    Any further `outputs` have no price.
+    """
     xp = jnp if isinstance(c, jax.Array) else np
     in_play = OBJECTIVES[:MEANS] if b is None else OBJECTIVES
-    return xp.stack([objective.price(c, 0 if b is None else b) for objective in in_play], -1)
+    found = [objective.price(c, 0 if b is None else b) for objective in in_play]
+    return xp.stack(found + [0 * c] * (outputs - len(found)), -1)
 
 
 def scales_of(problem: Problem, count: int = MEANS) -> np.ndarray:

@@ -65,11 +65,10 @@ def test_every_setting_is_listed_with_its_default():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(), flags=re.DOTALL)
+    for target, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         path = page.parent / target if target else page
         assert path.exists(), target
-        assert (
-            not section
-            or f"# {section.replace('-', ' ')}\n"
-            in path.read_text().lower().replace("`", "").replace(",", "")
-        )
+        if section:
+            headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+            assert section in (re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings)

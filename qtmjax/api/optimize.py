@@ -1,34 +1,25 @@
 """The best cycles that a search with the true model can find."""
 
-import itertools
-import time
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-from qtmjax.cycles import gradient
-from qtmjax.cycles.baselines import best_steady_states
+from qtmjax.cycles.cycle import Cycle
 from qtmjax.machines.base import Machine
+from qtmjax.machines.family import Grid
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.machines.surveying import with_scales
-from qtmjax.periodic.limits import Limits
-from qtmjax.pipeline import sizing
-from qtmjax.reports import output
 from qtmjax.reports.front import Front
-from qtmjax.results.points import baseline_points, scored, steady_unless_beaten
-from qtmjax.runtime import devices
-from qtmjax.runtime.driver import progress_bar
-from qtmjax.support import checks, defaults
-from qtmjax.surrogate.settings import MOST_PERIOD
-
-GENERATIONS, DEAR_GENERATIONS = 200, 40  # either takes about a minute, on a qubit or a larger state
-QUBIT_STATE = 3  # numbers
+from qtmjax.simulator.optimized_fronts import optimized
+from qtmjax.support import defaults
 
 
 def optimize(
     machine: Machine | Noisy,
-    c: float | Iterable[float] | None = None,
+    c: float | Iterable[float] | str | None = None,
     *,
     b: float | Iterable[float] | None = None,
+    efficiency: float | Iterable[float] | None = None,
+    start: Cycle | None = None,
     seed: int = defaults.SEED,
     generations: int | None = None,
     longest_period: int | None = None,
@@ -37,52 +28,39 @@ def optimize(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Front:
-    """Search by gradients through the limit cycle, over periods and sequences of baths.
+    """Find the best cycles by gradients through the limit cycle, and polish them in float64.
 
-    It finds a cycle for every pair of a weight `c` and a price `b` of fluctuations.
-    This uses the model, so it is no black box: its cycles are labelled `gradient`. By default it
-    runs 200 generations or, where a price b or a state larger than a qubit's makes each dearer, 40.
-    Its `longest_period` is 64 steps, or more where the machine's limits make cycles slow.
+    It searches over periods and sequences of baths. This uses the model, so it is no black box,
+    and its cycles are labelled `gradient`.
+
+    Args:
+        machine: its noise, if it has any, is ignored.
+        c: the weights of power against entropy production, in [0, 1], or "auto" to spread 13 along
+            the machine's whole front. By default 0.40, 0.45 ... 1.00, or none beside `efficiency`.
+        b: prices of the power's fluctuations, in [0, 1); each goes with every weight.
+        efficiency: find the most power at no less than each of these efficiencies or COPs.
+        start: only polish this cycle, at its own period and sequence of baths.
+        seed: of the random starts.
+        generations: how long to search. By default until it has converged, and at most 200.
+        longest_period: in steps. By default 64, and more where the limits of the hardware or the
+            efficient end of the front need it.
+        device: "cpu", "gpu" or "tpu".
+        out: a directory for the results. Without it nothing is written.
+        overwrite: replace what `out` holds.
+        progress: whether to show a progress bar.
+
+    Returns:
+        A front with a cycle for each weight, least efficiency and price.
+
+    Raises:
+        InputError: if an argument cannot be used, as for an efficiency above Carnot's.
+
+    Example:
+        >>> front = qtmjax.optimize(qtmjax.TwoLevelEngine(), c=1, progress=False)
+        >>> front.cycle(1).u.round(4).max()
+        np.float64(0.8131)
     """
-    start, machine, weights = time.perf_counter(), as_noisy(machine).machine, checks.weights(c)
-    prices = checks.fluctuation_prices(b)
-    pairs, counted = checks.pairs(weights, prices), any(prices)
-    if generations is None:
-        cheap = machine.state_size <= QUBIT_STATE and not counted
-        generations = GENERATIONS if cheap else DEAR_GENERATIONS
-    limits = Limits.of(machine)
-    if longest_period is None:
-        longest_period = sizing.period_for(limits, defaults.LONGEST_PERIOD)
-    settings = {
-        "seed": checks.whole_number("seed", seed),
-        "generations": checks.whole_number("generations", generations, least=1),
-        "longest_period": checks.whole_number(
-            "longest_period", longest_period, least=4, most=MOST_PERIOD
-        ),
-    }
-    sizing.require_room(limits, settings["longest_period"])
-    machine.warn_of_paper_scales()
-    gradient.require_small(machine, settings["longest_period"], counted)
-    used = [d for d in devices.visible(device) if d.process_index == devices.host_index()][:1]
-    with output.claimed_directory(out, reuse=overwrite) as directory:
-        output.say(f"{machine.name}: gradient search on {devices.describe(used)}", progress)
-        machine = with_scales(machine, counted=counted)
-        search = gradient.search_model(
-            machine, pairs, settings["longest_period"], settings["seed"], used[0]
-        )
-        with progress_bar(settings["generations"], progress) as bar:
-            bar.set_description_str("searching")
-            for cycles in itertools.islice(search, settings["generations"]):  # noqa: B007
-                bar.update()
-        points = scored(machine, "gradient", settings["seed"], zip(pairs, cycles, strict=True))
-        steady = baseline_points(machine, weights, best_steady_states(machine, pairs), prices)
-        points = (list(map(steady_unless_beaten, points, steady)) or points) + steady
-        run = {
-            "command": "optimize",
-            "c": list(weights),
-            **({"b": list(prices)} if counted else {}),
-            "settings": settings,
-            **output.environment(used),
-        }
-        run["seconds"] = {"total": time.perf_counter() - start}
-        return output.written(output.front_of(machine, points, run), directory)
+    options: dict[str, Any] = {"b": b, "efficiency": efficiency, "start": start}
+    options |= {"seed": seed, "generations": generations, "longest_period": longest_period}
+    options |= {"device": device, "out": out, "overwrite": overwrite, "progress": progress}
+    return optimized(Grid.of(as_noisy(machine), {}), c, **options)[0]

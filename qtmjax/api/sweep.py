@@ -5,22 +5,24 @@ from pathlib import Path
 from typing import Any
 
 from qtmjax.machines.base import Machine
-from qtmjax.machines.family import Source
+from qtmjax.machines.family import Grid, Source
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.pipeline.presets import Changes
 from qtmjax.reports.front import Front
 from qtmjax.reports.scan import Scan
+from qtmjax.simulator.optimized_fronts import optimized
 from qtmjax.simulator.request import Request
 from qtmjax.simulator.sweeping import carry_out
-from qtmjax.support import defaults
+from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
 
 def sweep(
     machine: Machine | Noisy,
-    c: float | Iterable[float] | None = None,
+    c: float | Iterable[float] | str | None = None,
     *,
     b: float | Iterable[float] | None = None,
+    efficiency: float | Iterable[float] | None = None,
     seeds: int = defaults.SEEDS,
     seed: int = defaults.SEED,
     preset: str | None = None,
@@ -36,8 +38,11 @@ def sweep(
     """Learn the best cycle at each weight, from actions and heat fluxes alone.
 
     Args:
-        c: the weights of power against entropy production; by default 0.40, 0.45 ... 1.00.
+        machine: with or without noise.
+        c: the weights of power against entropy production, in [0, 1], or "auto" to spread 13 along
+            the machine's whole front. By default 0.40, 0.45 ... 1.00, or none beside `efficiency`.
         b: prices of the power's fluctuations, in [0, 1); each goes with every weight.
+        efficiency: find the most power at no less than each of these efficiencies or COPs.
         seeds: how many times to learn afresh, with seeds counted up from `seed`.
         preset: "quick", "wide", "standard", "paper", or "state" for an agent that is shown the
             state. The default is "wide" on a GPU or a TPU, and "quick" on a CPU.
@@ -50,7 +55,7 @@ def sweep(
         overwrite: replace what `out` holds.
     """
     request = Request.checked(
-        as_noisy(machine), {}, c, seeds, seed, preset, steps, refine, settings, b
+        as_noisy(machine), {}, c, seeds, seed, preset, steps, refine, settings, b, efficiency
     )
     return carry_out(request, device, out, resume, overwrite, progress)[0]
 
@@ -58,23 +63,54 @@ def sweep(
 def scan(
     machine: Source,
     grid: Mapping[str, Iterable[float]],
-    c: float | Iterable[float] | None = None,
+    c: float | Iterable[float] | str | None = None,
     *,
+    using: str = "sweep",
     device: str | None = None,
     out: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
-    **learning: Any,
+    **options: Any,
 ) -> Scan:
-    """Sweep every combination of the parameters in `grid`, side by side and compiled once.
+    """Find the front for every combination of the parameters in `grid`.
 
-    `machine` may be a function that makes one; its arguments are then parameters too.
-    The other arguments are those of `sweep`. Each machine's results get a folder in `out`.
+    Args:
+        machine: a machine, or a function that makes one; its arguments are then parameters too.
+        grid: the values of each parameter, in the machine's units.
+        c: the weights, as for `sweep`.
+        using: "sweep" learns all the machines side by side, compiled once. "optimize" uses the
+            model, and starts each machine from its neighbour's cycles.
+        device: "cpu", "gpu" or "tpu".
+        out: a directory, in which each machine's results get a folder.
+        resume: go on from the checkpoint of a sweep in `out`.
+        overwrite: replace what `out` holds.
+        progress: whether to show a progress bar.
+        **options: the other arguments of `sweep`, or of `optimize`.
+
+    Returns:
+        The fronts, with the last parameter changing fastest.
+
+    Raises:
+        InputError: if the machine has no such parameter, or an argument cannot be used.
+
+    Example:
+        >>> engine, grid = qtmjax.TwoLevelEngine(), {"beta_cold": [1.5, 2]}
+        >>> scan = qtmjax.scan(engine, grid, c=1, using="optimize", progress=False)
+        >>> scan.to_xarray().efficiency.values.round(3).ravel()
+        array([0.185, 0.296])
     """
     if not isinstance(grid, Mapping) or not grid:
         raise InputError(
             f"grid must map parameters to values, such as {{'dt': [0.1, 0.2]}}, got {grid!r}"
         )
-    request = Request.checked(machine, grid, c, **learning)
-    return Scan(request.grid, tuple(carry_out(request, device, out, resume, overwrite, progress)))
+    using = checks.one_of("using", getattr(using, "__name__", using), ("sweep", "optimize"))
+    if using == "sweep":
+        request = Request.checked(machine, grid, c, **options)
+        fronts = carry_out(request, device, out, resume, overwrite, progress)
+        return Scan(request.grid, tuple(fronts))
+    if resume:
+        raise InputError("optimize writes no checkpoints, so it cannot resume")
+    members = Grid.of(machine, grid)
+    options |= {"device": device, "out": out, "overwrite": overwrite, "progress": progress}
+    return Scan(members.values, tuple(optimized(members, c, **options)))

@@ -23,7 +23,7 @@ TABLES = (
     "sweep",
     *(field.name for field in dataclasses.fields(Settings)),
 )
-SWEEP_KEYS = ("c", "b", "seeds", "seed", "preset")
+SWEEP_KEYS = ("c", "b", "efficiency", "seeds", "seed", "preset")
 
 
 def add_machine(parser: argparse.ArgumentParser) -> None:
@@ -39,10 +39,27 @@ def add_machine(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
+def _weight(text: str) -> float | str:
+    try:
+        return text.lower() if text.lower() == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or auto, got {text!r}") from None
+
+
+def add_efficiency(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--efficiency", type=float, nargs="+",
+        help="find the most power at no less than each of these efficiencies or COPs",
+    )  # fmt: skip
+
+
 def add_front(parser: argparse.ArgumentParser) -> None:
     add_machine(parser)
     weights = "{:.2f}, {:.2f} ... {:.2f}".format(*defaults.WEIGHTS[:2], defaults.WEIGHTS[-1])
-    parser.add_argument("--c", type=float, nargs="+", help=f"weights (default: {weights})")
+    parser.add_argument(
+        "--c", type=_weight, nargs="+",
+        help=f"weights, or auto to spread them along the whole front (default: {weights})",
+    )  # fmt: skip
     parser.add_argument("--b", type=float, nargs="+", help="prices of fluctuations (default: 0)")
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="for results (default: under runs/)"

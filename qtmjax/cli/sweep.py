@@ -10,6 +10,7 @@ from qtmjax.support import checks, defaults
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_front(parser)
+    common.add_efficiency(parser)
     parser.add_argument(
         "--seeds", type=int, metavar="N", help=f"independent seeds (default: {defaults.SEEDS})"
     )
@@ -45,9 +46,9 @@ def _use_cores(config: Config) -> None:
         tasks *= len(values) if isinstance(values, list) else 1
     paper = sweep.get("preset") == "paper"
     if not config.table("agent").get("shared", not paper):
-        tasks *= len(checks.weights(sweep.get("c"))) * len(
-            checks.fluctuation_prices(sweep.get("b"))
-        )
+        from qtmjax.preferences import Preferences
+
+        tasks *= len(Preferences.checked(sweep.get("c"), sweep.get("b"), None, ()).listed())
     large = config.table("agent").get("observation", "history" if paper else "latent") == "history"
     process.use_cores(tasks, large=large)
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from qtmjax.baths import NONE
 from qtmjax.periodic.candidates import Candidate
-from qtmjax.periodic.limits import Limits
 from qtmjax.problem import Problem
 from qtmjax.support import checks
 from qtmjax.support.aliases import TWO_BATHS
@@ -157,12 +156,14 @@ def from_candidate(problem: Problem, candidate: Candidate, hold: int = 1) -> Cyc
     x, bath = (np.asarray(part)[: int(candidate.period)] for part in candidate[:2])
     if not np.isfinite(x).all():
         return None
-    slew = Limits.of(problem).slew
     for steps in (n for n in range(1, len(x) // 2 + 1) if len(x) % n == 0):
         repeats = np.abs(x - np.roll(x, steps, 0)).max() < SAME
-        closes = slew is None or (np.abs(x[steps - 1] - x[0]) <= slew).all()
-        if repeats and closes and (bath == np.roll(bath, steps)).all():
-            x, bath = x[:steps], bath[:steps]
+        if repeats and (bath == np.roll(bath, steps)).all():
+            # The mean of the repeats has their scores, to first order in their differences.
+            x, bath = (
+                x[:steps] + (x.reshape(-1, *x[:steps].shape) - x[:steps]).mean(0),
+                bath[:steps],
+            )
             break
     x, bath = (np.repeat(part, hold if len(x) > 1 else 1, axis=0) for part in (x, bath))
     names = np.array(problem.contact_names)[bath] if problem.switchable else None

@@ -75,6 +75,10 @@ class Score:
         supplied = float(self.machine.supplying(np.array(self.fluxes)) @ self.fluxes)
         return self.power / supplied if min(self.power, supplied) > self._least_flux else None
 
+    def reaches(self, efficiency: float) -> bool:
+        """Whether it works, with at least this efficiency or with nothing supplied at all."""
+        return self.power > self._least_flux and (self.efficiency or math.inf) >= efficiency
+
     @property
     def power_variance(self) -> float | None:
         """The long-time limit of Var(W) / t. W is the work, or the target's heat."""

@@ -98,11 +98,21 @@ class Machine(Problem):
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> period.Period:
         """Return what these steps do together to `state / state_units`, exactly."""
-        step_map, units = period.composed(period.step_maps(self, u, bath, dt), dt), self.state_units
+        step_map = period.composed(period.step_maps(self, u, bath, dt), dt)
+        return period.Period(self._without_units(step_map), len(u))
+
+    def exact_steps(
+        self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray, *, whole_state: bool = False
+    ) -> period.Steps:
+        """Return the map of each step. Only with `whole_state` must it keep all of the state."""
+        maps = np.concatenate(list(period.step_maps(self, u, bath, dt)))
+        to_state = np.eye(self.state_size, self.state_size + 1) * self.state_units[:, None]
+        return period.Steps(self._without_units(maps), np.ones(len(u)), to_state)
+
+    def _without_units(self, maps: np.ndarray) -> np.ndarray:
+        rows = np.append(self.state_units, np.ones(len(self.baths)))
         with np.errstate(over="ignore"):
-            rows = np.append(units, np.ones(len(self.baths)))
-            step_map = step_map * np.append(units, 1) / rows[:, None]
-        return period.Period(step_map, len(u))
+            return maps * np.append(self.state_units, 1) / rows[:, None]
 
     def counted_step(
         self, state: State, covariance: State, action: Action, dt: Any = None

@@ -4,17 +4,47 @@ Physical units end here. Behind the wall a power counts in the highest temperatu
 entropy production in k / dt.
 """
 
+import dataclasses
+from typing import Any
+
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax.machines.noisy import Noisy
-from qtmjax.problem import Action, action_space, natural_units
+from qtmjax.periodic.efficiency import Constraint
+from qtmjax.problem import MEANS, Action, action_space, natural_units
+from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import Actions, assert_fit
 
 Simulator = Noisy  # whoever is behind the wall may hand one to these functions, and no more
+
+
+@dataclasses.dataclass(frozen=True)
+class WithSupplies(Noisy):
+    """Also reads what is supplied. With more than two baths, the objectives leave that open."""
+
+    supplies: Any = None  # rows over the heat fluxes
+
+
+pytrees.register(WithSupplies)
+
+
+def for_efficiency(noisy: Noisy, least: np.ndarray) -> tuple[Noisy, Constraint]:
+    """Return a simulator whose outputs tell the efficiency, and how they do."""
+    machine, count = noisy.machine, noisy.machine.in_play
+    if len(machine.baths) > MEANS:
+        supplies = -np.eye(count + len(machine.supplies))[count:]
+        noisy = WithSupplies(machine, noisy.flux, noisy.control, machine.supplies)
+    else:
+        units = natural_units(machine)
+        to_heats = np.linalg.pinv(machine.objectives(np.eye(MEANS)) / units * units[0]).T
+        supplies = np.pad(machine.supplies @ to_heats, ((0, 0), (0, count - MEANS)))
+    constraint: Any = least, np.eye(supplies.shape[1])[0], supplies
+    return noisy, Constraint(*constraint)
 
 
 def step_needs(noisy: Noisy) -> tuple[float, float]:
@@ -40,7 +70,11 @@ def step(
     noise = random.normal(key, (hold * len(states) * noisy._draws,))  # one flat draw is fastest
     states, heat_flux = jax.lax.scan(advance, states, noise.reshape(hold, len(states), -1))
     units = natural_units(noisy.machine, noisy.machine.in_play)
-    return states, noisy.machine.objectives(heat_flux.mean(0)) / units
+    outputs = noisy.machine.objectives(heat_flux.mean(0)) / units
+    if isinstance(noisy, WithSupplies):  # negative, so that more is better in every output
+        supplied = (heat_flux.mean(0)[:, None, : len(noisy.machine.baths)] * noisy.supplies).sum(-1)
+        outputs = jnp.hstack([outputs, -supplied / units[0]])
+    return states, outputs
 
 
 def run(

@@ -2,8 +2,12 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
 
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
@@ -11,6 +15,8 @@ from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
 Source = Machine | Noisy | Callable[..., Machine | Noisy]
+
+MOST_MACHINES = 4096  # in a grid
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,3 +61,51 @@ class Family:
                 f"the function that makes the machine takes {signature}, but is {error}"
             ) from None
         return self.source(**arguments)
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The members of a family at every combination of some values, the last changing fastest."""
+
+    values: dict[str, list[float]]
+    first: Noisy  # the machine before the grid changes it
+    members: list[Noisy]
+    remade: bool  # whether it varies arguments of a function, and so the operators
+
+    @classmethod
+    def of(cls, source: Source | Family, given: Mapping[str, Any]) -> Self:
+        family = source if isinstance(source, Family) else Family(source)
+        own = family.arguments(given)
+        values = {name: _values(name, each, as_given=name in own) for name, each in given.items()}
+        size = math.prod(map(len, values.values()))
+        checks.whole_number("the number of machines in the grid", size, least=1, most=MOST_MACHINES)
+        first = family.member({name: values[name][0] for name in own})
+        return cls(values, first, [family.member(point) for point in points(values)], bool(own))
+
+    @property
+    def changes(self) -> list[dict[str, float]]:
+        return points(self.values)
+
+    def neighbour(self, index: int) -> int:
+        """Return an earlier member that differs from this one by one value of one parameter."""
+        shape = tuple(map(len, self.values.values()))
+        place = np.array(np.unravel_index(index, shape))
+        place[np.flatnonzero(place)[-1]] -= 1
+        return int(np.ravel_multi_index(tuple(place), shape))
+
+
+def points(values: Mapping[str, list[float]]) -> list[dict[str, float]]:
+    """Return each point of a grid. Without a grid there is one, which changes nothing."""
+    return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
+
+
+def _values(name: str, values: Any, *, as_given: bool) -> list[float]:
+    """A function may need a whole number `as_given`, such as a count of spins."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(f"the grid needs a list of values for {name}, got {values!r}")
+
+    def number(value: Any) -> float:
+        found = checks.number(name, value)
+        return int(found) if as_given and isinstance(value, int | np.integer) else found
+
+    return list(dict.fromkeys(map(number, values)))

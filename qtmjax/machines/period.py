@@ -21,6 +21,20 @@ class Period(NamedTuple):
     conserves: bool = False  # whether a quantity that the map leaves out is conserved
 
 
+class Steps(NamedTuple):
+    """The exact map of each of some steps, in one set of coordinates that have no units."""
+
+    maps: np.ndarray  # with the mean heat fluxes as outputs
+    roundings: np.ndarray  # of each
+    to_state: np.ndarray  # takes (coordinates, 1) to the machine's state, if that was asked for
+    start: np.ndarray | None = None
+
+    def period(self, dt: np.ndarray) -> Period:
+        """Return what the first steps, which have these durations, do together."""
+        maps, roundings = self.maps[: len(dt)], self.roundings[: len(dt)]
+        return Period(composed([maps], dt), roundings.sum(), self.start)
+
+
 @jax.jit
 def block_of_maps(machine: Any, u: jax.Array, bath: jax.Array, dt: jax.Array | None) -> jax.Array:
     return jax.vmap(machine.step_map)(Action(u, bath), dt)

@@ -38,17 +38,25 @@ def repeated(candidate: Candidate, steps: int) -> tuple[Array, Array]:
     return candidate.x[phase], candidate.bath[phase]
 
 
-def bath_pairs(contacts: int) -> np.ndarray:
-    """Return the baths on which two strokes can be. The last contact is with none."""
-    return np.array(list(itertools.combinations(range(contacts - 1), 2)) or [(0, 0)])
+def bath_sequences(contacts: int) -> np.ndarray:
+    """Return rows of baths for a square wave: each half of its first stroke, and its second.
+
+    Most rows have two baths. Some have three, which an absorption machine needs to work at all.
+    """
+    baths, rng = range(contacts - 1), np.random.default_rng(0)  # the last contact is with none
+    pairs = [(a, a, b) for a, b in itertools.combinations(baths, 2)] or [(0, 0, 0)]
+    triples = [row for row in itertools.permutations(baths, 3) if row[0] == min(row)]
+    some = [triples[i] for i in rng.permutation(len(triples))[: max(2, len(pairs) // 2)]]
+    return np.array(pairs + some)
 
 
 def square_wave(
     levels: Array, baths: Array, first: Array, period: Array, longest: int
 ) -> Candidate:
-    """Hold the first level on the first bath for `first` steps, then the second on the second."""
-    stroke = (jnp.arange(longest) >= first).astype(int)
-    return Candidate(levels[stroke], baths.astype(int)[stroke], period.astype(int))
+    """Hold the first level for `first` steps, and then the second."""
+    step = jnp.arange(longest)
+    part = (2 * step >= first).astype(int) + (step >= first)
+    return Candidate(levels[part // 2], baths.astype(int)[part], period.astype(int))
 
 
 def two_strokes(key: Array, longest: int, controls: int, contacts: int) -> Candidate:
@@ -58,7 +66,7 @@ def two_strokes(key: Array, longest: int, controls: int, contacts: int) -> Candi
     first = jnp.round(period * (0.3 + 0.4 * dice[1]))
     levels, baths = (
         _control(dice[2:-1]).reshape(2, controls),
-        any_of(bath_pairs(contacts), dice[-1]),
+        any_of(bath_sequences(contacts), dice[-1]),
     )
     return square_wave(levels, baths, first, period, longest)
 

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax.periodic import affine, candidates
+from qtmjax.periodic import affine, candidates, efficiency
 from qtmjax.periodic.candidates import Candidate
+from qtmjax.periodic.efficiency import Constraint
 from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.support import pytrees
 
@@ -29,6 +31,7 @@ FLAT = 1e-8  # a slope that is round-off, where a model's outputs in one step ar
 EQUALLY_GOOD = 1.5e-3  # the share of its return by which a cycle must beat one of half its period
 ABOUT_HALF = 0.6  # a doubled period may have lost or gained a few steps since
 DEMOTION = 0.05  # of the return of such a double: enough to rank it below the other good cycles
+PROMISING = 0.03  # of its return, by which a model may underrate a cycle of half the period
 FRESH_RATE = 0.15  # of an ascent, in scaled controls a step: an immigrant has far to go
 CHILD_RATES = [0.01, 0.04, FRESH_RATE]  # a child may need only polish, or may have been shaken
 STEEPEST = 3  # times the usual slope: a steeper one moves its control no faster
@@ -91,26 +94,39 @@ def ascended(
     region: TrustRegion = EVERYWHERE,
     passes: affine.Passes = affine.in_turn,
     limits: Limits = NO_LIMITS,
+    constraint: Constraint | None = None,
 ) -> tuple[Candidate, affine.Outputs]:
     """Improve the controls by projected Adam. Return the best trusted cycle on the way."""
     adam = optax.scale_by_adam(b1=0.8, b2=0.95, eps=FLAT)
     mix = mix / jnp.abs(mix).sum()
 
-    def mixed(x: Array) -> tuple[Array, affine.Outputs]:
+    def means(x: Array) -> tuple[Array, affine.Outputs]:
         maps = model(*cycle._replace(x=x))
         found = affine.limit_cycle(maps, cycle.period, region.patience, passes)
-        return (found.mean * mix).sum(), region.outputs(found)
+        return found.mean, region.outputs(found)
+
+    def merit(outputs: Array) -> Array:
+        returns = (outputs * mix).sum()
+        return returns if constraint is None else constraint.ranking(returns, outputs)
 
     def ascend(carry: tuple, size: Array) -> tuple[tuple, None]:
         x, moments, best = carry
-        slope, outputs = jax.grad(mixed, has_aux=True)(x)
-        better = (outputs * mix).sum() >= (best[1] * mix).sum()
+        mean, slope_of, outputs = jax.vjp(means, x, has_aux=True)
+        better = merit(outputs) >= merit(best[1])
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (x, outputs), best)
-        direction, moments = adam.update(jnp.nan_to_num(slope), moments)
+        slope = jnp.nan_to_num(slope_of(mix)[0])
+        if constraint is not None:
+            excess, by_output = jax.value_and_grad(constraint.excess)(mean)
+            normal = jnp.nan_to_num(slope_of(by_output)[0])
+            weight = efficiency.multiplier(slope, normal, x)
+            slope += weight * normal
+        direction, moments = adam.update(slope, moments)
         if limits.slew is not None:
             direction = _in_proportion(direction, moments.nu, x, cycle.period)
-        x = limits.nearest(x + size * jnp.nan_to_num(direction), cycle.period)
-        return (x, moments, best), None
+        wish = x + size * jnp.nan_to_num(direction)
+        if constraint is not None:
+            wish = efficiency.restored(wish, x, excess, normal, size, weight > 0)
+        return (limits.nearest(wish, cycle.period), moments, best), None
 
     sizes = rate * jnp.cos(jnp.linspace(0, 1.4, steps + 1)) ** 2
     start = cycle.x, adam.init(cycle.x), (cycle.x, jnp.full(len(mix), UNSETTLED, cycle.x.dtype))
@@ -125,12 +141,26 @@ def _in_proportion(direction: Array, squares: Array, x: Array, period: Array) ->
     return direction * jnp.sqrt(squares / (usual + FLAT**2)).clip(max=STEEPEST)
 
 
-def with_cycles(archive: Archive, cycles: Candidate, outputs: Array, mixes: Mixes) -> Archive:
+def merits(outputs: Array, mixes: Mixes, constraint: Constraint | None = None) -> Array:
+    """Rank cycles at each weight. They have one axis, or a row for each weight."""
+    returns = (outputs * mixes[:, None]).sum(-1)
+    return (
+        returns if constraint is None else constraint.at(np.s_[:, None]).ranking(returns, outputs)
+    )
+
+
+def with_cycles(
+    archive: Archive,
+    cycles: Candidate,
+    outputs: Array,
+    mixes: Mixes,
+    constraint: Constraint | None = None,
+) -> Archive:
     """Admit each cycle wherever it beats the incumbent of its period."""
     periods = 1 + jnp.arange(archive.outputs.shape[1])
-    returns = (mixes[:, None] * outputs).sum(-1)
-    by_period = jnp.where(cycles.period == periods[:, None], returns[:, None], -jnp.inf)
-    better = by_period.max(-1) > _returns(archive, mixes)
+    found = merits(outputs, mixes, constraint)
+    by_period = jnp.where(cycles.period == periods[:, None], found[:, None], -jnp.inf)
+    better = by_period.max(-1) > merits(archive.outputs, mixes, constraint)
 
     def replace(new: Array, old: Array) -> Array:
         return jnp.where(better.reshape(better.shape + (1,) * (old.ndim - 2)), new, old)
@@ -145,6 +175,12 @@ def rescored(archive: Archive, model: Model, region: TrustRegion, at_once: int) 
     return archive._replace(outputs=jnp.where(archive.outputs > UNSETTLED, outputs, UNSETTLED))
 
 
+def reassigned(archive: Archive, mixes: Mixes, constraint: Constraint | None = None) -> Archive:
+    """Give each weight the best cycle of each period, from whichever weight holds it."""
+    found = jax.vmap(lambda held: merits(held, mixes, constraint))(archive.outputs)
+    return pytrees.pick(archive, (found.argmax(0), jnp.arange(found.shape[-1])))
+
+
 def favour_short(returns: Float[Array, "*batch cycles"], period: Array) -> Array:
     """Rank a cycle well down if one of about half its period, or less, is equally good."""
     shorter = period[..., None, :] <= ABOUT_HALF * period[..., None]
@@ -152,9 +188,20 @@ def favour_short(returns: Float[Array, "*batch cycles"], period: Array) -> Array
     return returns - DEMOTION * jnp.abs(returns) * (shorter & as_good).any(-1)
 
 
-def leaders(archive: Archive, mixes: Mixes, count: int) -> Candidate:
-    """Return the best `count` cycles at each weight, all of different periods."""
-    order = jax.lax.top_k(favour_short(_returns(archive, mixes), archive.cycles.period), count)[1]
+def leaders(
+    archive: Archive, mixes: Mixes, count: int, constraint: Constraint | None = None
+) -> Candidate:
+    """Return the best `count` cycles at each weight, all of different periods.
+
+    The shortest that has about half the period of the first, and is nearly as good, comes second.
+    """
+    period = archive.cycles.period
+    found = favour_short(merits(archive.outputs, mixes, constraint), period)
+    best, first = found.max(1, keepdims=True), found.argmax(1, keepdims=True)
+    simpler = period <= ABOUT_HALF * (first + 1)
+    simpler &= found >= best - PROMISING * jnp.abs(best)
+    found = jnp.where(simpler & (simpler.cumsum(1) == 1), jnp.nextafter(best, -jnp.inf), found)
+    order = jax.lax.top_k(found, count)[1]
     return pytrees.pick(archive.cycles, (jnp.arange(len(mixes))[:, None], order))
 
 
@@ -171,11 +218,12 @@ def generation(
     region: TrustRegion = EVERYWHERE,
     passes: affine.Passes = affine.in_turn,
     limits: Limits = NO_LIMITS,
+    constraint: Constraint | None = None,
 ) -> Archive:
     """Breed, ascend and archive a population, of which a share are random `immigrants`."""
     weights, longest, _, controls = archive.cycles.x.shape
     chex.assert_shape(mixes, (weights, archive.outputs.shape[-1]))
-    ranked = leaders(archive, mixes, longest)
+    ranked = leaders(archive, mixes, longest, constraint)
 
     def offspring(key: Array) -> tuple[Candidate, Array]:
         keys = random.split(key, 3)
@@ -188,10 +236,10 @@ def generation(
         afresh = dice[3] < immigrants
         child = limits.closed(jax.tree.map(lambda a, b: jnp.where(afresh, a, b), fresh, child))
         rate = jnp.where(afresh, FRESH_RATE, candidates.any_of(CHILD_RATES, dice[4]))
-        return ascended(model, child, mixes[weight], rate, ascent_steps, region, passes, limits)
+        own = constraint and constraint.at(weight)
+        return ascended(
+            model, child, mixes[weight], rate, ascent_steps, region, passes, limits, own
+        )
 
-    return with_cycles(archive, *jax.vmap(offspring)(random.split(key, population)), mixes)
-
-
-def _returns(archive: Archive, mixes: Mixes) -> Float[Array, "weights longest"]:
-    return (archive.outputs * mixes[:, None]).sum(-1)
+    cycles, outputs = jax.vmap(offspring)(random.split(key, population))
+    return with_cycles(archive, cycles, outputs, mixes, constraint)

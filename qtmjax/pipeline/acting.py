@@ -16,7 +16,6 @@ from qtmjax.periodic.limits import Limits
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Environments, capacity, new_environments
-from qtmjax.problem import prices
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import WIDE_REACH, Actions, choose, slowed, wander
 
@@ -38,7 +37,7 @@ def step_environments(
     """Take one step of training: act, and store the transitions."""
     each, seen = jnp.arange(len(envs.running_mean)), observed(envs, t, actor.length)
     c = schedules.weights(settings.schedule, task.c, t / settings.training.steps)
-    actions = actor.act(policy, seen, prices(c, task.b)[each % len(task.c)], task.key("act", t))
+    actions = actor.act(policy, seen, task.prices_at(c)[each % len(task.c)], task.key("act", t))
     actions = actor.shielded(_with_exploration(task, settings, actions, seen, t), seen)
     ending = None
     if settings.refits:  # the surrogate is fitted to whole episodes, whose first state it knows

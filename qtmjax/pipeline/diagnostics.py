@@ -11,6 +11,7 @@ from qtmjax.pipeline.task import Task
 RESOLUTION = 0.01  # of a reward: a surrogate cannot tell a smaller return from none
 NOISY_SLACK = 10  # noise moves the estimates by percents, where clean ones move by tenths of one
 AT_THE_LIMIT = 0.95  # of the longest period
+DECISIVE = 1 / 3  # of the cycles, as which one at the efficient end of the front counts
 
 
 class Evidence(NamedTuple):
@@ -43,20 +44,27 @@ class Diagnostics(NamedTuple):
 
 def diagnose(tasks: Task, settings: Settings, seen: Evidence, *, noisy: bool) -> Diagnostics:
     """`tasks` have a row each. What has not been checked yet shows no fault."""
-    mixes = tasks.prices / seen.scales[:, None]
+    mixes = tasks.goals / seen.scales[:, None]
     resolution = RESOLUTION * (mixes * seen.units[:, None]).sum(-1)
     with np.errstate(invalid="ignore"):
         agent, measured = (_gain((mixes * each).sum(-1)) for each in (seen.agent, seen.refined))
+    decisive = np.zeros(measured.shape, bool)  # where one cycle at the period limit is too many
+    if tasks.constraint is not None:
+        decisive = (tasks.constraint.least > 0) | (np.arange(measured.shape[1]) == 0)
+    # Only the weights are judged by their returns. An efficiency is met, or it fails.
+    by_weight = tasks.constraint is None or tasks.constraint.least == 0
+    agent, measured = agent * by_weight, measured * by_weight
     working, resolved = measured > resolution, np.maximum(measured, resolution)
     total, zero = resolved.sum(1), np.zeros(len(measured))
 
     def share(excess: np.ndarray) -> np.ndarray:
-        return _gain(excess).sum(1) / total / (NOISY_SLACK if noisy else 1)
+        return _gain(excess * by_weight).sum(1) / total / (NOISY_SLACK if noisy else 1)
 
     last = seen.last_round or Round(measured, measured, measured, 0 * measured)
     mispredicted = share(working * np.abs(_gain(last.predicted) - measured))
     predicted_only = share(last.best_predicted - resolved)
     at_limit = last.period >= AT_THE_LIMIT * settings.measuring.longest_period
+    crowded = (at_limit & working).sum(1) / working.sum(1).clip(1)
 
     # Without a surrogate, nothing but the agent's own cycles has been measured.
     best = np.maximum(measured, tasks.wave_returns) if seen.memory_time is not None else agent
@@ -68,7 +76,7 @@ def diagnose(tasks: Task, settings: Settings, seen: Evidence, *, noisy: bool) ->
         memory=memory / settings.measuring.run_length,
         surrogate_error=np.nan_to_num(seen.validation_error, nan=np.inf) if checked else zero,
         regret=np.where(diverged, 0, regret),  # more training is no cure for that
-        at_period_limit=(at_limit & working).sum(1) / working.sum(1).clip(1),
+        at_period_limit=np.maximum(crowded, DECISIVE * (at_limit & decisive).any(1)),
         prediction_error=np.maximum(mispredicted, predicted_only),
         last_gain=share(np.where(np.isfinite(last.before), measured - _gain(last.before), 0)),
         diverged=diverged,

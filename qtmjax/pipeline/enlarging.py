@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from qtmjax.pipeline import sizing
 from qtmjax.pipeline.criteria import criteria
 from qtmjax.pipeline.diagnostics import Diagnostics
-from qtmjax.pipeline.phases import PHASES, Phase, stages_of
+from qtmjax.pipeline.phases import PHASES, WITH_SCOUTING, Phase, stages_of
 from qtmjax.pipeline.settings import Given, Settings
 
 LARGEST_SURROGATE = 24  # numbers in its latent state; the search costs the cube of this
@@ -45,7 +45,8 @@ def further_phases(
                 size for size in remedy.sizes if size not in given and _may_double(settings, size)
             }
             larger = settings.with_open({size: 2 * settings[size] for size in sizes | more}, given)
-            plan = [Phase(name, larger) for name in PHASES if name in {*names, *remedy.phases}]
+            again = {*names, *remedy.phases}
+            plan = [Phase(name, larger) for name in WITH_SCOUTING if name in again]
             if more and cost([*done, *plan]) <= budget and has_steps_for([*done, *plan]):
                 names, sizes, coming = names | set(remedy.phases), sizes | more, plan
                 symptoms.append(criterion.symptom.format(value))

@@ -83,7 +83,7 @@ def choose_periods(task: Task, settings: Settings, work: Workspace) -> Outcome:
     rollouts = slice(None), slice(row - 1, None, row)
     of_rollouts = measurement.tapered_mean(readings[rollouts])
     origins = Origin(of_rollouts.repeat(row, 0), work.probe_aperiodicity)
-    objectives = measured.estimates(work, readings.at[rollouts].set(jnp.nan))
+    objectives = measured.cautious_estimates(task, work, readings.at[rollouts].set(jnp.nan))
 
     refined = work.refined_cycles, work.refined_objectives
     if medians := median_runs(settings, len(task.c), task.space.contacts):

@@ -1,6 +1,7 @@
 """Putting cycles up for measurement, and keeping the best that were measured."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from qtmjax.periodic import search
@@ -25,9 +26,19 @@ def estimates(work: Workspace, readings: Array) -> Array:
     return measurement.estimates(work.probes, readings, work.fit.surrogate if work.fit else None)
 
 
+def cautious_estimates(task: Task, work: Workspace, readings: Array) -> Array:
+    """Where an efficiency must be met, return lower bounds in the place of the means."""
+    found = estimates(work, readings)
+    return found - measurement.margins(work.probes, readings) if task.has_targets else found
+
+
 def returns(task: Task, work: Workspace, objectives: Array) -> Array:
     """Return the return of each cycle at each weight, with a row for each weight."""
-    return measurement.returns(objectives, task.prices, work.observer.scales)
+    found = measurement.returns(objectives, task.goals, work.observer.scales)
+    if constraint := task.constraint_in(work.observer.units):
+        ranked = constraint.at(np.s_[:, None]).ranking(found, objectives / work.observer.units)
+        return jnp.where(jnp.isfinite(found), ranked, found)
+    return found
 
 
 def winners(task: Task, work: Workspace, pool: Measured, floor: Array | None = None) -> Array:

@@ -19,6 +19,9 @@ from qtmjax.problem import MEANS
 from qtmjax.surrogate import fitting
 
 PHASES = ("exploring", "fitting", "training", "refining")
+WITH_SCOUTING = (*PHASES[:2], "scouting", *PHASES[2:])  # where the weights adapt to the machine
+SCOUTING_ROUNDS = 5  # of refinement before the training, after each of which the weights move
+BISECTIONS = 14  # towards a least efficiency, after each round of refinement
 FIRST_EVALUATION = 0.4  # the share of the training before which no policy is worth measuring
 FIT_CHUNK = 256  # steps of the surrogate's fit in one stage
 REFIT_RATE = 0.1  # of the surrogate's learning rate, on measured cycles
@@ -59,9 +62,10 @@ def stages_of(
     weights: int,
     division: training.Division | None = None,
     contacts: int = 1,
+    has_targets: bool = False,
 ) -> list[Stage]:
     """Return the stages of these phases."""
-    planner = _Planner(weights, division or training.Division(), contacts)
+    planner = _Planner(weights, division or training.Division(), contacts, has_targets)
     return [
         stage._replace(phase=i) for i, phase in enumerate(phases) for stage in planner.stages(phase)
     ]
@@ -70,7 +74,10 @@ def stages_of(
 class _Planner:
     """Numbers the batches of measurements, the steps of the fit and so on, as it goes."""
 
-    def __init__(self, weights: int, division: training.Division, contacts: int) -> None:
+    def __init__(
+        self, weights: int, division: training.Division, contacts: int, has_targets: bool
+    ) -> None:
+        self.has_targets = has_targets
         self.weights, self.division, self.contacts = weights, division, contacts
         self.batches, self.generations = itertools.count(), itertools.count()
         self.recorded, self.rounds = itertools.count(), itertools.count()
@@ -173,20 +180,31 @@ class _Planner:
         yield self.measure("extracting", self.settings.measuring.repeats)
         yield Stage("extracting", extracting.choose_periods)
 
+    def scouting(self) -> Iterator[Stage]:
+        for _ in range(SCOUTING_ROUNDS):
+            yield from self.searching("scouting", max(1, self.settings.refinement.generations // 2))
+            yield Stage("scouting", refining.choose_scouts)
+
     def refining(self) -> Iterator[Stage]:
+        for _ in range(self.settings.refinement.rounds):
+            yield from self.searching("refining", self.settings.refinement.generations)
+            yield Stage("refining", refining.choose_candidates)
+            for turn in np.arange(BISECTIONS * self.has_targets, dtype=np.int32):
+                if turn:
+                    yield self.measure("refining", self.settings.measuring.repeats)
+                yield Stage("refining", refining.approach_efficiency, (turn,))
+            if self.has_targets:  # so that the runs that are recorded next have their readings
+                yield self.measure("refining", self.settings.measuring.repeats)
+
+    def searching(self, activity: str, generations: int) -> Iterator[Stage]:
+        """Refit the surrogate, search it, and measure the best that it predicts."""
         r, longest = self.settings.refinement, self.settings.measuring.longest_period
         ascended = r.population * r.ascent_steps * longest / USUAL_PERIOD
         cost = ascended * self.surrogate_cost / ASCENT_STEPS_IN_AN_UPDATE
-        for _ in range(r.rounds):
-            yield self.record("refining")
-            yield from self.fit(
-                "refining", self.settings.surrogate.steps // REFITS_IN_A_FIT, REFIT_RATE
-            )
-            yield Stage("refining", refining.rescore_archive, cost=RANKING_COST)
-            for generation in itertools.islice(self.generations, r.generations):
-                traced = (np.int32(generation),)
-                yield Stage("refining", refining.search_surrogate, traced, cost=cost)
-            first_round = np.bool_(next(self.rounds) == 0)
-            yield Stage("refining", refining.propose_candidates, (first_round,))
-            yield self.measure("refining", self.settings.measuring.repeats)
-            yield Stage("refining", refining.choose_candidates)
+        yield self.record(activity)
+        yield from self.fit(activity, self.settings.surrogate.steps // REFITS_IN_A_FIT, REFIT_RATE)
+        yield Stage(activity, refining.rescore_archive, cost=RANKING_COST)
+        for generation in itertools.islice(self.generations, generations):
+            yield Stage(activity, refining.search_surrogate, (np.int32(generation),), cost=cost)
+        yield Stage(activity, refining.propose_candidates, (np.bool_(next(self.rounds) == 0),))
+        yield self.measure(activity, self.settings.measuring.repeats)

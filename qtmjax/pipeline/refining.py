@@ -4,18 +4,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from qtmjax.periodic import affine, candidates, pairwise, search
+from qtmjax.periodic.candidates import Candidate
+from qtmjax.periodic.efficiency import Constraint
 from qtmjax.pipeline import extracting, measured
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.stages import Outcome
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Workspace, sizes
-from qtmjax.problem import OBJECTIVES
+from qtmjax.problem import MEANS, OBJECTIVES
 from qtmjax.support import pytrees
+from qtmjax.support.precision import TINY
+from qtmjax.surrogate import measurement
 
 BEYOND_MEASURED = 1.5  # how far past the most extreme reading a prediction is still trusted
+FIRST_STEP, SHRINKING = 0.04, 0.6  # of a bisection, in scaled controls; over 0.5 forgives an error
+AT_AN_END = 1e-3  # of its slope, by which a control at an end of its range moves, unless all are
 
 
 class Round(NamedTuple):
@@ -29,10 +36,15 @@ class Round(NamedTuple):
 
 def _mixes(task: Task, work: Workspace) -> search.Mixes:
     assert work.fit is not None
-    return work.fit.surrogate.mixes(task.prices, work.observer.scales)
+    return work.fit.surrogate.mixes(task.goals, work.observer.scales)
 
 
-def _trust_region(work: Workspace) -> search.TrustRegion:
+def _constraint(task: Task, work: Workspace) -> Constraint | None:
+    assert work.fit is not None
+    return task.constraint_in(work.fit.surrogate.spread)
+
+
+def _trust_region(task: Task, work: Workspace) -> search.TrustRegion:
     """Trust the surrogate only near what was measured, and within the second law.
 
     The law gives way if a measured cycle breaks it, as one may between baths that are not thermal.
@@ -40,7 +52,8 @@ def _trust_region(work: Workspace) -> search.TrustRegion:
     assert work.fit is not None
     readings, spread = work.dataset.objectives, work.fit.surrogate.spread
     largest = jnp.abs(readings).max((0, 1), where=jnp.isfinite(readings), initial=0)
-    is_cost = jnp.array([objective.is_cost for objective in OBJECTIVES[: len(spread)]])
+    in_play = OBJECTIVES[: MEANS + (task.b is not None)]
+    is_cost = np.pad([each.is_cost for each in in_play], (0, len(spread) - len(in_play)))
     highest = jnp.where(is_cost, BEYOND_MEASURED * work.refined_objectives.max(0).clip(0), jnp.inf)
     return search.TrustRegion(BEYOND_MEASURED * largest / spread, highest / spread, len(readings))
 
@@ -48,10 +61,13 @@ def _trust_region(work: Workspace) -> search.TrustRegion:
 def rescore_archive(task: Task, settings: Settings, work: Workspace) -> Outcome:
     """Score the archive, and the cycles just measured, on the refitted surrogate."""
     assert work.fit is not None and work.archive is not None
-    model, region = work.fit.surrogate, _trust_region(work)
+    model, region = work.fit.surrogate, _trust_region(task, work)
     outputs = jax.vmap(lambda cycle: search.outputs_of(model, cycle, region))(work.probes)
     archive = search.rescored(work.archive, model, region, settings.refinement.population)
-    archive = search.with_cycles(archive, work.probes, outputs, _mixes(task, work))
+    ranking = _mixes(task, work), _constraint(task, work)
+    if task.constraint:  # the weights may have moved
+        archive = search.reassigned(archive, *ranking)
+    archive = search.with_cycles(archive, work.probes, outputs, *ranking)
     return work._replace(archive=archive), None
 
 
@@ -67,9 +83,10 @@ def search_surrogate(task: Task, settings: Settings, work: Workspace, generation
         population=s.population,
         ascent_steps=s.ascent_steps,
         immigrants=s.immigrants,
-        region=_trust_region(work),
+        region=_trust_region(task, work),
         passes=pairwise.passes if settings.surrogate.parallel else affine.in_turn,
         limits=task.limits,
+        constraint=_constraint(task, work),
     )
     return work._replace(archive=archive), None
 
@@ -83,7 +100,7 @@ def propose_candidates(
     """
     assert work.archive is not None
     count = sizes(settings, len(task.c)).candidates - 1
-    leaders = search.leaders(work.archive, _mixes(task, work), count)
+    leaders = search.leaders(work.archive, _mixes(task, work), count, _constraint(task, work))
     if task.waves is not None:
         longest = settings.measuring.longest_period
         waves = jax.vmap(
@@ -95,8 +112,52 @@ def propose_candidates(
             leaders,
             waves,
         )
+    if task.constraint and task.has_targets:  # the best cycle at the weight that lies nearest
+        found = measurement.returns(work.refined_objectives, task.prices, work.observer.scales)
+        nearest = pytrees.pick(work.refined_cycles, found.argmax(1))
+        place = jnp.where(task.constraint.least > 0, count - 1, count)
+        leaders = jax.tree.map(
+            lambda all_, one: all_.at[jnp.arange(len(one)), place].set(one, mode="drop"),
+            leaders,
+            nearest,
+        )
     incumbents = pytrees.pick(work.refined_cycles, (slice(None), None))
     return measured.proposing(work, pytrees.join(incumbents, leaders, axis=1)), None
+
+
+def choose_scouts(task: Task, settings: Settings, work: Workspace) -> Outcome:
+    """Give each weight the cycle that measured best. Report them all, for the weights to adapt."""
+    pool = work.probes, measured.estimates(work, work.latest.objectives)
+    cycles, objectives = pytrees.pick(pool, measured.winners(task, work, pool))
+    return work._replace(refined_cycles=cycles, refined_objectives=objectives), pool[1]
+
+
+def approach_efficiency(task: Task, settings: Settings, work: Workspace, turn: Array) -> Outcome:
+    """Take a step of a bisection between more power and more efficiency, by measurements alone.
+
+    A surrogate's efficiency is too rough near Carnot's, but the slope of its power is good. At an
+    optimum that is the very direction in which the efficiency falls.
+    """
+    assert work.fit is not None and task.constraint is not None
+    model, row = work.fit.surrogate, sizes(settings, len(task.c)).candidates
+    objectives = measured.cautious_estimates(task, work, work.latest.objectives)
+    incumbents = work.refined_cycles, work.refined_objectives
+    work = measured.with_refined(task, work, pytrees.join((work.probes, objectives), incumbents))
+
+    least = task.constraint.least.repeat(row)
+    efficiency = task.constraint.efficiency(objectives)  # past the reversible cycle it is negative
+    sign = (least > 0) * jnp.where((efficiency > 0) & (efficiency < least), -1, 1)
+
+    def moved(cycle: Candidate, sign: Array) -> Candidate:
+        slope = jax.grad(lambda x: search.outputs_of(model, cycle._replace(x=x))[0])(cycle.x)
+        inside = jnp.nan_to_num(slope) * jnp.where(jnp.abs(cycle.x) < 1, 1, AT_AN_END)
+        step = FIRST_STEP * SHRINKING**turn * sign * inside / (jnp.abs(inside).max() + TINY)
+        x = jnp.where(sign == 0, cycle.x, task.limits.nearest(cycle.x + step, cycle.period))
+        return cycle._replace(x=x)
+
+    return measured.proposing(
+        work, pytrees.split_axis(jax.vmap(moved)(work.probes, sign), len(task.c))
+    ), None
 
 
 def choose_candidates(task: Task, settings: Settings, work: Workspace) -> Outcome:
@@ -104,7 +165,7 @@ def choose_candidates(task: Task, settings: Settings, work: Workspace) -> Outcom
     assert work.fit is not None and work.archive is not None
     model, archive, mixes = work.fit.surrogate, work.archive, _mixes(task, work)
     before = measured.returns(task, work, work.refined_objectives).diagonal()
-    pool = work.probes, measured.estimates(work, work.latest.objectives)
+    pool = work.probes, measured.cautious_estimates(task, work, work.latest.objectives)
     work = measured.with_refined(task, _with_agent_remeasured(task, work, pool), pool)
     predicted = jax.vmap(lambda cycle: search.outputs_of(model, cycle))(work.refined_cycles)
     return work, Round(

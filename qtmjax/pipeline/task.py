@@ -9,6 +9,7 @@ from jax import random
 from jaxtyping import Array
 
 from qtmjax.machines import black_box
+from qtmjax.periodic.efficiency import Constraint
 from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.pipeline.settings import Settings
 from qtmjax.problem import (
@@ -44,6 +45,8 @@ class Task:
     limits: Limits = NO_LIMITS
     b: Any = None  # the price of fluctuations that goes with each c, if they are in play
     line: Any = None  # for the surrogate, where an apparatus has shown a slow control line
+    constraint: Constraint | None = None  # where weights adapt; it gives each a least efficiency
+    has_targets: bool = False  # whether any of those is above 0
 
     @classmethod
     def of(
@@ -62,7 +65,25 @@ class Task:
     @property
     def prices(self) -> Any:
         """Of each objective, at each weight."""
-        return prices(self.c, self.b)
+        return self.prices_at(self.c)
+
+    def prices_at(self, c: Any) -> Any:
+        return prices(c, self.b, self.scales.shape[-1])
+
+    @property
+    def goals(self) -> Any:
+        """The prices by which cycles are chosen. At a least efficiency, c is only the agent's."""
+        if not (self.constraint and self.has_targets):
+            return self.prices
+        return self.prices_at(self.c + (self.constraint.least > 0) * (1 - self.c))
+
+    def constraint_in(self, units: Any) -> Constraint | None:
+        return self.constraint.in_units(units) if self.constraint and self.has_targets else None
+
+    def with_outputs(self, count: int) -> "Task":
+        """Return it for a machine that also reads supplies, which count as a power does."""
+        more = np.full(count - len(self.scales), self.scales[0])
+        return dataclasses.replace(self, scales=np.append(self.scales, more))
 
     @property
     def step_cost(self) -> float:
@@ -88,7 +109,7 @@ class Task:
         return random.wrap_key_data(data, impl="threefry2x32")
 
 
-pytrees.register(Task, static=("space",))
+pytrees.register(Task, static=("space", "has_targets"))
 
 
 def _register_settings() -> None:

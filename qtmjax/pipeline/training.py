@@ -50,7 +50,7 @@ class Report(NamedTuple):
     def returns(self, b: np.ndarray | None) -> np.ndarray:
         """Return the running return at each weight, given the tasks' prices of fluctuations."""
         b = None if b is None else np.broadcast_to(b, self.c.shape)
-        return (prices(self.c, b) * np.asarray(self.objectives)).sum(-1)
+        return (prices(self.c, b, self.objectives.shape[-1]) * np.asarray(self.objectives)).sum(-1)
 
 
 def _update(
@@ -77,7 +77,7 @@ def _update(
         sampled = sampled_actions.drawn(
             task.key("sample", step), task.space, size, s.sampled_actions
         )
-    batch = Batch(transitions, index, prices(c, task.b)[index], noise.reshape(shape), sampled)
+    batch = Batch(transitions, index, task.prices_at(c)[index], noise.reshape(shape), sampled)
     if sac.axis:  # every device draws the same batch, and works on its own share
         batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
     wanted = schedules.entropies(settings.schedule, task.space.controls, progress)

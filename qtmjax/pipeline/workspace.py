@@ -17,6 +17,7 @@ from qtmjax.periodic import candidates, search
 from qtmjax.periodic.candidates import Candidate
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
+from qtmjax.support import pytrees
 from qtmjax.surrogate import fitting
 from qtmjax.surrogate.actions import neutral
 from qtmjax.surrogate.fitting import Fit
@@ -158,10 +159,6 @@ def new_workspace(task: Task, settings: Settings) -> Workspace:
 def carried_over(old: Workspace, new: Workspace, new_agent: bool) -> Workspace:
     """Return the new with the measurements and cycles of the old, and all else that still fits."""
 
-    def pasted(small: np.ndarray, large: np.ndarray) -> np.ndarray:
-        large[tuple(map(slice, small.shape))] = small
-        return large
-
     def fits(name: str) -> bool:
         shapes = (jax.tree.map(np.shape, getattr(work, name)) for work in (old, new))
         return jax.tree.flatten(next(shapes)) == jax.tree.flatten(next(shapes))
@@ -169,7 +166,7 @@ def carried_over(old: Workspace, new: Workspace, new_agent: bool) -> Workspace:
     kept = {name: getattr(old, name) for name in Workspace._fields if fits(name)}
     for name, part in old._asdict().items():
         if isinstance(part, Candidate | search.Archive | Runs):  # they may have grown
-            kept[name] = jax.tree.map(pasted, part, getattr(new, name))
+            kept[name] = pytrees.pasted(part, getattr(new, name))
     merged = new._replace(**kept)
     return merged._replace(learned=new.learned) if new_agent else merged
 

@@ -44,6 +44,10 @@ class Scan:
             front.to_xarray().expand_dims({name: [value] for name, value in change.items()})
             for change, front in self._labelled()
         ]
+        # Weights that were chosen for each machine differ, and leave gaps.
+        parts = list(
+            xarray.align(*parts, join="outer", exclude=self.grid, fill_value={"status": ""})
+        )
         return xarray.combine_by_coords(parts, combine_attrs="drop_conflicts")  # type: ignore[return-value]
 
     def __repr__(self) -> str:

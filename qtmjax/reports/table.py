@@ -10,7 +10,9 @@ from qtmjax.results.statistics import Summary
 
 
 def _return(row: Summary) -> str:
-    text = f"{row.mean:z.4f}" + (f" +- {row.spread:.4f}" if row.runs > 1 else "")
+    small = 0 < row.mean < 1e-3 and not row.idle
+    text = f"{row.mean:{'.1e' if small else 'z.4f'}}"
+    text += f" +- {row.spread:{'.0e' if small else '.4f'}}" * (row.runs > 1)
     for count, word in ((row.failed, "failed"), (row.idle, "idle")):
         if count:
             text += f" {word}" if row.runs == 1 else f" ({count} {word})"
@@ -22,7 +24,7 @@ def _detail_formats(front: Record) -> dict[str, tuple[str, str]]:
     formats = {
         "power": ("power", ".4e"),
         "entropy_production": ("entropy prod.", ".4e"),
-        "efficiency": ("efficiency" if front.problem.mode == "engine" else "COP", ".4f"),
+        "efficiency": (front.problem.efficiency_name, ".4f"),
     }
     if front._priced:
         formats["power_variance"] = "variance", ".4e"
@@ -33,19 +35,20 @@ def _detail_formats(front: Record) -> dict[str, tuple[str, str]]:
 def _details(row: Summary, formats: dict[str, tuple[str, str]], baths: int) -> list[str]:
     score, cycle = row.best.score, row.best.cycle
     if score is None or cycle is None:
-        return ["-"] * (len(formats) + 1 + baths)
+        return ["-"] * (len(formats) + 2 + baths)
     cells = ("-" if score[n] is None else f"{score[n]:{form}}" for n, (_, form) in formats.items())
-    period = f"{cycle.durations(score.machine).sum():.4g}"
-    return [*cells, period, *(f"{flux:z.3e}" for flux in score.fluxes)]
+    duration = f"{cycle.durations(score.machine).sum():.4g}"
+    return [*cells, duration, str(len(cycle)), *(f"{flux:z.3e}" for flux in score.fluxes)]
 
 
 def _against_steady(front: Record) -> list[str]:
     """Say whether driving beats the best steady state, where the front has both."""
     if "steady" not in front.methods or front.best_method == "steady":
         return []
+    at_weights = [row for row in front.summary() if not row.best.least_efficiency]
     gains = {
         row.c: row.best.score.weighted_return / steady.mean - 1 if steady.mean > 0 else math.inf
-        for row, steady in zip(front.summary(), front.summary("steady"), strict=True)
+        for row, steady in zip(at_weights, front.summary("steady"), strict=True)
         if row.best.status == "ok" and row.best.score
     }
     if not (better := [c for c, gain in gains.items() if gain > EQUALLY_GOOD]):
@@ -57,21 +60,28 @@ def _against_steady(front: Record) -> list[str]:
     ]
 
 
+def _of_the_search(front: Record) -> list[str]:
+    notes = []
+    if "converged" in front.run:
+        state = "converged in" if front.run["converged"] else "was ended after"
+        notes.append(f"The search {state} {front.run['settings']['generations']} generations.")
+    if left := [point.stationarity for point in front.points if point.stationarity is not None]:
+        notes.append(f"The conditions for an optimum hold to {max(left):.0e} or better.")
+    return notes
+
+
 def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
     """Return the title, the rows with their header, and the notes below."""
     labels, formats = ["c", "b"] if front._priced else ["c"], _detail_formats(front)
-    columns = [{(row.c, row.b): row for row in front.summary(method)} for method in front.methods]
+    columns = [{row.best.preference: row for row in front.summary(m)} for m in front.methods]
     headers, heats = [header for header, _ in formats.values()], heat_names(front.problem)
-    rows = [[*labels, *front.methods, *headers, "period", *heats]]
+    rows = [[*labels, *front.methods, *headers, "period (time)", "steps", *heats]]
     for best in front.summary():
-        returns = (_return(column[best.c, best.b]) for column in columns)
-        rows.append(
-            [
-                *(f"{getattr(best, n):g}" for n in labels),
-                *returns,
-                *_details(best, formats, len(heats)),
-            ]
-        )
+        c, b, least = at = best.best.preference
+        returns = (_return(column[at]) if at in column else "-" for column in columns)
+        label = f"{front.problem.efficiency_name} >= {least:g}" if least else f"{c:g}"
+        cells = [label, f"{b:g}"][: len(labels)]
+        rows.append([*cells, *returns, *_details(best, formats, len(heats))])
     totals = {
         "sum": [sum(row.mean for row in column.values()) for column in columns],
         "hypervolume": [front.hypervolume(method) for method in front.methods],
@@ -87,7 +97,7 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
     if training := front.run.get("settings", {}).get("training"):
         place = "trained on its surrogate" if training["rehearse"] else "trained on the machine"
         notes.append(f"The agent {place}.")
-    notes += _against_steady(front)
+    notes += _against_steady(front) + _of_the_search(front)
     reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.note)
     notes += [f"{'note' if status == 'ok' else status}: {note}" for status, note in reasons]
     notes += [f"warning: {warning}" for warning in front.run.get("warnings", [])]

@@ -15,7 +15,7 @@ from qtmjax.machines.noisy import Noisy
 from qtmjax.pipeline import extracting
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
-from qtmjax.problem import MEANS, Problem, problem_from
+from qtmjax.problem import Problem, problem_from
 from qtmjax.runtime import migration, stored
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.aliases import ReleasedAttributes
@@ -71,9 +71,8 @@ class Agent(ReleasedAttributes):
             if self.sees_physical_state:
                 observer = migration.in_own_state(observer, migration.state_ratio(machine))
         hold = self.settings.measuring.hold
-        task = Task.of(
-            self.problem, [c], seed, hold, self.b and [b], machine=simulator
-        ).in_float32()
+        task = Task.of(self.problem, [c], seed, hold, self.b and [b], machine=simulator)
+        task = task.with_outputs(observer.objectives).in_float32()
         settings = pytrees.with_floats(self.settings, np.float32)
         with precision.float32():
             best = jax.device_get(_periods_of_policy(task, settings, observer, policy, 1)[0])
@@ -101,7 +100,8 @@ def load(path: Path) -> Agent:
     problem = problem_from(notes)
     found = migration.agent_arrays(found, len(notes["seeds"]), problem.contacts)
     b = notes.get("b")
-    network = StepMaps(settings.surrogate.size, settings.surrogate.width, MEANS + (b is not None))
+    outputs = found[f"{stored.AGENT_OBSERVER}/scales"].shape[-1]
+    network = StepMaps(settings.surrogate.size, settings.surrogate.width, outputs)
     parts = (
         stored.observer(found, network, problem.contacts),
         stored.weights(found, stored.AGENT_POLICY),

@@ -3,13 +3,15 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
+
 from qtmjax.baths import NONE
 from qtmjax.cycles.baselines import Tuned
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import Score, evaluate
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
-from qtmjax.periodic.search import EQUALLY_GOOD
+from qtmjax.preferences import Preference
 from qtmjax.support import checks
 from qtmjax.support.checks import NoLimitCycleError
 
@@ -17,20 +19,23 @@ AGENTS = ("sac", "sac-state")
 BASELINES = ("trapezoid", "otto", "steady")
 METHODS = (*AGENTS, "refined", "gradient", *BASELINES)
 
-NEGLIGIBLE = 1e-3  # of the best return by the same method and seed
-ROUNDING = 1e-9  # of a return of 1
+ROUNDING = 1e-9  # of the power's part in a return, from which the costs are taken away
 
 
 @dataclasses.dataclass(frozen=True)
 class Point:
     """What one method found, at one weight `c` and price `b`, and with one seed.
 
+    With a `least_efficiency`, `c` is 1 and the cycle must have at least that efficiency.
     `status` is "ok", "failed", or "idle" where the evidence supports doing nothing.
     `cycle` and `score` are None where there is nothing to score, and `note` then says why.
 
     An agent's cycle is a stretch of a rollout of its policy. `policy_return` is what that whole
     rollout measured, and `aperiodicity` is the RMS change of its actions over one period, with
     controls scaled to [-1, 1] and another bath counting as 1.
+
+    `stationarity` says how well the conditions for an optimum hold for a polished cycle: the share
+    of the return that its remaining slope would add, over half the range of every control.
     """
 
     method: str
@@ -44,32 +49,52 @@ class Point:
     policy_return: float | None = None
     aperiodicity: float | None = None
 
-    def order(self) -> tuple[int, int, float, float]:
-        return METHODS.index(self.method), self.seed, self.b, self.c
+    least_efficiency: float = 0.0
+    stationarity: float | None = None
+
+    @property
+    def preference(self) -> Preference:
+        return Preference(self.c, self.b, self.least_efficiency)
+
+    @property
+    def meets_its_efficiency(self) -> bool:
+        return bool(self.score and self.score.reaches(self.least_efficiency))
+
+    def order(self) -> tuple[float, ...]:
+        return METHODS.index(self.method), self.seed, self.b, self.least_efficiency, self.c
 
 
 def scored(
     machine: Machine,
     method: str,
     seed: int,
-    found: Iterable[tuple[tuple[float, float], Cycle | None]],
-    why_not_idle: Callable[[float, float], str | None] = lambda c, b: None,
+    found: Iterable[tuple[tuple[float, ...], Cycle | None]],
+    why_not_idle: Callable[[Preference], str | None] = lambda preference: None,
 ) -> list[Point]:
-    """Score and judge the cycles of one method and seed, each given with its (c, b).
+    """Score and judge the cycles of one method and seed, each given with its preference.
 
-    A pair without a working cycle is idle, unless `why_not_idle` has a reason to doubt that.
+    A weight without a working cycle is idle, unless `why_not_idle` has a reason to doubt that.
     """
-    points = [_scored(machine, Point(method, c, seed, cycle, None, b=b)) for (c, b), cycle in found]
-    best = max(map(_comparable_return, points), default=0)
+    points = [
+        _scored(machine, Point(method, seed=seed, cycle=cycle, score=None, **labels))
+        for preference, cycle in found
+        for labels in [Preference(*preference)._asdict()]
+    ]
+    scores = [point.score for point in points if point.score]
     if any(point.b for point in points):  # then every variance is counted, and so stored
-        for score in (point.score for point in points if point.score):
+        for score in scores:
             score._counted()
+    highest = max((score.efficiency or 0 for score in scores), default=0)
 
     def judged(point: Point) -> Point:
-        if point.status == "failed" or _comparable_return(point) > max(NEGLIGIBLE * best, ROUNDING):
+        if point.least_efficiency and not point.meets_its_efficiency:
+            name = f"{machine.efficiency_name} {point.least_efficiency:g}"
+            note = f"{name} was not reached; the highest was {highest:.6g}"
+            return dataclasses.replace(point, status="failed", note=note)
+        if point.status == "failed" or point.least_efficiency or _beats_idling(machine, point):
             return point
         # At c = 0 the second law itself says that nothing beats doing nothing.
-        if point.c > 0 and (reason := why_not_idle(point.c, point.b)):
+        if point.c > 0 and (reason := why_not_idle(point.preference)):
             return dataclasses.replace(point, status="failed", note=reason)
         note = point.note or "found nothing better than doing nothing"
         return dataclasses.replace(point, status="idle", note=note)
@@ -77,9 +102,12 @@ def scored(
     return list(map(judged, points))
 
 
-def _comparable_return(point: Point) -> float:
-    """Return the return without its factor 1 - b, so that all prices can be compared."""
-    return point.score.weighted_return / (1 - point.b) if point.score else 0
+def _beats_idling(machine: Machine, point: Point) -> bool:
+    """A score's heat fluxes are free of round-off, so even a small return is a true one."""
+    if point.score is None or point.score.power <= point.score._least_flux:
+        return False
+    gain = (1 - point.b) * point.c * point.score.power / (machine.p0 or np.inf)
+    return point.c > 0 and point.score.weighted_return > ROUNDING * gain
 
 
 def _scored(machine: Machine, point: Point) -> Point:
@@ -96,14 +124,6 @@ def _scored(machine: Machine, point: Point) -> Point:
         return unscored("failed", "no limit cycle")
     except NoVarianceError as reason:
         return unscored("failed", str(reason))
-
-
-def steady_unless_beaten(driven: Point, steady: Point) -> Point:
-    """Report a single step where no drive is clearly better. Both must have used the model."""
-    beaten = (1 - EQUALLY_GOOD) * _comparable_return(driven) > _comparable_return(steady)
-    if beaten or steady.status != "ok":
-        return driven
-    return dataclasses.replace(steady, method=driven.method, seed=driven.seed)
 
 
 def baseline_points(

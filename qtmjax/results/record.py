@@ -7,6 +7,7 @@ import numpy as np
 
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import FLUCTUATIONS
+from qtmjax.preferences import Preference
 from qtmjax.problem import Problem, heat_names
 from qtmjax.results import statistics
 from qtmjax.results.agent import Agent
@@ -19,6 +20,11 @@ if TYPE_CHECKING:
     import xarray
 
 QUANTITIES = ("return", "power", "entropy_production", "efficiency")
+PERIODS = {
+    "steps": {"long_name": "steps in a period"},
+    "duration": {"long_name": "duration of a period", "units": "hbar / energy"},
+    "period": {"long_name": "steps in a period"},
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +45,12 @@ class Record(ReleasedAttributes):
 
     @property
     def weights(self) -> list[float]:
-        return sorted({point.c for point in self.points})
+        return sorted({point.c for point in self.points if not point.least_efficiency})
+
+    @property
+    def efficiencies(self) -> list[float]:
+        """The least efficiencies that were asked for."""
+        return sorted({point.least_efficiency for point in self.points} - {0})
 
     @property
     def prices(self) -> list[float]:
@@ -72,20 +83,46 @@ class Record(ReleasedAttributes):
         """Return, for each pair (c, b), the mean and spread of the return over the seeds."""
         return statistics.summaries(self.select(method))
 
-    def cycle(self, c: float, method: str | None = None, *, b: float | None = None) -> Cycle:
-        """Return the best cycle over the seeds at one pair. `b` is 0, or the only price."""
+    def cycle(
+        self,
+        c: float | None = None,
+        method: str | None = None,
+        *,
+        b: float | None = None,
+        efficiency: float | None = None,
+    ) -> Cycle:
+        """Return the best cycle over the seeds at a weight, or the strongest with an efficiency.
+
+        `b` is 0, or the only price.
+        """
+        if (c is None) == (efficiency is None):
+            raise InputError("give either a weight c or an efficiency")
         if b is None:
             b = self.prices[0] if len(self.prices) == 1 else 0
-        c, b = checks.number("the weight c", c), checks.number("the price b", b)
-        where, known = f"c = {c:g}", f"the weights are {self.weights}"
+        b = checks.number("the price b", b)
+        if efficiency is not None:
+            return self._strongest(checks.number("efficiency", efficiency, least=0), method, b)
+        wanted = Preference(checks.number("the weight c", c), b)
+        where, known = f"c = {wanted.c:g}", f"the weights are {self.weights}"
         if b or self._priced:
             where, known = f"{where} and b = {b:g}", f"{known}, and the prices b {self.prices}"
-        for row in self.summary(method):
-            if np.allclose([row.c, row.b], [c, b]):
+        for row in sorted(self.summary(method), key=lambda row: abs(row.c - wanted.c)):
+            if np.allclose(row.best.preference, wanted):
                 if row.best.cycle is None:
                     raise InputError(f"{row.method} has no cycle at {where}: {row.best.note}")
                 return row.best.cycle
         raise InputError(f"there is no result at {where}; {known}")
+
+    def _strongest(self, efficiency: float, method: str | None, b: float) -> Cycle:
+        points = (point for point in self.select(method) if np.isclose(point.b, b))
+        found = [(point.score, point.cycle) for point in points if point.score and point.cycle]
+        if reaching := [(score, cycle) for score, cycle in found if score.reaches(efficiency)]:
+            return max(reaching, key=lambda pair: pair[0].power)[1]
+        highest = max((score.efficiency or 0 for score, _ in found), default=0)
+        raise InputError(
+            f"no cycle of this front reaches {self.problem.efficiency_name} {efficiency:g}; "
+            f"the highest is {highest:.6g}"
+        )
 
     def non_dominated(self, method: str | None = None) -> list[Point]:
         """Return those unbeaten in power and efficiency and, if some b > 0, in variance."""
@@ -105,23 +142,32 @@ class Record(ReleasedAttributes):
         """Return every score by `found_by`, `c`, `b` if some b > 0, and `seed`.
 
         The first is the method, under another name because xarray's `sel` reserves that one.
-        What does not exist is NaN.
+        With least efficiencies there is a dimension `least_efficiency` too: they lie at c = 1, and
+        the weights at 0. What does not exist is NaN.
+
+        `steps` and `duration` give the period as a count and as a time. `period` is `steps`.
         """
         import xarray
 
         seeds = sorted({point.seed for point in self.points})
-        axes: dict[str, list[Any]] = {"found_by": self.methods, "c": self.weights}
+        weights = sorted({point.c for point in self.points})
+        axes: dict[str, list[Any]] = {"found_by": self.methods, "c": weights}
+        if self.efficiencies:
+            axes["least_efficiency"] = sorted({point.least_efficiency for point in self.points})
         axes |= ({"b": self.prices} if self._priced else {}) | {"seed": seeds}
         shape = tuple(map(len, axes.values()))
-        data = {name: np.full(shape, np.nan) for name in (*self._quantities, "period")}
+        data = {name: np.full(shape, np.nan) for name in (*self._quantities, *PERIODS)}
         data["status"] = np.full(shape, "", "<U6")
         for point in self.points:
             labels = vars(point) | {"found_by": point.method}
             at = tuple(values.index(labels[name]) for name, values in axes.items())
             data["status"][at] = point.status
             if point.score and point.cycle:
-                data["period"][at] = len(point.cycle)
+                data["period"][at] = data["steps"][at] = len(point.cycle)
+                data["duration"][at] = point.cycle.durations(self.problem).sum()
                 for name in self._quantities:
                     data[name][at] = point.score[name]
-        variables = {name: (tuple(axes), values) for name, values in data.items()}
+        variables = {
+            name: (tuple(axes), values, PERIODS.get(name)) for name, values in data.items()
+        }
         return xarray.Dataset(variables, axes, {"machine": self.machine, **self.parameters})

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import moocore
 import numpy as np
 
+from qtmjax.preferences import Preference
 from qtmjax.results.points import Point
 
 
 class Summary(NamedTuple):
-    """One method at one pair (c, b), over the seeds. Failed seeds count in the mean."""
+    """One method at one preference, over the seeds. Failed seeds count in the mean."""
 
     method: str
     c: float
@@ -27,15 +28,16 @@ class Summary(NamedTuple):
 
 
 def _return(point: Point) -> float:
-    return point.score.weighted_return if point.score else 0.0
+    misses = point.least_efficiency and not point.meets_its_efficiency
+    return point.score.weighted_return if point.score and not misses else 0.0
 
 
 def summaries(points: Sequence[Point]) -> list[Summary]:
-    groups: dict[tuple[str, float, float], list[Point]] = {}
+    groups: dict[tuple[str, Preference], list[Point]] = {}
     for point in points:
-        groups.setdefault((point.method, point.c, point.b), []).append(point)
+        groups.setdefault((point.method, point.preference), []).append(point)
     found = []
-    for (method, c, _), group in groups.items():
+    for (method, (c, *_)), group in groups.items():
         returns, statuses = [_return(p) for p in group], [p.status for p in group]
         spread = float(np.std(returns, ddof=1)) if len(group) > 1 else 0.0
         counts = len(group), statuses.count("failed"), statuses.count("idle")

@@ -17,18 +17,19 @@ from qtmjax.results.points import METHODS, Point
 from qtmjax.results.record import Record
 from qtmjax.support.checks import InputError
 
-OF_POLICY = "policy_return", "aperiodicity"
+OPTIONAL = "policy_return", "aperiodicity", "stationarity"
 
 
 def _labels(front: Record) -> list[str]:
-    return ["method", "c", *["b"] * front._priced, "seed", "status"]
+    further = ["b"] * front._priced + ["least_efficiency"] * bool(front.efficiencies)
+    return ["method", "c", *further, "seed", "status"]
 
 
 def _entry(point: Point, labels: list[str]) -> dict[str, Any]:
     entry = {name: getattr(point, name) for name in labels}
     if point.note:
         entry["note"] = point.note
-    entry |= {name: value for name in OF_POLICY if (value := getattr(point, name)) is not None}
+    entry |= {name: value for name in OPTIONAL if (value := getattr(point, name)) is not None}
     if point.score and point.cycle:
         entry |= point.score.as_dict() | _fluctuations(point.score) | point.cycle.as_dict()
     return entry
@@ -50,7 +51,8 @@ def _variance(entry: dict[str, Any]) -> Variance:
 
 def _cycle_file(point: Point) -> str:
     c, b = (f"{x:.2f}" if x == round(x, 2) else repr(x) for x in (point.c, point.b))
-    return f"cycles/{point.method}_c{c}{f'_b{b}' if point.b else ''}_seed{point.seed}.csv"
+    place = f"efficiency{point.least_efficiency!r}" if point.least_efficiency else f"c{c}"
+    return f"cycles/{point.method}_{place}{f'_b{b}' if point.b else ''}_seed{point.seed}.csv"
 
 
 def write(front: Record, directory: Path) -> None:
@@ -73,7 +75,7 @@ def write(front: Record, directory: Path) -> None:
     for stale in ("curves.npz", "agent.npz"):
         (directory / stale).unlink(missing_ok=True)
     for method in METHODS:
-        for path in directory.glob(f"cycles/{method}_c*_seed*.csv"):
+        for path in directory.glob(f"cycles/{method}_[ce]*_seed*.csv"):
             path.unlink()
     if front.curves:
         arrays.save(directory / "curves.npz", {}, front.curves)
@@ -125,6 +127,7 @@ def read(directory: Path) -> Record:
                 fluxes = tuple(entry[name] for name in heat_names(problem))
                 score = Score(fluxes, entry["c"], problem, _variance(entry), b)
             labels = METHODS[METHODS.index(entry["method"])], float(entry["c"]), int(entry["seed"])
+            optional: dict[str, Any] = {name: entry.get(name) for name in OPTIONAL}
             return Point(
                 *labels,
                 cycle,
@@ -132,7 +135,8 @@ def read(directory: Path) -> Record:
                 entry["status"],
                 entry.get("note", ""),
                 b,
-                *map(entry.get, OF_POLICY),
+                least_efficiency=float(entry.get("least_efficiency", 0)),
+                **optional,
             )
 
         points = sorted(map(point, stored["cycles"] + stored["unscored"]), key=Point.order)

@@ -90,6 +90,11 @@ class Compiled:
     def _inputs(self) -> tuple[Task, Settings]:
         return self._layout.spread(self._tasks), self._layout.replicate(self._settings)
 
+    def retask(self, tasks: Task) -> None:
+        """Go on with tasks that differ only in their numbers."""
+        self._tasks = tasks
+        self._inputs = self._layout.spread(tasks), self._inputs[1]
+
     def abstract_arguments(self, stage: Stage) -> tuple[Any, ...]:
         """Return a stage's arguments with only the workspaces' shapes, for any thread to use."""
         work = None if stage is START else self._layout.shapes(self.shapes)

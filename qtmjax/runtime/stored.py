@@ -59,6 +59,7 @@ REPORTS: dict[Callable[..., Any], tuple[str, Any]] = {
     stages.validate_surrogate: ("check_filter", None),
     stages.calibrate: ("calibrate", None),
     training.train: ("train", training.Report),
+    refining.choose_scouts: ("choose_scouts", None),
     extracting.choose_periods: ("choose_periods", None),
     refining.choose_candidates: ("choose_challengers", refining.Round),
 }

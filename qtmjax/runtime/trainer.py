@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +16,7 @@ import numpy as np
 from qtmjax.files.arrays import Arrays
 from qtmjax.pipeline import enlarging, refining, stages, training
 from qtmjax.pipeline.diagnostics import Diagnostics, Evidence, diagnose
-from qtmjax.pipeline.phases import PHASES, Phase, Stage, stages_of
+from qtmjax.pipeline.phases import PHASES, WITH_SCOUTING, Phase, Stage, stages_of
 from qtmjax.pipeline.settings import Given, Settings
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Workspace, carried_over
@@ -34,7 +35,8 @@ class Trainer:
     """Holds the workspaces on their devices, and where they are in the pipeline.
 
     It enlarges what falls short, except for the settings that were `given`, and only where the
-    machine `has_steps_for` the phases that this takes.
+    machine `has_steps_for` the phases that this takes. If weights are to adapt, `reweigh`
+    gives them from what the scouting has measured, by round and task.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Trainer:
         *,
         noisy: bool = False,
         has_steps_for: Callable[[list[Phase]], bool] = lambda phases: True,
+        reweigh: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.layout = Layout.of(devices, len(tasks))
         self.given, self.noisy, self._has_steps_for = given, noisy, has_steps_for
@@ -59,14 +62,16 @@ class Trainer:
         self._work: Workspace | None = None
         self._ahead: tuple[futures.Executor, int | None] | None = None
         self.phases: list[Phase] = []
-        self._follow([Phase(name, settings) for name in PHASES])
+        self._reweigh = reweigh
+        self._follow([Phase(name, settings) for name in (WITH_SCOUTING if reweigh else PHASES)])
 
     def _follow(self, phases: list[Phase]) -> None:
         if not self.phases or phases[-1].settings != self.settings:
             self.compiled = Compiled(self._tasks, phases[-1].settings, self.layout)
         self.phases = phases
         division = self.layout.division(self.settings.agent)
-        self.stages = stages_of(phases, self.weights.shape[1], division, self._tasks.space.contacts)
+        contacts, has_targets = self._tasks.space.contacts, self._tasks.has_targets
+        self.stages = stages_of(phases, self.weights.shape[1], division, contacts, has_targets)
         chunks = [i for i, stage in enumerate(self.stages) if stage.function is training.train]
         self._unreported = set(chunks) - set(chunks[:: -math.ceil(len(chunks) / MOST_REPORTS)])
 
@@ -131,8 +136,17 @@ class Trainer:
                 self._reports.setdefault(stage.function, []).append((self.position, report))
             self.machine_steps += {stage.activity: stage.machine_steps}  # type: ignore[arg-type]
             self.position += 1
+            if stage.function is refining.choose_scouts:
+                self._move_weights()
             self._enlarge()
         return report
+
+    def _move_weights(self) -> None:
+        """They follow from the reports, so a checkpoint need not hold them."""
+        if self._reweigh and refining.choose_scouts in self._reports:
+            c = self._reweigh(self.history(refining.choose_scouts)[1])
+            self._tasks = dataclasses.replace(self._tasks, c=c.astype(np.float32))
+            self.compiled.retask(self._tasks)
 
     def _has_diverged(self, phase: int) -> bool:
         """Whether the training of every task has, in this phase."""
@@ -269,3 +283,4 @@ class Trainer:
                 self._reports[function] = [
                     (position, pytrees.pick(reports, i)) for i, position in enumerate(positions)
                 ]
+        self._move_weights()

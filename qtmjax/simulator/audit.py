@@ -11,11 +11,17 @@ KEPT_OF_TRAINING = 0.9  # the least share of its best training return that an ag
 SPANS = 10  # of a training; the running return of a single report swings with the stored heat
 
 
+def of_failures(points: Sequence[Point]) -> Iterator[str]:
+    failed = [point for point in points if point.status == "failed"]
+    if at_weights := [point for point in failed if not point.least_efficiency]:
+        weights = ", ".join(f"{p.c:g}" + f" (b = {p.b:g})" * (p.b > 0) for p in at_weights)
+        yield f"{failed[0].method} failed at c = {weights}: {at_weights[0].note}"
+    yield from dict.fromkeys(f"{p.method} failed: {p.note}" for p in failed if p.least_efficiency)
+
+
 def of_scores(points: Sequence[Point], measured: np.ndarray, *, noisy: bool) -> Iterator[str]:
     """`points` are those of one task's last method, and `measured` the returns that it saw."""
-    if failed := [point for point in points if point.status == "failed"]:
-        weights = ", ".join(f"{p.c:g}" + f" (b = {p.b:g})" * (p.b > 0) for p in failed)
-        yield f"{failed[0].method} failed at c = {weights}: {failed[0].note}"
+    yield from of_failures(points)
     exact = _returns(points)
     if not noisy and (excess := (measured - exact).clip(0).sum()) > UNSETTLED * exact.sum() > 0:
         yield (

@@ -3,12 +3,12 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from qtmjax.machines import surveying
+from qtmjax.machines import black_box, surveying
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import together_in_own_units
 from qtmjax.periodic.limits import Limits
@@ -17,6 +17,7 @@ from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
 from qtmjax.problem import MEANS, action_space
 from qtmjax.simulator.request import Request
+from qtmjax.simulator.scouting import Scouting, with_usable_scales
 from qtmjax.support.checks import InputError
 from qtmjax.surrogate.survey import Survey
 
@@ -27,16 +28,31 @@ class Preparation(NamedTuple):
     settings: Settings
     surveys: list[Survey]  # of each machine, where the preset sizes itself
     survey_steps: list[int]
+    scouting: list[Scouting]  # of each machine
+
+    def moved(self, measured: np.ndarray) -> list[tuple[Scouting, np.ndarray]]:
+        """Take measurements by round and task. The seeds of a machine share their weights."""
+        each = len(self.tasks) // len(self.machines)
+        return [
+            scouting.moved(self.tasks[i * each], measured[:, i * each : (i + 1) * each])
+            for i, scouting in enumerate(self.scouting)
+        ]
+
+    def reweigh(self, measured: np.ndarray) -> np.ndarray:
+        each = len(self.tasks) // len(self.machines)
+        return np.repeat([c for _, c in self.moved(measured)], each, 0)
 
 
 def prepared(request: Request) -> Preparation:
-    settings, machines = request.settings, [each.machine for each in request.members]
+    settings, asked, members = request.settings, request.asked, request.members
+    if asked.adaptive:
+        members = [dataclasses.replace(m, machine=with_usable_scales(m.machine)) for m in members]
+    machines = [each.machine for each in members]
+    scouting = [Scouting.of(asked, machine) for machine in machines]
     _require_alike((type(m), m.mode, m.switchable, m.control_shape, m.bath_dwell) for m in machines)
     _require_alike((m.u_slew is None, m.target, *m.baths) for m in machines)
     whole_state = settings.agent.observation == "state"
-    simulators = together_in_own_units(
-        request.members, whole_state=whole_state, counted=request.counted
-    )
+    simulators = together_in_own_units(members, whole_state=whole_state, counted=asked.counted)
     _require_alike((jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s))) for s in simulators)
     limited = zip(simulators, map(Limits.of, machines), strict=True)
     looks = [
@@ -45,8 +61,8 @@ def prepared(request: Request) -> Preparation:
     surveys, steps = [survey for survey, _ in looks], [steps for _, steps in looks]
     traits = sizing.Traits(
         action_space(machines[0]),
-        len(request.pairs),
-        MEANS + request.counted,
+        len(scouting[0].rows()),
+        MEANS + asked.counted,
         [Limits.of(machine) for machine in machines],
         memory=max((survey.memory for survey in surveys), default=0),
         hold=min((survey.hold for survey in surveys), default=1),
@@ -55,24 +71,32 @@ def prepared(request: Request) -> Preparation:
     )
     settings = sizing.sized(settings, request.given, traits)
 
-    groups = [request.pairs] if settings.agent.shared else [[pair] for pair in request.pairs]
     m, tasks = settings.measuring, []
     for i, simulator in enumerate(simulators):
         # The scales belong to the machine itself, so noise must not change them.
         clean = surveys[i] if surveys and request.noisy.is_clean else None
-        machines[i] = surveying.with_scales(machines[i], clean, counted=request.counted)
-        for seed, pairs in itertools.product(request.seeds, groups):
-            c, b = np.transpose(pairs)
-            b = b if request.counted else None
+        machines[i] = surveying.with_scales(machines[i], clean, counted=asked.counted)
+        rows = scouting[i].rows()
+        groups = [rows] if settings.agent.shared else [[row] for row in rows]
+        for seed, group in itertools.product(request.seeds, groups):
+            c, b, least = np.transpose(group)
+            b = b if asked.counted else None
             task = Task.of(machines[i], c, seed, m.hold, b, machine=simulator)
             if surveys:
                 waves, returns = surveys[i].best_waves(
                     task.prices, task.scales, m.hold, m.longest_period
                 )
-                returns = returns.clip(0) * request.noisy.is_clean
+                returns = returns.clip(0) * (request.noisy.is_clean and not asked.adaptive)
                 task = dataclasses.replace(task, waves=waves, wave_returns=returns)
-            tasks.append(task)
-    return Preparation(machines, tasks, settings, surveys, steps)
+            tasks.append(_adaptive(task, least) if asked.adaptive else task)
+    return Preparation(machines, tasks, settings, surveys, steps, scouting)
+
+
+def _adaptive(task: Task, least: np.ndarray) -> Task:
+    assert task.machine is not None
+    machine, constraint = black_box.for_efficiency(task.machine, least)
+    changes: dict[str, Any] = {"constraint": constraint, "has_targets": bool(least.any())}
+    return dataclasses.replace(task, machine=machine, **changes).with_outputs(len(constraint.power))
 
 
 def _require_alike(forms: Iterable[tuple]) -> None:

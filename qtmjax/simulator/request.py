@@ -2,21 +2,17 @@
 
 import contextlib
 import dataclasses
-import itertools
 import json
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-import numpy as np
-
-from qtmjax.machines.family import Family, Source
+from qtmjax.machines.family import Family, Grid, Source, points
 from qtmjax.machines.noisy import Noisy
 from qtmjax.pipeline import presets
 from qtmjax.pipeline.settings import Settings, checked_changes, entries
+from qtmjax.preferences import Preferences
 from qtmjax.support import aliases, checks, defaults
 from qtmjax.support.checks import InputError
-
-MOST_MACHINES = 4096  # in a grid
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,21 +20,20 @@ class Request:
     noisy: Noisy  # the machine before the grid changes it
     members: list[Noisy]  # at each point of the grid
     grid: dict[str, list[float]]
-    weights: tuple[float, ...]
+    asked: Preferences
     seeds: list[int]
     preset: str
     settings: Settings  # before the sweep sizes itself
     remade: bool  # whether the grid varies arguments of a function, and so the operators
     choices: presets.Changes  # the settings that the user gave
     names_preset: bool
-    b: tuple[float, ...] = (0.0,)  # the prices of fluctuations
 
     @classmethod
     def checked(
         cls,
         machine: Source | Family,
         grid: Mapping[str, Any],
-        c: float | Iterable[float] | None = None,
+        c: float | Iterable[float] | str | None = None,
         seeds: int = defaults.SEEDS,
         seed: int = defaults.SEED,
         preset: str | None = None,
@@ -46,13 +41,9 @@ class Request:
         refine: bool = True,
         settings: presets.Changes | None = None,
         b: float | Iterable[float] | None = None,
+        efficiency: float | Iterable[float] | None = None,
     ) -> Self:
-        family = machine if isinstance(machine, Family) else Family(machine)
-        own = family.arguments(grid)
-        grid = {name: _values(name, values, as_given=name in own) for name, values in grid.items()}
-        size = int(np.prod([len(values) for values in grid.values()], dtype=float))
-        checks.whole_number("the number of machines in the grid", size, least=1, most=MOST_MACHINES)
-        noisy = family.member({name: grid[name][0] for name in own})
+        members = Grid.of(machine, grid)
         flags: dict[str, dict[str, Any]] = {} if steps is None else {"training": {"steps": steps}}
         if not refine:
             flags["refinement"] = {"rounds": 0}
@@ -60,30 +51,25 @@ class Request:
         count = checks.whole_number("seeds", seeds, least=1, most=checks.MOST_SEEDS)
         choices = presets.merged(checked_changes(settings), flags)
         name = defaults.PRESET if preset is None else preset
-        prices = checks.fluctuation_prices(b)
+        asked = Preferences.checked(c, b, efficiency, (each.machine for each in members.members))
+        chosen = presets.settings_for(name, members.first.machine.switchable, choices)
+        if asked.adaptive and (chosen.agent.observation != "latent" or not chosen.agent.shared):
+            raise InputError(
+                'c="auto" and efficiency need a surrogate and one agent for all the weights, as '
+                "the preset quick has; give the weights that it chooses"
+            )
         return cls(
-            noisy,
-            [family.member(point) for point in _points(grid)],
-            grid,
-            checks.weights(c),
+            members.first,
+            members.members,
+            members.values,
+            asked,
             list(range(first, first + count)),
             name,
-            presets.settings_for(name, noisy.machine.switchable, choices),
-            bool(own),
+            chosen,
+            members.remade,
             choices,
             preset is not None,
-            prices,
         )
-
-    @property
-    def counted(self) -> bool:
-        """Whether fluctuations are in play."""
-        return any(self.b)
-
-    @property
-    def pairs(self) -> list[tuple[float, float]]:
-        """Each weight c with each price b."""
-        return checks.pairs(self.weights, self.b)
 
     @property
     def given(self) -> frozenset[str]:
@@ -99,7 +85,7 @@ class Request:
         return self
 
     def changes(self) -> list[dict[str, float]]:
-        return _points(self.grid)
+        return points(self.grid)
 
     def as_dict(self) -> dict[str, Any]:
         """Return all that decides the results, as JSON would give it back."""
@@ -113,28 +99,10 @@ class Request:
             "operators": " ".join(filter(None, dict.fromkeys(digests))) or None,
             "noise": {"flux": self.noisy.flux.tolist(), "control": self.noisy.control.tolist()},
             "grid": self.grid,
-            "c": self.weights,
-            "b": self.b if self.counted else None,
+            **self.asked.as_dict(),
             "seeds": self.seeds,
             "preset": self.preset,
             "settings": self.settings.as_stored(),
             "given": sorted(map(aliases.released_name, self.given)),
         }
         return json.loads(json.dumps(record))
-
-
-def _points(grid: Mapping[str, list[float]]) -> list[dict[str, float]]:
-    """Return each point of the grid. Without a grid there is one, which changes nothing."""
-    return [dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values())]
-
-
-def _values(name: str, values: Any, *, as_given: bool) -> list[float]:
-    """A function may need a whole number `as_given`, such as a count of spins."""
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        raise InputError(f"the grid needs a list of values for {name}, got {values!r}")
-
-    def number(value: Any) -> float:
-        found = checks.number(name, value)
-        return int(found) if as_given and isinstance(value, int | np.integer) else found
-
-    return list(dict.fromkeys(map(number, values)))

@@ -11,11 +11,12 @@ import numpy as np
 from qtmjax.cycles.baselines import Tuned
 from qtmjax.cycles.cycle import from_candidate
 from qtmjax.machines.base import Machine
-from qtmjax.machines.surveying import with_measured_scales
 from qtmjax.pipeline import criteria, training
+from qtmjax.pipeline.refining import choose_scouts
 from qtmjax.pipeline.settings import entries
 from qtmjax.pipeline.stages import calibrate, validate_surrogate
-from qtmjax.problem import OBJECTIVES
+from qtmjax.preferences import Preference
+from qtmjax.problem import MEANS, OBJECTIVES, prices
 from qtmjax.reports.front import Front
 from qtmjax.reports.output import front_of
 from qtmjax.results.agent import Agent
@@ -25,6 +26,7 @@ from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator import audit
 from qtmjax.simulator.preparation import Preparation
 from qtmjax.simulator.request import Request
+from qtmjax.simulator.scouting import Scouting
 from qtmjax.support import pytrees
 
 MORE_EFFORT = "raise training.budget, or use the preset standard"
@@ -33,6 +35,13 @@ AT_MEDIAN = (
     "some cycles keep each bath for its median time under the stochastic policy, since always "
     "taking the likeliest bath measured worse"
 )
+
+
+def scouted(trainer: Trainer, preparation: Preparation) -> list[Scouting]:
+    """Return the rows of each machine, with the weights where the scouting has left them."""
+    if trainer.latest(choose_scouts) is None:
+        return preparation.scouting
+    return [each for each, _ in preparation.moved(trainer.history(choose_scouts)[1])]
 
 
 class Results:
@@ -50,6 +59,7 @@ class Results:
                 work.observer.scales,
             )
         )
+        self.scouting = scouted(trainer, preparation)
         never_worked = ~(self.best.summed_return > 0)
         agent_cycles.x[self.found.diverged & never_worked] = np.nan
         self.cycles = {self.settings.method: agent_cycles}
@@ -67,10 +77,14 @@ class Results:
         """Return the front of one machine of the request. `start` is when the sweep began."""
         each = len(self.tasks) // len(request.members)
         rows = range(index * each, (index + 1) * each)
-        machine = with_measured_scales(request.members[index].machine, self.scales[rows[0]])
-        points, warned = baseline_points(machine, request.weights, baseline, request.b), []
+        machine = self.preparation.machines[index]
+        asked = self.scouting[index].reported
+        points, warned = baseline_points(machine, asked.weights, baseline, asked.prices), []
         for row in rows:
-            points += (found := self.points(machine, row))
+            found = self.points(machine, row)
+            points += {
+                (p.method, p.preference): p for p in found if p.preference in asked.listed()
+            }.values()
             label = f"seed {found[0].seed}: " * (len(request.seeds) > 1)
             warned += [label + warning for warning in self.warnings(found, row)]
         moments = {**self.trainer.first_times, "total": time.perf_counter()}
@@ -80,15 +94,21 @@ class Results:
         front = front_of(machine, points, json.loads(json.dumps(run)), **parts)
         return dataclasses.replace(front, parameters=request.changes()[index] | front.parameters)
 
+    def preferences(self, row: int) -> list[Preference]:
+        """Return those of one task."""
+        each, count = len(self.tasks) // len(self.scouting), len(self.tasks[row].c)
+        rows = self.scouting[row // each].rows()
+        first = row * count % len(rows)
+        return rows[first : first + count]
+
     def points(self, machine: Machine, row: int) -> list[Point]:
         """Return the points of one task, by method and weight."""
         task, found = self.tasks[row], pytrees.pick(self.found, [row])
-        b = 0 * task.c if task.b is None else task.b
-        pairs = list(zip(task.c.tolist(), b.tolist(), strict=True))
+        pairs = self.preferences(row)
         seed, hold = int(task.seed), self.settings.measuring.hold
 
-        def why_not_idle(c: float, b: float) -> str | None:
-            index, noisy = pairs.index((c, b)), self.trainer.noisy
+        def why_not_idle(preference: Preference) -> str | None:
+            index, noisy = pairs.index(preference), self.trainer.noisy
             return criteria.why_not_idle(found, self.settings, index, MORE_EFFORT, noisy=noisy)
 
         points = []
@@ -108,7 +128,8 @@ class Results:
         if self.at_median[row, weight]:
             return dataclasses.replace(point, note=point.note or AT_MEDIAN)
         objectives, aperiodicity = pytrees.pick(self.origins, (row, weight))
-        own = float(objectives / self.scales[row] @ self.tasks[row].prices[weight])
+        priced = prices(point.c, None if self.trainer.b is None else point.b, len(objectives))
+        own = float(objectives / self.scales[row] @ priced)
         if point.cycle is None or not np.isfinite([own, aperiodicity]).all():
             return point
         return dataclasses.replace(point, policy_return=own, aperiodicity=float(aperiodicity))
@@ -127,10 +148,12 @@ class Results:
         positions, reports = self.trainer.history(training.train)
         seeds = len({int(self.tasks[row].seed) for row in rows})
 
-        b, in_play = self.trainer.b, OBJECTIVES[: reports.objectives.shape[-1]]
+        b, in_play = self.trainer.b, OBJECTIVES[: MEANS + (self.trainer.b is not None)]
+        scouting = self.scouting[rows[0] // len(rows)]
+        shown = [scouting.rows().index(each) for each in scouting.reported.listed()]
 
         def by_seed(values: Any) -> np.ndarray:
-            return values[:, rows].reshape(len(values), seeds, -1, *values.shape[3:])
+            return values[:, rows].reshape(len(values), seeds, -1, *values.shape[3:])[:, :, shown]
 
         return {
             "step": self._steps_so_far()[positions],
@@ -149,7 +172,10 @@ class Results:
 
     def agent(self, machine: Machine, rows: range) -> Agent:
         tasks = [self.tasks[row] for row in rows]
-        labels = [int(task.seed) for task in tasks], [task.c.tolist() for task in tasks]
+        labels = (
+            [int(task.seed) for task in tasks],
+            [[each.c for each in self.preferences(row)] for row in rows],
+        )
         parts = pytrees.pick((self.best.observer, self.best.policy), np.array(rows))
         b = None if tasks[0].b is None else [task.b.tolist() for task in tasks]
         return Agent(self.settings, machine.problem(), *labels, *parts, b=b)

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from qtmjax.cycles.baselines import tuned_baseline
+from qtmjax.cycles.baselines import Tuned, tuned_baseline
 from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.machines.base import Machine
@@ -27,7 +27,7 @@ from qtmjax.runtime.driver import drive
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.preparation import Preparation, prepared
 from qtmjax.simulator.request import Request
-from qtmjax.simulator.results import Results
+from qtmjax.simulator.results import Results, scouted
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
@@ -62,7 +62,15 @@ def carry_out(
 
         output.say(_headline(request, used), shown)
         preparation = prepared(request)
-        trainer = Trainer(preparation.tasks, preparation.settings, used, request.given, noisy=noisy)
+        reweigh = preparation.reweigh if request.asked.adaptive else None
+        trainer = Trainer(
+            preparation.tasks,
+            preparation.settings,
+            used,
+            request.given,
+            noisy=noisy,
+            reweigh=reweigh,
+        )
         trainer.layout.require_memory(
             estimates.bytes_per_task(trainer.shapes, trainer.settings, preparation.tasks[0])
         )
@@ -76,8 +84,8 @@ def carry_out(
             output.say(line, shown)
         request.noisy.machine.warn_of_paper_scales()
         tuning = [
-            functools.partial(tuned_baseline, machine, request.weights, request.b)
-            for machine in preparation.machines
+            functools.partial(_baseline, trainer, preparation, index)
+            for index in range(len(request.members))
         ]
         baselines = drive(trainer, checkpoints, progress=shown, meanwhile=tuning)
 
@@ -93,6 +101,12 @@ def carry_out(
             for warning in front.run["warnings"]:  # last, as a user may have made warnings errors
                 warnings.warn(f"{folder_name(change)}: " * bool(change) + warning, stacklevel=3)
         return fronts
+
+
+def _baseline(trainer: Trainer, preparation: Preparation, index: int) -> Tuned:
+    asked = scouted(trainer, preparation)[index].reported
+    machine = preparation.machines[index]
+    return tuned_baseline(machine, asked.weights, asked.prices) if asked.weights else None
 
 
 def _default_preset(used: list[jax.Device], resumed: str | Path | None) -> str:
@@ -125,9 +139,10 @@ def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
             f"{request.noisy.machine.name} needs about {needed / 1e9:.1f} GB to prepare its steps, "
             f"and this host has {limit / 1e9:.1f} GB; give it fewer levels"
         )
-    agents = 1 if request.settings.agent.shared else len(request.pairs)
+    rows = len(request.asked.listed())
+    agents = 1 if request.settings.agent.shared else rows
     layout = Layout.of(used, len(request.members) * len(request.seeds) * agents)
-    layout.require_memory(estimates.replay_bytes(request.settings, len(request.pairs) // agents))
+    layout.require_memory(estimates.replay_bytes(request.settings, rows // agents))
 
 
 def _restore(
@@ -151,8 +166,9 @@ def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> li
 
 
 def _headline(request: Request, used: list[jax.Device]) -> str:
-    counts = {"machines": request.members, "weights": request.weights}
-    counts |= {"prices": request.b, "seeds": request.seeds}
+    counts = {"machines": request.members, "weights": request.asked.weights}
+    counts |= {"efficiencies": request.asked.efficiencies}
+    counts |= {"prices": request.asked.prices, "seeds": request.seeds}
     sizes = "".join(f"{len(each)} {what}, " for what, each in counts.items() if len(each) > 1)
     name, preset = request.noisy.machine.name, request.preset
     if preset == defaults.PRESET_ON_AN_ACCELERATOR and not request.names_preset:
@@ -162,7 +178,7 @@ def _headline(request: Request, used: list[jax.Device]) -> str:
 
 def _details(request: Request, preparation: Preparation, trainer: Trainer) -> Iterator[str]:
     machine = preparation.machines[0]
-    names = SCALES[: MEANS + request.counted]
+    names = SCALES[: MEANS + request.asked.counted]
     if any(getattr(request.noisy.machine, name) is None for name in names):
         yield "measured scales: " + ", ".join(f"{n} = {getattr(machine, n):g}" for n in names)
     if preparation.surveys:

@@ -81,6 +81,12 @@ def weights(c: float | Iterable[float] | None) -> tuple[float, ...]:
     return tuple(sorted({round(each, 12) for each in found}))
 
 
+def efficiencies(given: float | Iterable[float] | None) -> tuple[float, ...]:
+    """Return the distinct least efficiencies in rising order, or none."""
+    listed = () if given is None else _listed("efficiencies", given)
+    return tuple(sorted({number("efficiency", each, above=0) for each in listed}))
+
+
 def fluctuation_price(b: object) -> float:
     found = round(number("the price b", b, least=0), 12)
     if found >= 1:

@@ -15,6 +15,9 @@ from qtmjax.surrogate.model import Surrogate
 MEDIAN_SQUARE = 0.455  # of a Gaussian, in units of its variance
 CLEAR_EXCESS = 2  # times the noise: only a disagreement beyond that counts against the surrogate
 BEYOND_LUCK = 4  # standard errors, which the luckiest of a sweep's thousands of runs stays within
+SURE = 3  # standard errors, by which a noisy cycle must exceed an efficiency that is asked for
+SETTLING = 2  # times the change of a mean in the last quarter of a run, for what is left to settle
+ROUND_OFF = 1e-5  # of a mean in float32
 NO_VARIANCE = 1e-20  # where neither is in doubt, the measurement wins
 WAVE_STEPS = 4 * survey.LONGEST_WAVE  # three periods to settle, and one to read
 
@@ -62,6 +65,18 @@ def estimates(
         luck = BEYOND_LUCK * jnp.sqrt(noise)
         mean = (mean - ((1 - trust) * residual).clip(-luck, luck)) * model.spread
     return jnp.where(jnp.isfinite(mean), mean, -jnp.inf)
+
+
+def margins(cycles: Candidate, readings: Float[Array, "steps runs objectives"]) -> Array:
+    """Return by how much each mean may be too high: by noise, a transient, or round-off."""
+
+    def margin(readings: Array, period: Array) -> Array:
+        mean, variance = _mean(readings, period)
+        later = _mean(readings[len(readings) // 2 :], period)[0]
+        noise = SURE * jnp.sqrt(variance)
+        return jnp.maximum(noise, SETTLING * jnp.abs(later - mean)) + ROUND_OFF * jnp.abs(mean)
+
+    return jnp.nan_to_num(jax.vmap(margin, (1, 0))(readings, cycles.period), nan=jnp.inf)
 
 
 def returns(objectives: Float[Array, "... runs objectives"], prices: Array, scales: Array) -> Array:

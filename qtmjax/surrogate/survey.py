@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtmjax.periodic.candidates import bath_pairs
+from qtmjax.periodic.candidates import bath_sequences
 from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.problem import OBJECTIVES, ActionSpace
 from qtmjax.support import pytrees
@@ -35,16 +35,16 @@ NO_POWER = 1e-4  # of the usual size of a reading: less may be the last of a tra
 
 
 class Waves(NamedTuple):
-    """Two strokes of equal length, on one bath and then on another."""
+    """Two strokes of equal length, each at one level."""
 
     levels: np.ndarray  # waves × 2 × controls
-    baths: np.ndarray  # waves × 2
+    baths: np.ndarray  # waves × 3: for each half of the first stroke, and for the second
     stroke: np.ndarray  # the steps of each
 
     def actions(self, steps: int, start: np.ndarray | int = 0) -> tuple:
-        which = (np.arange(steps)[:, None] + start) // self.stroke % 2
-        at = np.arange(len(self.levels)), which
-        return self.levels[at], self.baths[at]
+        part = (2 * (np.arange(steps)[:, None] + start) // self.stroke % 4).clip(max=2)
+        waves = np.arange(len(self.levels))
+        return self.levels[waves, part // 2], self.baths[waves, part]
 
 
 class Survey(NamedTuple):
@@ -94,8 +94,8 @@ def square_waves(space: ActionSpace, hold: int, limits: Limits = NO_LIMITS) -> W
 
 
 def _in_turn(space: ActionSpace, turn: np.ndarray) -> np.ndarray:
-    """Give each pair of baths its turn."""
-    return bath_pairs(space.contacts).take(turn, 0, mode="wrap")
+    """Give each sequence of baths its turn."""
+    return bath_sequences(space.contacts).take(turn, 0, mode="wrap")
 
 
 def scales_from(last_period: Any) -> Any:

@@ -29,13 +29,13 @@ def test_runs_keep_to_the_limits_in_any_order(slew, dwell):
             (terms.u_max, ["none", "hot"], 1),
         )
     ]
-    bodies, frame = scores.batch_for(cycles, 3, 61, 0), Frame.around(61, terms)
+    bodies, frame = scores.batch_for(terms, cycles, 3, 61, 0), Frame.around(61, terms)
     batch = frame.framed(bodies, terms)
     assert batch.bath.shape[1] == 61 + frame.steps
     assert bool(frame.lead) == bool(slew or dwell)
     np.testing.assert_array_equal(batch.u[:, frame.body], bodies.u)
     np.testing.assert_array_equal(batch.bath[:, frame.body], bodies.bath)
-    for a, b in itertools.product([batch.run(row, True) for row in range(3)], repeat=2):
+    for a, b in itertools.product([batch.run(row, terms) for row in range(3)], repeat=2):
         assert not qtmjax.Cycle(np.vstack([a.u, b.u]), a.bath + b.bath).broken_limits(terms)
 
 

@@ -10,6 +10,7 @@ from tests.support import TwoLevelApparatus
 
 ENGINE = qtmjax.TwoLevelEngine()
 CYCLE = qtmjax.Cycle([0.85, 0.8, 0.55, 0.6, 0.6], ["hot", "hot", "cold", "cold", "cold"])
+as_dict = scores.MeasuredScore.as_dict
 DRAWS, STEPS, NOISE = 600, 128, 0.004
 
 
@@ -38,8 +39,8 @@ def test_the_errors_cover_the_truth_as_often_as_they_should(noise, runs):
     found = [
         scores.measured(ENGINE, clean + noise(rng, clean.shape), len(CYCLE)) for _ in range(DRAWS)
     ]
-    for name in scores.QUANTITIES:
-        off = [abs(getattr(s, name) - exact[name]) / getattr(s, f"{name}_error") for s in found]
+    for name in ("power", "entropy_production", "efficiency", "j_hot", "j_cold"):
+        off = [abs(s[name] - exact[name]) / s[f"{name}_error"] for s in map(as_dict, found)]
         for errors in (1, 2):
             due = 1 - 2 * stats.t.sf(errors, runs - 1)
             luck = 4 * np.sqrt(due * (1 - due) / DRAWS)

@@ -187,7 +187,7 @@ def test_a_refrigerator_asks_definite_energies_only_of_its_cold_bath():
         return [down * LOWER + up * LOWER.T, down * LOWER - up * LOWER.T]
 
     plain = dots([1.0], mode="refrigerator")
-    machine = plain.replace(jumps=plain._model.operators.jumps | {"hot": mixed})
+    machine = plain.replace(jumps=plain._model.equation.given["jumps"] | {"hot": mixed})
     assert variance(machine, STROKES) == pytest.approx(variance(plain, STROKES), rel=1e-10)
     assert variance(machine.replace(mode="engine"), STROKES) is None
 

@@ -17,7 +17,7 @@ from qtmjax.machines.base import UNLIMITED, HeatFlux, Machine, State
 from qtmjax.machines.counting import CountedPeriod
 from qtmjax.machines.linear import forms, propagators
 from qtmjax.machines.linear.machine import Linear
-from qtmjax.machines.period import Period
+from qtmjax.machines.period import Period, Steps
 from qtmjax.periodic import affine
 from qtmjax.problem import POWERS_OF_ENERGY, SCALES
 from qtmjax.support import pytrees
@@ -137,6 +137,11 @@ class ByGenerators(BuiltIn):
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:
         return self._linear.period_map(u, bath, dt)
+
+    def exact_steps(
+        self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray, *, whole_state: bool = False
+    ) -> Steps:
+        return self._linear.exact_steps(u, bath, dt, whole_state=whole_state)
 
     def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
         return self._linear.counted_period(u, bath, dt)

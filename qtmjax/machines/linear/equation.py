@@ -124,6 +124,10 @@ class Equation:
     def unpacked(self, state: Array) -> Array:
         return state
 
+    def unpacking(self, to_packed: np.ndarray) -> np.ndarray:
+        """Turn a matrix that gives a packed state from (anything, 1) into one for the user's."""
+        return to_packed
+
     def step(self, terms: Terms, contact: Array, dt: Any, state: Array) -> tuple[Array, Array]:
         """Return the next state, and the mean heat fluxes."""
         return affine.apply(self.step_map(terms, contact, dt), state)

@@ -157,6 +157,10 @@ class Generators(Equation):
         into = (self._into * self._units[:, None]).astype(state.dtype)
         return (into * jnp.append(state, 1)[None]).sum(1)
 
+    def unpacking(self, to_packed: np.ndarray) -> np.ndarray:
+        one = np.eye(to_packed.shape[1])[-1]
+        return self._units[:, None] * self._into @ np.vstack([to_packed, one])
+
 
 def _changes(row: np.ndarray, generators: np.ndarray, share: float = AS_TYPED) -> np.ndarray:
     """Mark the columns by which generators change the mean of this row."""

@@ -20,7 +20,7 @@ from qtmjax.machines.linear.generators import Generators
 from qtmjax.machines.linear.model import Model
 from qtmjax.machines.linear.subspace import Subspace
 from qtmjax.machines.linear.traced import Terms
-from qtmjax.machines.period import Period
+from qtmjax.machines.period import Period, Steps
 from qtmjax.problem import Action, Problem, known_values
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
@@ -180,6 +180,12 @@ class Linear(Machine):
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:
         return self._model.period_map(self.problem(), *self._as_applied(u, bath), dt)
+
+    def exact_steps(
+        self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray, *, whole_state: bool = False
+    ) -> Steps:
+        steps = self._model.steps(self.problem(), *self._as_applied(u, bath), dt, whole_state)
+        return steps._replace(to_state=self._model.equation.unpacking(steps.to_state))
 
     def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
         return counting.counted_period(self._model, self.problem(), *self._as_applied(u, bath), dt)

@@ -90,26 +90,45 @@ class Model:
         """Return the period of these steps. `contact` has a row over the baths for each."""
 
         def within(space: Subspace) -> period.Period:
-            turns, unchanged = [], propagators.unchanged(space.size, contact.shape[1])
-
-            def blocks() -> Iterator[np.ndarray]:
-                for steps, terms in self.equation.blocks(u):
-                    rates = _restricted(space, self.equation.rates(terms, contact[steps]), u[steps])
-                    moves(rates)[:] *= dt[steps, None, None]
-                    turns.append(np.abs(moves(rates)).max((1, 2)).sum())
-                    yield propagators.increment(rates) + unchanged
-
-            step_map = period.composed(blocks(), dt)
+            roundings: list[np.ndarray] = []
+            step_map = period.composed(self._maps(space, u, contact, dt, roundings), dt)
             hides = space.size < len(self.start) and bool(self._relaxation[-1] <= CONSERVED)
-            return period.Period(
-                step_map, len(u) + sum(turns), space.coordinates(self.start), hides
-            )
+            start = space.coordinates(self.start)
+            return period.Period(step_map, sum(map(np.sum, roundings)), start, hides)
 
-        if len(self.start) <= WHOLE_SIZE or any(
-            CONSERVED < size < SLOW for size in self._relaxation
-        ):
+        if len(self.start) <= WHOLE_SIZE or self._has_slow_rates:
             return within(Subspace.whole(len(self.start)))
         return self.in_subspace(problem, within)
+
+    def steps(
+        self, problem: Problem, u: np.ndarray, contact: np.ndarray, dt: np.ndarray, all_seen: bool
+    ) -> period.Steps:
+        def within(space: Subspace) -> period.Steps:
+            roundings: list[np.ndarray] = []
+            maps = np.concatenate(list(self._maps(space, u, contact, dt, roundings)))
+            to_state = np.zeros((len(self.start), space.size + 1))
+            to_state[space.support] = space.seen @ np.column_stack([space.reached, space.origin])
+            start = space.coordinates(self.start)
+            return period.Steps(maps, np.concatenate(roundings), to_state, start)
+
+        if self._has_slow_rates:
+            return within(Subspace.whole(len(self.start)))
+        return self.in_subspace(problem, within, all_seen=all_seen)
+
+    def _maps(
+        self, space: Subspace, u: np.ndarray, contact: np.ndarray, dt: np.ndarray, roundings: list
+    ) -> Iterator[np.ndarray]:
+        """Yield the maps of the steps in blocks, and append the roundings that they hold."""
+        unchanged = propagators.unchanged(space.size, contact.shape[1])
+        for steps, terms in self.equation.blocks(u):
+            rates = _restricted(space, self.equation.rates(terms, contact[steps]), u[steps])
+            moves(rates)[:] *= dt[steps, None, None]
+            roundings.append(1 + np.abs(moves(rates)).max((1, 2)))
+            yield propagators.increment(rates) + unchanged
+
+    @property
+    def _has_slow_rates(self) -> bool:
+        return any(CONSERVED < size < SLOW for size in self._relaxation)
 
     @functools.cached_property
     def _relaxation(self) -> np.ndarray:
