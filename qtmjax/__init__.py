@@ -11,8 +11,12 @@ from qtmjax.support.version import __version__
 if TYPE_CHECKING:
     from qtmjax.api.baseline import baseline
     from qtmjax.api.learner import Learner
+    from qtmjax.api.mean_heat import mean_heat
     from qtmjax.api.optimize import optimize
+    from qtmjax.api.plot import plot
+    from qtmjax.api.sensitivity import sensitivity
     from qtmjax.api.sweep import scan, sweep
+    from qtmjax.api.trajectory import trajectory
     from qtmjax.baths import Bath
     from qtmjax.cycles.coherence import coherence
     from qtmjax.cycles.cycle import Cycle
@@ -53,11 +57,15 @@ _HOMES = {
     "evaluate": "cycles.scoring",
     "lead_jumps": "machines.lindblad.thermal",
     "load": "reports.front",
+    "mean_heat": "api.mean_heat",
     "optimize": "api.optimize",
+    "plot": "api.plot",
     "read_cycle": "cycles.cycle_csv",
     "scan": "api.sweep",
+    "sensitivity": "api.sensitivity",
     "sweep": "api.sweep",
     "thermal_jumps": "machines.lindblad.thermal",
+    "trajectory": "api.trajectory",
 }
 __all__ = list(_HOMES)
 

@@ -32,6 +32,7 @@ class Preferences:
     prices: tuple[float, ...] = (0.0,)
     efficiencies: tuple[float, ...] = ()
     auto: bool = False  # whether the weights only stand in for those still to be chosen
+    fillers: tuple[float, ...] = ()  # least efficiencies in the holes between those; 0 for none
 
     @classmethod
     def checked(cls, c: Any, b: Any, efficiency: Any, problems: Iterable[Problem]) -> Self:
@@ -60,8 +61,14 @@ class Preferences:
         return self.auto or bool(self.efficiencies)
 
     def listed(self) -> list[Preference]:
-        places = [(c, 0.0) for c in self.weights] + [(1.0, least) for least in self.efficiencies]
+        places = [(c, 0.0) for c in self.weights] + [
+            (1.0, least) for least in self.efficiencies + self.fillers
+        ]
         return [Preference(c, b, least) for b in self.prices for c, least in places]
+
+    def distinct(self) -> list[Preference]:
+        """Return each once, in the order of a front's rows."""
+        return sorted(set(self.listed()), key=lambda each: (each.b, each.least_efficiency, each.c))
 
     def as_dict(self) -> dict[str, Any]:
         return {

@@ -41,7 +41,8 @@ def optimize(
         efficiency: find the most power at no less than each of these efficiencies or COPs.
         start: only polish this cycle, at its own period and sequence of baths.
         seed: of the random starts.
-        generations: how long to search. By default until it has converged, and at most 200.
+        generations: how long to search. By default until it has converged, and at most 200
+            generations, or 48 where a large state or a price b makes each dearer.
         longest_period: in steps. By default 64, and more where the limits of the hardware or the
             efficient end of the front need it.
         device: "cpu", "gpu" or "tpu".

@@ -4,7 +4,8 @@ import argparse
 import json
 from pathlib import Path
 
-from qtmjax.cli import common, process
+import qtmjax
+from qtmjax.cli import common, inside, process
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
@@ -37,12 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave out the power's fluctuations, which are slow to count for many levels",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    inside.add_arguments(parser)
 
 
 def run(parsed: argparse.Namespace) -> None:
     b = checks.fluctuation_price(parsed.price)
     if b and not parsed.variance:
         raise InputError("--b puts a price on the variance, so leave out --no-variance")
+    inside.check(parsed)
     config = common.read_config(parsed)
     process.reuse_compilations()
 
@@ -50,7 +53,9 @@ def run(parsed: argparse.Namespace) -> None:
     from qtmjax.cycles.scoring import FLUCTUATIONS, evaluate
     from qtmjax.machines.surveying import with_scales
 
-    machine = common.machine_of(parsed, config).machine
+    family = common.family_of(parsed, config)
+    with config.locating():
+        machine = family.member({}).machine
     cycle = read_cycle(parsed.cycle, machine)
     machine = with_scales(machine, counted=b > 0)
     score = evaluate(machine, cycle, parsed.weight, b)
@@ -64,10 +69,20 @@ def run(parsed: argparse.Namespace) -> None:
         scores |= {name: score[name] for name in FLUCTUATIONS}
         why_none["power_variance"] = score.variance_note
         why_none["uncertainty_ratio"] = "it needs a positive variance and entropy production"
+    if parsed.trajectory or parsed.figure:
+        period = qtmjax.trajectory(machine, cycle, samples=parsed.samples)
+        inside.write(period, parsed.trajectory, parsed.figure)
+    changed = None
+    if parsed.sensitivity is not None:
+        changed = qtmjax.sensitivity(family, cycle, parsed.sensitivity or defaults.CHANGES)
     if parsed.json:
+        if changed is not None:
+            scores["sensitivity"] = inside.sensitivity_as_dict(changed)
         note = why_none.get("power_variance")
         print(json.dumps(scores | ({"variance_note": note} if note else {})))
         return
     for name, value in scores.items():
         shown = f"none: {why_none[name]}" if value is None else f"{value:.8g}"
         print(f"{name:19} {shown}")
+    if changed is not None:
+        print(f"\n{inside.sensitivity_table(changed)}")

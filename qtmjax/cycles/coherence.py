@@ -1,44 +1,43 @@
-"""How much coherence a cycle makes in the qubit's instantaneous eigenbasis."""
+"""How much coherence a cycle makes in the instantaneous eigenbasis."""
 
 import numpy as np
-from scipy.special import entr
 
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.limit_cycle import limit_cycle
-from qtmjax.machines.builtin.qubit import QubitFridge
-from qtmjax.machines.period import step_maps
-from qtmjax.support import precision
+from qtmjax.cycles.states import sampled
+from qtmjax.machines.base import Machine
+from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.support.checks import InputError
 
 FEWEST_SAMPLES = 2048  # in a period
 
 
-def coherence(machine: QubitFridge, cycle: Cycle) -> float:
-    """Return the time average over the limit cycle of S(ρ_diagonal) - S(ρ), in nats."""
-    if not isinstance(machine, QubitFridge):
-        raise InputError(f"coherence is defined for the qubit refrigerator, got {machine!r}")
-    cycle.require_fit(machine)
-    parts = -(-FEWEST_SAMPLES // len(cycle))
-    u, dt = np.repeat(cycle.u, parts), np.repeat(cycle.durations(machine) / parts, parts)
-    return float(np.average(sum(at_ends_of_steps(machine, u, dt)) / 2, weights=dt))
+def coherence(machine: Machine | Noisy, cycle: Cycle) -> float:
+    """Return the relative entropy of coherence, averaged over the limit cycle, in nats.
 
+    It is S(ρ_diagonal) - S(ρ), in the eigenbasis of the Hamiltonian at each moment.
 
-def at_ends_of_steps(machine: QubitFridge, u: np.ndarray, dt: np.ndarray) -> list[np.ndarray]:
-    """Return the coherence at the start of each step, and at its end, in that step's basis."""
-    bath = np.zeros(len(u), int)
-    states = [limit_cycle(machine, u, bath, dt).state]
-    for step_map in np.concatenate(list(step_maps(machine, u, bath, dt))):
-        states.append(step_map[:3, :3] @ states[-1] + step_map[:3, 3])
-    with precision.host_float64():
-        _, nx, nz = map(np.asarray, machine.field(u))
+    Args:
+        machine: any quantum machine.
+        cycle: one period of the control.
 
-    def relative_entropy(bloch: np.ndarray) -> np.ndarray:
-        along = nx * bloch[:, 0] + nz * bloch[:, 2]
-        return _entropy(along) - _entropy(np.linalg.norm(bloch, axis=1))
+    Returns:
+        The mean over time, by the trapezoidal rule on at least 2048 samples.
 
-    return [relative_entropy(np.array(part)) for part in (states[:-1], states[1:])]
+    Raises:
+        InputError: if the machine's state is no density matrix, or the cycle does not fit it.
 
-
-def _entropy(polarisation: np.ndarray) -> np.ndarray:
-    p = (1 + polarisation.clip(-1, 1)) / 2
-    return entr(p) + entr(1 - p)
+    Example:
+        >>> swing = qtmjax.Cycle([0.0, 0.5], dt=10)
+        >>> qtmjax.coherence(qtmjax.QubitFridge(), swing) > 0
+        True
+    """
+    machine = as_noisy(machine).machine
+    found = sampled(
+        machine, cycle, -(-FEWEST_SAMPLES // len(cycle)) if isinstance(cycle, Cycle) else 1
+    )
+    values = found.properties(machine).get("coherence")
+    if values is None:
+        raise InputError(
+            f"coherence needs a density matrix and a Hamiltonian, and {machine.name} has none"
+        )
+    return float(np.average((values[:, 1:] + values[:, :-1]).mean(1) / 2, weights=found.dt))

@@ -87,7 +87,7 @@ class Search:
         is_variance = np.arange(len(model.units)) >= len(machine.baths)
         units = model.units / float(machine.dt) ** (2 + is_variance)
         self._objectives = machine.objectives(np.diag(units)) / scales_of(machine, count)
-        self._known = np.zeros((0, len(units)))  # the outputs of every cycle that was the best
+        self._known = np.zeros((0, len(units)))  # the outputs of all that the archive has held
 
     @property
     def longest(self) -> int:
@@ -104,7 +104,7 @@ class Search:
         c, b, _ = np.transpose(self.asked.listed())
         mixes = prices(c, b if self.asked.counted else None) @ self._objectives.T
         mixes = (mixes / np.abs(mixes).sum(1, keepdims=True)).astype(np.float32)
-        return mixes, self._constraint if self.asked.efficiencies else None
+        return mixes, self._constraint if self.asked.adaptive else None
 
     def _on_device(self, function: Any, *arguments: Any) -> Any:
         with precision.float32(), jax.default_device(self.device):
@@ -140,8 +140,8 @@ class Search:
 
     def move_weights(self, *, final: bool) -> None:
         """Spread them along the front that is known, as trials or for good."""
-        best = self.archive.outputs[np.arange(len(self.archive.outputs)), self.merits().argmax(1)]
-        self._known = np.vstack([self._known, best[(best > search.UNSETTLED).all(1)]])
+        held = self.archive.outputs.reshape(-1, len(self._objectives))
+        self._known = np.vstack([self._known, held[(held > search.UNSETTLED).all(1)]])
         power, minus_entropy = (self._known @ self._objectives).T[:MEANS]
         if front := weights.hull(power, -minus_entropy, self._constraint.efficiency(self._known)):
             count = len(self.asked.weights)
@@ -150,7 +150,8 @@ class Search:
                 if final
                 else weights.trials(front, count, self.generations)
             )
-            self.asked = dataclasses.replace(self.asked, weights=tuple(c.tolist()))
+            fillers = tuple((final * weights.fillers(front)).tolist())
+            self.asked = dataclasses.replace(self.asked, weights=tuple(c.tolist()), fillers=fillers)
             self.archive = self._on_device(_reassigned, self.archive, *self._ranking())
 
     def shortlists(self) -> list[list[Cycle]]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import html
 import math
 import warnings
 from collections.abc import Callable
@@ -123,6 +124,12 @@ class Score:
     def __repr__(self) -> str:
         shown = (f"{k}={'None' if v is None else f'{v:.6g}'}" for k, v in self.as_dict().items())
         return f"Score(c={self.c:g}, {f'b={self.b:g}, ' * bool(self.b)}{', '.join(shown)})"
+
+    def _repr_html_(self) -> str:
+        values = {"c": self.c} | ({"b": self.b} if self.b else {}) | self.as_dict()
+        cells = ((html.escape(k), "none" if v is None else f"{v:.6g}") for k, v in values.items())
+        rows = (f"<tr><th>{name}</th><td>{value}</td></tr>" for name, value in cells)
+        return f"<table>{''.join(rows)}</table>"
 
 
 def evaluate(

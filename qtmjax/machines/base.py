@@ -1,5 +1,6 @@
 """What every machine offers."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -12,9 +13,10 @@ from jaxtyping import Array, Float
 from qtmjax.baths import Bath
 from qtmjax.machines import period
 from qtmjax.machines.counting import CountedPeriod, Noise, NoVarianceError, noise_of_steps
+from qtmjax.machines.properties import Properties, of_density_matrices
 from qtmjax.periodic.affine import StepMap
 from qtmjax.problem import MEANS, POWERS_OF_ENERGY, Action, Problem
-from qtmjax.support import checks, pytrees
+from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.checks import InputError
 
 State = Float[Array, " n"]
@@ -71,6 +73,23 @@ class Machine(Problem):
     def density_matrix(self, state: State) -> Array:
         raise NotImplementedError
 
+    def hamiltonian_at(self, u: Any) -> Any:
+        """Return H in the basis of `density_matrix`, if it is known."""
+        return None
+
+    def properties(self, states: np.ndarray, u: Any) -> Properties:
+        """Return the energy, entropy and so on of some states at one control, in float64."""
+        with contextlib.suppress(NotImplementedError), precision.host_float64():
+            rho, h = self._density_matrices(states), self.hamiltonian_at(u)
+            h = None if h is None else np.broadcast_to(h, rho.shape)
+            return of_density_matrices(rho, h)
+        return {}
+
+    def _density_matrices(self, states: np.ndarray, levels: int | None = None) -> np.ndarray:
+        """`levels` is for a machine that has no end of them."""
+        with precision.host_float64():
+            return np.asarray(jax.vmap(self.density_matrix)(jnp.asarray(states)))
+
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
         """Hold `u` for `dt`. `contact` is 1 or 0 for each bath."""
         raise NotImplementedError
@@ -95,6 +114,10 @@ class Machine(Problem):
         offset, linear = jax.linearize(lambda s: jnp.concatenate(self.step(s, action, dt)), origin)
         columns = jax.vmap(linear, out_axes=1)(jnp.eye(len(origin), dtype=origin.dtype))
         return jnp.column_stack([columns, offset])
+
+    def differentiable_steps(self, u: Array, bath: Array) -> tuple[StepMap, State]:
+        """Return the maps of some steps, with true derivatives, and their first state."""
+        return jax.vmap(self.step_map)(Action(u, bath)), self.initial_state()
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> period.Period:
         """Return what these steps do together to `state / state_units`, exactly."""

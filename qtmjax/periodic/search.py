@@ -85,6 +85,13 @@ def outputs_of_all(
     return pytrees.merge_axes(outputs)[:count].reshape(*shape, -1)
 
 
+def _merit(outputs: Array, mix: Array, constraint: Constraint | None) -> Array:
+    """A mix of heat fluxes has either sign, so it must not decide the rank of what is unsettled."""
+    returns = (outputs * mix).sum(-1)
+    ranked = returns if constraint is None else constraint.ranking(returns, outputs)
+    return jnp.where(outputs[..., 0] > UNSETTLED, ranked, UNSETTLED)
+
+
 def ascended(
     model: Model,
     cycle: Candidate,
@@ -105,14 +112,10 @@ def ascended(
         found = affine.limit_cycle(maps, cycle.period, region.patience, passes)
         return found.mean, region.outputs(found)
 
-    def merit(outputs: Array) -> Array:
-        returns = (outputs * mix).sum()
-        return returns if constraint is None else constraint.ranking(returns, outputs)
-
     def ascend(carry: tuple, size: Array) -> tuple[tuple, None]:
         x, moments, best = carry
         mean, slope_of, outputs = jax.vjp(means, x, has_aux=True)
-        better = merit(outputs) >= merit(best[1])
+        better = _merit(outputs, mix, constraint) >= _merit(best[1], mix, constraint)
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (x, outputs), best)
         slope = jnp.nan_to_num(slope_of(mix)[0])
         if constraint is not None:
@@ -143,10 +146,7 @@ def _in_proportion(direction: Array, squares: Array, x: Array, period: Array) ->
 
 def merits(outputs: Array, mixes: Mixes, constraint: Constraint | None = None) -> Array:
     """Rank cycles at each weight. They have one axis, or a row for each weight."""
-    returns = (outputs * mixes[:, None]).sum(-1)
-    return (
-        returns if constraint is None else constraint.at(np.s_[:, None]).ranking(returns, outputs)
-    )
+    return _merit(outputs, mixes[:, None], constraint and constraint.at(np.s_[:, None]))
 
 
 def with_cycles(

@@ -12,6 +12,9 @@ WEAKEST = 0.08  # of the most power: a front that runs on to no power at all is 
 BEYOND = 0.6  # times the odds at which the best known cycle breaks even: a trial of a lower weight
 LAST = 4  # times the odds from which the strongest cycle is the best: as good as c = 1
 GOLDEN = 0.618  # shifts the trials of each turn, so that they fall between the earlier ones
+NEAR = 1.1  # times the odds at which it breaks even: the lowest weight
+WIDEST = 0.2  # of the range of efficiencies: a wider gap is a hole, which no weight can fill
+FILLERS = 3  # least efficiencies that may be put into holes
 DIGITS = 3  # of c, or of 1 - c
 
 
@@ -24,13 +27,17 @@ class Hull(NamedTuple):
 
     @property
     def middles(self) -> np.ndarray:
-        return (self.log_odds[:-1] + self.log_odds[1:]) / 2
+        middles = (self.log_odds[:-1] + self.log_odds[1:]) / 2
+        return np.append(self.log_odds[0] + np.log(NEAR), middles[1:])
 
     @property
     def places(self) -> np.ndarray:
-        """The distance along the front, in the ranges of its power and its efficiency."""
+        """The distance along the front, in the ranges of its power and its efficiency.
+
+        A hole counts as no wider than a gap, since no weight lies in it.
+        """
         steps = (np.diff(each) / (np.ptp(each) or 1) for each in (self.power, self.efficiency))
-        return np.append(0, np.hypot(*steps).cumsum())
+        return np.append(0, np.hypot(*steps).clip(max=WIDEST).cumsum())
 
 
 def hull(power: np.ndarray, entropy: np.ndarray, efficiency: np.ndarray) -> Hull | None:
@@ -46,7 +53,10 @@ def hull(power: np.ndarray, entropy: np.ndarray, efficiency: np.ndarray) -> Hull
         corners.append(ahead[ties.argmin()])
         odds.append(ties.min())
         at = power[corners[-1]], entropy[corners[-1]]
-    return Hull(power[corners], efficiency[corners], np.log([*odds, LAST**2 * odds[-1]]))
+    ends = np.array([*odds[1:], LAST**2 * odds[-1]])
+    kept = ends > NEAR * odds[0]  # the others earn next to nothing at any weight
+    corners = np.array(corners)[kept].tolist()
+    return Hull(power[corners], efficiency[corners], np.log([odds[0], *ends[kept]]))
 
 
 def trials(front: Hull, count: int, turn: int) -> np.ndarray:
@@ -57,20 +67,20 @@ def trials(front: Hull, count: int, turn: int) -> np.ndarray:
     """
     lowest = front.log_odds[0] + np.log([BEYOND, 1])
     shares = (np.arange(count - 3) + (GOLDEN * turn) % 1) / (count - 3)
+    return _weights([*lowest, *_between(front, shares)])
+
+
+def _between(front: Hull, shares: np.ndarray) -> np.ndarray:
+    """Return the log-odds at which a smooth front would have gone these shares of its way."""
     if len(front.power) == 1:
-        return _weights([*lowest, *np.interp(shares, [0, 1], front.log_odds)])
-    return _weights([*lowest, *np.interp(shares * front.places[-1], front.places, front.middles)])
+        return np.interp(shares, [0, 1], [front.middles[0], front.log_odds[1]])
+    return np.interp(shares * front.places[-1], front.places, front.middles)
 
 
 def even(front: Hull, count: int) -> np.ndarray:
     """Return the weights of corners with the most even gaps, from the first corner to c = 1."""
-    if len(front.power) < count:  # the rest go where a corner that is not yet known might be
-        log_odds = list(front.middles)
-        while len(log_odds) < count:
-            edges = np.sort([front.log_odds[0], *log_odds])
-            widest = np.diff(edges).argmax()
-            log_odds.append(edges[widest : widest + 2].mean())
-        return _weights(np.sort(log_odds)[:-1])
+    if len(front.power) < count:
+        return _weights(_between(front, np.arange(count - 1) / (count - 1)))
     gaps = front.places - front.places[:, None]
     costs = np.where(np.triu(np.ones_like(gaps), 1), gaps**2, np.inf)
     total, before = np.where(np.arange(len(gaps)) == 0, 0, np.inf), []
@@ -81,6 +91,21 @@ def even(front: Hull, count: int) -> np.ndarray:
     for earlier in reversed(before):
         chosen.append(earlier[chosen[-1]])
     return _weights(front.middles[chosen[:0:-1]])
+
+
+def fillers(front: Hull) -> np.ndarray:
+    """Return efficiencies that divide the widest holes, and 0 for those that are not needed."""
+    low, high = front.efficiency[1:], front.efficiency[:-1]
+    if np.ptp(front.efficiency) <= WIDEST**3 * front.efficiency.max():  # nearly a single point
+        return np.zeros(FILLERS)
+    widths, parts = (high - low) / np.ptp(front.efficiency), np.ones(len(low), int)
+    for _ in range(FILLERS):
+        parts[(widths / parts).argmax()] += (widths / parts).max() > WIDEST
+    found = [
+        x for a, b, n in zip(low, high, parts, strict=True) for x in np.linspace(a, b, n + 1)[1:-1]
+    ]
+    rounded = sorted(float(f"{each:.{DIGITS + 1}g}") for each in found)
+    return np.pad(rounded, (0, FILLERS - len(rounded)))
 
 
 def nearest(front: Hull, efficiency: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ def estimates(work: Workspace, readings: Array) -> Array:
 def cautious_estimates(task: Task, work: Workspace, readings: Array) -> Array:
     """Where an efficiency must be met, return lower bounds in the place of the means."""
     found = estimates(work, readings)
-    return found - measurement.margins(work.probes, readings) if task.has_targets else found
+    return found - measurement.margins(work.probes, readings) if task.constraint else found
 
 
 def returns(task: Task, work: Workspace, objectives: Array) -> Array:

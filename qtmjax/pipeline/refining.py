@@ -112,7 +112,7 @@ def propose_candidates(
             leaders,
             waves,
         )
-    if task.constraint and task.has_targets:  # the best cycle at the weight that lies nearest
+    if task.constraint:  # the best cycle at the weight that lies nearest
         found = measurement.returns(work.refined_objectives, task.prices, work.observer.scales)
         nearest = pytrees.pick(work.refined_cycles, found.argmax(1))
         place = jnp.where(task.constraint.least > 0, count - 1, count)

@@ -46,7 +46,6 @@ class Task:
     b: Any = None  # the price of fluctuations that goes with each c, if they are in play
     line: Any = None  # for the surrogate, where an apparatus has shown a slow control line
     constraint: Constraint | None = None  # where weights adapt; it gives each a least efficiency
-    has_targets: bool = False  # whether any of those is above 0
 
     @classmethod
     def of(
@@ -73,12 +72,12 @@ class Task:
     @property
     def goals(self) -> Any:
         """The prices by which cycles are chosen. At a least efficiency, c is only the agent's."""
-        if not (self.constraint and self.has_targets):
+        if not self.constraint:
             return self.prices
         return self.prices_at(self.c + (self.constraint.least > 0) * (1 - self.c))
 
     def constraint_in(self, units: Any) -> Constraint | None:
-        return self.constraint.in_units(units) if self.constraint and self.has_targets else None
+        return self.constraint and self.constraint.in_units(units)
 
     def with_outputs(self, count: int) -> "Task":
         """Return it for a machine that also reads supplies, which count as a power does."""
@@ -109,7 +108,7 @@ class Task:
         return random.wrap_key_data(data, impl="threefry2x32")
 
 
-pytrees.register(Task, static=("space", "has_targets"))
+pytrees.register(Task, static=("space",))
 
 
 def _register_settings() -> None:

@@ -6,31 +6,23 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qtmjax.reports.styles import (
-    FAILED,
-    METHOD_STYLES,
-    RETURN,
-    against_power,
-    efficiency_label,
-    heats,
-)
+from qtmjax.reports import styles
+from qtmjax.reports.styles import FAILED, RETURN, against_power
 from qtmjax.results import statistics
 from qtmjax.results.points import Point
 from qtmjax.results.record import Record
-from qtmjax.support.checks import InputError
 
-VARIANCE = r"power variance $\Delta P$  [energy$^3$ / $\hbar$]"
-RATIO = r"uncertainty ratio $2 \langle P \rangle^2 / (\langle \Sigma \rangle \Delta P)$"
+VARIANCE = r"power variance  [$E^3 / \hbar$]"
+RATIO = r"$2 \langle P \rangle^2 / (\langle \Sigma \rangle \Delta P)$"
 LIGHTEST = 0.8  # of the colour map, whose end is too pale for a line
-LARGEST_DISC = 700  # its area, in points²
+LARGEST_DISC = 300  # its area, in points²
 MOST_NAMED = 6  # prices in a legend; the colours of the others lie between
 
 
 def _colours(front: Record) -> dict[float, Any]:
-    shades = colormaps["plasma"](np.linspace(0, LIGHTEST, len(front.prices)))
+    shades = colormaps["viridis"](np.linspace(0, LIGHTEST, len(front.prices)))
     return dict(zip(front.prices, shades, strict=True))
 
 
@@ -39,7 +31,7 @@ def _series(front: Record) -> Iterator[tuple[list[statistics.Summary], dict[str,
     for method in front.methods:
         rows = front.summary(method)
         for b, colour in _colours(front).items():
-            style = METHOD_STYLES[method] | {"color": colour, "linewidth": 1}
+            style = styles.of_method(method) | {"color": colour}
             yield [row for row in rows if row.b == b], style
 
 
@@ -57,15 +49,17 @@ def _best_against_power(axes: Axes, front: Record, name: str, label: str) -> Non
     against_power(axes, front.problem, label)
 
 
-def _returns(axes: Axes, front: Record) -> None:
+def returns(axes: Axes, front: Record) -> None:
     for rows, style in _series(front):
-        c, mean, spread, failed = np.array([(r.c, r.mean, r.spread, r.failed) for r in rows]).T
+        table = [(r.c, r.mean, r.spread, r.failed) for r in rows if not r.best.least_efficiency]
+        c, mean, spread, failed = np.reshape(table, (-1, 4)).T
         axes.errorbar(c, mean, spread if spread.any() else None, **style)
         axes.plot(c[failed > 0], mean[failed > 0], **FAILED)
     axes.set(xlabel="weight $c$", ylabel=RETURN)
+    _legend(axes, front, prices=False)
 
 
-def _discs(axes: Axes, front: Record) -> None:
+def discs(axes: Axes, front: Record) -> None:
     """Draw the best method's cycles as discs whose areas are their variances, like error bars."""
     best, names = [row.best for row in front.summary()], ("power", "efficiency", "power_variance")
     largest = _values(best, *names)[2].max(initial=0) or 1
@@ -75,51 +69,37 @@ def _discs(axes: Axes, front: Record) -> None:
         areas = LARGEST_DISC * variance / largest
         axes.scatter(power, efficiency, areas, color=colour, alpha=0.35, linewidths=0)
     axes.margins(0.1)
-    against_power(axes, front.problem, efficiency_label(front.problem))
-    title = f"{front.best_method}: the area of a disc is its variance"
-    axes.set_title(title, loc="left", fontsize="medium")
+    against_power(axes, front.problem, front.problem.efficiency_name)
+    axes.set_title("the area of a disc is its variance", loc="left", fontsize="small")
+    _legend(axes, front, methods=False)
 
 
-def _legend(figure: Figure, front: Record, *more: Line2D) -> None:
+def _legend(axes: Axes, front: Record, *, prices: bool = True, methods: bool = True) -> None:
     colours = list(_colours(front).items())
-    picks = np.linspace(0, len(colours) - 1, min(len(colours), MOST_NAMED))
+    picks = np.linspace(0, len(colours) - 1, min(len(colours), MOST_NAMED) * prices)
     handles = [
-        Line2D([], [], color=colour, linewidth=5, label=f"$b$ = {b:g}")
+        Line2D([], [], color=colour, linewidth=4, label=f"$b$ = {b:g}")
         for b, colour in (colours[round(i)] for i in picks)
     ]
-    for method in front.methods:
-        style: Any = METHOD_STYLES[method] | {"color": "0.3", "linewidth": 1}
+    for method in front.methods if methods else ():
+        style: Any = styles.of_method(method) | {"color": styles.GREY}
         handles.append(Line2D([], [], label=method, **style))
-    figure.legend(handles=[*handles, *more], loc="outside right center", frameon=False)
+    axes.legend(handles=handles, **styles.changed(styles.LEGEND, fontsize="x-small"))
 
 
-def surface(figure: Figure, front: Record) -> None:
-    """Draw the front of power, efficiency and steadiness, its side view, the returns and heats."""
-    figure.set_size_inches(18, 4.2)
-    left, middle, right, last = figure.subplots(1, 4, width_ratios=[1.3, 1.15, 1, 1])
-    _discs(left, front)
-    _best_against_power(middle, front, "power_variance", VARIANCE)
-    middle.set_ylim(bottom=0)
-    middle.ticklabel_format(axis="y", scilimits=(-2, 3))
-    _returns(right, front)
-    heats(last, front)
-    failed = any(point.status == "failed" for point in front.points)
-    _legend(figure, front, *[Line2D([], [], label="a seed failed", **FAILED)] * failed)
+def variances(axes: Axes, front: Record) -> None:
+    _best_against_power(axes, front, "power_variance", VARIANCE)
+    axes.set_ylim(bottom=0)
+    styles.compact(axes, "y")
 
 
-def uncertainty(figure: Figure, front: Record) -> None:
+def uncertainty(axes: Axes, front: Record) -> None:
     """Draw the uncertainty ratio of the best cycles, against its bound in a steady state."""
-    scores = [point.score for point in front.points if point.score]
-    if scores and all(score.power_variance is None for score in scores):
-        raise InputError(f"no cycle has a power variance, since {scores[0].variance_note}")
-    figure.set_size_inches(7.5, 4.2)
-    axes = figure.subplots()
     _best_against_power(axes, front, "uncertainty_ratio", RATIO)
-    axes.axhline(1, color="black", linewidth=1)
+    axes.axhline(1, color=styles.ink(), linewidth=0.8)
     top = 1.1 * max(1.1, axes.dataLim.ymax)
-    axes.axhspan(1, top, color="0.92", zorder=0)
+    axes.axhspan(1, top, color=styles.GREY, alpha=0.15, linewidth=0, zorder=0)
     axes.set_ylim(0, top)
-    axes.text(
-        0.02, 0.97, "out of reach of a classical steady state", transform=axes.transAxes, va="top"
-    )
-    _legend(figure, front)
+    note = "out of reach of a classical steady state"
+    axes.text(0.02, 0.97, note, transform=axes.transAxes, va="top", fontsize="x-small")
+    _legend(axes, front)

@@ -1,7 +1,7 @@
 """A record of results that can also show, plot and save itself."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from qtmjax.files.directory import claimed
 from qtmjax.reports import plot_files, table
@@ -15,13 +15,29 @@ if TYPE_CHECKING:
 class Front(Record):
     """Scored cycles for each method, weight and seed. Printing it gives a table."""
 
-    def plot(self, what: str = "front") -> "Figure":
-        """Draw the "front", "cycles", "learning" or "uncertainty" in a new pyplot figure."""
+    def plot(self, what: str = "front", ax: Any = None, *, kind: str | None = None) -> "Figure":
+        """Draw the front, in a new pyplot figure of one column or in your own axes.
+
+        Args:
+            what: "front" has the three panels "returns", "trade-off" and "heats", each of which
+                can also be drawn alone. The others are "cycles", "learning" and "uncertainty".
+            ax: one axes for the main panel, or one for each.
+            kind: another name for `what`.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: if the front lacks what the plot shows.
+
+        Example:
+            >>> front.plot("trade-off").savefig("front.pdf")
+        """
         from matplotlib import pyplot
 
         from qtmjax.reports import plots
 
-        return plots.draw(self, what, pyplot.figure)
+        return plots.draw(self, kind or what, pyplot.figure, ax)
 
     def save(self, directory: str | Path, *, overwrite: bool = False) -> None:
         """Write the cycles, tables, plots and agent. `qtmjax.load` reads them back."""

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from qtmjax.results.record import Record
 
 PLOTS = ("front", "cycles", "learning", "uncertainty")
-DOTS_PER_INCH = 130  # a plot then fills the width of a laptop's screen
+DOTS_PER_INCH = 220  # of a figure that is one column wide
 
 _waiting: contextvars.ContextVar[list[tuple["Record", Path]]] = contextvars.ContextVar("waiting")
 

@@ -4,12 +4,13 @@ import dataclasses
 import html
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from qtmjax.reports.front import Front
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
 
 
 def folder_name(change: Mapping[str, float]) -> str:
@@ -49,6 +50,32 @@ class Scan:
             xarray.align(*parts, join="outer", exclude=self.grid, fill_value={"status": ""})
         )
         return xarray.combine_by_coords(parts, combine_attrs="drop_conflicts")  # type: ignore[return-value]
+
+    def plot(self, kind: str = "front", ax: Any = None, *, c: float = 1) -> "Figure":
+        """Draw every front on one axes, or one quantity against the first parameter of the grid.
+
+        Args:
+            kind: "front", or "efficiency", "power" or "entropy_production".
+            ax: your own axes, in place of a new figure.
+            c: the weight at which the quantity is taken. At 1 that is at the most power.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: if a front lacks that weight.
+
+        Example:
+            >>> scan.plot("efficiency").savefig("efficiency-at-most-power.pdf")
+        """
+        from matplotlib import pyplot
+
+        from qtmjax.reports import plots, scan_plots
+
+        if kind == "front":
+            fronts = {folder_name(change): front for change, front in self._labelled()}
+            return plots.draw_several(fronts, pyplot.figure, ax)
+        return scan_plots.draw(list(self._labelled()), kind, c, pyplot.figure, ax)
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{folder_name(change)}\n{front}" for change, front in self._labelled())

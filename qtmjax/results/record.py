@@ -97,24 +97,32 @@ class Record(ReleasedAttributes):
         """
         if (c is None) == (efficiency is None):
             raise InputError("give either a weight c or an efficiency")
-        if b is None:
-            b = self.prices[0] if len(self.prices) == 1 else 0
-        b = checks.number("the price b", b)
         if efficiency is not None:
             return self._strongest(checks.number("efficiency", efficiency, least=0), method, b)
-        wanted = Preference(checks.number("the weight c", c), b)
-        where, known = f"c = {wanted.c:g}", f"the weights are {self.weights}"
-        if b or self._priced:
-            where, known = f"{where} and b = {b:g}", f"{known}, and the prices b {self.prices}"
+        best = self._best_at(c, method, b)
+        if best.cycle is None:
+            raise InputError(f"{best.method} has no cycle at {best.preference}: {best.note}")
+        return best.cycle
+
+    def _price(self, b: float | None) -> float:
+        only = self.prices[0] if len(self.prices) == 1 else 0
+        return checks.number("the price b", only if b is None else b)
+
+    def _best_at(self, c: float | None, method: str | None, b: float | None) -> Point:
+        wanted = Preference(checks.number("the weight c", c), self._price(b))
         for row in sorted(self.summary(method), key=lambda row: abs(row.c - wanted.c)):
             if np.allclose(row.best.preference, wanted):
-                if row.best.cycle is None:
-                    raise InputError(f"{row.method} has no cycle at {where}: {row.best.note}")
-                return row.best.cycle
+                return row.best
+        where, known = f"c = {wanted.c:g}", f"the weights are {self.weights}"
+        if wanted.b or self._priced:
+            where, known = (
+                f"{where} and b = {wanted.b:g}",
+                f"{known}, and the prices b {self.prices}",
+            )
         raise InputError(f"there is no result at {where}; {known}")
 
-    def _strongest(self, efficiency: float, method: str | None, b: float) -> Cycle:
-        points = (point for point in self.select(method) if np.isclose(point.b, b))
+    def _strongest(self, efficiency: float, method: str | None, b: float | None) -> Cycle:
+        points = (point for point in self.select(method) if np.isclose(point.b, self._price(b)))
         found = [(point.score, point.cycle) for point in points if point.score and point.cycle]
         if reaching := [(score, cycle) for score, cycle in found if score.reaches(efficiency)]:
             return max(reaching, key=lambda pair: pair[0].power)[1]

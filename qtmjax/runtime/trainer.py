@@ -36,7 +36,7 @@ class Trainer:
 
     It enlarges what falls short, except for the settings that were `given`, and only where the
     machine `has_steps_for` the phases that this takes. If weights are to adapt, `reweigh`
-    gives them from what the scouting has measured, by round and task.
+    gives them and their least efficiencies, from what the scouting has measured, by round and task.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Trainer:
             self.compiled = Compiled(self._tasks, phases[-1].settings, self.layout)
         self.phases = phases
         division = self.layout.division(self.settings.agent)
-        contacts, has_targets = self._tasks.space.contacts, self._tasks.has_targets
+        contacts, has_targets = self._tasks.space.contacts, bool(self._tasks.constraint)
         self.stages = stages_of(phases, self.weights.shape[1], division, contacts, has_targets)
         chunks = [i for i, stage in enumerate(self.stages) if stage.function is training.train]
         self._unreported = set(chunks) - set(chunks[:: -math.ceil(len(chunks) / MOST_REPORTS)])
@@ -144,8 +144,9 @@ class Trainer:
     def _move_weights(self) -> None:
         """They follow from the reports, so a checkpoint need not hold them."""
         if self._reweigh and refining.choose_scouts in self._reports:
-            c = self._reweigh(self.history(refining.choose_scouts)[1])
-            self._tasks = dataclasses.replace(self._tasks, c=c.astype(np.float32))
+            c, least = self._reweigh(self.history(refining.choose_scouts)[1]).astype(np.float32)
+            constraint = self._tasks.constraint and self._tasks.constraint._replace(least=least)
+            self._tasks = dataclasses.replace(self._tasks, c=c, constraint=constraint)
             self.compiled.retask(self._tasks)
 
     def _has_diverged(self, phase: int) -> bool:

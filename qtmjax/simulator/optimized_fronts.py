@@ -118,7 +118,7 @@ def _searched(
     search: gradient.Search, generations: int | None, may_lengthen: bool, label: str, shown: bool
 ) -> dict[str, Any]:
     """Carry out the search, and return what run.json says of it."""
-    with progress_bar(generations or optimizing.MOST_GENERATIONS, shown) as bar:
+    with progress_bar(generations or optimizing.most_generations(search), shown) as bar:
         bar.set_description_str(label)
         for converged in optimizing.converging(search, generations, may_lengthen):  # noqa: B007
             bar.update()
@@ -145,8 +145,7 @@ def _front(
     steady = best_steady_states(machine, pairs) if pairs and searched else None
     baseline = baseline_points(machine, asked.weights, steady, asked.prices)
     constants = {point.preference: [point.cycle] for point in baseline if point.cycle}
-    preferences = asked.listed()
-    lists = [each + constants.get(p, []) for p, each in zip(preferences, lists, strict=True)]
-    points = optimizing.polished_points(machine, preferences, lists, seed)
+    own = {p: each + constants.get(p, []) for p, each in zip(asked.listed(), lists, strict=True)}
+    points = optimizing.polished_points(machine, list(own), list(own.values()), seed)
     run["warnings"] += audit.of_failures(points)
     return output.front_of(machine, points + baseline, run)

@@ -21,15 +21,24 @@ from qtmjax.preferences import Preference
 from qtmjax.results.points import Point, scored
 from qtmjax.support.checks import NoLimitCycleError
 
-MOST_GENERATIONS = 200
+MOST_GENERATIONS, MOST_IF_DEAR = 200, 48  # a large state, or a price b, makes each dearer
+CHEAP_STATE = 8  # numbers
 PATIENCE = 12  # generations in which the returns must have risen, for the search to go on
 RISE = 2e-4  # of each return, in the mean over the preferences
 SMALL_RETURN = 0.05  # of the largest: the round-off of float32 is not a rise of a smaller one
-MOVING_EVERY, MOVES = 2, 6  # generations between moves of the weights, and how many are trials
+MOVING_EVERY, MOVES = 3, 8  # generations between moves of the weights, and how many are trials
 CONTENDING = 0.003  # of the best return: a cycle that is further behind will not catch up
+EQUALLY_GOOD = 1e-4  # of the return, by which a polished cycle must beat one of half its period
 SHORT = 4  # steps: such a cycle is polished whatever float32 made of it, as that costs nothing
 POLISH_SECONDS = 3  # for one cycle, by the estimate below; never timed
 MAP_SECONDS, FLOP_SECONDS = 2e-5, 1e-9  # of one exact step, and for the cube of its state
+
+
+def most_generations(search: Search) -> int:
+    cheap = (
+        not search.asked.counted and in_own_units(search.machine, False).state_size <= CHEAP_STATE
+    )
+    return MOST_GENERATIONS if cheap else MOST_IF_DEAR
 
 
 def converging(search: Search, generations: int | None, may_lengthen: bool) -> Iterator[bool]:
@@ -38,7 +47,7 @@ def converging(search: Search, generations: int | None, may_lengthen: bool) -> I
     Without a number of `generations`, it ends there. Weights that adapt move in the first ones,
     and periods double wherever the efficient end has reached their limit.
     """
-    most = generations or MOST_GENERATIONS
+    most = generations or most_generations(search)
     recent: list[np.ndarray] = []  # the best merits of the latest generations
     settled = min(MOVING_EVERY * MOVES, most // 2) if search.asked.auto else 0
     for count in range(1, most + 1):
@@ -114,7 +123,7 @@ def _best(
     top = max(merits)
     leader = contenders[merits.index(top)].cycle
     equal = (
-        near(value, top, periodic.EQUALLY_GOOD if _halves(leader, each.cycle) else polish.BINDING)
+        near(value, top, EQUALLY_GOOD if _halves(leader, each.cycle) else polish.BINDING)
         for each, value in zip(contenders, merits, strict=True)
     )
     return min(itertools.compress(contenders, equal), key=lambda each: len(each.cycle))

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -39,8 +39,9 @@ class Preparation(NamedTuple):
         ]
 
     def reweigh(self, measured: np.ndarray) -> np.ndarray:
-        each = len(self.tasks) // len(self.machines)
-        return np.repeat([c for _, c in self.moved(measured)], each, 0)
+        """Return the weights of each task, and their least efficiencies."""
+        found = [(c, np.transpose(scouting.rows())[-1]) for scouting, c in self.moved(measured)]
+        return np.repeat(found, len(self.tasks) // len(self.machines), 0).swapaxes(0, 1)
 
 
 def prepared(request: Request) -> Preparation:
@@ -95,8 +96,8 @@ def prepared(request: Request) -> Preparation:
 def _adaptive(task: Task, least: np.ndarray) -> Task:
     assert task.machine is not None
     machine, constraint = black_box.for_efficiency(task.machine, least)
-    changes: dict[str, Any] = {"constraint": constraint, "has_targets": bool(least.any())}
-    return dataclasses.replace(task, machine=machine, **changes).with_outputs(len(constraint.power))
+    adaptive = dataclasses.replace(task, machine=machine, constraint=constraint)
+    return adaptive.with_outputs(len(constraint.power))
 
 
 def _require_alike(forms: Iterable[tuple]) -> None:

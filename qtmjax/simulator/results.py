@@ -150,7 +150,7 @@ class Results:
 
         b, in_play = self.trainer.b, OBJECTIVES[: MEANS + (self.trainer.b is not None)]
         scouting = self.scouting[rows[0] // len(rows)]
-        shown = [scouting.rows().index(each) for each in scouting.reported.listed()]
+        shown = [scouting.rows().index(each) for each in scouting.reported.distinct()]
 
         def by_seed(values: Any) -> np.ndarray:
             return values[:, rows].reshape(len(values), seeds, -1, *values.shape[3:])[:, :, shown]

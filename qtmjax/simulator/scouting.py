@@ -13,7 +13,6 @@ from qtmjax.pipeline.phases import SCOUTING_ROUNDS
 from qtmjax.pipeline.task import Task
 from qtmjax.preferences import Preference, Preferences
 from qtmjax.problem import MEANS
-from qtmjax.support import defaults
 
 FIRST_ODDS = 0.1, 10  # c / (1 - c), in the scales that a survey measures
 MOST_SKEW = 1e4  # beyond it, float32 could not tell weights so near 0 or 1 apart
@@ -42,7 +41,8 @@ def first_weights(asked: Preferences, machine: Machine) -> Preferences:
     if not asked.auto:
         return asked
     odds = _skew(machine) * np.geomspace(*FIRST_ODDS, len(asked.weights) - 1)
-    return dataclasses.replace(asked, weights=(*(odds / (1 + odds)).tolist(), 1.0))
+    c = *(odds / (1 + odds)).tolist(), 1.0
+    return dataclasses.replace(asked, weights=c, fillers=(0.0,) * weights.FILLERS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,8 @@ class Scouting:
     def of(cls, asked: Preferences, machine: Machine) -> "Scouting":
         if not asked.adaptive:
             return cls(asked)
-        return cls(asked, first_weights(Preferences(defaults.WEIGHTS, auto=True), machine).weights)
+        first = first_weights(Preferences(auto=True), machine)
+        return cls(dataclasses.replace(asked, fillers=first.fillers * asked.auto), first.weights)
 
     @property
     def reported(self) -> Preferences:
@@ -84,6 +85,7 @@ class Scouting:
         count, rounds = len(self.spread), len(measured)
         final = rounds >= SCOUTING_ROUNDS
         spread = weights.even(front, count) if final else weights.trials(front, count, rounds)
-        moved = dataclasses.replace(self, spread=tuple(spread.tolist()))
+        fillers = tuple((final * weights.fillers(front)).tolist()) * self.asked.auto
+        moved = Scouting(dataclasses.replace(self.asked, fillers=fillers), tuple(spread.tolist()))
         c, _, least = np.transpose(moved.rows())
         return moved, np.where(least > 0, weights.nearest(front, least), c)

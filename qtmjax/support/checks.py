@@ -77,14 +77,14 @@ def weights(c: float | Iterable[float] | None) -> tuple[float, ...]:
     """Return the distinct weights in rising order, or the default ones."""
     if c is None:
         return defaults.WEIGHTS
-    found = (number("the weight c", each, least=0, most=1) for each in _listed("weights c", c))
+    found = (number("the weight c", each, least=0, most=1) for each in listed("weights c", c))
     return tuple(sorted({round(each, 12) for each in found}))
 
 
 def efficiencies(given: float | Iterable[float] | None) -> tuple[float, ...]:
     """Return the distinct least efficiencies in rising order, or none."""
-    listed = () if given is None else _listed("efficiencies", given)
-    return tuple(sorted({number("efficiency", each, above=0) for each in listed}))
+    found = () if given is None else listed("efficiencies", given)
+    return tuple(sorted({number("efficiency", each, above=0) for each in found}))
 
 
 def fluctuation_price(b: object) -> float:
@@ -96,7 +96,7 @@ def fluctuation_price(b: object) -> float:
 
 def fluctuation_prices(b: float | Iterable[float] | None) -> tuple[float, ...]:
     """Return the distinct prices of fluctuations in rising order, or only 0."""
-    return (0.0,) if b is None else tuple(sorted({*map(fluctuation_price, _listed("prices b", b))}))
+    return (0.0,) if b is None else tuple(sorted({*map(fluctuation_price, listed("prices b", b))}))
 
 
 def pairs(weights: Sequence[float], prices: Sequence[float]) -> list[tuple[float, float]]:
@@ -106,7 +106,7 @@ def pairs(weights: Sequence[float], prices: Sequence[float]) -> list[tuple[float
     return [(c, b) for b in prices for c in weights]
 
 
-def _listed(what: str, given: Any) -> list[Any]:
+def listed(what: str, given: Any) -> list[Any]:
     iterable = isinstance(given, Iterable) and not isinstance(given, str)
     found = list(given) if iterable and getattr(given, "ndim", 1) > 0 else [given]
     if not 1 <= len(found) <= MOST_WEIGHTS:

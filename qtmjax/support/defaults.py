@@ -7,4 +7,6 @@ SEEDS = 1
 PRESET, PRESET_ON_AN_ACCELERATOR = "quick", "wide"
 CHECKPOINT_SECONDS = 30
 LONGEST_PERIOD = 64
+SAMPLES = 16  # of a trajectory, in each step
+CHANGES = (-0.05, 0.05)  # of each parameter, for the sensitivity
 HISTORY = 128  # past actions that the paper's agent sees

@@ -3,8 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 import qtmjax
-from qtmjax.cycles import baselines
-from qtmjax.cycles.coherence import at_ends_of_steps
+from qtmjax.cycles import baselines, states
 from tests.support import TWO_LEVEL_OPTIMUM
 
 QUBIT, OSCILLATOR = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
@@ -41,7 +40,8 @@ def test_the_coherence_of_the_trapezoid(steps, expected):
     def sampled(per_step):
         count = per_step * steps
         u = (1 + np.tanh(2 * np.cos(2 * np.pi * (np.arange(count) + 0.5) / count)) / np.tanh(2)) / 4
-        return at_ends_of_steps(QUBIT, u, np.full(count, QUBIT.dt / per_step))[1].mean()
+        found = states.sampled(QUBIT, qtmjax.Cycle(u, dt=QUBIT.dt / per_step), 1)
+        return found.properties(QUBIT)["coherence"][:, 1].mean()
 
     # The known values are means over the ends of five samples a step. The time average is the
     # limit of ever more samples, which that approaches in first order.

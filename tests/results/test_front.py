@@ -24,7 +24,7 @@ def front():
         point
         for seed, cycle in enumerate(cycles)
         for point in scored(
-            ENGINE, "sac", seed, [((1.0, 0.0), cycle)], lambda c, b: "it was not searched"
+            ENGINE, "sac", seed, [((1.0, 0.0), cycle)], lambda preference: "it was not searched"
         )
     ]
     return front_of(ENGINE, points, {})

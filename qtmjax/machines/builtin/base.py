@@ -18,6 +18,7 @@ from qtmjax.machines.counting import CountedPeriod
 from qtmjax.machines.linear import forms, propagators
 from qtmjax.machines.linear.machine import Linear
 from qtmjax.machines.period import Period, Steps
+from qtmjax.machines.properties import Properties
 from qtmjax.periodic import affine
 from qtmjax.problem import POWERS_OF_ENERGY, SCALES
 from qtmjax.support import pytrees
@@ -112,6 +113,13 @@ class ByGenerators(BuiltIn):
     def generator(self, bath: str, u: Any) -> Array:
         raise NotImplementedError
 
+    def normalisation(self) -> np.ndarray:
+        """Return the row whose product with the state is 1. It ends with a 1."""
+        return np.ones(self.state_size)
+
+    def properties(self, states: np.ndarray, u: Any) -> Properties:
+        return self._linear.properties(states, u)
+
     @functools.cached_property
     def _linear(self) -> Linear:
         own = self.replace()  # without this very attribute
@@ -133,6 +141,8 @@ class ByGenerators(BuiltIn):
         potentials = (forms.number("mu", bath.mu, u) * particles for bath in self.baths.values())
         energies = jnp.stack([self.energy(u) - potential for potential in potentials]) * dt
         rates = jnp.vstack([generators.sum(0), (energies[:, :, None] * generators).sum(1)])
+        # So that a step forgets the sum of the state, which would make the limit cycle singular.
+        state = state.at[-1].add(1 - (self.normalisation() * state).sum())
         return affine.apply(propagators.step_map(jnp.pad(rates, ((0, 0), (0, 1))), dt), state)
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:

@@ -4,10 +4,12 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from qtmjax.machines.base import State
 from qtmjax.machines.builtin.base import ByGenerators, fixed
+from qtmjax.machines.properties import Properties
 from qtmjax.support import pytrees
 
 
@@ -37,6 +39,13 @@ class BrownianEngine(ByGenerators):
 
     def energy(self, u: Any) -> Array:
         return jnp.array([u / 2, 0.0])
+
+    def normalisation(self) -> np.ndarray:
+        return np.array([0.0, 1.0])
+
+    def properties(self, states: np.ndarray, u: Any) -> Properties:
+        entropy = np.log(2 * np.pi * np.e * states[:, 0]) / 2
+        return super().properties(states, u) | {"entropy": entropy}
 
     def generator(self, bath: str, u: Any) -> Array:
         return 2 * self.mobility * jnp.array([[-u, 1 / self.baths[bath].beta], [0.0, 0.0]])

@@ -12,7 +12,8 @@ from qtmjax.machines.base import HeatFlux, State
 from qtmjax.machines.builtin.base import ClosedForm, fixed
 from qtmjax.machines.builtin.relaxation import rotation
 from qtmjax.machines.counting import Noise
-from qtmjax.support import checks, pytrees
+from qtmjax.machines.properties import Properties, of_gaussians
+from qtmjax.support import checks, precision, pytrees
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,6 +87,18 @@ class OscillatorEngine(ClosedForm):
         with_modes = gained + forgotten, 2 * heat * lagrangian, 2 * heat * correlation
         return Noise(omega * _moments(*with_modes, omega), omega**2 * (gained + 2 * forgotten))
 
+    def properties(self, states: np.ndarray, u: Any) -> Properties:
+        omega = float(self.omega0 * u)
+        energy, lagrangian, correlation = _modes(states.T, omega)
+        found = of_gaussians(np.array(energy) - 0.5, np.hypot(lagrangian, correlation))
+        return found | {"energy": np.array(energy) * omega}
+
+    def _density_matrices(self, states: np.ndarray, levels: int | None = None) -> np.ndarray:
+        with precision.host_float64():
+            return np.asarray(
+                jax.vmap(lambda state: self.density_matrix(state, levels or 40))(states)
+            )
+
     def _relaxation(
         self, energy: Array, omega: Any, contact: Array, dt: Any
     ) -> tuple[Array, Array]:
@@ -125,7 +138,7 @@ class OscillatorEngine(ClosedForm):
         return rho / jnp.sqrt(d)
 
 
-def _modes(state: State, omega: Any) -> tuple[Array, Array, Array]:
+def _modes(state: Any, omega: Any) -> tuple[Array, Array, Array]:
     """Return the energy, the Lagrangian and the correlation over ω: ω² could leave float32."""
     q2, p2, qp = state
     return (p2 / omega + omega * q2) / 2, (p2 / omega - omega * q2) / 2, qp / 2

@@ -78,6 +78,9 @@ class QubitFridge(ClosedForm):
         x, y, z = state
         return jnp.array([[1 + z, x - 1j * y], [x + 1j * y, 1 - z]]) / 2
 
+    def hamiltonian_at(self, u: Any) -> Array:
+        return -self.e0 * jnp.array([[u, self.delta], [self.delta, -u]])
+
     def field(self, u: Any) -> tuple[Array, Array, Array]:
         """Return the gap, and the x and z components of the ground state's Bloch vector."""
         delta, z, larger = _shares(self.delta, u)

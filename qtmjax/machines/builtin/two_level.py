@@ -49,6 +49,9 @@ class TwoLevelEngine(ClosedForm):
         """Return it with the lower level first."""
         return jnp.diag(jnp.concatenate([1 - state, state])) + 0j
 
+    def hamiltonian_at(self, u: Any) -> Array:
+        return jnp.diag(jnp.array([0, self.e0 * u]))
+
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
         """The population relaxes to the Fermi value of the bath in contact."""
         gap, (rate, beta) = self.e0 * u, self._bath(contact)

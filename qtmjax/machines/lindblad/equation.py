@@ -21,6 +21,7 @@ from qtmjax.machines.linear.equation import (
 from qtmjax.machines.linear.forms import library
 from qtmjax.machines.linear.propagators import Rates
 from qtmjax.machines.linear.traced import Function
+from qtmjax.machines.properties import Properties, of_density_matrices
 from qtmjax.problem import Problem
 from qtmjax.support.checks import InputError
 
@@ -89,7 +90,9 @@ class MasterEquation(Equation):
         return terms.in_units(time)
 
     def rates_by_cause(self, terms: Operators) -> list[Rates]:
-        return master_equation.rates_by_cause(terms._replace(jumps=tuple(map(active, terms.jumps))))
+        if isinstance(terms.h, np.ndarray):
+            terms = terms._replace(jumps=tuple(map(active, terms.jumps)))
+        return master_equation.rates_by_cause(terms)
 
     def rates(self, terms: Operators, contact: Any) -> Rates:
         return master_equation.rates(terms.coupled(contact))
@@ -113,6 +116,10 @@ class MasterEquation(Equation):
         norm = float(np.abs(master_equation.from_lowest(terms.h)).sum(0).max() * dt)
         products = sum(map(len, terms.jumps)) + self.levels * sum(map(len, terms.actions)) + 1
         return propagators.cost(14 * max(1, norm) * 8 * products * self.levels**3), held
+
+    def properties(self, states: np.ndarray, u: np.ndarray) -> Properties:
+        rho, h = master_equation.unpacked_on_host(states), on_the_host(self._hamiltonian, u)
+        return of_density_matrices(rho, np.broadcast_to(h, rho.shape))
 
     def moves_gibbs(self, terms: Operators, bath: int, beta: float) -> bool:
         jumps, actions = active(terms.jumps[bath][None])[0], terms.actions[bath]

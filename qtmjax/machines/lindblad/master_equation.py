@@ -69,6 +69,13 @@ def unpacked(state: Array, levels: int) -> Matrix:
     return jax.lax.complex(real + real.T, real - real.T) / 2
 
 
+def unpacked_on_host(states: np.ndarray) -> np.ndarray:
+    levels = round((states.shape[1] + 1) ** 0.5)
+    first = 1 - states[:, levels :: levels + 1].sum(1)
+    real = np.column_stack([first, states]).reshape(-1, levels, levels)
+    return (real + real.mT + 1j * (real - real.mT)) / 2
+
+
 def decay(jumps: Any) -> Any:
     """Return Σ A†A."""
     rows = jumps.reshape(*jumps.shape[:-3], jumps.shape[-3] * jumps.shape[-2], jumps.shape[-1])

@@ -16,6 +16,7 @@ from qtmjax.machines.linear import forms, propagators, traced
 from qtmjax.machines.linear.propagators import Rates
 from qtmjax.machines.linear.snapshot import snapshot
 from qtmjax.machines.linear.traced import CallBack, Function, Terms, Trace
+from qtmjax.machines.properties import Properties
 from qtmjax.periodic import affine
 from qtmjax.problem import Problem
 from qtmjax.support import checks, precision, pytrees
@@ -116,6 +117,10 @@ class Equation:
     def works_at_rest(self) -> bool:
         """Whether the energy can change at a constant control with no bath."""
         return False
+
+    def properties(self, states: np.ndarray, u: np.ndarray) -> Properties:
+        """Return the energy and so on of states in the user's form, at one control."""
+        raise NotImplementedError
 
     def packed(self, state: Array) -> Array:
         """Take a state from the user's form to that of the rates."""
@@ -242,6 +247,32 @@ class Equation:
                 return direct
         self.require_unchanged()
         return self._without_tracing(exact, -np.ones_like(half), np.ones_like(half))
+
+    def differentiable_rates(self, time: float) -> Function:
+        """Return `rates_by_cause` in units of `time`, as a function with true derivatives.
+
+        Eigenvectors have none where levels meet, and jumps may change their phase from one control
+        to the next. The rates do neither, so they are interpolated or differenced themselves.
+        """
+        if self.traceable and not getattr(self.traced, "factorises", False):
+            return lambda u: jnp.stack(self.rates_by_cause(self.in_units(self.traced(u), time)))
+
+        def exact(u: np.ndarray) -> np.ndarray:
+            return np.concatenate(
+                self.rates_by_cause(self.in_units(_stacked([self._exact(u)]), time))
+            )
+
+        self.require_unchanged()
+        inside = traced.interpolated(exact, self.low, self.high) or CallBack(
+            exact, self.low, self.high
+        )
+        slack = AS_TYPED * (self.high - self.low)
+
+        def within_range(u: Array) -> Array:
+            known = ((u >= self.low - slack) & (u <= self.high + slack)).all()
+            return inside(u) * jnp.where(known, 1, jnp.nan)
+
+        return within_range
 
     def _without_tracing(self, exact: Function, low: np.ndarray, high: np.ndarray) -> Function:
         if series := traced.interpolated(exact, low, high):

@@ -11,6 +11,7 @@ from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.linear import forms, normalisation
 from qtmjax.machines.linear.equation import AS_TYPED, FROZEN, OFF_BALANCE, Equation, on_the_host
 from qtmjax.machines.linear.propagators import Rates, library
+from qtmjax.machines.properties import Properties, of_probabilities
 from qtmjax.problem import Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
@@ -149,6 +150,16 @@ class Generators(Equation):
         gibbs = np.exp(-beta * (energies - energies.min()))
         allowed = OFF_BALANCE * -np.diag(rates) @ gibbs + FROZEN * np.abs(rates).max()
         return bool(np.abs(rates @ gibbs).max() > allowed)
+
+    def properties(self, states: np.ndarray, u: np.ndarray) -> Properties:
+        def row(u: Any) -> Any:
+            energy = forms.vector("energy", self.given["energy"], u, len(self._start))
+            return self._real(Matrices(np.zeros((1, 1)), energy)).energies
+
+        energies = on_the_host(row, u)
+        if self.is_rate_equation:
+            return of_probabilities(states, energies)
+        return {"energy": states @ energies}
 
     def packed(self, state: Array) -> Array:
         return (state / self._units.astype(state.dtype))[self._kept]

@@ -14,18 +14,22 @@ from jaxtyping import Array
 from qtmjax import baths as reservoirs
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.counting import CountedPeriod, NoVarianceError
-from qtmjax.machines.linear import batches, counting, tabulated, untabulated
+from qtmjax.machines.linear import batches, counting, propagators, tabulated, untabulated
 from qtmjax.machines.linear.equation import Equation, sample_points
 from qtmjax.machines.linear.generators import Generators
 from qtmjax.machines.linear.model import Model
+from qtmjax.machines.linear.propagators import fluxes, moves
 from qtmjax.machines.linear.subspace import Subspace
 from qtmjax.machines.linear.traced import Terms
 from qtmjax.machines.period import Period, Steps
+from qtmjax.machines.properties import Properties
+from qtmjax.periodic.affine import StepMap
 from qtmjax.problem import Action, Problem, known_values
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
 
 GENERATORS_HELD = 17  # for each cause, in float64, while the subspace is sought
+AS_A_CONTROL = "to differentiate by a parameter, make it a further control and hold that constant"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)
@@ -119,7 +123,13 @@ class Linear(Machine):
         if set(self.needed) - given.keys():
             *first, last = self.needed
             raise InputError(f"{type(self).__name__} needs its {', '.join(first)} and {last}")
-        return self.kind(given, self.baths.potentials, self.u_min, self.u_max)
+        try:
+            return self.kind(given, self.baths.potentials, self.u_min, self.u_max)
+        except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
+            raise InputError(
+                f"a {type(self).__name__} is checked and prepared on numbers, so it cannot be made "
+                f"from values that JAX traces; {AS_A_CONTROL}"
+            ) from error
 
     def _start(self, equation: Any, given: dict[str, Any]) -> tuple[np.ndarray, bool]:
         """Return the first state, and whether the user chose it."""
@@ -177,6 +187,28 @@ class Linear(Machine):
         step = batches.with_table(exact, self._model, problem)
         state, heat_flux = step(equation.packed(state), u, bath, dt)
         return equation.unpacked(state), heat_flux
+
+    def differentiable_steps(self, u: Array, bath: Array) -> tuple[StepMap, State]:
+        first = self._model.first_problem
+        time = float(first.dt) if first else 1.0
+        equation, ratio = self._model.equation, self.dt / time
+        with jax.ensure_compile_time_eval():
+            by_cause = self._model.kept(
+                ("rates", time), lambda: equation.differentiable_rates(time)
+            )
+
+        def step_map(u: Array, contact: Array) -> StepMap:
+            rates = (by_cause(u) * jnp.append(1, contact)[:, None, None]).sum(0)
+            scaled = jnp.vstack([moves(rates) * ratio, fluxes(rates) * ratio**2])
+            return propagators.step_map(scaled, jnp.asarray(self.dt, u.dtype))
+
+        start = (
+            jnp.asarray(self._model.start.copy()) + 0 * _labels(jnp.array(self.baths.betas)).sum()
+        )
+        return jax.vmap(step_map)(u, self.coupled(bath).astype(u.dtype)), start
+
+    def properties(self, states: np.ndarray, u: Any) -> Properties:
+        return self._model.equation.properties(states, np.clip(u, self.u_min, self.u_max))
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:
         return self._model.period_map(self.problem(), *self._as_applied(u, bath), dt)
@@ -259,6 +291,19 @@ class Linear(Machine):
                 "be wrong",
                 stacklevel=4,
             )
+
+
+@jax.custom_jvp
+def _labels(betas: Array) -> Array:
+    return betas
+
+
+@_labels.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    raise InputError(
+        "your functions do not follow the machine's temperatures, so there is no derivative by "
+        f"those; {AS_A_CONTROL}"
+    )
 
 
 pytrees.register(Linear)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
+from qtmjax.support.checks import InputError
+
 Terms = Any  # a pytree of the arrays that make up an equation
 Function = Callable[[Any], Terms]  # of one control
 
@@ -153,7 +155,7 @@ class CallBack:
 
         @stacked.defjvp
         def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-            slopes = _on_the_host(self._slopes, (u.size, *shape), jax.lax.stop_gradient(*primals))
+            slopes = _on_the_host(self._slopes, (u.size, *shape), _only_once(*primals))
             return stacked(*primals), (tangents[0].reshape(-1, 1) * slopes).sum(0)
 
         parts = zip(jnp.split(stacked(u), ends[:-1]), self._first, strict=True)
@@ -173,6 +175,19 @@ class CallBack:
         steps = np.diag(DIFFERENCE * np.ravel(self._high - self._low)).reshape(-1, *u.shape)
         ends = ([(u + s).clip(self._low, self._high) for s in (step, -step)] for step in steps)
         return np.array([(self._stacked(a) - self._stacked(b)) / np.sum(a - b) for a, b in ends])
+
+
+@jax.custom_jvp
+def _only_once(u: Any) -> Any:
+    return u
+
+
+@_only_once.defjvp
+def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    raise InputError(
+        "the machine's functions are neither smooth nor written with jax.numpy, so they have a "
+        "first derivative by differences, and no second"
+    )
 
 
 def _on_the_host(

@@ -1,0 +1,91 @@
+"""The limit cycle's heat fluxes as a pure JAX function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qtmjax.machines.base import Machine
+from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.periodic import affine
+from qtmjax.support.checks import InputError
+
+REFINEMENTS = 5  # of the periodic state; each gains the ratio of the damping to the shift below
+CONVERGED = 1e-3  # of the terms of the heat, that the last of them may still add
+
+
+@jax.default_matmul_precision("highest")
+def mean_heat(machine: Machine | Noisy, u: Any, bath: Any = None) -> Float[Array, " baths"]:
+    """Return the mean heat flux out of each bath in the limit cycle, for `jit`, `vmap` and `grad`.
+
+    The steps compose into x ↦ M x + v, and the limit cycle starts at (1 - M)⁻¹ v. It computes in
+    JAX's current precision, so enable float64 to agree with `evaluate` to round-off.
+
+    Args:
+        machine: a pytree, so the parameters of a built-in machine may be traced too.
+        u: the control of each step of `dt`, or a row where there are several.
+        bath: the index of the bath in contact at each step, where that is a choice. The index after
+            the last bath stands for none. Names work too.
+
+    Returns:
+        A flux for each bath, in energy per time. It is NaN where there is no limit cycle.
+
+    Raises:
+        InputError: if the shapes do not fit, or a derivative would not be the true one.
+
+    Example:
+        >>> import jax
+        >>> power = lambda u: qtmjax.mean_heat(qtmjax.TwoLevelEngine(), u, [0, 1]).sum()
+        >>> slope = jax.grad(power)(jax.numpy.array([0.8131, 0.5722]))
+        >>> bool(abs(slope).max() < 1e-4)  # this cycle is the optimum
+        True
+    """
+    machine = as_noisy(machine).machine
+    u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float))
+    if not u.ndim or not len(u) or u.size != len(u) * machine.controls:
+        raise InputError(f"u must have {machine.controls} control(s) a step, got shape {u.shape}")
+    index = _indices(machine, bath, len(u))
+    maps, start = machine.differentiable_steps(u.reshape(len(u), *machine.control_shape), index)
+    total = jax.lax.scan(lambda a, b: (affine.compose(a, b), None), maps[0], maps[1:])[0]
+    heat = _in_the_limit(total, start.astype(u.dtype)) / len(u)
+    return heat * jnp.where(((index >= 0) & (index < machine.contacts)).all(), 1, jnp.nan)
+
+
+def _indices(machine: Machine, bath: Any, steps: int) -> Array:
+    if machine.switchable != (bath is not None):
+        raise InputError(
+            "the bath is an action of this machine: give a bath for each step"
+            if machine.switchable
+            else "the baths of this machine are always coupled: leave out the bath"
+        )
+    if bath is None:
+        return jnp.zeros(steps, int)
+    if not isinstance(bath, jax.Array) and np.ndim(bath) == 1:
+        bath = list(map(machine.bath_index, bath))
+    index = jnp.asarray(bath)
+    if index.shape != (steps,) or not jnp.issubdtype(index.dtype, jnp.integer):
+        raise InputError(f"bath must hold {steps} whole numbers, one for each step")
+    return index
+
+
+def _in_the_limit(period: affine.StepMap, start: Array) -> Array:
+    """Return the outputs of a period at the state that it keeps, or NaN if it does not settle.
+
+    A conserved quantity makes 1 - M singular. Shifting it a little and refining leaves such a
+    quantity at its first value, and converges for all that is damped.
+    """
+    n, shift = len(start), float(jnp.finfo(start.dtype).eps) ** 0.5
+    factors = jax.scipy.linalg.lu_factor((1 + shift) * jnp.eye(n) - period[:n, :n])
+    state = start
+    for _ in range(REFINEMENTS):
+        change = jax.scipy.linalg.lu_solve(factors, affine.apply(period, state)[0] - state)
+        state += change
+    shows, moves = jax.lax.stop_gradient((period[n:, :n], period[:n, :n]))
+    converged = jnp.abs(shows @ change).max() <= CONVERGED * (jnp.abs(shows) @ jnp.abs(state)).max()
+    doublings = int(-np.log2(shift)) + 3
+    late = jax.lax.fori_loop(0, doublings, lambda _, power: power @ power, moves)
+    return affine.apply(period, state)[1] * jnp.where(
+        converged & (abs(late.trace()) < 2 * n), 1, jnp.nan
+    )

@@ -1,0 +1,147 @@
+"""One period of a limit cycle, from the inside."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray
+
+from qtmjax.cycles.cycle import Cycle
+from qtmjax.cycles.states import Sampled, sampled
+from qtmjax.machines.base import Machine
+from qtmjax.machines.linear import forms
+from qtmjax.machines.linear.equation import on_the_host
+from qtmjax.machines.noisy import Noisy, as_noisy
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
+
+# The further dimensions of each variable, what it is, and its unit.
+VARIABLES = {
+    "u": (("control",), "control", ""),
+    "contact": ((), "bath in contact", ""),
+    "state": (("component",), "state of the machine", ""),
+    "heat": (("bath",), "heat out of the bath since time 0", "energy"),
+    "work": ((), "work done by the machine since time 0", "energy"),
+    "energy": ((), "mean energy", "energy"),
+    "entropy": ((), "entropy", "k_B"),
+    "entropy_production": ((), "entropy produced since time 0", "k_B"),
+    "populations": (("level",), "population", ""),
+    "coherence": ((), "relative entropy of coherence", "nats"),
+    "density_matrix": (("row", "column"), "density matrix", ""),
+}
+TAKEN = {"time", "beta", *VARIABLES, *(name for dims, _, _ in VARIABLES.values() for name in dims)}
+HERMITIAN = 1e-12  # of an observable's largest entry
+
+
+def trajectory(
+    machine: Machine | Noisy,
+    cycle: Cycle,
+    observables: Mapping[str, Any] | None = None,
+    samples: int = defaults.SAMPLES,
+) -> xarray.Dataset:
+    """Return one period of the limit cycle, exact in float64, within the steps too.
+
+    At every sample, energy - energy[0] = Σ heat - work, and the entropy produced is
+    entropy - entropy[0] - Σ β heat. Over the period they are the sums that `evaluate` averages.
+
+    Args:
+        machine: its noise, if it has any, is ignored.
+        cycle: one period of the control.
+        observables: by name, an operator on the density matrix or a row on the state, or a function
+            of `u` that gives either. Each becomes a variable.
+        samples: the points in each step.
+
+    Returns:
+        A dataset over `time`, from 0 to the period with both ends. At the edge of a step, values
+        are those just after the control changed. It has `u`, `contact`, `state`, `heat` by `bath`,
+        `work` and `energy`; `entropy`, `entropy_production` and `populations` where the state has
+        probabilities; and `coherence` and `density_matrix` where it is quantum.
+
+    Raises:
+        NoLimitCycleError: if repeating the cycle does not settle the machine.
+        InputError: if the cycle or an observable does not fit the machine.
+
+    Example:
+        >>> cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+        >>> inside = qtmjax.trajectory(qtmjax.TwoLevelEngine(), cycle)
+        >>> round(float(inside.work[-1] / inside.time[-1]), 6)
+        0.0091
+    """
+    machine, samples = as_noisy(machine).machine, checks.whole_number("samples", samples, least=1)
+    if not isinstance(observables or {}, Mapping):
+        raise InputError(f"observables must map names to operators, got {observables!r:.60}")
+    found = sampled(machine, cycle, samples)
+    by_step = found.properties(machine) | {"state": found.states}
+    for name, given in (observables or {}).items():
+        if not isinstance(name, str) or name in TAKEN:
+            raise InputError(f"an observable needs a name that no variable has, got {name!r}")
+        by_step[name] = _means(machine, found, f"the observable {name}", given, by_step)
+
+    def around(values: np.ndarray) -> np.ndarray:
+        """The end of each step is the start of the next, and that of the period is its start."""
+        inside = values[:, :samples].reshape(-1, *values.shape[2:])
+        return np.concatenate([inside, inside[:1]])
+
+    contact = np.array(machine.contact_names if machine.switchable else ["all"])[found.bath]
+    held = {"u": found.u, "contact": contact}
+    by_step |= {name: np.repeat(values[:, None], samples, 1) for name, values in held.items()}
+    data = {name: around(values) for name, values in by_step.items()}
+    heat = np.pad(found.heats.reshape(-1, len(machine.baths)).cumsum(0), ((1, 0), (0, 0)))
+    data["heat"] = heat
+    if "energy" in data:
+        data["work"] = heat.sum(1) - (data["energy"] - data["energy"][0])
+    if "entropy" in data:
+        data["entropy_production"] = (
+            data["entropy"] - data["entropy"][0] - heat @ machine.baths.betas
+        )
+
+    starts = np.append(0, found.dt.cumsum())
+    time = starts[:-1, None] + found.dt[:, None] * np.arange(samples) / samples
+    coordinates = {
+        "time": ("time", np.append(time, starts[-1]), {"units": "hbar / energy"}),
+        "bath": list(machine.baths),
+        "beta": ("bath", machine.baths.betas),
+    }
+    ordered = sorted(data, key=lambda name: [*VARIABLES, name].index(name))
+    variables = {name: _variable(name, data[name]) for name in ordered}
+    notes = {"machine": machine.name, "steps": len(found.u), "samples": samples}
+    return xarray.Dataset(variables, coordinates, notes)
+
+
+def _variable(name: str, values: np.ndarray) -> tuple[Any, ...]:
+    dims, meaning, unit = VARIABLES.get(name, ((), name, ""))
+    notes = {"long_name": meaning} | ({"units": unit} if unit else {})
+    return ("time", *dims)[: values.ndim], values, notes
+
+
+def _means(
+    machine: Machine, found: Sampled, name: str, given: Any, known: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """Return the mean of an observable in every state. It is complex only if it must be."""
+
+    def at(u: Any) -> np.ndarray:
+        return forms.summed(name, forms.MATRIX, forms.read(name, forms.MATRIX, given, u))
+
+    each, size = np.array([on_the_host(at, u) for u in found.u]), found.states.shape[-1]
+    if not np.isfinite(each).all():
+        raise InputError(f"{name} is not finite")
+    if each.shape[1:] == (size,):
+        means, adjoint = np.einsum("tsi,ti->ts", found.states, each), each.conj()
+    elif each.shape[1:] == (size / 2,):  # a complex state: its real parts, then its imaginary parts
+        real, imaginary = np.split(found.states, 2, -1)
+        return np.real_if_close(np.einsum("tsi,ti->ts", real + 1j * imaginary, each), 1e4)
+    elif each.ndim == 3 and "coherence" in known:
+        rho = known.get("density_matrix")
+        if rho is None:
+            rho = machine._density_matrices(found.states.reshape(-1, size), each.shape[-1])
+        if rho.shape[-2:] != each.shape[1:]:
+            raise InputError(f"{name} has shape {each.shape[1:]}, and the state {rho.shape[-2:]}")
+        rho = rho.reshape(*found.states.shape[:2], *each.shape[1:])
+        means, adjoint = np.einsum("tsij,tji->ts", rho, each), each.conj().mT
+    else:
+        matrix = ", or a matrix on its density matrix" * ("coherence" in known)
+        raise InputError(
+            f"{name} has shape {each.shape[1:]}; give a row of {size} numbers for the state of "
+            f"{machine.name}{matrix}"
+        )
+    return means.real if np.abs(each - adjoint).max() <= HERMITIAN * np.abs(each).max() else means

@@ -1,0 +1,36 @@
+"""A black box finds its own weights and meets a least efficiency, with any baths."""
+
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.runtime.trainer import Trainer
+from tests.support import SMALL
+
+pytestmark = pytest.mark.slow
+
+
+def test_three_baths_and_a_sweep_that_is_stopped_while_its_weights_move(tmp_path, monkeypatch):
+    fridge, advance = qtmjax.AbsorptionFridge(), Trainer.advance
+    asked = {"efficiency": [0.4], "settings": SMALL, "progress": False, "out": tmp_path}
+
+    def stopping(trainer):
+        if trainer.stages[trainer.position].activity == "training":
+            raise KeyboardInterrupt
+        return advance(trainer)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr("qtmjax.runtime.checkpoints.Checkpoints.due", property(lambda self: True))
+        patch.setattr(Trainer, "advance", stopping)
+        qtmjax.sweep(fridge, "auto", **asked)
+    front = qtmjax.sweep(fridge, "auto", resume=True, **asked)
+
+    # In a steady state the COP is the cold gap over the work gap of 2, up to the reversible 0.5.
+    score = qtmjax.evaluate(fridge, front.cycle(efficiency=0.4))
+    assert score.efficiency >= 0.4
+    assert score.power > 0.95 * qtmjax.evaluate(fridge, qtmjax.Cycle([0.8])).power
+    cop = np.sort([point.score.efficiency for point in front.non_dominated()])
+    assert len(front.weights) == 13 and cop[-1] > 0.45 and np.diff(cop).max() < np.ptp(cop) / 3
+    loaded = qtmjax.load(tmp_path)
+    assert loaded.curves["return"].shape[-1] == len(front.summary())
+    assert len(loaded.agent.cycle(1)) >= 1
