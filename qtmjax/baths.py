@@ -140,6 +140,8 @@ def checked(baths: Any) -> Baths:
 def _bath(name: str, given: Any) -> Bath:
     if isinstance(given, Bath):
         return given
+    if isinstance(given, Mapping):
+        given = {str(key).lower(): value for key, value in given.items()}
     if not (isinstance(given, Mapping) and "beta" in given):
         raise InputError(f"baths[{name!r}] must be a Bath(beta=…, mu=…), got {given!r:.60}")
     for key in given:

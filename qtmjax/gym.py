@@ -95,9 +95,14 @@ class MachineEnv(gymnasium.Env):
         self._history = np.zeros((history, controls + baths), np.float32)
         self._state: Any = None
 
+    @property
+    def _cpu(self) -> jax.Device:
+        """One step is far too little work for a round trip to an accelerator."""
+        return precision.host()
+
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
-        with precision.float32():
+        with precision.float32(), jax.default_device(self._cpu):
             self._state = jnp.asarray(self._noisy.machine.initial_state(), jnp.float32)
         self._history = np.zeros_like(self._history)
         return self._history.copy(), {}
@@ -109,7 +114,7 @@ class MachineEnv(gymnasium.Env):
             x, bath = self._controls_and_bath(action)
         except (TypeError, ValueError):
             raise InputError(f"the action {action!r} is not in {self.action_space}") from None
-        with precision.float32():
+        with precision.float32(), jax.default_device(self._cpu):
             self._state, measured = _step(
                 self._noisy, self._state, x, bath, self.np_random.integers(2**31)
             )

@@ -8,9 +8,9 @@ from tests.support import ROOT
 
 # Each imports only from those before it.
 LAYERS = (
-    "support", "nn", "files", "baths", "problem", "preferences", "periodic", "surrogate",
-    "machines", "agent", "cycles", "pipeline", "runtime", "apparatus", "results", "reports",
-    "simulator", "api", "cli", "gym", "__init__", "__main__",
+    "support", "nn", "files", "baths", "problem", "preferences", "second_law", "periodic",
+    "surrogate", "machines", "agent", "cycles", "pipeline", "runtime", "apparatus", "results",
+    "reports", "simulator", "api", "cli", "gym", "__init__", "__main__",
 )  # fmt: skip
 PHYSICS = ("machines", "cycles")
 BLACK_BOX = ("nn", "periodic", "surrogate", "agent", "pipeline")

@@ -34,7 +34,7 @@ def baseline(
     )
     if not (of_its_own or baselines.could_work_at_rest(machine)):
         raise none
-    with output.claimed_directory(out, reuse=overwrite) as directory:
+    with output.claimed_directory(out, reuse=overwrite, sizes="the levels") as directory:
         machine.warn_of_paper_scales()
         machine = with_scales(machine, counted=any(prices))
         run = {
@@ -49,4 +49,6 @@ def baseline(
             raise none
         if not points:
             raise InputError(f"the baseline of {machine.name} cannot keep to its limits")
-        return output.written(output.front_of(machine, points, run), directory)
+        front = output.written(output.front_of(machine, points, run), directory, {}, first=True)
+    output.warn_of([front], [{}])
+    return front

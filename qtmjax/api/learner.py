@@ -1,5 +1,6 @@
 """Learning on an apparatus or a simulator outside JAX, by single steps or by whole runs."""
 
+import contextlib
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -7,14 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtmjax.apparatus import pauses, readings, scores
+from qtmjax.apparatus import consistency, pauses, readings, scores
 from qtmjax.apparatus.batch import Run
 from qtmjax.apparatus.campaign import Campaign
+from qtmjax.apparatus.receipts import Receipt
 from qtmjax.apparatus.scores import MeasuredScore
 from qtmjax.apparatus.wiring import Wiring
 from qtmjax.baths import Bath, from_shorthand
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.files import arrays
+from qtmjax.files import arrays, paths
 from qtmjax.machines.surveying import missing_scales
 from qtmjax.pipeline import presets
 from qtmjax.pipeline.settings import checked_changes, entries
@@ -62,6 +64,7 @@ class Learner(aliases.ReleasedAttributes):
         seed: int = defaults.SEED,
         preset: str = defaults.PRESET,
         settings: presets.Changes | None = None,
+        device: str | None = None,
         progress: bool = True,
     ) -> None:
         given_baths = from_shorthand({"baths": baths, "beta_hot": beta_hot, "beta_cold": beta_cold})
@@ -84,8 +87,16 @@ class Learner(aliases.ReleasedAttributes):
         changes = checked_changes(settings)
         asked, given = presets.settings_for(preset, switchable, changes), set(entries(changes))
         self._campaign = Campaign(
-            self.problem, self.c, seed, asked, given, noisy=noisy, max_steps=max_steps
+            self.problem,
+            self.c,
+            seed,
+            asked,
+            given,
+            noisy=noisy,
+            max_steps=max_steps,
+            device=device,
         )
+        self._receipts: dict[int, Receipt] = {}
         self._largest = readings.largest(self.problem)
         self._asked = False
         self.progress = progress
@@ -168,6 +179,8 @@ class Learner(aliases.ReleasedAttributes):
         if not usable:
             self.skipped += 1
             warnings.warn("skipped a reading that is missing or not finite", stacklevel=2)
+        if step + 1 == self.run_steps:
+            self._note_run(row)
         self._campaign.learn(progress=self.progress)
 
     def ask_runs(self) -> list[Run]:
@@ -175,9 +188,12 @@ class Learner(aliases.ReleasedAttributes):
         self._campaign.learn(progress=self.progress)
         return self.waiting_runs
 
-    def tell_run(self, run: Run | int, *heats: Any, **named: Any) -> None:
-        """Take the mean heat fluxes during each step of a run, or of the run with that number."""
-        row, steps = self._campaign.batch.waiting_row(run), self.run_steps
+    def tell_run(self, run: Run | int, *heats: Any, replace: bool = False, **named: Any) -> None:
+        """Take the mean heat fluxes during each step of a run, or of the run with that number.
+
+        With `replace`, they take the place of wrong ones, until their batch has been learned from.
+        """
+        row, steps = self._campaign.batch.waiting_row(run, replace=replace), self.run_steps
         given = readings.by_bath(self.problem, heats, named)
         fluxes = [readings.of_a_run(name, values, steps) for name, values in given.items()]
         if missing := self._take(row, np.stack(fluxes, -1)):
@@ -227,34 +243,64 @@ class Learner(aliases.ReleasedAttributes):
             raise InputError(
                 f"there are no scores yet, after {self.steps} of {self.total_steps} steps"
             )
+        found = self._scores()
+        for c, score in zip(self.c, found, strict=True):
+            if score.runs < 2:
+                warning = f"at c = {c:g}: no score, as fewer than two of its runs have readings"
+                warnings.warn(warning, stacklevel=2)
+        for warning in self._against_scores(found):
+            warnings.warn(warning, stacklevel=2)
+        return found
+
+    def _against_scores(self, found: list[MeasuredScore]) -> list[str]:
+        each = zip(self.c, found, strict=True)
+        broken = [w for c, score in each for w in consistency.of_a_score(self.problem, c, score)]
+        return broken[-1:]
+
+    def _scores(self) -> list[MeasuredScore]:
         assert self.wiring is not None
         batch, frame, found = self._campaign.batch, self._campaign.frame, []
         heat_flux = self.wiring.undone(batch, frame)
         shared = self.wiring.shared_errors(batch, frame, len(heat_flux) // len(self.c))
-        for i, (c, cycle) in enumerate(zip(self.c, self.cycles(), strict=True)):
+        for i, cycle in enumerate(self.cycles()):
             runs = heat_flux[i :: len(self.c)]
             found.append(scores.measured(self.problem, runs, len(cycle), shared))
-            if found[-1].runs < 2:
-                warning = f"at c = {c:g}: no score, as fewer than two of its runs have readings"
-                warnings.warn(warning, stacklevel=2)
         return found
 
     def warnings(self) -> list[str]:
         """Return what its diagnostics hold against it so far. They also come as Python warnings."""
-        return list(self._campaign.warnings(self._campaign.trainer, self.wiring))
+        found = [each for batch in self._campaign.findings.values() for each in batch]
+        if self.done and self._campaign.scoring_runs:
+            with contextlib.suppress(InputError):  # learning failed, and there are no scores
+                found += self._against_scores(self._scores())
+        return [*found, *self._campaign.warnings(self._campaign.trainer, self.wiring)]
 
     def save(self, path: str | Path) -> None:
-        """Write everything to one file, atomically. This may be called after any step."""
-        arrays.save(Path(path), *self.__getstate__())
+        """Write everything to one file, atomically. This may be called after any step.
+
+        Measurements cannot be had again, so the file that was there stays as NAME.previous.npz.
+        """
+        path = paths.expanded(path)
+        keep_as = arrays.previous(path) if arrays.is_whole(path) else None
+        arrays.save(path, *self.__getstate__(), keep_as=keep_as)
 
     @classmethod
-    def load(cls, path: str | Path) -> Self:
-        """Return the learner that `save` wrote, at the same step."""
-        notes, state = arrays.load(Path(path))
+    def load(cls, path: str | Path, device: str | None = None) -> Self:
+        """Return the learner that `save` wrote, at the same step, to go on with on a `device`.
+
+        If the file is damaged, this warns and takes the save before it.
+        """
+        try:
+            notes, state = arrays.load(path := paths.expanded(path))
+        except arrays.DamagedFileError as error:
+            if not arrays.is_whole(before := arrays.previous(Path(path))):
+                raise
+            warnings.warn(f"{error}; going back to {before}, so tell what came after", stacklevel=2)
+            notes, state = arrays.load(before)
         if "learner" not in notes:
             raise InputError(f"{path} does not hold a Learner")
         learner = cls.__new__(cls)
-        learner.__setstate__((notes, state))
+        learner._restore(notes, state, device)
         return learner
 
     def __getstate__(self) -> tuple[dict[str, Any], arrays.Arrays]:
@@ -263,15 +309,19 @@ class Learner(aliases.ReleasedAttributes):
         arguments = {**problem.pop("parameters"), **problem, "c": self.c, "seed": campaign.seed}
         arguments |= {"noisy": campaign.noisy, "progress": bool(self.progress)}
         arguments |= {"settings": campaign.trainer.settings.as_stored()}
+        notes |= {"receipts": list(self._receipts.values())}
         return notes | {"learner": arguments, "asked": self._asked, "skipped": self.skipped}, state
 
     def __setstate__(self, stored: tuple[dict[str, Any], arrays.Arrays]) -> None:
-        notes, state = stored
+        self._restore(*stored, device=None)
+
+    def _restore(self, notes: dict[str, Any], state: arrays.Arrays, device: str | None) -> None:
         settings = aliases.current(notes["learner"]["settings"], warn=False)
         arguments = notes["learner"] | {"settings": settings}
         if "baths" in arguments:  # which the parameters `beta_NAME` and `mu_NAME` only repeat
             arguments = {n: v for n, v in arguments.items() if not n.startswith(("beta_", "mu_"))}
-        Learner.__init__(self, **arguments)
+        Learner.__init__(self, **arguments, device=device)
+        self._receipts = {each[0]: Receipt(*each) for each in notes.get("receipts", ())}
         self._campaign.restore(notes, state)
         self._asked, self.skipped = notes["asked"], notes["skipped"]
 
@@ -287,8 +337,16 @@ class Learner(aliases.ReleasedAttributes):
         batch, usable = self._campaign.batch, (np.abs(heat_flux) < self._largest).all(-1)
         replaced, missing = np.isnan(batch.heat_flux[row, : batch.told[row], 0]), ~usable
         with signals.uninterrupted():
-            self._asked &= bool(row != batch.next_step[0])
+            self._asked &= batch.full or bool(row != batch.next_step[0])
             self.skipped += int(missing.sum() - replaced.sum())
             batch.heat_flux[row] = np.where(usable[:, None], heat_flux, np.nan)
             batch.told[row] = len(heat_flux)
+        self._note_run(row)
         return int(missing.sum())
+
+    def _note_run(self, row: int) -> None:
+        """Keep a receipt for a whole run, and check its batch if that is now whole too."""
+        receipt = Receipt.of(self._campaign.batch, row)
+        self._receipts[receipt.run] = receipt
+        for warning in self._campaign.check_batch():
+            warnings.warn(warning, stacklevel=4)

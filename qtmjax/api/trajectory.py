@@ -1,18 +1,20 @@
 """One period of a limit cycle, from the inside."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray
 
+from qtmjax import second_law
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.states import Sampled, sampled
 from qtmjax.machines.base import Machine
-from qtmjax.machines.linear import forms
+from qtmjax.machines.linear import forms, from_qutip
 from qtmjax.machines.linear.equation import on_the_host
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.support import checks, defaults
+from qtmjax.support import checks, defaults, memory
 from qtmjax.support.checks import InputError
 
 # The further dimensions of each variable, what it is, and its unit.
@@ -30,6 +32,7 @@ VARIABLES = {
     "density_matrix": (("row", "column"), "density matrix", ""),
 }
 TAKEN = {"time", "beta", *VARIABLES, *(name for dims, _, _ in VARIABLES.values() for name in dims)}
+ROUNDING = 1e-9  # of k, in a period
 HERMITIAN = 1e-12  # of an observable's largest entry
 
 
@@ -70,8 +73,9 @@ def trajectory(
     machine, samples = as_noisy(machine).machine, checks.whole_number("samples", samples, least=1)
     if not isinstance(observables or {}, Mapping):
         raise InputError(f"observables must map names to operators, got {observables!r:.60}")
-    found = sampled(machine, cycle, samples)
-    by_step = found.properties(machine) | {"state": found.states}
+    with memory.explained("the samples, or the machine's levels"):
+        found = sampled(machine, cycle, samples)
+        by_step = found.properties(machine) | {"state": found.states}
     for name, given in (observables or {}).items():
         if not isinstance(name, str) or name in TAKEN:
             raise InputError(f"an observable needs a name that no variable has, got {name!r}")
@@ -94,6 +98,10 @@ def trajectory(
         data["entropy_production"] = (
             data["entropy"] - data["entropy"][0] - heat @ machine.baths.betas
         )
+
+    if second_law.is_broken(machine, heat[-1], ROUNDING):
+        rate = -machine.baths.betas @ heat[-1] / found.dt.sum()
+        warnings.warn(second_law.of_a_model(machine, rate), stacklevel=2)
 
     starts = np.append(0, found.dt.cumsum())
     time = starts[:-1, None] + found.dt[:, None] * np.arange(samples) / samples
@@ -120,7 +128,8 @@ def _means(
     """Return the mean of an observable in every state. It is complex only if it must be."""
 
     def at(u: Any) -> np.ndarray:
-        return forms.summed(name, forms.MATRIX, forms.read(name, forms.MATRIX, given, u))
+        with from_qutip.agreeing_dims(dict(machine._dims)):
+            return forms.summed(name, forms.MATRIX, forms.read(name, forms.MATRIX, given, u))
 
     each, size = np.array([on_the_host(at, u) for u in found.u]), found.states.shape[-1]
     if not np.isfinite(each).all():

@@ -84,11 +84,17 @@ class Batch:
         bath = tuple(names[index] for index in self.bath[row]) if problem.switchable else None
         return Run(self.number_of(row), self.u[row].copy(), bath)
 
-    def waiting_row(self, run: Run | int) -> int:
+    def waiting_row(self, run: Run | int, *, replace: bool = False) -> int:
         """Return the row of a run, unless it cannot be told now."""
         number = checks.whole_number("the run", getattr(run, "number", run), least=1)
         if number > self.end:
             raise InputError(f"run {number} has not been asked for yet")
-        if (row := number - 1 - self.earlier) not in self.waiting:
-            raise InputError(f"run {number} has already been told, or declared lost")
+        row = number - 1 - self.earlier
+        if row < 0 or not (replace or row in self.waiting):
+            way = (
+                "it has been learned from"
+                if row < 0
+                else "replace=True, or --force, tells it again"
+            )
+            raise InputError(f"run {number} has already been told, or declared lost; {way}")
         return row

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qtmjax.apparatus import handover, inspection, pauses, scores, wiring_warnings
+from qtmjax.apparatus import consistency, handover, inspection, pauses, scores, wiring_warnings
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.wiring import Wiring
@@ -21,12 +21,16 @@ from qtmjax.pipeline.settings import Given, Settings, entries
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import sizes
 from qtmjax.problem import Problem, action_space
-from qtmjax.runtime import devices, migration
+from qtmjax.runtime import devices, host_memory, migration
 from qtmjax.runtime.trainer import Trainer
-from qtmjax.support import aliases, pytrees, signals
+from qtmjax.support import aliases, memory, pytrees, signals
 from qtmjax.support.checks import InputError
+from qtmjax.surrogate.runs import Runs
 
 MORE_STEPS = "give it more steps by extend, once it is done"
+SIZES = "exploration_runs, run_length or hold in [measuring]"
+EXPLORATION = -1  # among the findings, those against single runs of it
+BYTES_PER_READING = 100  # of the exploration, in all the copies that correcting it makes
 
 
 class Campaign:
@@ -42,9 +46,12 @@ class Campaign:
         *,
         noisy: bool,
         max_steps: int | None,
+        device: str | None = None,
     ) -> None:
         self.problem, self.c, self.seed, self.noisy = problem, c, seed, noisy
         self.asked, self.given, self.max_steps = asked, given, max_steps
+        self.device = devices.visible(device)[0]
+        self.findings: dict[int, list[str]] = {}  # against each batch, by the runs before it
         self.wiring: Wiring | None = None  # as the exploration shows it
         self.batch = Batch.empty(0)
         self.scoring_runs = scores.runs_for(len(c))  # the last batch, after the trainer's
@@ -67,6 +74,10 @@ class Campaign:
             )
         self._spare_runs = ((max_steps or least) - least) // self._run_steps(fewest)
         self.trainer = self._new_trainer(self._sized(self._spare_runs))
+        settings = self.trainer.settings
+        readings = settings.measuring.exploration_runs * self._run_steps(settings)
+        if (needed := BYTES_PER_READING * readings) > host_memory.limit():
+            raise InputError(f"this learner needs about {needed / 1e9:.3g} GB; lower {SIZES}")
 
     def _sized(self, spare_runs: int, wiring: Wiring | None = None) -> Settings:
         traits = sizing.Traits(
@@ -89,7 +100,7 @@ class Campaign:
         return Trainer(
             [task],
             settings,
-            devices.visible()[:1],
+            [self.device],
             self.given,
             noisy=self.noisy or bool(wiring and wiring.noise),
             has_steps_for=lambda phases: self._steps_of(phases) <= self._most_steps,
@@ -174,18 +185,52 @@ class Campaign:
         """Once the batch under way is full, carry on to the next one that needs the apparatus."""
         if not self.batch.full or self.done:
             return
-        if len(self.batch):
-            self._hand_over()
-        had_fitted = self.trainer.next_position(stages.calibrate) is None
-        pauses.learn(self.trainer, progress=progress)
-        if not self.done:
-            with signals.uninterrupted():
-                self.batch = self.frame.framed(self._next_batch(), self.problem)
+        with memory.explained(SIZES):
+            if len(self.batch):
+                self._hand_over()
+            was_fitting = self._has_a_fit_to_come
+            pauses.learn(self.trainer, progress=progress)
+            if not self.done:
+                with signals.uninterrupted():
+                    self.batch = self.frame.framed(self._next_batch(), self.problem)
         # A poor fit is worth knowing before more of the apparatus is spent.
-        has_fitted = self.trainer.next_position(stages.calibrate) is None
-        if self.trainer.done or has_fitted > had_fitted:
-            for warning in self.warnings(self.trainer, self.wiring):
-                warnings.warn(warning, stacklevel=3)
+        fitted, news = was_fitting > self._has_a_fit_to_come, self._check_exploration()
+        news += self.warnings(self.trainer, self.wiring) if self.trainer.done or fitted else ()
+        for warning in news:
+            warnings.warn(warning, stacklevel=3)
+
+    @property
+    def _has_a_fit_to_come(self) -> bool:
+        return self.trainer.next_position(stages.calibrate) is not None
+
+    def check_batch(self) -> list[str]:
+        """Hold a full batch against the second law and the earlier runs, while it can be mended."""
+        if not self.batch.full or (self.frame.rest and not self.wiring):
+            return []  # the exploration must first show the wiring
+        bodies, runs = self._corrected(self.batch, self.wiring)
+        found = [*consistency.against_second_law(self.problem, bodies)]
+        found += consistency.against_surrogate(self.trainer, bodies, runs)
+        self.findings[self.batch.earlier] = found
+        return found
+
+    def _check_exploration(self) -> list[str]:
+        """Its runs can be held against one another only once a surrogate has been fitted."""
+        if EXPLORATION in self.findings or not self.is_calibrated:
+            return []
+        dataset = self.trainer.layout.gather(self.trainer.work.dataset)
+        size = sizes(self.trainer.phases[0].settings, len(self.c))
+        first = slice(self.trainer.phases[0].settings.measuring.run_length)
+        runs = pytrees.pick(dataset, (0, first, slice(size.exploration_batches * size.batch)))
+        rows = np.zeros((runs.objectives.shape[1], 0))
+        numbered = Batch.of(0, rows, rows)
+        self.findings[EXPLORATION] = [*consistency.against_surrogate(self.trainer, numbered, runs)]
+        return [*self.findings[EXPLORATION]]
+
+    def _corrected(self, batch: Batch, wiring: Wiring | None) -> tuple[Batch, Runs]:
+        hold = self.trainer.settings.measuring.hold
+        bodies = wiring.bodies(batch, self.frame) if wiring else batch
+        line = wiring.line_keeps(hold) if wiring else None
+        return bodies, handover.as_runs(self.problem, bodies, hold, line)
 
     def _hand_over(self) -> None:
         batch, trainer, wiring = self.batch, self.trainer, self.wiring
@@ -202,11 +247,10 @@ class Campaign:
             news.append(
                 f"runs {batch.number_of(0)} to {batch.end} are a whole batch with no reading"
             )
-        hold = settings.measuring.hold
-        bodies = wiring.bodies(batch, self.frame) if wiring else batch
-        runs = handover.as_runs(
-            self.problem, bodies, hold, wiring.line_keeps(hold) if wiring else None
-        )
+        bodies, runs = self._corrected(batch, wiring)
+        if batch.earlier not in self.findings:
+            self.findings[batch.earlier] = [*consistency.against_second_law(self.problem, bodies)]
+            news += self.findings[batch.earlier]
         with signals.uninterrupted():
             handover.hand_over(trainer, runs)
             self._steps_before = self.steps
@@ -259,6 +303,7 @@ class Campaign:
             "max_steps": self.max_steps,
             **self.frame._asdict(),
             "given": sorted(self.given),
+            "findings": list(self.findings.items()),
             "wiring": self.wiring and dataclasses.asdict(self.wiring),
         }
         return notes, state | {f"batch/{name}": array for name, array in batch.items()}
@@ -266,6 +311,7 @@ class Campaign:
     def restore(self, notes: dict[str, Any], state: Arrays) -> None:
         self.wiring = Wiring.from_dict(notes["wiring"]) if notes.get("wiring") else None
         self.frame = Frame(notes.get("rest", 0), notes.get("lead", 0))
+        self.findings = dict(notes.get("findings", ()))
         self.scoring_runs = notes.get("scoring_runs", 0)
         self.max_steps, self._spare_runs = notes.get("max_steps"), notes.get("spare_runs", 0)
         if "given" in notes:

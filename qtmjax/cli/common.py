@@ -7,7 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qtmjax.files.config import Config, toml_value
+from qtmjax.files import paths
+from qtmjax.files.config import Config, one_entry
 from qtmjax.pipeline.settings import Settings
 from qtmjax.support import aliases, checks, defaults
 from qtmjax.support.checks import InputError
@@ -32,7 +33,9 @@ def add_machine(parser: argparse.ArgumentParser) -> None:
         "brownian-engine; or file.py:name"
     )
     parser.add_argument("machine", metavar="MACHINE", help=known)
-    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="parameters and settings")
+    parser.add_argument(
+        "--config", type=paths.single, metavar="FILE.toml", help="parameters and settings"
+    )
     parser.add_argument(
         "--set", action="append", default=[], metavar="TABLE.NAME=VALUE",
         help="one entry of the config file, such as machine.q_hot=6; may be repeated",
@@ -62,7 +65,7 @@ def add_front(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     parser.add_argument("--b", type=float, nargs="+", help="prices of fluctuations (default: 0)")
     parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="for results (default: under runs/)"
+        "--out", type=paths.expanded, metavar="DIR", help="for results (default: under runs/)"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
 
@@ -87,17 +90,16 @@ def read_config(parsed: argparse.Namespace) -> Config:
         for name in config.tables.get("sweep", {}):
             checks.one_of("setting in [sweep]:", name, SWEEP_KEYS)
     for entry in parsed.set:
-        parts = re.fullmatch(r"\s*(\w+)\.(\w+)\s*=\s*(.+?)\s*", entry.lower())
+        parts = re.fullmatch(r"\s*(\w+)\.(\w+)\s*=\s*(.+?)\s*", entry)
         try:
-            value = tomllib.loads(f"value = {toml_value(parts[3]) if parts else ''}")["value"]
+            tables = one_entry(*parts.groups() if parts else ("", "", ""))
         except tomllib.TOMLDecodeError:
             raise InputError(
                 f"--set takes TABLE.NAME=VALUE, such as machine.dt=0.5, got {entry!r}"
             ) from None
-        assert parts is not None
-        for table, values in aliases.current({parts[1]: {parts[2]: value}}).items():
+        for table, values in aliases.current(tables).items():
             if checks.one_of("table", table, TABLES) == "sweep":
-                checks.one_of("setting in [sweep]:", parts[2], SWEEP_KEYS)
+                checks.one_of("setting in [sweep]:", next(iter(values)), SWEEP_KEYS)
             for name, current in values.items():
                 config.override(table, name, current)
     for name in SWEEP_KEYS:

@@ -2,10 +2,10 @@
 
 import argparse
 import json
-from pathlib import Path
 
 import qtmjax
 from qtmjax.cli import common, inside, process
+from qtmjax.files import paths
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
@@ -13,7 +13,10 @@ from qtmjax.support.checks import InputError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_machine(parser)
     parser.add_argument(
-        "cycle", type=Path, metavar="CYCLE.csv", help="a column u, and optionally bath and dt"
+        "cycle",
+        type=paths.single,
+        metavar="CYCLE.csv",
+        help="a column u, and optionally bath and dt",
     )
     parser.add_argument(
         "--c",

@@ -5,46 +5,32 @@ so after a kill at any moment the same command can simply be given again.
 """
 
 import contextlib
-import hashlib
+import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from qtmjax.api.learner import Learner
 from qtmjax.apparatus import readings
-from qtmjax.apparatus.batch import Run
+from qtmjax.apparatus.receipts import IN_PYTHON, Receipt, digests_of
 from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays, atomic
 from qtmjax.files.directory import claimed
 from qtmjax.files.table import blaming
-from qtmjax.problem import Problem
 from qtmjax.support.checks import InputError
 
 STATE = "learner.npz"
 
 
-class Receipt(NamedTuple):
-    """What was told of a run: enough to know the same readings again, however they are saved."""
-
-    run: int
-    file: str
-    waveform: str  # digests
-    readings: str
-
-
 class Exchange:
-    def __init__(self, directory: Path, learner: Learner, receipts: Sequence[Receipt] = ()) -> None:
+    def __init__(self, directory: Path, learner: Learner) -> None:
         self.directory, self.learner = directory, learner
-        self._receipts = {receipt.run: receipt for receipt in receipts}
 
     def save(self) -> None:
-        notes, state = self.learner.__getstate__()
-        receipts = {"receipts": list(self._receipts.values())}
-        arrays.save(self.directory / STATE, notes | receipts, state)
+        self.learner.save(self.directory / STATE)
 
     def ask(self) -> list[Path]:
         """Return the files of the runs that wait. If none does, first learn."""
@@ -56,10 +42,10 @@ class Exchange:
             for run in self.learner.waiting_runs
         ]
 
-    def write_results(self) -> list[list[str]]:
-        """Write the cycles and, if the learner has any, their scores. Return those as a table."""
+    def results(self, *, write: bool) -> list[list[str]]:
+        """Return the scores as a table, if it has any. Also `write` them, and the cycles."""
         learner = self.learner
-        for c, cycle in zip(learner.c, learner.cycles(), strict=True):
+        for c, cycle in zip(learner.c, learner.cycles(), strict=True) if write else ():
             self._write(f"cycles/c{c:.12g}.csv", cycle)
         try:
             scores = dict(zip(learner.c, learner.scores(), strict=True))
@@ -67,56 +53,83 @@ class Exchange:
             return [[str(why_none)]]
         rows = [{"c": c, **score.as_dict()} for c, score in scores.items()]
         cells = [rows[0], *(["" if v is None else v for v in row.values()] for row in rows)]
-        text = "".join(",".join(map(str, row)) + "\n" for row in cells)
-        atomic.write_text(self.directory / "scores.csv", text)
+        if write:
+            text = "".join(",".join(map(str, row)) + "\n" for row in cells)
+            atomic.write_text(self.directory / "scores.csv", text)
         names = scores[learner.c[0]].quantities
         return [["c", *names], *([f"{c:g}", *map(s.shown, names)] for c, s in scores.items())]
 
-    def tell(self, files: Sequence[tuple[int, Path]], *, force: bool = False) -> None:
-        """Take the readings of these runs. If one is refused, none of them is saved."""
-        waiting = {run.number: run for run in self.learner.waiting_runs}
-        repeated = []
-        for number, path in files:
-            heat_flux = readings.of_a_file(path, self.learner.problem, self.learner.run_steps)
-            with blaming(path):
-                if earlier := self._receipts.get(number):
-                    if earlier.readings != _digest(heat_flux):
-                        raise InputError(
-                            f"run {number} has already been told other readings, by {earlier.file}"
-                        )
+    def tell(self, files: Sequence[Path], run: int | None = None, *, force: bool = False) -> None:
+        """Take the readings of every file that is sound, and then refuse the others."""
+        repeated, refused = [], []
+        for path in files:
+            try:
+                if not self._tell(readings.run_named_by(path) if run is None else run, path, force):
                     repeated.append(path)
-                    continue
-                self.learner.tell_run(number, *heat_flux.T)
-                waveform = _waveform(waiting[number], self.learner.problem)
-                receipt = Receipt(number, path.name, waveform, _digest(heat_flux))
-                if not force and len(np.unique(np.nan_to_num(heat_flux), axis=0)) > 1:
-                    self._require_own_readings(receipt)
-            self._receipts[number] = receipt
-        if len(repeated) < len(files):
+            except InputError as error:
+                refused.append(str(error))
+        if taken := len(files) - len(repeated) - len(refused):
             self.save()
         if repeated:
             others = f" and {len(repeated) - 1} more" * (len(repeated) > 1)
             warnings.warn(f"passed over {repeated[0]}{others}: told before", stacklevel=2)
+        if refused:
+            counts = f" ({len(refused)} refused, {taken} taken)" * (len(files) > 1)
+            raise InputError(" | ".join(refused) + counts)
 
     def lose(self, numbers: Sequence[int]) -> None:
         for number in dict.fromkeys(numbers):
             self.learner.lose_run(number)
         self.save()
 
-    def _require_own_readings(self, new: Receipt) -> None:
-        """Notice a file that is told again under the name of another run."""
-        alike = [old for old in self._receipts.values() if old.readings == new.readings]
-        if not alike:
-            return
-        if any(old.waveform == new.waveform for old in alike):
-            warning = (
+    def _tell(self, number: int, path: Path, force: bool) -> bool:
+        """Return whether the file had anything new."""
+        learner, batch = self.learner, self.learner._campaign.batch
+        file = readings.of_a_file(path, learner.problem, learner.run_steps)
+        with blaming(path):
+            earlier = learner._receipts.get(number)
+            if earlier and earlier.readings in digests_of(file.heat_flux, learner._largest):
+                return False
+            if earlier and earlier.file != IN_PYTHON and not force:
+                way = "; --force replaces them" * (number > batch.earlier)
+                raise InputError(
+                    f"run {number} has already been told other readings, by {earlier.file}{way}"
+                )
+            row = batch.waiting_row(number, replace=force)
+            if not force:
+                self._require_own(file, row)
+            learner.tell_run(number, *file.heat_flux.T, replace=force)
+        learner._receipts[number] = learner._receipts[number]._replace(
+            file=path.name, unit=file.unit
+        )
+        return True
+
+    def _require_own(self, file: readings.File, row: int) -> None:
+        """Notice a file that belongs to another run, or is in another unit than the others."""
+        learner, batch = self.learner, self.learner._campaign.batch
+        problem, unless = learner.problem, "if that is no mistake, give --force"
+        if wrong := readings.disagreement(file, batch.run(row, problem), problem):
+            runs = (batch.run(other, problem) for other in range(len(batch)))
+            fitting = (r.number for r in runs if not readings.disagreement(file, r, problem))
+            meant = "".join(f", but it fits run {n}" for n in itertools.islice(fitting, 1))
+            raise InputError(f"{wrong}{meant}; {unless}")
+        for old in learner._receipts.values():
+            if file.unit and old.unit not in ("", file.unit):
+                raise InputError(
+                    f"it is in {file.unit}, and {old.file} was in {old.unit}; {unless}"
+                )
+        varies = len(np.unique(np.nan_to_num(file.heat_flux), axis=0)) > 1
+        digests = digests_of(file.heat_flux, learner._largest)
+        alike = [old for old in learner._receipts.values() if varies and old.readings in digests]
+        if any(old.waveform == Receipt.of(batch, row).waveform for old in alike):
+            copies = (
                 "runs of one waveform have the very same readings: copies, unless free of noise"
             )
-            warnings.warn(warning, stacklevel=1)
-        else:
+            warnings.warn(copies, stacklevel=1)
+        elif alike:
             raise InputError(
                 f"these are the very readings that {alike[0].file} gave for run {alike[0].run}, "
-                "which has another waveform; if that is no mistake, give --force"
+                f"which has another waveform; {unless}"
             )
 
     def _write(self, name: str, cycle: Cycle) -> Path:
@@ -136,20 +149,11 @@ def start(directory: Path, learner: Learner) -> None:
 
 
 @contextlib.contextmanager
-def opened(directory: Path) -> Iterator[Exchange]:
-    """Hold the directory for one command."""
-    path = directory / STATE
-    if not path.exists():
-        raise InputError(f"{directory} holds no {STATE}; begin with qtmjax learn start")
-    with claimed(directory, reuse=True):
-        receipts = [Receipt(*each) for each in arrays.load(path)[0].get("receipts", [])]
-        yield Exchange(directory, Learner.load(path), receipts)
-
-
-def _digest(numbers: np.ndarray) -> str:
-    plain = np.nan_to_num(numbers, nan=np.inf, posinf=np.inf, neginf=np.inf) + 0.0  # no -0
-    return hashlib.sha256(plain.tobytes()).hexdigest()[:16]
-
-
-def _waveform(run: Run, problem: Problem) -> str:
-    return _digest(np.column_stack([run.u, Cycle(run.u, run.bath).bath_indices(problem)]))
+def opened(directory: Path, device: str | None, *, hold: bool = True) -> Iterator[Exchange]:
+    """Hold the directory for one command. One that only reads need not."""
+    if not (directory / STATE).exists():
+        before = arrays.previous(directory / STATE)
+        way = f"copy {before} to it" if before.exists() else "begin with qtmjax learn start"
+        raise InputError(f"{directory} holds no {STATE}; {way}")
+    with claimed(directory, reuse=True) if hold else contextlib.nullcontext():
+        yield Exchange(directory, Learner.load(directory / STATE, device))

@@ -6,7 +6,7 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qtmjax.files import atomic
+from qtmjax.files import atomic, paths
 from qtmjax.support import checks, defaults
 
 if TYPE_CHECKING:
@@ -17,10 +17,16 @@ FORMATS = ".pdf", ".svg", ".png"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--trajectory", type=Path, metavar="FILE.csv", help="write one period of the limit cycle"
+        "--trajectory",
+        type=paths.expanded,
+        metavar="FILE.csv",
+        help="write one period of the limit cycle",
     )
     parser.add_argument(
-        "--figure", type=Path, metavar="FILE", help=f"draw that period, as {', '.join(FORMATS)}"
+        "--figure",
+        type=paths.expanded,
+        metavar="FILE",
+        help=f"draw that period, as {', '.join(FORMATS)}",
     )
     parser.add_argument(
         "--samples", type=int, default=defaults.SAMPLES, metavar="N",

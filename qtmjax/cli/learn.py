@@ -1,6 +1,7 @@
 """Learn on an apparatus, by exchanging files of waveforms and of readings."""
 
 import argparse
+import contextlib
 import dataclasses
 import inspect
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qtmjax.cli import common, process
+from qtmjax.files import paths
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
@@ -31,10 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         for name, summary in ACTIONS.items()
     ]
     for each in parsers:
-        each.add_argument("directory", type=Path, metavar="DIR")
+        each.add_argument("directory", type=paths.single, metavar="DIR")
         each.set_defaults(parser=each)  # to suggest its own flags for an unknown one
     start.add_argument(
-        "--config", type=Path, metavar="FILE.toml", help="the problem in [machine], and settings"
+        "--config",
+        type=paths.single,
+        metavar="FILE.toml",
+        help="the problem in [machine], and settings",
     )
     start.add_argument(
         "--set", action="append", default=[], metavar="TABLE.NAME=VALUE",
@@ -45,12 +50,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     start.add_argument("--preset", help=f"quick or standard (default: {defaults.PRESET})")
     start.add_argument("--noisy", action="store_true", help="explore for longer")
     start.add_argument("--max-steps", type=int, metavar="N", help="size itself, within N steps")
+    common.add_device(ask)
     ask.add_argument("--quiet", action="store_true", help="show no progress")
     tell.add_argument(
-        "files", type=Path, nargs="+", metavar="FILE", help="named by its run, as in run-0007.csv"
+        "files",
+        type=paths.expanded,
+        nargs="+",
+        metavar="FILE",
+        help="named by its run, as in run-0007.csv",
     )
     tell.add_argument("--run", type=int, metavar="N", help="of one file, whatever its name")
-    tell.add_argument("--force", action="store_true", help="take readings that equal another run's")
+    tell.add_argument(
+        "--force", action="store_true", help="replace readings, or take doubtful ones"
+    )
     lose.add_argument("runs", type=int, nargs="+", metavar="N")
     extend.add_argument("steps", type=int, metavar="STEPS", help="rounded down to whole runs")
 
@@ -62,11 +74,18 @@ def _new_learner(parsed: argparse.Namespace) -> "Learner":
     from qtmjax.baths import SHORTHAND
     from qtmjax.problem import Problem
 
-    arguments, given = inspect.signature(Learner).parameters, dict(config.table("machine"))
+    arguments = inspect.signature(Learner).parameters
+    given = {name.lower(): value for name, value in config.table("machine").items()}
+    given |= {"mode": given["mode"].lower()} if isinstance(given.get("mode"), str) else {}
     fields = [field for field in dataclasses.fields(Problem) if field.name in arguments]
     given.setdefault("switchable", False)
     with config.locating():
-        for name in {*config.tables, *config.table("sweep")} & {"noise", "grid", "seeds"}:
+        for name in {*config.tables, *config.table("sweep")} & {
+            "noise",
+            "grid",
+            "seeds",
+            "efficiency",
+        }:
             raise InputError(f"{name!r} is for a simulated machine, and not for an apparatus")
         for name in given:
             checks.one_of("term in [machine]:", name, (*(f.name for f in fields), *SHORTHAND))
@@ -89,14 +108,11 @@ def _new_learner(parsed: argparse.Namespace) -> "Learner":
         )
 
 
-def _files_by_run(parsed: argparse.Namespace) -> list[tuple[int, Path]]:
-    from qtmjax.apparatus.readings import run_named_by
-
-    if parsed.run is None:
-        return [(run_named_by(path), path) for path in parsed.files]
-    if len(parsed.files) > 1:
-        raise InputError(f"--run is for one file, got {len(parsed.files)}")
-    return [(parsed.run, parsed.files[0])]
+def _files(parsed: argparse.Namespace) -> list[Path]:
+    files = [path for pattern in parsed.files for path in paths.matching(pattern)]
+    if parsed.run is not None and len(files) > 1:
+        raise InputError(f"--run is for one file, got {len(files)}")
+    return files
 
 
 def _status(learner: "Learner") -> str:
@@ -114,6 +130,15 @@ def _status(learner: "Learner") -> str:
     return "; ".join(parts + ["done"] * learner.done)
 
 
+def _could_claim(stack: contextlib.ExitStack, directory: Path) -> bool:
+    from qtmjax.files.directory import claimed
+
+    with contextlib.suppress(InputError):
+        stack.enter_context(claimed(directory, reuse=True))
+        return True
+    return False
+
+
 def run(parsed: argparse.Namespace) -> None:
     process.reuse_compilations()
 
@@ -122,19 +147,24 @@ def run(parsed: argparse.Namespace) -> None:
 
     if parsed.action == "start":
         exchange.start(parsed.directory, _new_learner(parsed))
-    with exchange.opened(parsed.directory) as folder:
+    reading = parsed.action == "status"  # and so it may run beside another command
+    with exchange.opened(parsed.directory, parsed.device, hold=not reading) as folder:
         if parsed.action == "ask":
             folder.learner.progress = not parsed.quiet
             for path in folder.ask():
                 print(path)
         elif parsed.action == "tell":
-            folder.tell(_files_by_run(parsed), force=parsed.force)
+            folder.tell(_files(parsed), parsed.run, force=parsed.force)
         elif parsed.action == "lose":
             folder.lose(parsed.runs)
         elif parsed.action == "extend":
             folder.learner.extend(parsed.steps)
             folder.save()
-        results = aligned(folder.write_results()) if folder.learner.done else []
+        results = []
+        if folder.learner.done:
+            with contextlib.ExitStack() as stack:
+                writing = not reading or _could_claim(stack, parsed.directory)
+                results = aligned(folder.results(write=writing))
         warned = folder.learner.warnings() if parsed.action == "status" else []
         # The output of `ask` is for other programs, which take an empty one to mean the end.
         out = sys.stderr if parsed.action == "ask" else sys.stdout

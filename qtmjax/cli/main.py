@@ -13,6 +13,7 @@ from typing import NoReturn
 
 from qtmjax.cli import baseline, bench, cache, evaluate, learn, optimize, process, report, sweep
 from qtmjax.reports import plot_files
+from qtmjax.support import memory, signals
 from qtmjax.support.checks import InputError
 from qtmjax.support.version import __version__
 
@@ -63,15 +64,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 on success, 2 for bad input, 1 if the system fails us, and 128 + a signal."""
     started = time.perf_counter()
     process.collect_rarely()
+    process.tolerate_any_console()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.filterwarnings("always", cache.UNREADABLE)
         try:
-            parsed = parse(arguments)
-            parsed.started = started
-            # A command without --device works on the CPU.
-            parsed.device = process.add_the_cpu(getattr(parsed, "device", "cpu"))
-            with plot_files.postponed():
+            with signals.ending_at_once("qtmjax: stopped"):  # an import may swallow a Ctrl-C
+                parsed = parse(arguments)
+                parsed.started = started
+                # A command without --device works on the CPU.
+                parsed.device = process.choose_platforms(getattr(parsed, "device", "cpu"))
+            with (
+                signals.never_lost(),
+                plot_files.postponed(),
+                memory.explained("the sizes of this job, such as the machine's levels"),
+            ):
                 COMMANDS[parsed.command].run(parsed)
                 sys.stdout.flush()
         except InputError as error:

@@ -1,16 +1,18 @@
 """Search for the best cycles with the model and its gradients: the ceiling for a sweep."""
 
 import argparse
-from pathlib import Path
 
 from qtmjax.cli import common, process
+from qtmjax.files import paths
 from qtmjax.support import defaults
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_front(parser)
     common.add_efficiency(parser)
-    parser.add_argument("--start", type=Path, metavar="CYCLE.csv", help="only polish this cycle")
+    parser.add_argument(
+        "--start", type=paths.single, metavar="CYCLE.csv", help="only polish this cycle"
+    )
     parser.add_argument("--seed", type=int, help=f"of the random starts (default: {defaults.SEED})")
     parser.add_argument("--generations", type=int, metavar="N", help="default: until it converges")
     parser.add_argument("--quiet", action="store_true", help="show no progress")

@@ -3,8 +3,10 @@
 import atexit
 import contextlib
 import gc
+import io
 import math
 import os
+import sys
 from pathlib import Path
 
 MOST_CORES_FOR_A_TASK = 8  # of the paper's size; each then has 64 samples of its batch
@@ -63,16 +65,28 @@ def reuse_compilations() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", SHORTEST_COMPILATION)
 
 
-def add_the_cpu(device: str | None) -> str | None:
+def tolerate_any_console() -> None:
+    """There may be none, or one whose code page lacks Greek letters."""
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) is None:
+            setattr(sys, name, open(os.devnull, "w", encoding="utf-8"))  # noqa: SIM115
+        elif isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
+
+
+def choose_platforms(device: str | None) -> str | None:
     """Keep the CPU, which scores cycles, among JAX's platforms. Return the kind of device to use.
 
-    Clusters often set JAX_PLATFORMS to their accelerator alone, even on hosts that have none.
+    Clusters often set JAX_PLATFORMS to their accelerator alone, even on hosts that have none. For
+    work on the CPU no accelerator is opened, since that would take most of its memory.
     """
     import jax
 
     platforms = jax.config.values["jax_platforms"]
-    if not platforms or "cpu" in platforms.split(","):
-        return device
-    jax.config.update("jax_platforms", "cpu" if device == "cpu" else f"{platforms},cpu")
-    # JAX passes over a missing GPU in silence, and would now train on the CPU.
-    return device or ("gpu" if platforms == "cuda" else None)
+    if device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    elif platforms and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")
+        # JAX passes over a missing GPU in silence, and would now train on the CPU.
+        return device or ("gpu" if platforms == "cuda" else None)
+    return device

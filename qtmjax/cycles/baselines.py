@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.scoring import evaluate
+from qtmjax.cycles.scoring import score_of
 from qtmjax.machines.base import Machine
 from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
@@ -77,7 +77,7 @@ def _tuned(
         cycle = family(point)
         with contextlib.suppress(NoLimitCycleError, NoVarianceError):
             if not cycle.broken_limits(machine):
-                return evaluate(machine, cycle, b=dearest)._objectives / scales_of(machine, count)
+                return score_of(machine, cycle, b=dearest)._objectives / scales_of(machine, count)
         return np.full(count, np.nan)
 
     def loss(point: np.ndarray, mix: np.ndarray) -> float:
@@ -151,7 +151,7 @@ def best_steady_states(machine: Machine, pairs: Sequence[tuple[float, float]]) -
     points = np.vstack([2 * inside - 1, np.ones(machine.controls)])
     cycles = _tuned(machine, lambda x: Cycle(machine.control(x[None])), points, pairs, 3)
     with contextlib.suppress(NoLimitCycleError):
-        if any(evaluate(machine, cycle).power > 0 for cycle in cycles):
+        if any(score_of(machine, cycle).power > 0 for cycle in cycles):
             return "steady", cycles
     return None
 

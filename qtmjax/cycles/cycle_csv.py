@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from qtmjax.cycles.cycle import Cycle
+from qtmjax.files import paths
 from qtmjax.files.table import Header, Table, blaming
 from qtmjax.files.text import lines_of
 from qtmjax.problem import Problem
@@ -65,7 +66,7 @@ def _parse(text: list[str], problem: Problem | None) -> Cycle:
 
 def read_cycle(path: str | Path, machine: Problem | None = None) -> Cycle:
     """Read a cycle file. Given a machine, also check that it can run the cycle."""
-    lines = lines_of(Path(path))
+    lines = lines_of(paths.expanded(path))
     with blaming(path):
         return _parse(lines, machine)
 

@@ -77,7 +77,7 @@ class Search:
     ) -> None:
         self.machine, self.asked, self.seed, self.device = machine, asked, seed, device
         self.generations, count = 0, MEANS + asked.counted
-        with precision.float32():
+        with precision.float32(), jax.default_device(device):
             model = model_of(machine, asked.counted)
             empty = search.empty_archive(
                 len(asked.listed()), longest, machine.controls, len(model.units)

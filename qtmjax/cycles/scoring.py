@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qtmjax import second_law
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance, power_variance
 from qtmjax.cycles.limit_cycle import LimitCycle, limit_cycle
@@ -18,7 +19,7 @@ from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.surveying import with_scales
 from qtmjax.problem import Problem, heat_names, prices, scales_of
-from qtmjax.support import checks, defaults
+from qtmjax.support import checks, defaults, memory
 from qtmjax.support.checks import InputError
 
 # `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
@@ -59,6 +60,12 @@ class Score:
     def entropy_production(self) -> float:
         found = float(self.machine.entropy_production(*self.fluxes))
         return 0.0 if -self._least_flux * self.machine.baths.betas.max() <= found <= 0 else found
+
+    @property
+    def breaks_second_law(self) -> bool:
+        """Whether the entropy production is negative beyond its round-off."""
+        broken = second_law.is_broken(self.machine, np.array(self.fluxes))
+        return broken and self.entropy_production < 0
 
     @property
     def _objectives(self) -> list[float]:
@@ -137,23 +144,52 @@ def evaluate(
 ) -> Score:
     """Score a cycle in its limit cycle, in float64 and without noise.
 
-    Raises `NoLimitCycleError` if repeating it does not settle the machine. With a price `b` on
-    fluctuations, raises `InputError` if the power has no variance.
+    The return is (1 - b) (c P / p0 - (1 - c) Σ / sigma0) - b variance / variance0. A score that
+    breaks the second law comes with a warning.
+
+    Args:
+        machine: its noise, if it has any, is ignored.
+        cycle: one period of the control, repeated for ever.
+        c: the weight of power against entropy production, in [0, 1].
+        b: the price of the power's fluctuations, in [0, 1).
+
+    Returns:
+        The means over the limit cycle, in the machine's units.
+
+    Raises:
+        NoLimitCycleError: if repeating the cycle does not settle the machine.
+        InputError: if the cycle does not fit the machine, or b > 0 and the power has no variance.
+
+    Example:
+        >>> cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+        >>> round(qtmjax.evaluate(qtmjax.TwoLevelEngine(), cycle).efficiency, 4)
+        0.2963
     """
+    with memory.explained("the machine's levels, or the steps of the cycle"):
+        score = score_of(machine, cycle, c, b)
+    if score.breaks_second_law:
+        warnings.warn(second_law.of_a_model(score.machine, score.entropy_production), stacklevel=2)
+    return score
+
+
+def score_of(
+    machine: Machine | Noisy, cycle: Cycle, c: float = defaults.WEIGHT, b: float = 0
+) -> Score:
+    """Return what `evaluate` does, for a caller that holds it against the second law itself."""
     machine = as_noisy(machine).machine
     if not isinstance(cycle, Cycle):
         raise InputError(f"expected a qtmjax.Cycle, got {type(cycle).__name__}")
     c, b = checks.number("the weight c", c, least=0, most=1), checks.fluctuation_price(b)
     cycle.require_fit(machine)
     for broken in cycle.broken_limits(machine):
-        warnings.warn(f"this cycle breaks a limit of {machine.name}: {broken}", stacklevel=2)
+        warnings.warn(f"this cycle breaks a limit of {machine.name}: {broken}", stacklevel=3)
     steps = cycle.u.copy(), cycle.bath_indices(machine), cycle.durations(machine).copy()
     found = limit_cycle(machine, *steps)
     if found.remembers_start and not machine.start_was_given:
         warnings.warn(
             f"{machine.name} has a dark state or a conserved quantity, so the score depends on "
             "its initial state: equilibrium with the coldest bath at u_min, unless you give rho0",
-            stacklevel=2,
+            stacklevel=3,
         )
     variance = functools.partial(power_variance, machine, *steps)
     score = Score(_without_round_off(machine, cycle, found), c, machine, variance, b)

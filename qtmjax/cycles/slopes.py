@@ -7,12 +7,10 @@ from qtmjax.cycles.limit_cycle import settled
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
 
-DIFFERENCE = 2e-6  # of a scaled control: central differences then keep about ten digits
 
-
-def _around(x: np.ndarray) -> np.ndarray:
+def _around(x: np.ndarray, difference: float) -> np.ndarray:
     """Return the controls moved down and up, one control at a time, within their range."""
-    shifts = DIFFERENCE * np.multiply.outer([-1, 1], np.eye(x.shape[1]))
+    shifts = 2 * difference * np.multiply.outer([-1, 1], np.eye(x.shape[1]))
     return (x + shifts[:, :, None]).clip(-1, 1)
 
 
@@ -24,7 +22,7 @@ def heat_with_slopes(
     Only the map of each step is differenced, which needs no derivative of the user's functions.
     One pass forwards gives the states, and one backwards their adjoints.
     """
-    around, copies = _around(x), 1 + 2 * x.shape[1]
+    around, copies = _around(x, machine.difference), 1 + 2 * x.shape[1]
     every = np.concatenate([x, around.reshape(-1, x.shape[1])])
     steps = machine.exact_steps(machine.control(every), np.tile(bath, copies), np.tile(dt, copies))
     period, n = steps.period(dt), steps.maps.shape[-1] - 1
@@ -59,6 +57,6 @@ def variance_with_slopes(
     value, slopes = variance(x), np.zeros(x.shape)
     for at in np.ndindex(x.shape):
         moved = x.copy()
-        moved[at] -= np.copysign(DIFFERENCE / 10, x[at])
+        moved[at] -= np.copysign(machine.difference / 5, x[at])
         slopes[at] = (variance(moved) - value) / (moved[at] - x[at])
     return value, slopes

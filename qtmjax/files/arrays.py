@@ -1,5 +1,6 @@
 """Named arrays with notes in JSON, in one versioned `.npz` file that holds no pickles."""
 
+import contextlib
 import json
 import zipfile
 import zlib
@@ -34,6 +35,16 @@ def save(path: Path, notes: Mapping[str, Any], arrays: Arrays, keep_as: Path | N
     text = json.dumps({"format": FORMAT, **notes})
     with replacing(path, keep_as) as file:
         np.savez(file, allow_pickle=False, notes=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def previous(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.previous{path.suffix}")
+
+
+def is_whole(path: Path) -> bool:
+    with contextlib.suppress(Exception), zipfile.ZipFile(path) as file:  # however it is damaged
+        return file.testzip() is None
+    return False
 
 
 def load(path: Path) -> tuple[dict[str, Any], Arrays]:

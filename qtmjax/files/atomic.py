@@ -17,13 +17,26 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         if keep_as is not None and path.exists():
-            path.replace(keep_as)
+            _keep(path, keep_as)
         draft.replace(path)
     except OSError as error:
         error.filename = str(path)  # a failed write names no file, and the rest name the draft
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _keep(path: Path, keep_as: Path) -> None:
+    """By a link where there are such, so that a reader never finds `path` missing."""
+    link = keep_as.with_name(f".{keep_as.name}.partial")
+    try:
+        link.unlink(missing_ok=True)
+        os.link(path, link)
+        link.replace(keep_as)
+    except OSError:
+        path.replace(keep_as)
+    finally:
+        link.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

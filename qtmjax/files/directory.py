@@ -12,6 +12,8 @@ from qtmjax.support.checks import InputError
 
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")  # the newest first
 RESULTS = ("cycles.json", "run.json", "front.csv", "agent.npz")
+PLOTS = ("front", "cycles", "learning", "uncertainty")
+CYCLES = "cycles/*_[ce]*_seed*.csv"
 
 
 def contents(directory: Path) -> str | None:
@@ -48,3 +50,17 @@ def claimed(directory: Path, *, reuse: bool) -> Iterator[None]:
         yield
     finally:
         held.release()
+
+
+def remove_results(directory: Path) -> None:
+    """Remove every file of ours that results have, those of a grid too. Other files stay."""
+    for folder in (*filter(Path.is_dir, directory.glob("*=*")), directory):
+        (folder / "run.json").unlink(missing_ok=True)  # first, as it marks the results as complete
+        plots = (f"{name}.png" for name in PLOTS)
+        for path in (*map(folder.joinpath, (*RESULTS, "curves.npz", *plots)), *folder.glob(CYCLES)):
+            path.unlink(missing_ok=True)
+        if folder != directory:
+            (folder / ".lock").unlink(missing_ok=True)
+        for emptied in (folder / "cycles", *[folder] * (folder != directory)):
+            with contextlib.suppress(OSError):
+                emptied.rmdir()

@@ -58,9 +58,19 @@ class Machine(Problem):
         return self.baths.exchange_particles
 
     @property
+    def difference(self) -> float:
+        """The share of the range over which central differences of its steps keep most digits."""
+        return 1e-6
+
+    @property
     def start_was_given(self) -> bool:
         """Whether the user chose the initial state."""
         return False
+
+    @property
+    def _dims(self) -> dict[int, Any]:
+        """The tensor factors that its QuTiP operators have."""
+        return {}
 
     @property
     def state_units(self) -> np.ndarray:

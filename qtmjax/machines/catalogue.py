@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from qtmjax.files import paths
 from qtmjax.machines import builtin
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Source
@@ -37,7 +38,7 @@ def find(name: str) -> Source:
         raise InputError(f"name the machine in the file, as in {name}:machine")
     if not file.endswith(".py"):
         return BUILT_IN[checks.one_of("machine", name, BUILT_IN)]()
-    if not Path(file).is_file():
+    if not Path(file := str(paths.single(file))).is_file():
         raise InputError(f"there is no file {file}")
     sys.path.insert(0, str(Path(file).parent.resolve()))  # as when Python runs it
     with _blaming(file):

@@ -34,17 +34,26 @@ class Family:
             return {}
         taken = inspect.signature(self.source).parameters
         takes_any = any(each.kind is each.VAR_KEYWORD for each in taken.values())
-        return {name: value for name, value in parameters.items() if takes_any or name in taken}
+        return {
+            name: value
+            for name, value in parameters.items()
+            if takes_any or _spelled(name, taken) in taken
+        }
 
     def member(self, parameters: Mapping[str, Any]) -> Noisy:
         parameters = {**self.fixed, **parameters}
-        arguments = self.arguments(parameters)
+        own = self.arguments(parameters)
+        taken = inspect.signature(self.source).parameters if callable(self.source) else {}
+        arguments = {_spelled(name, taken): value for name, value in own.items()}
         if repr(arguments) not in self._made:
             self._made[repr(arguments)] = as_noisy(self._make(arguments))
         noisy = self._made[repr(arguments)]
-        changes = {name: value for name, value in parameters.items() if name not in arguments}
+        replaceable = noisy.machine._replaceable()
+        changes = {_spelled(n, replaceable): v for n, v in parameters.items() if n not in own}
+        if isinstance(changes.get("mode"), str):
+            changes["mode"] = changes["mode"].lower()
         if callable(self.source):
-            known = *inspect.signature(self.source).parameters, *noisy.machine._replaceable()
+            known = *taken, *replaceable
             for name in changes:
                 checks.one_of(f"{noisy.machine.name} parameter", name, known)
         machine = noisy.machine.replace(**changes) if changes else noisy.machine
@@ -61,6 +70,12 @@ class Family:
                 f"the function that makes the machine takes {signature}, but is {error}"
             ) from None
         return self.source(**arguments)
+
+
+def _spelled(name: str, known: Iterable[str]) -> str:
+    """A name in another case stands for the only known one that it could mean."""
+    alike = [each for each in known if each.lower() == name.lower()]
+    return alike[0] if len(alike) == 1 else name
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,10 +32,13 @@ def block_player(platform: str) -> Any:
     return compiling.jit(play, platform)
 
 
-def surveyed(noisy: Noisy, limits: Limits = NO_LIMITS) -> tuple[Survey, int]:
-    """Survey a machine that is in its own units. Also return the steps that this took."""
+def surveyed(
+    noisy: Noisy, limits: Limits = NO_LIMITS, device: jax.Device | None = None
+) -> tuple[Survey, int]:
+    """Survey a machine in its own units, by default on the CPU. Also return the steps taken."""
+    device = device or precision.host()
     noisy, blocks = pytrees.with_floats(noisy, np.float32), 0
-    player = block_player(jax.default_backend())
+    player = block_player(device.platform)
 
     def play(x: np.ndarray, bath: np.ndarray) -> np.ndarray:
         nonlocal blocks
@@ -54,7 +57,7 @@ def surveyed(noisy: Noisy, limits: Limits = NO_LIMITS) -> tuple[Survey, int]:
                 readings[np.ix_(times[:wanted], some)] = np.asarray(found)[:wanted]
         return readings
 
-    with precision.float32():
+    with precision.float32(), jax.default_device(device):
         return survey(play, action_space(noisy.machine), limits), blocks * BLOCK[0] * BLOCK[1]
 
 

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qtmjax.files.directory import claimed
+from qtmjax.files import paths
+from qtmjax.files.directory import claimed, remove_results
 from qtmjax.reports import plot_files, table
 from qtmjax.results import store
 from qtmjax.results.record import Record
@@ -41,8 +42,9 @@ class Front(Record):
 
     def save(self, directory: str | Path, *, overwrite: bool = False) -> None:
         """Write the cycles, tables, plots and agent. `qtmjax.load` reads them back."""
-        with claimed(Path(directory), reuse=overwrite):
-            write(self, Path(directory))
+        with claimed(directory := paths.expanded(directory), reuse=overwrite):
+            remove_results(directory)
+            write(self, directory)
 
     def __repr__(self) -> str:
         return table.as_text(self)
@@ -52,11 +54,10 @@ class Front(Record):
 
 
 def write(front: Record, directory: Path) -> None:
-    plot_files.remove(directory)
     store.write(front, directory)
     plot_files.write(front, directory)
 
 
 def load(directory: str | Path) -> Front:
     """Read back the results that a command or `Front.save` wrote."""
-    return Front(**vars(store.read(Path(directory))))
+    return Front(**vars(store.read(paths.expanded(directory))))

@@ -3,26 +3,30 @@
 import contextlib
 import platform
 import sys
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from qtmjax.files.directory import claimed
+from qtmjax import second_law
+from qtmjax.files import paths
+from qtmjax.files.directory import claimed, remove_results
 from qtmjax.machines.base import Machine
 from qtmjax.reports import plot_files
 from qtmjax.reports.front import Front, write
+from qtmjax.reports.scan import folder_name
 from qtmjax.results.points import Point
 from qtmjax.runtime import devices
-from qtmjax.support import precision
+from qtmjax.support import memory, precision
 from qtmjax.support.checks import InputError
 from qtmjax.support.version import __version__
 
 
 def say(message: str, shown: bool) -> None:
-    if shown and devices.is_leader():
+    if shown and sys.stderr and devices.is_leader():
         print(message, file=sys.stderr, flush=True)
 
 
@@ -42,28 +46,49 @@ def environment(used: Sequence[jax.Device]) -> dict[str, Any]:
 
 def front_of(machine: Machine, points: Sequence[Point], run: dict[str, Any], **rest: Any) -> Front:
     ordered = tuple(sorted(points, key=Point.order))
+    if broken := [(p, p.score) for p in ordered if p.score and p.score.breaks_second_law]:
+        point, score = min(broken, key=lambda pair: pair[1].entropy_production)
+        where = f" of {point.method} at {point.preference}" + ", like others," * (len(broken) > 1)
+        warning = second_law.of_a_model(machine, score.entropy_production, where)
+        run = run | {"warnings": [warning, *run.get("warnings", [])]}
     return Front(machine.name, machine.parameters(), machine.problem(), ordered, run, **rest)
 
 
 @contextlib.contextmanager
-def claimed_directory(out: str | Path | None, *, reuse: bool) -> Iterator[Path | None]:
-    """Claim the directory before any work is done. If the leader cannot, every host stops."""
+def claimed_directory(out: str | Path | None, *, reuse: bool, sizes: str) -> Iterator[Path | None]:
+    """Claim the directory before any work is done. If the leader cannot, every host stops.
+
+    `sizes` names what to lower, should the work run out of memory.
+    """
+    out = None if out is None else paths.expanded(out)
     precision.host()  # the scores will need it, after all the work
     with contextlib.ExitStack() as stack:
         refusal = None
         if out is not None and devices.is_leader():
             try:
-                stack.enter_context(claimed(Path(out), reuse=reuse))
+                stack.enter_context(claimed(out, reuse=reuse))
             except InputError as error:
                 refusal = error
         if devices.any_host(refusal is not None)[0]:
             raise refusal or InputError(f"the first host cannot use {out}")
-        with plot_files.postponed():
-            yield None if out is None else Path(out)
+        with plot_files.postponed(), memory.explained(sizes):
+            yield out
 
 
-def written(front: Front, directory: Path | None) -> Front:
+def written(
+    front: Front, directory: Path | None, change: Mapping[str, float], first: bool
+) -> Front:
+    """Write the front at one point of a grid. The `first` clears all earlier results away."""
     if directory is not None and devices.is_leader():
-        directory.mkdir(exist_ok=True)
-        write(front, directory)
+        if first:
+            remove_results(directory)
+        (directory / folder_name(change)).mkdir(exist_ok=True)
+        write(front, directory / folder_name(change))
     return front
+
+
+def warn_of(fronts: Sequence[Front], changes: Sequence[Mapping[str, float]]) -> None:
+    """Call this last, since a user may have made warnings errors."""
+    for front, change in zip(fronts, changes, strict=True):
+        for warning in front.run.get("warnings", []):
+            warnings.warn(f"{folder_name(change)}: " * bool(change) + warning, stacklevel=4)

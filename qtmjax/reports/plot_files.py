@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qtmjax.files import atomic
+from qtmjax.files.directory import PLOTS
 
 if TYPE_CHECKING:
     from qtmjax.results.record import Record
 
-PLOTS = ("front", "cycles", "learning", "uncertainty")
 DOTS_PER_INCH = 220  # of a figure that is one column wide
 
 _waiting: contextvars.ContextVar[list[tuple["Record", Path]]] = contextvars.ContextVar("waiting")
@@ -40,11 +40,6 @@ def postponed() -> Iterator[None]:
 def write(front: "Record", directory: Path) -> None:
     with postponed():
         _waiting.get().append((front, directory))
-
-
-def remove(directory: Path) -> None:
-    for what in PLOTS:
-        (directory / f"{what}.png").unlink(missing_ok=True)
 
 
 def _draw(front: "Record", directory: Path) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from qtmjax.baths import NONE
 from qtmjax.cycles.baselines import Tuned
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.scoring import Score, evaluate
+from qtmjax.cycles.scoring import Score, score_of
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
 from qtmjax.preferences import Preference
@@ -119,7 +119,7 @@ def _scored(machine: Machine, point: Point) -> Point:
     if set(point.cycle.bath or ()) == {NONE}:
         return unscored("idle", "best left uncoupled")
     try:
-        return dataclasses.replace(point, score=evaluate(machine, point.cycle, point.c, point.b))
+        return dataclasses.replace(point, score=score_of(machine, point.cycle, point.c, point.b))
     except NoLimitCycleError:
         return unscored("failed", "no limit cycle")
     except NoVarianceError as reason:

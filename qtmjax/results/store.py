@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import FLUCTUATIONS, NOT_STORED, Score
 from qtmjax.files import arrays, atomic
+from qtmjax.files.arrays import DamagedFileError
 from qtmjax.problem import heat_names, problem_from
 from qtmjax.results import agent as agents
 from qtmjax.results.points import METHODS, Point
@@ -57,7 +60,6 @@ def _cycle_file(point: Point) -> str:
 
 def write(front: Record, directory: Path) -> None:
     """Write every file but the plots. run.json comes last, and marks the results as complete."""
-    (directory / "run.json").unlink(missing_ok=True)
     labels = _labels(front)
     entries = {
         "cycles": [_entry(point, labels) for point in front.points if point.cycle],
@@ -72,11 +74,6 @@ def write(front: Record, directory: Path) -> None:
     ]
     atomic.write_text(directory / "cycles.json", "{" + ",\n ".join(lines) + "}\n")
 
-    for stale in ("curves.npz", "agent.npz"):
-        (directory / stale).unlink(missing_ok=True)
-    for method in METHODS:
-        for path in directory.glob(f"cycles/{method}_[ce]*_seed*.csv"):
-            path.unlink()
     if front.curves:
         arrays.save(directory / "curves.npz", {}, front.curves)
     if front.agent:
@@ -110,7 +107,7 @@ def read_json(path: Path) -> dict[str, Any]:
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{path.parent} holds no results: there is no {path.name}") from None
     except ValueError as error:
-        raise InputError(f"{path} is not valid JSON: {error}") from None
+        raise DamagedFileError(f"{path} is not valid JSON: {error}") from None
     arrays.require_format(content.pop("format", None) if isinstance(content, dict) else None, path)
     return content
 
@@ -151,7 +148,16 @@ def read(directory: Path) -> Record:
         stored["parameters"],
         problem,
         tuple(points),
-        read_json(run) if run.exists() else {},
-        arrays.load(curves)[1] if curves.exists() else {},
-        agents.load(agent) if agent.exists() else None,
+        _if_whole(run, read_json) or {},
+        _if_whole(curves, lambda path: arrays.load(path)[1]) or {},
+        _if_whole(agent, agents.load),
     )
+
+
+def _if_whole(path: Path, reader: Callable[[Path], Any]) -> Any:
+    """A damaged file costs only itself."""
+    try:
+        return reader(path) if path.exists() else None
+    except DamagedFileError as error:
+        warnings.warn(f"{error}; going on without it", stacklevel=4)
+        return None

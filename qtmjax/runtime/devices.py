@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from qtmjax.agent.settings import AgentSettings
 from qtmjax.pipeline.training import BATCH_AXIS, Division
 from qtmjax.runtime import host_memory
-from qtmjax.support import checks, precision, pytrees
+from qtmjax.support import checks, plugins, precision, pytrees
 from qtmjax.support.checks import InputError
 
 TASK_AXIS = "tasks"
@@ -24,14 +25,21 @@ def visible(kind: str | None = None) -> list[jax.Device]:
     """Return every device of a kind, or of JAX's default kind. Never falls back to another."""
     precision.start_jax()
     if kind is None:
+        if jax.default_backend() == "cpu" and (mismatch := plugins.mismatch()):
+            warnings.warn(f"working on the CPU, since {mismatch}", stacklevel=3)
         return jax.devices()
     checks.one_of("device", kind, ("cpu", "gpu", "tpu"))
     try:
         return jax.devices(kind)
     except RuntimeError:
-        extra = {"gpu": "cuda", "tpu": "tpu"}.get(kind)
-        hint = f"; check the driver, and install qtmjax with its [{extra}] extra" if extra else ""
-        raise InputError(f"JAX finds no {kind} on this host{hint}") from None
+        extra = {"gpu": "cuda12] or [cuda13", "tpu": "tpu"}.get(kind)
+        hint = f"check the driver, and install qtmjax with its [{extra}] extra"
+        hint = (kind == "gpu" and plugins.mismatch()) or hint
+        raise InputError(f"JAX finds no {kind} on this host; {hint}") from None
+
+
+def first_local(devices: list[jax.Device]) -> jax.Device:
+    return next(device for device in devices if device.process_index == host_index())
 
 
 def describe(devices: list[jax.Device]) -> str:

@@ -28,7 +28,8 @@ class Interrupted(KeyboardInterrupt):
 
 
 def progress_bar(total: float, shown: bool, done: float = 0) -> tqdm:
-    plain_log = not sys.stderr.isatty() and "ipykernel" not in sys.modules
+    shown = shown and sys.stderr is not None  # a program may have no console
+    plain_log = shown and not sys.stderr.isatty() and "ipykernel" not in sys.modules
     return tqdm(
         total=total,
         initial=done,

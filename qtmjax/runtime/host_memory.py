@@ -15,6 +15,10 @@ def limit() -> float:
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError):  # Windows
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ImportError):  # Windows
+        import resource
+
+        limits += [n for n in resource.getrlimit(resource.RLIMIT_DATA)[:1] if n > 0]
     for file in _limit_files():
         with contextlib.suppress(OSError, ValueError):  # no such file, or it says "max"
             limits.append(int(file.read_text()))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax
 from qtmjax.cycles import gradient
 from qtmjax.cycles.baselines import best_steady_states
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.scoring import evaluate
+from qtmjax.cycles.scoring import score_of
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Grid
 from qtmjax.machines.surveying import with_scales
@@ -22,13 +21,16 @@ from qtmjax.reports import output
 from qtmjax.reports.front import Front
 from qtmjax.reports.scan import folder_name
 from qtmjax.results.points import baseline_points
-from qtmjax.runtime import devices
+from qtmjax.runtime import devices, host_memory
 from qtmjax.runtime.driver import progress_bar
 from qtmjax.simulator import audit, optimizing
 from qtmjax.simulator.scouting import first_weights, with_usable_scales
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 from qtmjax.surrogate.settings import MOST_PERIOD
+
+ARCHIVES = 4
+SIZES = "longest_period, the number of weights, or the machine's levels"
 
 
 def optimized(
@@ -64,12 +66,16 @@ def optimized(
         else:
             sizing.require_room(Limits.of(machine), longest)
             gradient.require_small(machine, longest, asked.counted)
+    # The archive has a cycle of every period for each preference, and a generation some copies.
+    needed = ARCHIVES * 4 * len(asked.listed()) * longest**2 * (machines[0].controls + 1)
+    if start is None and needed > host_memory.limit():
+        raise InputError(f"this search needs about {needed / 1e9:.3g} GB of memory; lower {SIZES}")
     machines[0].warn_of_paper_scales()
-    used = [d for d in devices.visible(device) if d.process_index == devices.host_index()][:1]
+    used = [devices.first_local(devices.visible(device))]
 
     fronts: list[Front] = []
     searches: list[gradient.Search] = []
-    with output.claimed_directory(out, reuse=overwrite) as directory:
+    with output.claimed_directory(out, reuse=overwrite, sizes=SIZES) as directory:
         output.say(f"{machines[0].name}: gradient search on {devices.describe(used)}", progress)
         for index, (machine, change) in enumerate(zip(machines, grid.changes, strict=True)):
             began = time.perf_counter()
@@ -89,10 +95,8 @@ def optimized(
             front = _front(machine, found, lists, seed, run, searched=start is None)
             front.run["seconds"] = {"total": time.perf_counter() - began}
             front = dataclasses.replace(front, parameters=change | front.parameters)
-            fronts.append(output.written(front, directory and directory / folder_name(change)))
-    for front, change in zip(fronts, grid.changes, strict=True):
-        for warning in front.run["warnings"]:  # last, as a user may have made warnings errors
-            warnings.warn(f"{folder_name(change)}: " * bool(change) + warning, stacklevel=3)
+            fronts.append(output.written(front, directory, change, first=not index))
+    output.warn_of(fronts, grid.changes)
     return fronts
 
 
@@ -101,7 +105,7 @@ def _require_start(machine: Machine, start: Cycle, asked: Preferences) -> None:
         raise InputError('start polishes one cycle, so give its weights in place of c="auto"')
     if isinstance(start, Cycle) and start.dt is not None and machine.u_slew is not None:
         raise InputError("under u_slew, start must have steps of the machine's own dt")
-    evaluate(machine, start, b=asked.prices[-1])
+    score_of(machine, start, b=asked.prices[-1])
 
 
 def _alike(a: Machine, b: Machine) -> bool:

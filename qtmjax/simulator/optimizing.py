@@ -10,7 +10,7 @@ import numpy as np
 from qtmjax.cycles import gradient, polish
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.gradient import Search
-from qtmjax.cycles.scoring import evaluate
+from qtmjax.cycles.scoring import score_of
 from qtmjax.cycles.step_maps import in_own_units
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
@@ -101,7 +101,7 @@ def _best(
     def merit(cycle: Cycle, slack: float = 0) -> tuple[float, float]:
         """Rank by the shortfall of the efficiency, and then by the return."""
         with contextlib.suppress(NoLimitCycleError, NoVarianceError):
-            score = evaluate(machine, cycle, preference.c, preference.b)
+            score = score_of(machine, cycle, preference.c, preference.b)
             reached = (score.efficiency or (np.inf if score.reaches(0) else 0)) * (1 + slack)
             return min(reached - preference.least_efficiency, 0), score.weighted_return
         return -np.inf, -np.inf

@@ -44,7 +44,7 @@ class Preparation(NamedTuple):
         return np.repeat(found, len(self.tasks) // len(self.machines), 0).swapaxes(0, 1)
 
 
-def prepared(request: Request) -> Preparation:
+def prepared(request: Request, device: jax.Device | None = None) -> Preparation:
     settings, asked, members = request.settings, request.asked, request.members
     if asked.adaptive:
         members = [dataclasses.replace(m, machine=with_usable_scales(m.machine)) for m in members]
@@ -57,7 +57,9 @@ def prepared(request: Request) -> Preparation:
     _require_alike((jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s))) for s in simulators)
     limited = zip(simulators, map(Limits.of, machines), strict=True)
     looks = [
-        surveying.surveyed(*each) for each in limited if settings.agent.observation == "latent"
+        surveying.surveyed(*each, device)
+        for each in limited
+        if settings.agent.observation == "latent"
     ]
     surveys, steps = [survey for survey, _ in looks], [steps for _, steps in looks]
     traits = sizing.Traits(

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import jax
 
 from qtmjax.cycles.baselines import Tuned, tuned_baseline
-from qtmjax.files import arrays
+from qtmjax.files import arrays, paths
 from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.machines.base import Machine
 from qtmjax.pipeline.settings import Settings
@@ -30,6 +29,8 @@ from qtmjax.simulator.request import Request
 from qtmjax.simulator.results import Results, scouted
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
+
+SIZES = "the seeds, the weights, replay, environments or batch, or the machine's levels"
 
 
 def carry_out(
@@ -53,7 +54,7 @@ def carry_out(
     record, noisy = request.as_dict(), not request.noisy.is_clean
     shown = progress and devices.is_leader()
     _refuse_if_too_large(request, used)
-    with output.claimed_directory(out, reuse=resume or overwrite) as directory:
+    with output.claimed_directory(out, reuse=resume or overwrite, sizes=SIZES) as directory:
         folders = [directory and directory / folder_name(change) for change in request.changes()]
         checkpoints = Checkpoints(directory, record, interval) if directory else None
         ended = directory and resume and not any((directory / n).exists() for n in CHECKPOINTS)
@@ -61,7 +62,7 @@ def carry_out(
             return finished
 
         output.say(_headline(request, used), shown)
-        preparation = prepared(request)
+        preparation = prepared(request, devices.first_local(used))
         reweigh = preparation.reweigh if request.asked.adaptive else None
         trainer = Trainer(
             preparation.tasks,
@@ -93,13 +94,11 @@ def carry_out(
         notes = {"command": "sweep", **record, "asked": record["settings"]}
         notes |= output.environment(used)
         fronts = [results.front(request, i, each, notes, start) for i, each in enumerate(baselines)]
-        for front, folder in zip(fronts, folders, strict=True):
-            output.written(front, folder)
+        for index, (front, change) in enumerate(zip(fronts, request.changes(), strict=True)):
+            output.written(front, directory, change, first=not index)
         if checkpoints and devices.is_leader():
             checkpoints.remove()
-        for front, change in zip(fronts, request.changes(), strict=True):
-            for warning in front.run["warnings"]:  # last, as a user may have made warnings errors
-                warnings.warn(f"{folder_name(change)}: " * bool(change) + warning, stacklevel=3)
+        output.warn_of(fronts, request.changes())
         return fronts
 
 
@@ -112,7 +111,7 @@ def _baseline(trainer: Trainer, preparation: Preparation, index: int) -> Tuned:
 def _default_preset(used: list[jax.Device], resumed: str | Path | None) -> str:
     """A sweep goes on with the default that it began with, on whichever device."""
     by_platform = defaults.PRESET, defaults.PRESET_ON_AN_ACCELERATOR
-    begun = _preset_in(Path(resumed)) if resumed else None
+    begun = _preset_in(paths.expanded(resumed)) if resumed else None
     return begun if begun and begun in by_platform else by_platform[used[0].platform != "cpu"]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import jax
 
+from qtmjax.support import plugins
 from qtmjax.support.checks import InputError
 
 TINY = 1e-30  # keeps 0 / 0 away in float32, and changes no number of order 1
@@ -17,6 +18,7 @@ def start_jax() -> None:
     except (RuntimeError, AssertionError) as error:  # the second, if told to use an absent GPU
         platforms = jax.config.values["jax_platforms"] or ""
         cause = str(error) or "it finds no such device; unset the variable, or set it to cpu"
+        cause = plugins.mismatch() or cause
         raise InputError(f"JAX cannot start with JAX_PLATFORMS={platforms!r}: {cause}") from None
 
 

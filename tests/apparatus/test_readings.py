@@ -9,11 +9,11 @@ from qtmjax.apparatus import readings
 PLAIN = "j_hot,j_cold\nnan,0.25\n-1.5e-3,2\n"
 
 
-def read(tmp_path, content):
+def read(tmp_path, content, steps=2):
     (tmp_path / "run-1.csv").write_bytes(
         content if isinstance(content, bytes) else content.encode()
     )
-    return readings.of_a_file(tmp_path / "run-1.csv", qtmjax.TwoLevelEngine(), 2)
+    return readings.of_a_file(tmp_path / "run-1.csv", qtmjax.TwoLevelEngine(), steps).heat_flux
 
 
 @pytest.mark.parametrize(
@@ -25,6 +25,15 @@ def read(tmp_path, content):
         "# " + PLAIN.replace(",", " "),
         "Cooldown 7,\n\n" + PLAIN.upper(),
         *(PLAIN.replace("nan", missing) for missing in ("", "NA", "n/a", "#DIV/0!", "#N/A", "-")),
+        "j_hot (W) j_cold (W)\nnan 0.25\n-1.5e-3 2\n",
+        "# j_hot,j_cold\nnan 0.25\n-1.5e-3 2\n",  # savetxt
+        ",j_hot/W,j_cold/W\n0,,0.25\n1,-0.0015,2.0\n",  # pandas
+        "t\tj_hot\tj_cold\ns\tµW\tuW\n\tupper sensor\t\n0\t--\t0.25\n1\t-0.0015\t2\n",  # Origin
+        '# t\tj_hot\tj_cold\n# "Time"\t"Hot"\t"Cold"\n# 2\n0\tnan\t0.25\n1\t-0.0015\t2\n',  # QCoDeS
+        "LabVIEW Measurement\t\nChannels\t2\t\nY_Unit_Label\tWatts\tW\t\n***End_of_Header***\t\n"
+        "X_Value\tj_hot\tj_cold\tComment\n\tNaN\t0.25\n\t-0.0015\t2\n",
+        "Model,MSO\nLabel,j_hot,j_cold\nTIME,CH1,CH2\n0,nan,0.25\n1,-1.5e-3,2\n",
+        "X,j_hot,j_cold,Start,Increment,\nSequence,VOLT,VOLT,0,1\n0,nan,0.25,\n1,-1.5e-3,2,\n",
         "t\tJ cold (W)\tJ hot (W)\n0\t0.25\n1\t2\t-0.0015\n",
     ],
 )
@@ -37,7 +46,12 @@ def test_every_way_of_saving_reads_the_same(tmp_path, content):
     [
         ("1,2\n3,4\n", "no header names a column j_hot or j_cold"),
         ("j_hot,j_clod\n1,2\n3,4\n", "line 1: there is no column j_cold"),
-        ("j_hot,j_cold\n1,2\n,\n", "1 rows of readings, and a run has 2 steps; empty rows"),
+        ("j_hot,j_cold\n1,2\n\n", "1 rows of readings, and a run has 2 steps; empty rows"),
+        ("j_hot (mW),j_cold (uW)\n1,2\n3,4\n", "j_hot in mW and j_cold in uW"),
+        ("j_hot\tj_cold\nmW\tMW\n1\t2\n3\t4\n", "j_hot in mW and j_cold in MW"),
+        ("t,j_hot,j_cold\n1,2\n3,4\n", "line 2: 2 cells under the 3 names"),
+        ("j_hot,j_cold,note\n1,2,a\n3,4", "line 3: the last row seems cut short"),
+        ("j_hot,j_cold\n1,\n3,\n", "column j_cold holds no reading"),
         (PLAIN + "-,-\n", "3 rows of readings.*line 4 counts, with no reading"),
         ("j_hot,j_cold\n1,2\n3,overload\n", "line 3: j_cold must be a number"),
         ("j_hot j_cold\n1 2\n3\n", "line 3: a cell is lacking"),
@@ -48,6 +62,18 @@ def test_every_way_of_saving_reads_the_same(tmp_path, content):
 def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, cause):
     with pytest.raises(qtmjax.InputError, match=f"run-1.csv: .*{cause}"):
         read(tmp_path, content)
+
+
+def test_a_row_with_no_readings_counts_where_the_steps_add_up(tmp_path):
+    np.testing.assert_array_equal(read(tmp_path, "j_hot,j_cold\n,\n1,2\n"), [[np.nan] * 2, [1, 2]])
+
+
+@pytest.mark.parametrize("lost", [1, 3, 4, 8])
+def test_a_last_number_that_is_cut_short_is_refused(tmp_path, lost):
+    whole = "j_hot,j_cold\n" + "\n".join(f"{i / 7:.5e},{-i / 900:.5e}" for i in range(1, 13))
+    assert read(tmp_path, whole, 12)[-1, 1] == pytest.approx(-12 / 900, 1e-5)
+    with pytest.raises(qtmjax.InputError, match="line 13: the last row seems cut short"):
+        read(tmp_path, whole[:-lost], 12)
 
 
 def test_the_name_gives_the_run_unless_it_is_ambiguous():

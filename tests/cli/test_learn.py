@@ -54,9 +54,46 @@ def test_a_file_told_twice_is_noticed(learn):
     assert "passed over again_1.csv: told before" in learn("tell lab again_1.csv")
     assert "told other readings, by run1.txt" in learn("tell lab run2.txt --run 1", code=2)
     shutil.copy("run1.txt", "run4.txt")
-    assert "that run1.txt gave for run 1" in learn("tell lab run2.txt run4.txt", code=2)
+    assert "that run1.txt gave for run 1" in learn("tell lab run4.txt", code=2)
     assert state() == before
+    qtmjax.Learner.load("lab/learner.npz").save("lab/learner.npz")
     assert "3 of " in learn("tell lab run1.txt run2.txt run4.txt --force")
+
+
+def told(run):
+    return qtmjax.Learner.load("lab/learner.npz")._campaign.batch.heat_flux[run - 1]
+
+
+def test_a_bad_file_blocks_no_other_and_wildcards_need_no_shell(learn, monkeypatch):
+    Path("run2.txt").write_text("j_hot j_cold\n1 2\n")
+    monkeypatch.setenv("LAB", "lab")
+    assert "run2.txt: it has 1 rows" in learn("tell %LAB% run?.txt", code=2)
+    assert "2 of " in learn("status $LAB")
+
+
+def test_wrong_readings_can_be_replaced_and_a_damaged_save_costs_one_command(learn):
+    learn("tell lab run1.txt")
+    learn("tell lab run2.txt --run 1 --force")
+    np.testing.assert_array_equal(told(1), np.loadtxt("run2.txt"))
+    Path("lab/learner.npz").write_bytes(state()[:1000])
+    with pytest.warns(UserWarning, match=r"going back to lab.learner\.previous\.npz"):
+        np.testing.assert_array_equal(told(1), np.loadtxt("run1.txt"))
+    learn("tell lab run3.txt")  # which must not put the damaged file in the place of the whole one
+    assert qtmjax.Learner.load("lab/learner.previous.npz").steps > 0
+
+
+def test_a_file_must_have_the_controls_of_its_run_and_the_unit_of_the_others(learn):
+    def write(run, waveform, unit):
+        header, *rows = Path(f"lab/waveforms/run-{waveform:04}.csv").read_text().splitlines()
+        rows = (f"{row},{i % 7},{run}" for i, row in enumerate(rows))
+        Path(f"run{run}.txt").write_text(
+            "\n".join([f"{header},j_hot/{unit},j_cold/{unit}", *rows, ""])
+        )
+
+    write(1, 2, "W"), write(2, 2, "W"), write(3, 3, "mW")
+    said = learn("tell lab run1.txt run2.txt run3.txt", code=2)
+    assert "but it fits run 2" in said and "in mW, and run2.txt was in W" in said
+    assert "(2 refused, 1 taken)" in said
 
 
 def test_lost_runs_are_not_asked_for_again(learn):
@@ -85,6 +122,7 @@ def test_a_directory_is_neither_shared_nor_started_again(learn):
     before = state()
     with claimed(Path("lab"), reuse=True):
         assert "another command is using lab" in learn("tell lab run1.txt", code=2)
+        assert "0 of " in learn("status lab")
     assert "already holds a learner" in learn("start lab", *TERMS, code=2)
     assert state() == before
 

@@ -1,7 +1,8 @@
 import pytest
 
-from qtmjax import InputError
-from qtmjax.files.config import Config
+from qtmjax import InputError, TwoLevelEngine
+from qtmjax.files.config import Config, one_entry
+from qtmjax.machines.family import Family
 
 PLAIN = '[machine]\ndt = 0.5\n[agent]\nhuber = false\nmemory = "state"\npolicy_layers = [8, 8]\n'
 
@@ -28,7 +29,23 @@ def read(tmp_path, content):
 )
 def test_every_way_of_saving_reads_the_same(tmp_path, content):
     agent = {"huber": False, "memory": "state", "policy_layers": [8, 8]}
-    assert read(tmp_path, content) == {"machine": {"dt": 0.5}, "agent": agent}
+    tables = read(tmp_path, content)
+    assert tables["agent"] == agent and tables.keys() == {"machine", "agent"}
+    assert Family(TwoLevelEngine(dt=1), tables["machine"]).member({}).machine.dt == 0.5
+
+
+def test_the_arguments_of_a_function_arrive_as_written(tmp_path):
+    def make(omega=2.5, Omega=0.1, sample="", path=""):
+        got.append((omega, Omega, sample, path))
+        return TwoLevelEngine()
+
+    got, text = (
+        [],
+        '[Machine]\nOmega = 0.3\nSAMPLE = "B #2; True" # a remark\npath = "C:\\new\\t.csv"\n',
+    )
+    Family(make, read(tmp_path, text)["machine"]).member({})
+    assert got == [(2.5, 0.3, "B #2; True", "C:\\new\\t.csv")]
+    assert one_entry("MACHINE", "Path", "data/B.csv") == {"machine": {"Path": "data/B.csv"}}
 
 
 @pytest.mark.parametrize(

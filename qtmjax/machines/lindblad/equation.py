@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from qtmjax.machines.lindblad import counting, forms, master_equation, secular
 from qtmjax.machines.lindblad.master_equation import DENSE_LEVELS, Operators, active
-from qtmjax.machines.linear import propagators
+from qtmjax.machines.linear import from_qutip, propagators
 from qtmjax.machines.linear.equation import (
     AS_TYPED,
     FROZEN,
@@ -30,6 +30,11 @@ SPOT_CHECKS = 16  # among controls whose operators JAX makes, and so `thermal_ju
 
 
 class MasterEquation(Equation):
+    def __init__(self, *arguments: Any) -> None:
+        self.dims: from_qutip.Dims = {}
+        with from_qutip.agreeing_dims(self.dims):
+            super().__init__(*arguments)
+
     def _prepare(self) -> None:
         hamiltonians = (on_the_host(self._hamiltonian, u) for u in self.sample_controls)
         if len(sizes := set(map(len, hamiltonians))) > 1:
@@ -56,7 +61,7 @@ class MasterEquation(Equation):
         return Operators(h, chemical, *zip(*baths, strict=True))
 
     def _exact(self, u: np.ndarray) -> Operators:
-        with self._secular.collecting():
+        with self._secular.collecting(), from_qutip.agreeing_dims(self.dims):
             return super()._exact(u)
 
     def blocks(self, u: np.ndarray) -> Iterator[tuple[slice, Operators]]:

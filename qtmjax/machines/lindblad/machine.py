@@ -10,6 +10,7 @@ from qtmjax.machines.base import State
 from qtmjax.machines.lindblad import forms, master_equation
 from qtmjax.machines.lindblad.equation import MasterEquation, gibbs
 from qtmjax.machines.lindblad.master_equation import Matrix
+from qtmjax.machines.linear import from_qutip
 from qtmjax.machines.linear.machine import Linear
 from qtmjax.periodic import affine
 from qtmjax.problem import Action
@@ -55,7 +56,8 @@ class Lindblad(Linear):
     def _start(self, equation: Any, given: dict[str, Any]) -> tuple[np.ndarray, bool]:
         old = self._model
         if "rho0" in given:
-            rho = forms.density_matrix("rho0", given["rho0"], equation.levels)
+            with from_qutip.agreeing_dims(dict(equation.dims)):
+                rho = forms.density_matrix("rho0", given["rho0"], equation.levels)
             return master_equation.packed(rho), True
         if old is None or ("hamiltonian" in given and not old.start_was_given):
             betas, operators = self.baths.betas, equation.at(equation.low)
@@ -71,6 +73,10 @@ class Lindblad(Linear):
     @property
     def state_size(self) -> int:  # type: ignore[override]
         return len(self._model.start)
+
+    @property
+    def _dims(self) -> from_qutip.Dims:
+        return getattr(self._model.equation, "dims", {})
 
     @property
     def levels(self) -> int:

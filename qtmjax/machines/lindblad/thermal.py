@@ -12,6 +12,7 @@ from scipy.special import expit
 from qtmjax.baths import Bath
 from qtmjax.machines.lindblad import forms, secular
 from qtmjax.machines.lindblad.master_equation import Stack
+from qtmjax.machines.linear import from_qutip
 from qtmjax.machines.linear.forms import called, library, number
 from qtmjax.support import checks, precision
 from qtmjax.support.checks import InputError
@@ -100,13 +101,23 @@ class _Reservoir:
     def __post_init__(self) -> None:
         if not isinstance(self.secular, bool | np.bool_):
             raise InputError(f"secular must be True or False, got {self.secular!r}")
-        if not callable(self.spectrum):
-            object.__setattr__(
-                self, "spectrum", checks.number(self.names[1], self.spectrum, least=0)
-            )
+        if not self._varies:
+            rate = checks.number(self.names[1], self.spectrum, least=0)
+            object.__setattr__(self, "spectrum", rate)
+        stated = (
+            getattr(self.spectrum, "T", None) if hasattr(self.spectrum, "power_spectrum") else None
+        )
+        if stated is not None and abs(stated * self.bath.beta - 1) > OF_THE_TEMPERATURE:
+            raise InputError(f"the environment has T = {stated:g}, and beta is {self.bath.beta:g}")
+
+    @property
+    def _varies(self) -> bool:
+        of_qutip = isinstance(self.spectrum, str) or "Environment" in type(self.spectrum).__name__
+        return of_qutip or callable(self.spectrum) or hasattr(self.spectrum, "power_spectrum")
 
     def __call__(self, u: Any) -> Any:
-        h, touch = forms.operator("hamiltonian", self.hamiltonian, u), self._touch(u)
+        with from_qutip.agreeing_dims({}):
+            h, touch = forms.operator("hamiltonian", self.hamiltonian, u), self._touch(u)
         if touch.shape != h.shape:
             raise InputError(f"{self.names[0]} has shape {touch.shape}, and hamiltonian {h.shape}")
         xp = library(h, touch, number("mu", self.bath.mu, u))
@@ -149,19 +160,24 @@ class _Reservoir:
         jumps[needed] = operators(needed)
         return jumps
 
-    def _spectrum_at(self, frequencies: Any) -> Any:
+    def _spectrum_at(self, u: Any, frequencies: Any) -> Any:
         xp = library(frequencies)
-        if not callable(self.spectrum):
+        if not self._varies:
             return xp.full_like(frequencies, self.spectrum)
+        at_control = from_qutip.spectrum(self.names[1], self.spectrum)
+
+        def spectrum(w: Any) -> Any:
+            return at_control(u, w)
+
         if xp is jnp:
-            return jax.vmap(lambda w: self.spectrum(w) + 0.0 * w)(frequencies)
+            return jax.vmap(lambda w: spectrum(w) + 0.0 * w)(frequencies)
         distinct, places = np.unique(frequencies, return_inverse=True)
         with jax.ensure_compile_time_eval(), precision.host_float64(), np.errstate(all="ignore"):
-            return np.array([self._rate(w) for w in distinct])[places]
+            return np.array([self._rate(spectrum, w) for w in distinct])[places]
 
-    def _rate(self, frequency: np.float64) -> float:
+    def _rate(self, spectrum: Any, frequency: np.float64) -> float:
         name = self.names[1]
-        found = np.asarray(called(name, self.spectrum, frequency, "ω"))
+        found = np.asarray(called(name, spectrum, frequency, "ω"))
         if found.size != 1 or found.dtype.kind not in "biufc" or abs(found.imag) > 0:
             raise InputError(f"{name} must give one real rate for one ω, got {found!r:.60}")
         return float(found.real.item())
@@ -185,11 +201,11 @@ class ThermalBath(_Reservoir):
     def _channels(self, u: Any, levels: Levels, elements: Any) -> list[tuple[Any, Any]]:
         xp, released = library(levels.released), levels.released
         frequencies = xp.where(xp.abs(released) > levels.noise, xp.abs(released), 0)
-        absorption = self._absorption(frequencies, levels.width)
+        absorption = self._absorption(u, frequencies, levels.width)
         absorption = self._checked(u, absorption, frequencies, levels.coupled(elements))
         return [(elements, absorption * xp.exp(self.bath.beta * xp.minimum(released, 0)))]
 
-    def _absorption(self, frequencies: Any, width: Any) -> Any:
+    def _absorption(self, u: Any, frequencies: Any, width: Any) -> Any:
         """Return the spectrum at each frequency, and its limit at those that are zero."""
         xp = library(frequencies)
         # ω / (1 - exp(-βω)) is nearest its limit at βω = √ε: below that, round-off takes over.
@@ -197,7 +213,7 @@ class ThermalBath(_Reservoir):
         small = epsilon**0.5 / self.bath.beta
         near_zero = xp.where(width > 0, xp.minimum(small, epsilon ** (1 / 3) * width), small)
         asked = xp.append(xp.where(frequencies > 0, frequencies, near_zero), small)
-        found = self._spectrum_at(asked)
+        found = self._spectrum_at(u, asked)
         return xp.where((asked < small) & ~xp.isfinite(found), found[-1], found)[:-1]
 
 
@@ -209,7 +225,7 @@ class Lead(_Reservoir):
 
     def _channels(self, u: Any, levels: Levels, elements: Any) -> list[tuple[Any, Any]]:
         energies = levels.released  # of a particle that leaves
-        rate = self._checked(u, self._spectrum_at(energies), energies, levels.coupled(elements))
+        rate = self._checked(u, self._spectrum_at(u, energies), energies, levels.coupled(elements))
         odds = self.bath.beta * (energies - number("mu", self.bath.mu, u))
         fermi = expit if library(odds) is np else jax.nn.sigmoid
         entering = (rate * fermi(-odds)).reshape(elements.shape).T.ravel()

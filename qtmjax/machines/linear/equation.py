@@ -248,6 +248,10 @@ class Equation:
         self.require_unchanged()
         return self._without_tracing(exact, -np.ones_like(half), np.ones_like(half))
 
+    def difference(self) -> float:
+        """Return the share of the range over which to difference its steps."""
+        return traced.difference(lambda u: self._effects(self._exact(u)), self.low, self.high)
+
     def differentiable_rates(self, time: float) -> Function:
         """Return `rates_by_cause` in units of `time`, as a function with true derivatives.
 

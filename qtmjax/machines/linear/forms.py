@@ -4,7 +4,6 @@ The results are NumPy arrays in double precision, or JAX arrays where the contro
 """
 
 import dataclasses
-import inspect
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qtmjax.machines.linear import from_qutip
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
@@ -36,9 +36,7 @@ def library(*values: Any) -> Any:
 
 def called(name: str, function: Any, value: Any, variable: str = "u") -> Any:
     """Call a function of the user's. If it fails on a number, say which one did, and where."""
-    code = function.__code__ if inspect.isfunction(function) else None
-    takes_args = code and code.co_varnames[1 : code.co_argcount] == ("args",)  # as in QuTiP
-    rest: tuple[Any, ...] = ({},) if takes_args and not function.__defaults__ else ()
+    rest: tuple[Any, ...] = ({},) if from_qutip.wants_args(function) else ()
     if is_traced(value):
         return function(value, *rest)
     try:
@@ -58,15 +56,15 @@ def called(name: str, function: Any, value: Any, variable: str = "u") -> Any:
 def read(name: str, form: str, given: Any, u: Any) -> Any:
     """Return an array, a `Term`, or a list of these, with every function evaluated."""
     if hasattr(given, "full"):  # before functions, since a QuTiP operator can be called
-        if getattr(given, "superrep", None) not in (None, "super"):
-            raise InputError(f"{name} is in QuTiP's {given.superrep} form; give its to_super")
-        given = given.full()
+        given = from_qutip.dense(name, given)
     elif hasattr(given, "toarray"):
         given = given.toarray()
     elif callable(given):
         return read(name, form, called(name, given, u), u)
     elif isinstance(given, np.ndarray) and given.dtype == object:
         given = given.tolist()
+    elif isinstance(given, str):
+        return read(name, form, called(name, from_qutip.formula(name, given), u), u)
 
     if is_traced(given):
         return given + 0j
@@ -74,7 +72,8 @@ def read(name: str, form: str, given: Any, u: Any) -> Any:
         return []
     if not isinstance(given, list | tuple):
         try:
-            return np.asarray(given).astype(complex, casting="same_kind")
+            array = np.asarray(given)  # SymPy's numbers, and fractions, come as objects
+            return array.astype(complex, casting="unsafe" if array.dtype == object else "same_kind")
         except (TypeError, ValueError):
             raise InputError(f"{name} must be {form}; it holds {given!r:.60}") from None
 
@@ -84,6 +83,11 @@ def read(name: str, form: str, given: Any, u: Any) -> Any:
         return library(*parts).stack(parts)  # numbers make a row, and rows a matrix
     if len(parts) == 2 and len(shapes[0] or ()) == 2 and shapes[1] == ():
         return Term(parts[1] * parts[0])
+    if len(parts) == 2 and len(shapes[0] or ()) == 2 and len(shapes[1] or ()) == 1:
+        raise InputError(
+            f"{name} has an array as a coefficient, which needs its controls; give "
+            "qutip.coefficient(values, tlist=controls)"
+        )
     return parts
 
 

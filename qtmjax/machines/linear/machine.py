@@ -158,6 +158,11 @@ class Linear(Machine):
         return self._model.start_was_given
 
     @property
+    def difference(self) -> float:
+        equation = self._model.equation
+        return self._model.kept("difference", equation.difference)
+
+    @property
     def works_at_rest(self) -> bool:
         drifts = self._model.kept("works at rest", self._model.equation.works_at_rest)
         return super().works_at_rest or drifts

@@ -22,6 +22,8 @@ CONVERGED = 1e-12  # its last coefficients, against the largest of each term
 AGREES = 1e-9  # its values, against the function's own
 CHECKS = 200  # controls at which they are compared, besides the corners of the range
 DIFFERENCE = 1e-6  # of the range: the step of a slope by central differences in float64
+IN_SINGLE_PRECISION = 4e-3  # and of a function that keeps only seven digits
+ROUGH, PROBES = 1e-9, 9  # a second difference above it, at most of so many controls, is round-off
 FACTORISATIONS = re.compile(r"= (eigh?|svd|lu|qr|cholesky|schur|hessenberg|triangular_solve)\b")
 
 
@@ -172,9 +174,32 @@ class CallBack:
         return np.concatenate([part.ravel() for part in parts])
 
     def _slopes(self, u: np.ndarray) -> np.ndarray:
-        steps = np.diag(DIFFERENCE * np.ravel(self._high - self._low)).reshape(-1, *u.shape)
-        ends = ([(u + s).clip(self._low, self._high) for s in (step, -step)] for step in steps)
-        return np.array([(self._stacked(a) - self._stacked(b)) / np.sum(a - b) for a, b in ends])
+        """Take the parabola through three points, which move inwards at an end of the range."""
+        slopes, sizes = [], self._difference * (self._high - self._low)
+        for along in np.eye(u.size).reshape(-1, *u.shape):
+            step, size = along * sizes, np.sum(along * sizes)
+            centre = np.where(along, u.clip(self._low + sizes, self._high - sizes), u)
+            below, middle, above = (self._stacked(centre + k * step) for k in (-1, 0, 1))
+            curving = (above - 2 * middle + below) * np.sum(u - centre) / size
+            slopes.append(((above - below) / 2 + curving) / size)
+        return np.array(slopes)
+
+    @functools.cached_property
+    def _difference(self) -> float:
+        return difference(self._exact, self._low, self._high)
+
+
+def difference(exact: Function, low: np.ndarray, high: np.ndarray) -> float:
+    """Return the share of the range over which to difference a function, given its round-off."""
+    roughness = []
+    for share in np.random.default_rng(0).uniform(0.1, 0.9, PROBES):
+        near = (exact(low + (high - low) * (share + k * DIFFERENCE)) for k in (-1, 0, 1))
+        parts = zip(*map(jax.tree.leaves, near), strict=True)
+        alike = ((a, b, c) for a, b, c in parts if a.shape == b.shape == c.shape)
+        roughness.append(
+            max((_largest(a - 2 * b + c) / (_largest(b) or 1) for a, b, c in alike), default=0)
+        )
+    return IN_SINGLE_PRECISION if np.median(roughness) > ROUGH else DIFFERENCE
 
 
 @jax.custom_jvp

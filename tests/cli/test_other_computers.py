@@ -1,0 +1,125 @@
+"""Consoles, signals, memory and accelerators that are not ours, each by a stand-in."""
+
+import io
+import json
+import shutil
+import signal
+import sys
+import time
+from importlib import metadata
+
+import jax
+import pytest
+
+import qtmjax
+from qtmjax.cli import evaluate, process
+from qtmjax.cli.main import main
+from qtmjax.runtime import devices
+from tests.support import ROOT
+
+
+@pytest.fixture
+def cycle(tmp_path):
+    (tmp_path / "c.csv").write_text("u,bath\n0.8,hot\n0.6,cold\n")
+    return str(tmp_path / "c.csv")
+
+
+def test_output_survives_a_code_page_and_no_console(cycle, monkeypatch):
+    monkeypatch.setattr(evaluate, "run", lambda parsed: print("Σ at ω"))
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["evaluate", "two-level-engine", cycle]) == 0
+    assert b" at " in sys.stdout.buffer.getvalue()
+    monkeypatch.setattr(sys, "stdout", None)
+    monkeypatch.setattr(sys, "stderr", None)
+    assert qtmjax.optimize(qtmjax.TwoLevelEngine(), 1, start=qtmjax.read_cycle(cycle)).points
+    assert main(["evaluate", "two-level-engine", cycle]) == 0
+
+
+@pytest.mark.parametrize("how", ["dropped", "disguised"])
+def test_a_ctrl_c_that_python_would_lose_stops_the_command(cycle, monkeypatch, how):
+    class Garbage:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def dropped(parsed):
+        Garbage()
+        for _ in range(500):
+            time.sleep(0.01)
+        finished.append(True)
+
+    def disguised(parsed):
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt as stop:
+            raise ImportError("initialization failed") from stop
+
+    finished, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(evaluate, "run", locals()[how])
+    try:
+        assert main(["evaluate", "two-level-engine", cycle]) == 130 and not finished
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")])
+def test_running_out_of_memory_says_what_to_lower(monkeypatch, capsys, tmp_path, error):
+    def exhausted(*_):
+        raise error
+
+    monkeypatch.setattr("qtmjax.cycles.gradient.Search", exhausted)
+    assert main(["optimize", "two-level-engine", "--quiet", "--out", str(tmp_path)]) == 2
+    assert capsys.readouterr().err.startswith(
+        "qtmjax: error: ran out of memory; lower longest_period"
+    )
+
+
+def test_a_plugin_that_was_left_behind_is_named_with_the_cure(monkeypatch):
+    version = metadata.version
+    monkeypatch.setattr(metadata, "version", lambda n: "0.7.2" if "cuda12" in n else version(n))
+    cure = rf"jax-cuda12-plugin 0.7.2 does not match.*jax\[cuda12\]=={jax.__version__}"
+    with pytest.warns(UserWarning, match=cure):
+        devices.visible()
+    with pytest.raises(qtmjax.InputError, match=cure):
+        devices.visible("gpu")
+
+
+@pytest.mark.parametrize("platforms", [None, "", "cuda,cpu"])
+def test_work_on_the_cpu_opens_no_accelerator(platforms):
+    jax.config.update("jax_platforms", platforms)
+    process.choose_platforms("cpu")
+    assert jax.config.values["jax_platforms"] == "cpu"
+
+
+def test_overwriting_leaves_nothing_of_a_grid_and_report_shows_what_is_whole(
+    cycle, tmp_path, capsys
+):
+    out = tmp_path / "out"
+    command = ["optimize", "two-level-engine", "--c", "1", "--start", cycle, "--out", str(out)]
+    assert main([*command, "--set", "grid.gamma_hot=[2, 3]"]) == 0
+    (out / "gamma_hot=2/cycles.json").write_text("{")
+    (out / "gamma_hot=3/run.json").write_text("{")
+    (out / "notes.txt").write_text("mine")
+    capsys.readouterr()
+    assert main(["report", str(out)]) == 2
+    printed = capsys.readouterr()
+    assert "gamma_hot=3\ntwo-level-engine" in printed.out and "gamma_hot=2" in printed.err
+    shutil.copy(out / "gamma_hot=3/front.png", out / "learning.png")
+    assert main([*command, "--overwrite"]) == 0
+    assert not [*out.glob("*=*"), *out.glob("learning.png")] and (out / "notes.txt").exists()
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_the_first_cell_of_each_notebook_installs_only_where_it_must(
+    tmp_path, monkeypatch, installed
+):
+    notebooks = (ROOT / "experiments/notebooks").glob("*.ipynb")
+    (cell,) = {"".join(json.loads(path.read_text())["cells"][0]["source"]) for path in notebooks}
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "qtmjax-1.0-py3-none-any.whl").touch()
+    calls = []
+    monkeypatch.setattr("subprocess.check_call", calls.append)
+    monkeypatch.setattr("shutil.which", lambda program: program == "nvidia-smi")
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: installed)
+    exec(cell, {})
+    wheel = (tmp_path / "qtmjax-1.0-py3-none-any.whl").as_uri()
+    assert [call[-1] for call in calls] == [f"qtmjax[cuda12] @ {wheel}"] * (not installed)
