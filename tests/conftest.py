@@ -22,6 +22,8 @@ os.environ |= {
 # The tests' own small programs compile as the package's do. An unknown flag would end the process.
 if metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# They run once, so optimising them costs more than it saves. The package sets its own level.
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
 
 from hypothesis import settings
 

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import importlib.util
 import io
 import math
 import os
@@ -43,7 +44,16 @@ def use_cores(tasks: int = 1, *, large: bool = False) -> None:
     else:  # each thread runs its own calls, so that a baseline does not queue behind the training
         with contextlib.suppress(AttributeError):  # a later JAX may lack the option
             jax.config.update("jax_cpu_enable_async_dispatch", False)
-    os.environ.setdefault("PJRT_NPROC", "1")
+    if not _may_use_an_accelerator():  # whose compiler the same variable would hold to one thread
+        os.environ.setdefault("PJRT_NPROC", "1")
+
+
+def _may_use_an_accelerator() -> bool:
+    import jax
+
+    if platforms := jax.config.values["jax_platforms"]:
+        return platforms != "cpu"
+    return any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
 
 
 def collect_rarely() -> None:

@@ -20,7 +20,8 @@ from qtmjax.problem import MEANS, prices, scales_of
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.support.checks import InputError
 
-POPULATION = 256
+POPULATION, SMALLEST_POPULATION = 256, 32
+USUAL_STATE = 12  # numbers; beyond it, the population falls as the cost of a step's map grows
 ASCENT_STEPS = 50
 COPIES = 4  # of the step maps of the whole population, which a gradient holds
 COUNTED_COPIES = 12  # with the maps of the covariance, and the moments
@@ -28,10 +29,15 @@ LARGE_STATE, MOST_BYTES = 63, 4e9  # a search over a larger state may take no mo
 LEADERS = 3  # periods at each weight that float32 may have ranked wrongly
 
 
+def population(size: int) -> int:
+    """Return that of a search over a state of so many numbers."""
+    return min(POPULATION, max(SMALLEST_POPULATION, int(POPULATION * (USUAL_STATE / size) ** 2)))
+
+
 def bytes_needed(machine: Machine, longest: int, counted: bool) -> float:
     size = in_own_units(machine, counted).state_size
     entries = (size + len(machine.baths)) * (size + 1)
-    return (COUNTED_COPIES if counted else COPIES) * POPULATION * longest * entries * 4
+    return (COUNTED_COPIES if counted else COPIES) * population(size) * longest * entries * 4
 
 
 def require_small(machine: Machine, longest: int, counted: bool = False) -> None:
@@ -47,7 +53,7 @@ def require_small(machine: Machine, longest: int, counted: bool = False) -> None
 
 
 @functools.cache
-def _generation(platform: str, contacts: int) -> Any:
+def _generation(platform: str, contacts: int, population: int) -> Any:
     def step(
         seed: Array, count: Array, limits: Limits, constraint: Constraint | None, *inputs: Any
     ) -> search.Archive:
@@ -55,7 +61,7 @@ def _generation(platform: str, contacts: int) -> Any:
             jax.random.fold_in(jax.random.key(seed), count),
             *inputs,
             contacts=contacts,
-            population=POPULATION,
+            population=population,
             ascent_steps=ASCENT_STEPS,
             immigrants=jnp.maximum(0.1, 1 - count / 3),
             limits=limits,
@@ -76,6 +82,7 @@ class Search:
         self, machine: Machine, asked: Preferences, longest: int, seed: int, device: jax.Device
     ) -> None:
         self.machine, self.asked, self.seed, self.device = machine, asked, seed, device
+        self.population = population(in_own_units(machine, asked.counted).state_size)
         self.generations, count = 0, MEANS + asked.counted
         with precision.float32(), jax.default_device(device):
             model = model_of(machine, asked.counted)
@@ -119,7 +126,7 @@ class Search:
         limits = pytrees.with_floats(Limits.of(self.machine), np.float32)
         mixes, constraint = self._ranking()
         self.archive = self._on_device(
-            _generation(self.device.platform, self.machine.contacts),
+            _generation(self.device.platform, self.machine.contacts, self.population),
             *(np.uint32(self.seed), np.int32(self.generations), limits, constraint),
             *(self.archive, self.model, mixes),
         )
@@ -128,7 +135,7 @@ class Search:
     def start_from(self, other: "Search") -> None:
         """Take over the cycles that were found for a machine with other parameters."""
         self.lengthen(other.longest)
-        rescore = _rescored, other.archive, self.model, search.EVERYWHERE, POPULATION
+        rescore = _rescored, other.archive, self.model, search.EVERYWHERE, self.population
         self.archive = self._on_device(_reassigned, self._on_device(*rescore), *self._ranking())
 
     def lengthen(self, longest: int) -> None:

@@ -90,9 +90,9 @@ class Machine(Problem):
     def properties(self, states: np.ndarray, u: Any) -> Properties:
         """Return the energy, entropy and so on of some states at one control, in float64."""
         with contextlib.suppress(NotImplementedError), precision.host_float64():
-            rho, h = self._density_matrices(states), self.hamiltonian_at(u)
+            rho, h = _operators(self, states, u)
             h = None if h is None else np.broadcast_to(h, rho.shape)
-            return of_density_matrices(rho, h)
+            return of_density_matrices(np.asarray(rho), h)
         return {}
 
     def _density_matrices(self, states: np.ndarray, levels: int | None = None) -> np.ndarray:
@@ -239,6 +239,11 @@ class Machine(Problem):
 
     def _replaceable(self) -> list[str]:
         return [f.name for f in dataclasses.fields(self) if f.repr]  # not the fixed ones
+
+
+@jax.jit
+def _operators(machine: Machine, states: Array, u: Array) -> tuple[Array, Array | None]:
+    return jax.vmap(machine.density_matrix)(states), machine.hamiltonian_at(u)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

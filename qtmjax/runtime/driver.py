@@ -8,15 +8,17 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any
 
-import numpy as np
+import jax
 from tqdm import tqdm
 
-from qtmjax.pipeline import training
+from qtmjax.pipeline import extracting, refining, training
 from qtmjax.pipeline.phases import UPDATE_MICROSECONDS, Stage
 from qtmjax.runtime import devices
 from qtmjax.runtime.checkpoints import Checkpoints
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.support import signals
+
+CHOOSING = extracting.choose_periods, refining.choose_candidates
 
 
 class Interrupted(KeyboardInterrupt):
@@ -61,11 +63,12 @@ def drive(
     *,
     progress: bool,
     meanwhile: Sequence[Callable[[], Any]] = (),
+    best: float = 0,
 ) -> list[Any]:
     """Carry the trainer to the end of the pipeline.
 
     Return the results of the jobs in `meanwhile`. They start with the training, as until then
-    every core has something to compile.
+    every core has something to compile. `best` is the mean return that was measured beforehand.
     """
 
     def time_of(stage: Stage) -> int:
@@ -74,7 +77,9 @@ def drive(
     def cost(end: int | None = None) -> int:
         return sum(map(time_of, trainer.stages[:end]))
 
+    alone = jax.process_count() == 1  # one host cannot gather by itself
     bar = progress_bar(cost(), progress, cost(trainer.position))
+    bar.set_postfix_str(f"best return so far {best:.3f}" * (best > 0))
     results: Iterator[Any] | None = None
     with (
         signals.collected(checkpoints is not None) as received,
@@ -90,10 +95,11 @@ def drive(
                 bar.last_print_t += trainer.seconds["compiling"] - waited
             if isinstance(report, training.Report):
                 results = results or spare.map(operator.call, meanwhile)
-                returns = report.returns(trainer.b)
-                finite = returns[np.isfinite(returns)]
-                mean = f"{finite.mean():.3f}" if finite.size else "diverged"
-                bar.set_postfix_str(f"mean return in training {mean}", refresh=False)
+                if report.diverged.all():
+                    bar.set_postfix_str("diverged", refresh=False)
+            elif progress and alone and trainer.stages[trainer.position - 1].function in CHOOSING:
+                best = max(best, float(trainer.diagnostics().measured.mean()))
+                bar.set_postfix_str(f"best return so far {best:.3f}", refresh=False)
             bar.update(time_of(trainer.stages[trainer.position - 1]))
             if trainer.phases is not planned:
                 tell_of_enlarging(trainer, bar)

@@ -26,7 +26,7 @@ def of_scores(points: Sequence[Point], measured: np.ndarray, *, noisy: bool) -> 
     if not noisy and (excess := (measured - exact).clip(0).sum()) > UNSETTLED * exact.sum() > 0:
         yield (
             f"the cycles measured {excess / exact.sum():.0%} above their exact scores, as the "
-            "machine had not settled; raise measuring.run_length"
+            "machine had not settled, or its large state was reduced; raise measuring.run_length"
         )
 
 

@@ -83,7 +83,8 @@ def polished_points(
     machine: Machine, preferences: Sequence[Preference], lists: Sequence[list[Cycle]], seed: int
 ) -> list[Point]:
     """Polish the contenders at each preference, and keep the simplest of the best."""
-    size = in_own_units(machine, any(each.b for each in preferences)).state_size
+    middle = machine.control(np.zeros((1, machine.controls)))
+    size = machine.exact_steps(middle, np.zeros(1, int), np.full(1, machine.dt)).maps.shape[-1]
     found = [_best(machine, *each, size) for each in zip(preferences, lists, strict=True)]
     cycles = (each and each.cycle for each in found)
     points = scored(machine, "gradient", seed, zip(preferences, cycles, strict=True))

@@ -15,6 +15,7 @@ from qtmjax.pipeline import criteria, training
 from qtmjax.pipeline.refining import choose_scouts
 from qtmjax.pipeline.settings import entries
 from qtmjax.pipeline.stages import calibrate, validate_surrogate
+from qtmjax.pipeline.task import Task
 from qtmjax.preferences import Preference
 from qtmjax.problem import MEANS, OBJECTIVES, prices
 from qtmjax.reports.front import Front
@@ -42,6 +43,14 @@ def scouted(trainer: Trainer, preparation: Preparation) -> list[Scouting]:
     if trainer.latest(choose_scouts) is None:
         return preparation.scouting
     return [each for each, _ in preparation.moved(trainer.history(choose_scouts)[1])]
+
+
+def preferences_of(scouting: list[Scouting], tasks: list[Task], row: int) -> list[Preference]:
+    """Return those of one task."""
+    each, count = len(tasks) // len(scouting), len(tasks[row].c)
+    rows = scouting[row // each].rows()
+    first = row * count % len(rows)
+    return rows[first : first + count]
 
 
 class Results:
@@ -94,17 +103,10 @@ class Results:
         front = front_of(machine, points, json.loads(json.dumps(run)), **parts)
         return dataclasses.replace(front, parameters=request.changes()[index] | front.parameters)
 
-    def preferences(self, row: int) -> list[Preference]:
-        """Return those of one task."""
-        each, count = len(self.tasks) // len(self.scouting), len(self.tasks[row].c)
-        rows = self.scouting[row // each].rows()
-        first = row * count % len(rows)
-        return rows[first : first + count]
-
     def points(self, machine: Machine, row: int) -> list[Point]:
         """Return the points of one task, by method and weight."""
         task, found = self.tasks[row], pytrees.pick(self.found, [row])
-        pairs = self.preferences(row)
+        pairs = preferences_of(self.scouting, self.tasks, row)
         seed, hold = int(task.seed), self.settings.measuring.hold
 
         def why_not_idle(preference: Preference) -> str | None:
@@ -174,7 +176,7 @@ class Results:
         tasks = [self.tasks[row] for row in rows]
         labels = (
             [int(task.seed) for task in tasks],
-            [[each.c for each in self.preferences(row)] for row in rows],
+            [[p.c for p in preferences_of(self.scouting, self.tasks, row)] for row in rows],
         )
         parts = pytrees.pick((self.best.observer, self.best.policy), np.array(rows))
         b = None if tasks[0].b is None else [task.b.tolist() for task in tasks]

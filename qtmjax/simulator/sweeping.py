@@ -24,6 +24,7 @@ from qtmjax.runtime.checkpoints import Checkpoints, require_same
 from qtmjax.runtime.devices import Layout
 from qtmjax.runtime.driver import drive
 from qtmjax.runtime.trainer import Trainer
+from qtmjax.simulator import unfinished
 from qtmjax.simulator.preparation import Preparation, prepared
 from qtmjax.simulator.request import Request
 from qtmjax.simulator.results import Results, scouted
@@ -88,11 +89,17 @@ def carry_out(
             functools.partial(_baseline, trainer, preparation, index)
             for index in range(len(request.members))
         ]
-        baselines = drive(trainer, checkpoints, progress=shown, meanwhile=tuning)
-
-        results = Results(trainer, preparation)
         notes = {"command": "sweep", **record, "asked": record["settings"]}
         notes |= output.environment(used)
+        best = unfinished.best_so_far(preparation)
+        try:
+            baselines = drive(trainer, checkpoints, progress=shown, meanwhile=tuning, best=best)
+        except KeyboardInterrupt:
+            if directory and jax.process_count() == 1:  # other hosts may not have come here
+                _leave_unfinished(unfinished.fronts(trainer, preparation, notes), folders)
+            raise
+
+        results = Results(trainer, preparation)
         fronts = [results.front(request, i, each, notes, start) for i, each in enumerate(baselines)]
         for index, (front, change) in enumerate(zip(fronts, request.changes(), strict=True)):
             output.written(front, directory, change, first=not index)
@@ -100,6 +107,20 @@ def carry_out(
             checkpoints.remove()
         output.warn_of(fronts, request.changes())
         return fronts
+
+
+def _leave_unfinished(fronts: list[Front], folders: list[Any]) -> None:
+    """Finished results that were to be overwritten stay until new ones are whole."""
+    for front, folder in zip(fronts, folders, strict=True):
+        if not _is_finished(folder):
+            folder.mkdir(exist_ok=True)
+            store.write(front, folder)
+
+
+def _is_finished(folder: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return not store.read_json(folder / "run.json").get("unfinished")
+    return False
 
 
 def _baseline(trainer: Trainer, preparation: Preparation, index: int) -> Tuned:
@@ -155,8 +176,8 @@ def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> li
     """Return the results of this very sweep, if it has already ended. Refuse those of another."""
     for earlier in _records(directory):
         require_same(store.read_json(earlier), record, directory)
-    whole = all((folder / "run.json").exists() for folder in folders)
-    if not whole and any((folder / "cycles.json").exists() for folder in folders):
+    whole = all(map(_is_finished, folders))
+    if any((f / "cycles.json").exists() and not (f / "run.json").exists() for f in folders):
         raise InputError(
             f"cannot resume {directory}: it holds cycles, but neither a checkpoint nor a record of "
             "their settings; `qtmjax report` shows them, and --overwrite starts again"

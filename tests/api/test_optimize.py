@@ -21,9 +21,7 @@ STROKES = ["hot", "cold"]
 def small_population():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(gradient, "POPULATION", 48)
-        gradient._generation.cache_clear()
         yield
-    gradient._generation.cache_clear()
 
 
 def found(machine, c=None, **options):

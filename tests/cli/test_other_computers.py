@@ -15,7 +15,7 @@ import qtmjax
 from qtmjax.cli import evaluate, process
 from qtmjax.cli.main import main
 from qtmjax.runtime import devices
-from tests.support import ROOT
+from tests.support import ROOT, TWO_LEVEL_OPTIMUM
 
 
 @pytest.fixture
@@ -123,3 +123,17 @@ def test_the_first_cell_of_each_notebook_installs_only_where_it_must(
     exec(cell, {})
     wheel = (tmp_path / "qtmjax-1.0-py3-none-any.whl").as_uri()
     assert [call[-1] for call in calls] == [f"qtmjax[cuda12] @ {wheel}"] * (not installed)
+
+
+def test_ctrl_c_after_the_survey_leaves_a_front_that_is_marked_unfinished(
+    tmp_path, monkeypatch, capsys
+):
+    def stopped(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qtmjax.simulator.sweeping.drive", stopped)
+    command = ["sweep", "two-level-engine", "--c", "0.8", "1", "--out", str(tmp_path)]
+    assert main(command) == 130
+    assert qtmjax.load(tmp_path).select()[-1].score.power > 0.8 * TWO_LEVEL_OPTIMUM
+    assert main(["report", str(tmp_path)]) == 0 and "unfinished" in capsys.readouterr().out
+    assert main([*command, "--resume"]) == 130  # it is not taken for a finished one

@@ -21,10 +21,17 @@ Attempts = Iterator[tuple[int, Callable[[], Sequence[float]]]]
 def true_returns(
     machine: Machine, cycles: Candidate, weights: Sequence[float], hold: int = 1
 ) -> list[float]:
+    rows = (pytrees.pick(cycles, i) for i in range(len(weights)))
+    return returns_of(machine, [from_candidate(machine, row, hold) for row in rows], weights)
+
+
+def returns_of(
+    machine: Machine, cycles: Sequence[qtmjax.Cycle | None], weights: Sequence[float]
+) -> list[float]:
     """Doing nothing is always possible, so no return counts as less than 0."""
     returns = np.zeros(len(weights))
-    for i, c in enumerate(weights):
-        if cycle := from_candidate(machine, pytrees.pick(cycles, i), hold):
+    for i, (cycle, c) in enumerate(zip(cycles, weights, strict=True)):
+        if cycle:
             with contextlib.suppress(qtmjax.NoLimitCycleError):
                 returns[i] = qtmjax.evaluate(machine, cycle, c).weighted_return
     return returns.clip(0).tolist()

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from qtmjax import baths as reservoirs
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.counting import CountedPeriod, NoVarianceError
-from qtmjax.machines.linear import batches, counting, propagators, tabulated, untabulated
+from qtmjax.machines.linear import batches, counting, propagators, reduction, tabulated, untabulated
 from qtmjax.machines.linear.equation import Equation, sample_points
 from qtmjax.machines.linear.generators import Generators
 from qtmjax.machines.linear.model import Model
@@ -266,7 +266,13 @@ class Linear(Machine):
 
     def _tabulated(self, whole_state: bool) -> tabulated.Tabulated | None:
         found = tabulated.tabulate(self._model, self.problem(), "whole" if whole_state else "heard")
-        return found and self._from_tables(found[1], increments=found[0])
+        if found is None:
+            return None
+        own = self._from_tables(found[1], increments=found[0])
+        if whole_state:
+            return own
+        key = "reduced", self.parameters(), self.mode, self.target, self.switchable
+        return self._model.kept(key, lambda: reduction.reduced(own))
 
     def _from_tables(self, space: Subspace, **tables: Any) -> tabulated.Tabulated:
         one, start = np.ones(self.control_shape), space.coordinates(self._model.start)
