@@ -48,7 +48,10 @@ def test_the_commands_parse_and_the_files_read(tmp_path):
     (tmp_path / "lab.toml").write_text(blocks(ROOT / "docs/apparatus.md", "toml")[0])
     assert main(["learn", "start", str(tmp_path), "--config", str(tmp_path / "lab.toml")]) == 0
     (tmp_path / "c.csv").write_text(blocks(ROOT / "docs/apparatus.md", "text")[0])
-    assert readings.of_a_file(tmp_path / "c.csv", qtmjax.TwoLevelEngine(), 3).shape == (3, 2)
+    assert readings.of_a_file(tmp_path / "c.csv", qtmjax.TwoLevelEngine(), 3).heat_flux.shape == (
+        3,
+        2,
+    )
 
 
 def test_every_setting_is_listed_with_its_default():

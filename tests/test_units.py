@@ -180,9 +180,9 @@ def test_a_bath_that_is_not_thermal_can_show_a_negative_entropy_production():
     terms = vars(qtmjax.TwoLevelEngine().problem())
     machine = qtmjax.Lindblad(hamiltonian=lambda u: u * np.diag([0, 1]), jumps=jumps, **terms)
     expected = 1e-8 / 4 * (0.8 - 2 * 0.6)
-    assert qtmjax.evaluate(machine, TWO_STROKES).entropy_production == pytest.approx(
-        expected, rel=1e-6
-    )
+    with pytest.warns(UserWarning, match="breaks the second law"):
+        score = qtmjax.evaluate(machine, TWO_STROKES)
+    assert score.entropy_production == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_papers_scales_in_other_units_are_warned_of():

@@ -3,7 +3,6 @@
 import argparse
 import json
 
-import qtmjax
 from qtmjax.cli import common, inside, process
 from qtmjax.files import paths
 from qtmjax.support import checks, defaults
@@ -73,11 +72,15 @@ def run(parsed: argparse.Namespace) -> None:
         why_none["power_variance"] = score.variance_note
         why_none["uncertainty_ratio"] = "it needs a positive variance and entropy production"
     if parsed.trajectory or parsed.figure:
-        period = qtmjax.trajectory(machine, cycle, samples=parsed.samples)
+        from qtmjax.api.trajectory import trajectory
+
+        period = trajectory(machine, cycle, samples=parsed.samples)
         inside.write(period, parsed.trajectory, parsed.figure)
     changed = None
     if parsed.sensitivity is not None:
-        changed = qtmjax.sensitivity(family, cycle, parsed.sensitivity or defaults.CHANGES)
+        from qtmjax.api.sensitivity import sensitivity
+
+        changed = sensitivity(family, cycle, parsed.sensitivity or defaults.CHANGES)
     if parsed.json:
         if changed is not None:
             scores["sensitivity"] = inside.sensitivity_as_dict(changed)

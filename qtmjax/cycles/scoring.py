@@ -203,9 +203,10 @@ def _without_round_off(machine: Machine, cycle: Cycle, found: LimitCycle) -> tup
     fluxes = np.where(np.abs(found.heat_flux) > found.round_off, found.heat_flux, 0)
     at_rest = (cycle.u == cycle.u[0]).all() and not machine.works_at_rest
     if at_rest or abs(fluxes.sum()) <= found.round_off.sum():  # no work is done
-        fluxes[found.round_off.argmax()] -= fluxes.sum()
-        for last in np.flatnonzero(fluxes)[-1:]:  # so that they cancel exactly, as they are summed
-            fluxes[last] = 0 - np.append(0, fluxes[:last]).cumsum()[-1]
+        # On one grid of floats they cancel exactly, in whatever way they are summed.
+        grid = math.ulp(np.abs(fluxes).sum())
+        fluxes = np.round(fluxes / grid) * grid
+        fluxes[np.where(fluxes != 0, found.round_off, -1).argmax()] -= fluxes.sum()
     betas = machine.baths.betas
     if 0 < betas @ fluxes <= betas @ found.worst_round_off:
         if min(fluxes.max(), -fluxes.min()) > found.worst_round_off.max():

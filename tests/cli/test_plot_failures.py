@@ -43,7 +43,7 @@ def test_matplotlib_cannot_be_imported(tmp_path):
 
 
 def test_one_plot_that_fails_spares_the_others(tmp_path, monkeypatch):
-    monkeypatch.setitem(plots.DRAWINGS, "front", lambda figure, front: 1 / 0)
+    monkeypatch.setitem(plots.DRAWINGS, "front", lambda front: 1 / 0)
     with pytest.warns(UserWarning, match=r"could not plot front.png \(ZeroDivisionError"):
         qtmjax.load(STORED).save(tmp_path)
     assert {path.name for path in tmp_path.glob("*png*")} == {"cycles.png", "learning.png"}
@@ -55,9 +55,9 @@ def press_ctrl_c(*_):
 
 def test_every_machine_of_a_grid_is_saved_before_the_first_plot(tmp_path, monkeypatch):
     def write_two():
-        with output.claimed_directory(tmp_path, reuse=False):
-            for name in ("dt=1", "dt=2"):
-                output.written(qtmjax.load(STORED), tmp_path / name)
+        with output.claimed_directory(tmp_path, reuse=False, sizes=""):
+            for dt in (1, 2):
+                output.written(qtmjax.load(STORED), tmp_path, {"dt": dt}, first=dt == 1)
 
     monkeypatch.setattr(plots, "draw", press_ctrl_c)
     with pytest.raises(KeyboardInterrupt):

@@ -51,7 +51,8 @@ def test_optimize_finds_the_best_cycle_of_two_steps_in_any_units(unit):
     )  # fmt: skip
     front = qtmjax.optimize(dot, 1, b=[0.2, 0.4, 0.99], generations=4, longest_period=4)
     *working, dearest = front.summary()
-    assert dearest.best.status == "idle"
+    # A small difference of gaps earns in first order, and fluctuates only in second.
+    assert dearest.best.status == "ok" and dearest.mean < 1e-3 * working[0].mean
     for row in working:
 
         def loss(u, b=row.b):

@@ -85,7 +85,7 @@ def test_kernels_are_counted_through_loops_and_branches():
 def headline(monkeypatch, capsys):
     """Begin a sweep on a stand-in for a device, and stop after its first line."""
 
-    def stop(request):
+    def stop(request, device):
         raise StopIteration
 
     monkeypatch.setattr(sweeping, "_refuse_if_too_large", lambda *_: None)

@@ -47,7 +47,7 @@ def test_a_lucky_cycle_of_the_agent_is_judged_afresh_when_it_runs_again():
         agent_objectives=jnp.array([[1.0, -0.1], [1.1, -1]]),
     )
     again = jax.tree.map(lambda leaf: leaf[:1], cycles), jnp.array([[-2.0, -3]])
-    task = Task(None, jnp.array([0.5, 1]), 0, None, None)
+    task = Task(None, jnp.array([0.5, 1]), 0, np.ones(2), None)
     found = refining._with_agent_remeasured(task, work, again)
     assert found.agent_cycles.period.tolist() == [4, 4]
 

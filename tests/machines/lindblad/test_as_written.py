@@ -72,8 +72,8 @@ def test_a_missing_bath_draws_no_heat():
 @pytest.mark.parametrize(
     ("parts", "cause"),
     [
-        ({"hamiltonian": [N, [N, "cos(t)"]]}, r"must be .*\[H0, \[H1, f\]\].*cos"),
-        ({"hamiltonian": [N, [N, np.ones(9)]]}, r"must be .*shapes"),
+        ({"hamiltonian": [N, [N, {"cos": 1}]]}, r"must be .*\[H0, \[H1, f\]\].*cos"),
+        ({"hamiltonian": [N, np.eye(3)]}, r"must be .*shapes"),
         ({"hamiltonian": lambda u, gap: gap * N}, "function of u alone.*TypeError"),
         ({"hamiltonian": lambda u: None}, "hamiltonian must be a matrix"),
         ({"hamiltonian": lambda u: math.sqrt(0.5 - u) * N}, "at u = .* raised ValueError"),

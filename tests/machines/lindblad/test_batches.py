@@ -52,7 +52,9 @@ def test_a_usual_batch_takes_no_exact_step_but_its_slopes_do(machine, monkeypatc
 
     u, nudge = actions(high=1.9)[0], 1e-2 * np.eye(20, COPIES)
     slope = (jax.jit(jax.grad(heat))(u) * nudge).sum()
-    monkeypatch.setattr(master_equation, "step", lambda *a: (a[-1] * np.nan, jnp.full(2, np.nan)))
+    monkeypatch.setattr(
+        type(machine._model.equation), "step", lambda *a: (a[-1] * np.nan, jnp.full(2, np.nan))
+    )
     difference = (heat(u + nudge) - heat(u - nudge)) / 2
     assert float(difference) == pytest.approx(float(slope), rel=0.01)
 
