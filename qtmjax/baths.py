@@ -22,11 +22,18 @@ NAME = re.compile(r"\w+([ .+-]\w+)*")  # what can stand in a cell of a table, an
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Bath:
-    """A reservoir.
+    """A reservoir in equilibrium. The heat that leaves it is the change of ⟨H - mu N⟩ that it
+    causes.
 
     Args:
-        beta: its inverse temperature.
-        mu: its chemical potential, as a number or a function of the control `u`.
+        beta: the inverse temperature, in 1 / energy.
+        mu: the chemical potential: an energy, or a function of the control `u` that gives one.
+
+    Raises:
+        InputError: if `beta` is not positive, or `mu` is neither a number nor a function.
+
+    Example:
+        >>> leads = {"left": qtmjax.Bath(beta=1), "right": qtmjax.Bath(beta=2, mu=lambda u: u[1])}
     """
 
     beta: Any

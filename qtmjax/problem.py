@@ -70,9 +70,16 @@ class ActionSpace(NamedTuple):
 
 
 class Action(NamedTuple):
-    """A control `u`, and the bath in contact where that is a choice.
+    """What a machine is told to do for one step.
 
-    The bath is a name or, inside `jit`, its index among the baths. "none" comes after them.
+    Args:
+        u: the control: a number, or a vector where there are several.
+        bath: the bath in contact, where that is a choice. It is a name or, inside `jit`, its index
+            among the baths. "none" comes after them.
+
+    Example:
+        >>> engine = qtmjax.TwoLevelEngine()
+        >>> state, heat_flux = engine.step(engine.initial_state(), qtmjax.Action(0.8, "hot"))
     """
 
     u: Any

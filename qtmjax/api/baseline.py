@@ -24,7 +24,27 @@ def baseline(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Front:
-    """Tune the qubit's trapezoid, the oscillator's Otto cycle or a steady state, at each (c, b)."""
+    """Tune the cycle with which a front is compared.
+
+    That is the qubit's trapezoid, the oscillator's Otto cycle, or else the best constant control.
+
+    Args:
+        machine: its noise, if it has any, is ignored.
+        c: the weights, in [0, 1]; by default 0.40, 0.45 ... 1.00.
+        b: prices of the power's fluctuations, in [0, 1); each goes with every weight.
+        out: a directory for the results. Without it nothing is written.
+        overwrite: replace what `out` holds.
+
+    Returns:
+        A front of the method "trapezoid", "otto" or "steady".
+
+    Raises:
+        InputError: if the machine has no baseline, or none within its limits.
+
+    Example:
+        >>> qtmjax.baseline(qtmjax.QubitFridge(), c=1).methods
+        ['trapezoid']
+    """
     machine, weights = as_noisy(machine).machine, checks.weights(c)
     prices = checks.fluctuation_prices(b)
     of_its_own = isinstance(machine, baselines.WITH_BASELINE)

@@ -26,19 +26,39 @@ from qtmjax.support.checks import InputError
 
 
 class Learner(aliases.ReleasedAttributes):
-    """The agent and the refinement of `sweep`, on a single trajectory with no resets.
+    """The agent and the refinement of `sweep`, on an apparatus that it can neither see into nor
+    reset.
 
-    Until `done`, call `ask` for an action, hold it for `dt`, and `tell` the mean heat fluxes. Or
-    call `ask_runs` for whole waveforms, and `tell_run` the readings of each. After a batch of runs
-    it pauses to learn, for seconds or minutes, as `next_pause` foretells and `progress` shows. The
-    apparatus may do anything between two runs, as no run's start is used.
+    Until `done`, call `ask_runs` for whole waveforms, and `tell_run` the readings of each. Or
+    `ask` for one action, hold it for `dt`, and `tell` the mean heat fluxes. After a batch of runs
+    it pauses to learn, for seconds or minutes, as `next_pause` foretells. The apparatus may do
+    anything between two runs, as no run's start is used.
 
-    The baths, the mode and the target are as for `Linear`.
-    `p0` and `sigma0` are measured when not given. `preset` and `settings` are as for `sweep`.
-    Set `noisy` if the noise on a reading is not small beside the flux: it explores for longer.
-    With `max_steps` it sizes and enlarges itself as a sweep does, within that many steps.
-    Without, it enlarges only what takes no steps, and `total_steps` is exact from the start.
-    Every step keeps to `u_slew` and `bath_dwell`, from one run to any other too.
+    Args:
+        mode, switchable, baths, beta_hot, beta_cold, target, u_min, u_max, dt: as for `Linear`.
+        u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps. Every step keeps to
+            them, from one run to any other too.
+        c: the weights, in [0, 1]; by default those of `sweep`.
+        b: must be 0, since an apparatus does not read the growth of a variance.
+        p0, sigma0: the units of the return. Those not given are measured.
+        noisy: explore for longer, where the noise on a reading is not small beside the flux.
+        max_steps: size and enlarge itself as a sweep does, within so many steps. Without it, it
+            enlarges only what takes no steps, and `total_steps` is exact from the start.
+        seed, preset, settings, device: as for `sweep`.
+        progress: whether to show a progress bar in the pauses.
+
+    Raises:
+        InputError: if an argument cannot be used, or `max_steps` are too few.
+
+    Example:
+        >>> learner = qtmjax.Learner(
+        ...     mode="engine", switchable=True, beta_hot=1, beta_cold=2, u_min=0.3, u_max=1, dt=0.5,
+        ...     c=1, progress=False,
+        ... )
+        >>> run = learner.ask_runs()[0]
+        >>> learner.tell_run(run, j_hot=np.zeros(len(run)), j_cold=np.zeros(len(run)))
+        >>> learner.steps == len(run)
+        True
     """
 
     def __init__(
@@ -104,6 +124,7 @@ class Learner(aliases.ReleasedAttributes):
 
     @property
     def done(self) -> bool:
+        """Whether every planned run has been told."""
         return self._campaign.done
 
     @property
@@ -148,6 +169,7 @@ class Learner(aliases.ReleasedAttributes):
 
     @property
     def sigma0(self) -> float | None:
+        """As given, or else as measured once the exploration has ended."""
         return self._scale("sigma0")
 
     def ask(self) -> Action:
@@ -166,7 +188,12 @@ class Learner(aliases.ReleasedAttributes):
     def tell(self, *heats: float | None, **named: float | None) -> None:
         """Take the mean heat flux out of each bath during the step that was asked for.
 
-        They come in the order of the baths, or by the names `j_NAME`.
+        Args:
+            *heats: in the order of the baths, in energy per time. None is a missing reading.
+            **named: or by the names `j_NAME`.
+
+        Raises:
+            InputError: if no action was asked for, or a bath lacks its flux.
         """
         if not self._asked:
             raise InputError("tell() answers an action: call ask() first")
@@ -189,9 +216,17 @@ class Learner(aliases.ReleasedAttributes):
         return self.waiting_runs
 
     def tell_run(self, run: Run | int, *heats: Any, replace: bool = False, **named: Any) -> None:
-        """Take the mean heat fluxes during each step of a run, or of the run with that number.
+        """Take the mean heat flux out of each bath during every step of a run.
 
-        With `replace`, they take the place of wrong ones, until their batch has been learned from.
+        Args:
+            run: one that waits, or its number.
+            *heats: an array for each bath, in their order, in energy per time. NaN is a missing
+                reading.
+            replace: take the place of wrong readings, until their batch has been learned from.
+            **named: or the arrays by the names `j_NAME`.
+
+        Raises:
+            InputError: if the run does not wait, or an array has another length.
         """
         row, steps = self._campaign.batch.waiting_row(run, replace=replace), self.run_steps
         given = readings.by_bath(self.problem, heats, named)
@@ -213,6 +248,9 @@ class Learner(aliases.ReleasedAttributes):
         """Give a learner that is done so many more steps, rounded down to whole runs.
 
         It explores further, learns again from all its exploration, and scores its cycles afresh.
+
+        Raises:
+            InputError: if it is not done, or the steps are too few to explore, choose and score.
         """
         steps = checks.whole_number("steps", steps, least=1)
         if not self.done:

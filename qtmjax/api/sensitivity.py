@@ -36,7 +36,7 @@ def sensitivity(
 
     - `u_offset` adds that share of the control's range.
     - `u_gain` multiplies the control by 1 + change.
-    - `u_rise_time` is a first-order lag, whose time constant is |change| times the period.
+    - `u_rise_time` is a first-order lag, whose time constant is abs(change) times the period.
 
     Args:
         machine: a machine, or a function that makes one. The parameters of your own machine are
@@ -56,7 +56,7 @@ def sensitivity(
         >>> cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
         >>> power = qtmjax.sensitivity(qtmjax.TwoLevelEngine(), cycle).power
         >>> (power.sel(parameter="beta_cold") / power.nominal).values.round(2)
-        array([0.85, 1.13])
+        array([0.87, 1.11])
     """
     listed = checks.listed("changes", change)
     changes = list(dict.fromkeys(checks.number("change", each, above=-1) for each in listed))

@@ -37,13 +37,16 @@ def sweep(
 ) -> Front:
     """Learn the best cycle at each weight, from actions and heat fluxes alone.
 
+    The best cycle at the weight c has the most return, c P / p0 - (1 - c) Σ / sigma0.
+
     Args:
         machine: with or without noise.
         c: the weights of power against entropy production, in [0, 1], or "auto" to spread 13 along
             the machine's whole front. By default 0.40, 0.45 ... 1.00, or none beside `efficiency`.
         b: prices of the power's fluctuations, in [0, 1); each goes with every weight.
         efficiency: find the most power at no less than each of these efficiencies or COPs.
-        seeds: how many times to learn afresh, with seeds counted up from `seed`.
+        seeds: how many times to learn afresh.
+        seed: the first, from which they are counted up.
         preset: "quick", "wide", "standard", "paper", or "state" for an agent that is shown the
             state. The default is "wide" on a GPU or a TPU, and "quick" on a CPU.
         steps: the training steps of one environment, in place of the preset's.
@@ -53,6 +56,19 @@ def sweep(
         out: a directory for checkpoints and results. Without it nothing is written.
         resume: go on from the checkpoint in `out`.
         overwrite: replace what `out` holds.
+        progress: whether to show a progress bar.
+
+    Returns:
+        A front with the agent's cycles, the refined ones, and the baseline if there is one. Doubts
+        about it come as Python warnings.
+
+    Raises:
+        InputError: if an argument cannot be used, or the sweep would not fit the memory.
+
+    Example:
+        >>> front = qtmjax.sweep(qtmjax.TwoLevelEngine(), c=[0.6, 0.8, 1], progress=False)
+        >>> front.methods
+        ['sac', 'refined']
     """
     request = Request.checked(
         as_noisy(machine), {}, c, seeds, seed, preset, steps, refine, settings, b, efficiency
@@ -98,7 +114,7 @@ def scan(
         >>> engine, grid = qtmjax.TwoLevelEngine(), {"beta_cold": [1.5, 2]}
         >>> scan = qtmjax.scan(engine, grid, c=1, using="optimize", progress=False)
         >>> scan.to_xarray().efficiency.values.round(3).ravel()
-        array([0.185, 0.296])
+        array([0.184, 0.296])
     """
     if not isinstance(grid, Mapping) or not grid:
         raise InputError(

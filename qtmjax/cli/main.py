@@ -28,7 +28,7 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+def command_line() -> Parser:
     parser = Parser(
         prog="qtmjax", description="Pareto-optimal cycles for quantum thermal machines."
     )
@@ -36,12 +36,17 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
         summary = module.__doc__
-        module.add_arguments(
-            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        )
+        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        own.set_defaults(parser=own)  # to suggest its own flags for an unknown one
+        module.add_arguments(own)
+    return parser
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = command_line()
     parsed, unknown = parser.parse_known_args(arguments)
     if unknown:
-        command = getattr(parsed, "parser", commands.choices[parsed.command])
+        command = parsed.parser
         flags = re.findall(r"--[\w-]+", command.format_usage())
         nearest = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
         command.error(

@@ -21,10 +21,21 @@ TIMING = 1e-6  # of dt, by which a sum of durations may be rounded
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cycle:
-    """A period: `u` has a number for each step, or a row where there are several controls.
+    """One period of a control that is constant in each step.
 
-    `bath` has a bath's name or "none" for each step, where that is a choice. `dt` is one duration
-    or one for each step; without it, the machine's own applies.
+    Args:
+        u: a number for each step, or a row where there are several controls.
+        bath: a bath's name or "none" for each step, where that is a choice.
+        dt: one duration, or one for each step, in 1 / energy. Without it, the machine's own
+            applies.
+
+    Raises:
+        InputError: if a number is not finite, or the lengths differ.
+
+    Example:
+        >>> cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+        >>> len(cycle), cycle.bath
+        (2, ('hot', 'cold'))
     """
 
     u: Any

@@ -65,7 +65,23 @@ def _parse(text: list[str], problem: Problem | None) -> Cycle:
 
 
 def read_cycle(path: str | Path, machine: Problem | None = None) -> Cycle:
-    """Read a cycle file. Given a machine, also check that it can run the cycle."""
+    """Read a cycle from a text file with a row for each step.
+
+    Args:
+        path: a file with a column `u`, or `u1`, `u2` …, and perhaps `bath` and `dt`.
+        machine: if it is given, the cycle must be one that this machine can run.
+
+    Returns:
+        The cycle.
+
+    Raises:
+        InputError: with the line, if anything is wrong or ambiguous.
+
+    Example:
+        >>> np.savetxt("cycle.csv", [0.8, 0.6], header="u")
+        >>> qtmjax.read_cycle("cycle.csv").u
+        array([0.8, 0.6])
+    """
     lines = lines_of(paths.expanded(path))
     with blaming(path):
         return _parse(lines, machine)

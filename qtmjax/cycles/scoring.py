@@ -31,7 +31,19 @@ NOT_STORED = Variance(None, "it was not stored: evaluate the cycle on its machin
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Score:
-    """Averages over the limit cycle, in physical units. Heat counts as it leaves a bath."""
+    """Averages over the limit cycle, in the machine's units. `evaluate` makes one.
+
+    Attributes:
+        fluxes: the mean heat flux out of each bath, in their order, in energy per time.
+        c: the weight at which `weighted_return` is taken.
+        b: the price of fluctuations in it.
+
+    Example:
+        >>> cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+        >>> score = qtmjax.evaluate(qtmjax.TwoLevelEngine(), cycle)
+        >>> score.power == score.j_hot + score.j_cold
+        True
+    """
 
     fluxes: tuple[float, ...]  # in the order of the baths
     c: float
@@ -54,10 +66,12 @@ class Score:
 
     @property
     def power(self) -> float:
+        """The work of an engine, or the heat drawn from the target or brought to it, per time."""
         return float(self.machine.power(*self.fluxes))
 
     @property
     def entropy_production(self) -> float:
+        """Σ = -Σ β J over the baths, in k per time."""
         found = float(self.machine.entropy_production(*self.fluxes))
         return 0.0 if -self._least_flux * self.machine.baths.betas.max() <= found <= 0 else found
 
@@ -125,6 +139,7 @@ class Score:
         return getattr(self, "weighted_return" if name == "return" else name)
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the return, the power, the entropy production, the efficiency and each heat."""
         names = "return", "power", "entropy_production", "efficiency", *heat_names(self.machine)
         return {name: self[name] for name in names + (FLUCTUATIONS if self.b else ())}
 

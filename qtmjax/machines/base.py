@@ -109,7 +109,16 @@ class Machine(Problem):
         raise NotImplementedError
 
     def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
-        """Return the state after one step, and each bath's mean heat flux during it."""
+        """Hold an action for one step. It is a pure function, for `jit`, `vmap` and `grad`.
+
+        Args:
+            state: as `initial_state` or an earlier step gave it.
+            action: the control, and the bath where that is a choice.
+            dt: another duration than the machine's own.
+
+        Returns:
+            The state after the step, and each bath's mean heat flux during it.
+        """
         contact = self.contact(action.bath).astype(state.dtype)
         return self.evolve(state, action.u, contact, self.dt if dt is None else dt)
 
@@ -232,7 +241,15 @@ class Machine(Problem):
         return None
 
     def replace(self, **changes: Any) -> Self:
-        """Return the machine with some parameters changed."""
+        """Return the machine with some parameters changed.
+
+        Raises:
+            InputError: if it has no such parameter, or a value is out of its bounds.
+
+        Example:
+            >>> qtmjax.QubitFridge().replace(q_hot=6).q_hot
+            6
+        """
         for name in changes:
             checks.one_of(f"{self.name} parameter", name, self._replaceable())
         return dataclasses.replace(self, **changes)

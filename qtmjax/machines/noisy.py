@@ -18,10 +18,20 @@ from qtmjax.support.checks import InputError
 
 @dataclasses.dataclass(frozen=True)
 class Noisy:
-    """Add independent Gaussian noise at every step. Cycles are still scored on `machine`.
+    """A machine with independent Gaussian noise at every step. Cycles are still scored without it.
 
-    `flux` is the standard deviation of each heat flux: one number, or one a bath. `control` is
-    that of the applied `u`, one number or one a control; the applied value stays within its range.
+    Args:
+        machine: the clean one.
+        flux: the standard deviation of each heat flux, in energy per time: one number, or one a
+            bath.
+        control: that of the applied `u`: one number, or one a control. It stays within its range.
+
+    Raises:
+        InputError: if a deviation is negative, or there are too many.
+
+    Example:
+        >>> qtmjax.Noisy(qtmjax.TwoLevelEngine(), flux=0.002).is_clean
+        False
     """
 
     machine: Machine

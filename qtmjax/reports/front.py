@@ -14,7 +14,21 @@ if TYPE_CHECKING:
 
 
 class Front(Record):
-    """Scored cycles for each method, weight and seed. Printing it gives a table."""
+    """Scored cycles for each method, weight and seed. Printing it gives a table.
+
+    Attributes:
+        machine: its name.
+        parameters: its numbers, by name.
+        problem: its baths, ranges and scales.
+        points: a `Point` for each method, weight and seed.
+        run: how it was made, with its `warnings`.
+        curves: the learning curves of a sweep.
+        agent: the trained agent of a sweep, whose `cycle(c)` takes any weight.
+
+    Example:
+        >>> [len(front.cycle(c)) for c in front.weights]
+        [2, 2, 2]
+    """
 
     def plot(self, what: str = "front", ax: Any = None, *, kind: str | None = None) -> "Figure":
         """Draw the front, in a new pyplot figure of one column or in your own axes.
@@ -41,7 +55,18 @@ class Front(Record):
         return plots.draw(self, kind or what, pyplot.figure, ax)
 
     def save(self, directory: str | Path, *, overwrite: bool = False) -> None:
-        """Write the cycles, tables, plots and agent. `qtmjax.load` reads them back."""
+        """Write the cycles, tables, plots and agent. `qtmjax.load` reads them back.
+
+        Args:
+            directory: it is made if it is missing.
+            overwrite: replace the results that it holds.
+
+        Raises:
+            InputError: if it holds results, cannot be written to, or is in use.
+
+        Example:
+            >>> front.save("run", overwrite=True)
+        """
         with claimed(directory := paths.expanded(directory), reuse=overwrite):
             remove_results(directory)
             write(self, directory)
@@ -59,5 +84,22 @@ def write(front: Record, directory: Path) -> None:
 
 
 def load(directory: str | Path) -> Front:
-    """Read back the results that a command or `Front.save` wrote."""
+    """Read back the results that a command or `Front.save` wrote, in this release or an earlier
+    one.
+
+    Args:
+        directory: the one with `cycles.json`. Any other file that is damaged is left out, with a
+            warning.
+
+    Returns:
+        The front.
+
+    Raises:
+        InputError: if it holds no results, or they are of a later release.
+
+    Example:
+        >>> front.save("run", overwrite=True)
+        >>> qtmjax.load("run").weights == front.weights
+        True
+    """
     return Front(**vars(store.read(paths.expanded(directory))))

@@ -36,6 +36,11 @@ class Point:
 
     `stationarity` says how well the conditions for an optimum hold for a polished cycle: the share
     of the return that its remaining slope would add, over half the range of every control.
+
+    Example:
+        >>> point = front.select()[-1]
+        >>> point.c, point.status, len(point.cycle)
+        (1.0, 'ok', 2)
     """
 
     method: str

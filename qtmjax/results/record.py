@@ -41,10 +41,12 @@ class Record(ReleasedAttributes):
 
     @property
     def methods(self) -> list[str]:
+        """The labels of the methods that it has."""
         return [m for m in METHODS if any(point.method == m for point in self.points)]
 
     @property
     def weights(self) -> list[float]:
+        """The values of c, in rising order."""
         return sorted({point.c for point in self.points if not point.least_efficiency})
 
     @property
@@ -72,15 +74,44 @@ class Record(ReleasedAttributes):
 
     @property
     def best_method(self) -> str:
+        """The method that the others default to."""
         return "refined" if "refined" in self.methods else self.methods[0]
 
     def select(self, method: str | None = None) -> list[Point]:
-        """Return the points of one method: by default `refined`, or else the first."""
+        """Return the points of one method.
+
+        Args:
+            method: such as "sac"; by default "refined", or else the first.
+
+        Returns:
+            The points, by seed and weight.
+
+        Raises:
+            InputError: if there is no such method.
+
+        Example:
+            >>> [point.c for point in front.select()]
+            [0.6, 0.8, 1.0]
+        """
         method = checks.one_of("method", method or self.best_method, self.methods)
         return [point for point in self.points if point.method == method]
 
     def summary(self, method: str | None = None) -> list[statistics.Summary]:
-        """Return, for each pair (c, b), the mean and spread of the return over the seeds."""
+        """Return how the return varies over the seeds.
+
+        Args:
+            method: such as "sac"; by default "refined", or else the first.
+
+        Returns:
+            For each weight, its `mean`, `spread`, `best` point, and the seeds `failed` and `idle`.
+
+        Raises:
+            InputError: if there is no such method.
+
+        Example:
+            >>> front.summary()[-1].failed
+            0
+        """
         return statistics.summaries(self.select(method))
 
     def cycle(
@@ -93,7 +124,21 @@ class Record(ReleasedAttributes):
     ) -> Cycle:
         """Return the best cycle over the seeds at a weight, or the strongest with an efficiency.
 
-        `b` is 0, or the only price.
+        Args:
+            c: one of the front's weights.
+            method: such as "sac"; by default "refined", or else the first.
+            b: the price of fluctuations; by default 0, or the only one.
+            efficiency: in place of `c`, the least efficiency or COP.
+
+        Returns:
+            The cycle.
+
+        Raises:
+            InputError: if there is no such weight, or no cycle reaches the efficiency.
+
+        Example:
+            >>> front.cycle(efficiency=0.32) == front.cycle(0.8)
+            True
         """
         if (c is None) == (efficiency is None):
             raise InputError("give either a weight c or an efficiency")
@@ -133,7 +178,21 @@ class Record(ReleasedAttributes):
         )
 
     def non_dominated(self, method: str | None = None) -> list[Point]:
-        """Return those unbeaten in power and efficiency and, if some b > 0, in variance."""
+        """Return the points that none beats in power and efficiency and, if some b > 0, variance.
+
+        Args:
+            method: such as "sac"; by default "refined", or else the first.
+
+        Returns:
+            The points, by rising power.
+
+        Raises:
+            InputError: if there is no such method.
+
+        Example:
+            >>> front.non_dominated()[-1].c
+            1.0
+        """
         return statistics.non_dominated(self.select(method), self._variance0)
 
     def hypervolume(self, method: str | None = None) -> float:
@@ -141,6 +200,13 @@ class Record(ReleasedAttributes):
 
         Where Carnot's is 0 or has no bound, the efficiency counts as it is. If some b > 0 this is a
         volume, whose third axis is 1 / (1 + variance / variance0).
+
+        Args:
+            method: such as "sac"; by default "refined", or else the first.
+
+        Example:
+            >>> 0 < front.hypervolume() < 1
+            True
         """
         carnot = self.problem.carnot if 0 < self.problem.carnot < np.inf else 1
         scales = self.problem.p0 or 1, carnot, self._variance0
@@ -154,6 +220,10 @@ class Record(ReleasedAttributes):
         the weights at 0. What does not exist is NaN.
 
         `steps` and `duration` give the period as a count and as a time. `period` is `steps`.
+
+        Example:
+            >>> front.to_xarray().power.dims
+            ('found_by', 'c', 'seed')
         """
         import xarray
 

@@ -17,7 +17,13 @@ MOST_STATE = MOST_LEVELS**2  # numbers
 
 
 class InputError(ValueError):
-    """Something that the user gave cannot be used. The message says what, and why."""
+    """Something that the user gave cannot be used. The message says what, and why.
+
+    Example:
+        >>> qtmjax.TwoLevelEngine(dt=-1)
+        Traceback (most recent call last):
+        qtmjax.support.checks.InputError: dt must be greater than 0, got -1
+    """
 
 
 class NoLimitCycleError(InputError):

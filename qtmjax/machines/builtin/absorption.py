@@ -19,6 +19,23 @@ class AbsorptionFridge(ByGenerators):
 
     Heat from the work bath, the hottest, moves heat from the cold bath to the hot one. The state
     is the three populations.
+
+    Args:
+        work_gap: the energy of the work bath's transition.
+        g_cold, g_work, g_hot: the couplings, with no unit.
+        beta_cold, beta_work, beta_hot: the inverse temperatures, in 1 / energy.
+        u_min, u_max: the range of the control.
+        dt: the time for which each control is held.
+        p0, sigma0, variance0: the units of power, entropy production and variance in the return.
+            None has them measured.
+        u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
+
+    Raises:
+        InputError: if a parameter is out of its bounds.
+
+    Example:
+        >>> round(qtmjax.evaluate(qtmjax.AbsorptionFridge(), qtmjax.Cycle([0.5])).efficiency, 3)
+        0.25
     """
 
     name: ClassVar[str] = "absorption-fridge"

@@ -15,7 +15,25 @@ from qtmjax.support import pytrees
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BrownianEngine(ByGenerators):
-    """An overdamped particle in a trap of stiffness u. The state is (<x²>, 1)."""
+    """An overdamped particle in a trap of stiffness u. The state is (<x²>, 1).
+
+    Args:
+        mobility: the velocity for a unit of force.
+        beta_hot, beta_cold: the inverse temperatures, in 1 / energy.
+        u_min, u_max: the range of the control.
+        dt: the time for which each control is held.
+        p0, sigma0, variance0: the units of power, entropy production and variance in the return.
+            None has them measured.
+        u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
+
+    Raises:
+        InputError: if a parameter is out of its bounds.
+
+    Example:
+        >>> cycle = qtmjax.Cycle([0.8, 0.4], ["hot", "cold"])
+        >>> round(qtmjax.evaluate(qtmjax.BrownianEngine(), cycle).efficiency, 3)
+        0.5
+    """
 
     name: ClassVar[str] = "brownian-engine"
     state_size: ClassVar[int] = 2

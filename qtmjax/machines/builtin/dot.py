@@ -19,6 +19,23 @@ class ThermoelectricDot(ByGenerators):
     """One level between two leads. `u` is that level, and the right lead's chemical potential.
 
     The left lead's is 0. The state is the probabilities that the dot is empty and full.
+
+    Args:
+        gamma_left, gamma_right: the tunnelling rates.
+        beta_left, beta_right: the inverse temperatures, in 1 / energy.
+        u_min, u_max: the range of the control.
+        dt: the time for which each control is held.
+        p0, sigma0, variance0: the units of power, entropy production and variance in the return.
+            None has them measured.
+        u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
+
+    Raises:
+        InputError: if a parameter is out of its bounds.
+
+    Example:
+        >>> score = qtmjax.evaluate(qtmjax.ThermoelectricDot(), qtmjax.Cycle([[2, 0.6]]))
+        >>> round(score.efficiency, 3)
+        0.3
     """
 
     name: ClassVar[str] = "thermoelectric-dot"

@@ -21,6 +21,24 @@ class OscillatorEngine(ClosedForm):
     """H = p²/2 + (u omega0)² q²/2, in contact with the hot bath, the cold one or neither.
 
     It stays in a centred Gaussian state, which (<q²>, <p²>, <qp + pq>) fix completely.
+
+    Args:
+        omega0: the frequency at u = 1, an energy.
+        gamma_hot, gamma_cold: the rates at which its energy relaxes.
+        beta_hot, beta_cold: the inverse temperatures, in 1 / energy.
+        u_min, u_max: the range of the control.
+        dt: the time for which each control is held.
+        p0, sigma0, variance0: the units of power, entropy production and variance in the return.
+            None has them measured.
+        u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
+
+    Raises:
+        InputError: if a parameter is out of its bounds.
+
+    Example:
+        >>> otto = qtmjax.Cycle([1.0, 0.5], ["hot", "cold"], dt=5)
+        >>> qtmjax.evaluate(qtmjax.OscillatorEngine(), otto).j_cold < 0
+        True
     """
 
     name: ClassVar[str] = "oscillator-engine"

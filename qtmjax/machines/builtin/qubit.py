@@ -21,6 +21,27 @@ class QubitFridge(ClosedForm):
 
     The state is the Bloch vector. Unless `omega_hot` and `omega_cold` are set, the hot bath is
     resonant at u = 1/2 and the cold one at u = 0.
+
+    Args:
+        e0: the scale of the Hamiltonian, an energy.
+        delta: the transverse field, in units of `e0`.
+        g_hot, g_cold: the couplings, with no unit.
+        q_hot, q_cold: the resonators' quality factors.
+        omega_hot, omega_cold: their frequencies, as energies.
+        beta_hot, beta_cold: the inverse temperatures, in 1 / energy.
+        u_min, u_max: the range of the control.
+        dt: the time for which each control is held.
+        p0, sigma0, variance0: the units of power, entropy production and variance in the return.
+            None has them measured.
+        u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
+
+    Raises:
+        InputError: if a parameter is out of its bounds.
+
+    Example:
+        >>> cycle = qtmjax.Cycle([0.04] * 13 + [0.52] * 7)
+        >>> qtmjax.evaluate(qtmjax.QubitFridge(), cycle).j_hot < 0
+        True
     """
 
     name: ClassVar[str] = "qubit-fridge"

@@ -16,7 +16,26 @@ from qtmjax.support import pytrees
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TwoLevelEngine(ClosedForm):
-    """Two levels a gap e0 u apart. The state is the population of the upper one."""
+    """Two levels a gap e0 u apart. The state is the population of the upper one.
+
+    Args:
+        e0: the gap at u = 1, an energy.
+        gamma_hot, gamma_cold: the rates at which the population relaxes.
+        beta_hot, beta_cold: the inverse temperatures, in 1 / energy.
+        u_min, u_max: the range of the control.
+        dt: the time for which each control is held.
+        p0, sigma0, variance0: the units of power, entropy production and variance in the return.
+            None has them measured.
+        u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
+
+    Raises:
+        InputError: if a parameter is out of its bounds.
+
+    Example:
+        >>> cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+        >>> round(qtmjax.evaluate(qtmjax.TwoLevelEngine(), cycle).power, 6)
+        0.0091
+    """
 
     name: ClassVar[str] = "two-level-engine"
     state_size: ClassVar[int] = 1

@@ -33,6 +33,20 @@ class Lindblad(Linear):
         particles: the number operator N, if a bath has a chemical potential.
         rho0: the initial state, as a ket or a density matrix. By default it is equilibrium with
             the coldest bath at `u_min`. Scores depend on it only if something is conserved.
+
+    Raises:
+        InputError: if an operator has the wrong shape or dims, H is not Hermitian, or a bath has no
+            entry in `jumps`.
+
+    Example:
+        >>> h, flip = lambda u: np.diag([0, u]), [[0, 1], [1, 0]]
+        >>> hot, cold = (qtmjax.thermal_jumps(h, flip, 1.0, beta) for beta in (1, 2))
+        >>> engine = qtmjax.Lindblad(
+        ...     hamiltonian=h, jumps={"hot": hot, "cold": cold}, mode="engine", switchable=True,
+        ...     beta_hot=1, beta_cold=2, u_min=1, u_max=3, dt=0.5,
+        ... )
+        >>> round(qtmjax.evaluate(engine, qtmjax.Cycle([2, 1.5], ["hot", "cold"])).efficiency, 3)
+        0.25
     """
 
     kind: ClassVar = MasterEquation

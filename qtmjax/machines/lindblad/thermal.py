@@ -42,6 +42,18 @@ def thermal_jumps(
         secular: whether to drop the terms between different frequencies, with a warning where
             those lie closer than their rates. If not, the one entry is the Bloch–Redfield
             dissipator without a Lamb shift, as a superoperator.
+
+    Returns:
+        A function of `u` that gives a stack of operators.
+
+    Raises:
+        InputError: if a rate is negative or not finite, or the shapes differ.
+
+    Example:
+        >>> jumps = qtmjax.thermal_jumps(np.diag([0, 1]), [[0, 1], [1, 0]], 0.5, beta=2)
+        >>> (abs(jumps(0.0)) ** 2).sum(0).round(3)  # the rates down and up
+        array([[0.   , 0.5  ],
+               [0.068, 0.   ]])
     """
     return ThermalBath(hamiltonian, coupling, spectrum, Bath(beta=beta), secular)
 
@@ -58,6 +70,18 @@ def lead_jumps(
         annihilator: the operator that moves a particle from the system into the lead.
         rate: Γ, as a number or a function of one ε, which may be negative.
         mu: the chemical potential, as a number or a function of `u`.
+
+    Returns:
+        A function of `u` that gives a stack of operators.
+
+    Raises:
+        InputError: if a rate is negative or not finite, or the shapes differ.
+
+    Example:
+        >>> jumps = qtmjax.lead_jumps(np.diag([0, 1]), [[0, 1], [0, 0]], 1.0, beta=2, mu=1)
+        >>> (abs(jumps(0.0)) ** 2).sum(0).round(3)  # the level is at the Fermi energy
+        array([[0. , 0.5],
+               [0.5, 0. ]])
     """
     return Lead(hamiltonian, annihilator, rate, Bath(beta=beta, mu=mu), secular)
 

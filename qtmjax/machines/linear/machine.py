@@ -52,6 +52,21 @@ class Linear(Machine):
         u_min, u_max: numbers, or lists for several controls; `u` then is a vector.
         dt: the time for which each control is held.
         p0, sigma0: the units of the return. Those not given are measured from heat fluxes.
+
+    Raises:
+        InputError: if the sizes differ, nothing is conserved, or a bath has no generator.
+
+    Example:
+        >>> def bath(beta):  # two states, which relax to their Gibbs probabilities
+        ...     return lambda u: np.outer([1, np.exp(-beta * u)], [1, 1]) / (
+        ...         1 + np.exp(-beta * u)
+        ...     ) - np.eye(2)
+        >>> engine = qtmjax.Linear(
+        ...     energy=lambda u: [0, u], generators={"hot": bath(1), "cold": bath(2)}, start=[1, 0],
+        ...     mode="engine", switchable=True, beta_hot=1, beta_cold=2, u_min=1, u_max=3, dt=0.5,
+        ... )
+        >>> round(qtmjax.evaluate(engine, qtmjax.Cycle([2, 1.5], ["hot", "cold"])).efficiency, 3)
+        0.25
     """
 
     kind: ClassVar[type[Equation]] = Generators
@@ -262,20 +277,19 @@ class Linear(Machine):
                 f"its {self.state_size} numbers and {self.controls} control(s); use fewer of "
                 "either, a narrower range or a shorter dt, or leave b at 0 and evaluate the cycles"
             )
-        return self._from_tables(found[2], increments=found[0], moments=found[1])
+        return self._from_tables(self._start_in(found[2]), increments=found[0], moments=found[1])
 
     def _tabulated(self, whole_state: bool) -> tabulated.Tabulated | None:
+        if not whole_state and (small := reduction.reduced(self._model, self.problem())):
+            return self._from_tables(small[1], increments=small[0])
         found = tabulated.tabulate(self._model, self.problem(), "whole" if whole_state else "heard")
-        if found is None:
-            return None
-        own = self._from_tables(found[1], increments=found[0])
-        if whole_state:
-            return own
-        key = "reduced", self.parameters(), self.mode, self.target, self.switchable
-        return self._model.kept(key, lambda: reduction.reduced(own))
+        return found and self._from_tables(self._start_in(found[1]), increments=found[0])
 
-    def _from_tables(self, space: Subspace, **tables: Any) -> tabulated.Tabulated:
-        one, start = np.ones(self.control_shape), space.coordinates(self._model.start)
+    def _start_in(self, space: Subspace) -> np.ndarray:
+        return space.coordinates(self._model.start)
+
+    def _from_tables(self, start: np.ndarray, **tables: Any) -> tabulated.Tabulated:
+        one = np.ones(self.control_shape)
         return tabulated.Tabulated(**self._own_problem(-one, one), **tables, start=start)
 
     def fingerprint(self) -> str:

@@ -1,48 +1,74 @@
-"""Balanced truncation of a large table of steps, for a machine that no symmetry makes small.
+"""A rough table of steps in few coordinates, for a machine that no symmetry makes small.
 
-It keeps the directions of the state that both vary and move heat, by Gramians from random runs
-(Lall, Marsden and Glavaški, Int. J. Robust Nonlinear Control 12, 519 (2002)). Only searches step
-the result: scores stay exact.
+Balanced truncation keeps the directions of the state that both vary and move heat, by empirical
+Gramians from random runs. Only searches step the result: scores stay exact.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 
 from qtmjax.machines import period
-from qtmjax.machines.linear import propagators
-from qtmjax.machines.linear.tabulated import Tabulated
+from qtmjax.machines.linear import propagators, table, tabulated
+from qtmjax.machines.linear.model import Model
+from qtmjax.machines.linear.subspace import Subspace
+from qtmjax.machines.linear.table import Table
+from qtmjax.problem import Problem
+from qtmjax.support import precision
 
-SIZES = (32, 48, 64, 96, 128, 192)  # tried in turn, up to half of the whole
+SIZES = (32, 48, 64, 96, 128, 192)  # tried in turn, as far as they are smaller
 WORTH_REDUCING = 96  # numbers in the state
-TOLERANCE = 5e-3  # of the largest among the checked cycles, in the power and in each heat flux
+TOLERANCE = 0.01  # of the largest among the checked cycles, in the power and in each heat flux
+MOST_NODES, FEWEST_CELLS = 129, 8  # along each control, of a table with straight lines in between
 RUNS, STEPS, SETTLING = 24, 400, 100
-CYCLES, LONGEST_STROKE = 24, 8
+CHECKED_CONTROLS, CYCLES, LONGEST_STROKE = 12, 24, 8
 
 
-def reduced(whole: Tabulated) -> Tabulated:
-    """Return the smallest model that meets the tolerance on random cycles, or else the whole."""
-    n, table, rng = whole.state_size, whole.increments, np.random.default_rng(0)
-    if n <= WORTH_REDUCING:
-        return whole
-    increments = table.values.reshape(-1, *table.values.shape[-2:])  # by node and contact
-    centre, right, left = _balanced(increments, whole.start, rng)
-    cycles = [_strokes(rng, len(increments), int(rng.integers(2, 5))) for _ in range(CYCLES)]
-    exact = _means(whole, increments, cycles)
-    for size in (size for size in SIZES if 2 * size <= n):
+def reduced(model: Model, problem: Problem) -> tuple[Table, np.ndarray] | None:
+    """Return the smallest table that meets the tolerance on random cycles, with its first state.
+
+    Return None if the state is small anyway, or if no table does.
+    """
+    if len(model.start) <= WORTH_REDUCING:
+        return None
+    key = "reduced", tabulated.key_of(problem), problem.mode, problem.target
+    return model.kept(key, lambda: model.in_subspace(problem, lambda s: _within(model, problem, s)))
+
+
+def _within(model: Model, problem: Problem, space: Subspace) -> tuple[Table, np.ndarray] | None:
+    n, rng, start = space.size, np.random.default_rng(0), space.coordinates(model.start)
+    points = tabulated.MOST_BYTES / (8 * problem.contacts * (n + len(problem.baths)) * (n + 1))
+    cells = min(MOST_NODES, math.floor(points ** (1 / problem.controls))) - 1
+    if n <= WORTH_REDUCING or cells < FEWEST_CELLS:
+        return None
+
+    def increments(x: np.ndarray) -> np.ndarray:
+        blocks = tabulated.rates_by_contact(model, problem, space, x)
+        return np.concatenate([propagators.increment(block).astype(np.float32) for block in blocks])
+
+    def by_action(values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, *values.shape[-2:])
+
+    whole = table.linear(increments, problem.controls, cells)
+    centre, right, left = _balanced(by_action(whole.values), start, rng)
+    # The checked controls lie between the nodes, so the interpolation is checked too.
+    x, contacts = rng.uniform(-1, 1, (CHECKED_CONTROLS, problem.controls)), range(problem.contacts)
+    actions = len(x) * len(contacts)
+    cycles = [_strokes(rng, actions, int(rng.integers(2, 5))) for _ in range(CYCLES)]
+    exact = _means(problem, by_action(increments(x)), cycles)
+    for size in (size for size in SIZES if size < n) if np.isfinite(exact).all() else ():
         into = np.block([[right[:, :size], centre[:, None]], [np.zeros(size), 1]])
-        moves, fluxes = np.split(increments @ into.astype(np.float32), [n], 1)
-        smaller = np.concatenate([left[:size].astype(np.float32) @ moves, fluxes], 1)
-        errors = np.abs(_means(whole, smaller, cycles) - exact)
+        moves, fluxes = np.split(whole.values @ into.astype(np.float32), [n], -2)
+        values = np.concatenate([left[:size].astype(np.float32) @ moves, fluxes], -2)
+        smaller = dataclasses.replace(whole, values=values)
+        with precision.host_float64():
+            looked_up = np.array([smaller(point, contact) for point in x for contact in contacts])
+        errors = np.abs(_means(problem, looked_up, cycles) - exact)
         if (errors <= TOLERANCE * np.abs(exact).max(0)).all():
-            values = smaller.reshape(*table.values.shape[:-2], *smaller.shape[1:])
-            return dataclasses.replace(
-                whole,
-                increments=dataclasses.replace(table, values=values),
-                start=left[:size] @ (whole.start - centre),
-            )
-    return whole
+            return smaller, left[:size] @ (start - centre)
+    return None
 
 
 def _strokes(rng: np.random.Generator, actions: int, count: int) -> np.ndarray:
@@ -78,7 +104,7 @@ def _balanced(
     return centre, right / lengths, left * lengths[:, None]
 
 
-def _means(machine: Tabulated, increments: np.ndarray, cycles: list[np.ndarray]) -> np.ndarray:
+def _means(machine: Problem, increments: np.ndarray, cycles: list[np.ndarray]) -> np.ndarray:
     """Return the power and the heat fluxes of each cycle. They are infinite if it is unstable."""
     n, found = increments.shape[-1] - 1, []
     for cycle in cycles:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Literal
 
@@ -118,7 +119,7 @@ def tabulate(model: Model, problem: Problem, keep: Keep) -> tuple[Table, Subspac
             return within(Subspace.whole(len(model.start)))
         return model.in_subspace(problem, within, all_seen=keep == "reached")
 
-    return model.kept((_key(problem), keep), build)
+    return model.kept((key_of(problem), keep), build)
 
 
 def tabulate_counted(
@@ -151,10 +152,10 @@ def tabulate_counted(
 
     controls = problem.controls
     counted = problem.mode, problem.target, problem.baths.betas.min()
-    return model.kept((_key(problem), counted, whole_state), build)
+    return model.kept((key_of(problem), counted, whole_state), build)
 
 
-def _key(problem: Problem) -> tuple:
+def key_of(problem: Problem) -> tuple:
     return (
         np.array([problem.u_min, problem.u_max], float).tolist(),
         float(problem.dt),
@@ -168,19 +169,24 @@ def _actions(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return problem.control(np.repeat(x, problem.contacts, 0)), np.tile(contact, (len(x), 1))
 
 
+def rates_by_contact(
+    model: Model, problem: Problem, space: Subspace, x: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield blocks of the rates by point and by contact, in units of dt."""
+    dt = float(problem.dt)
+    units = np.repeat([dt, dt**2], [space.size, len(problem.baths)])[:, None]
+    for free, *added in model.rates_by_cause(space, problem.control(x)):
+        by_contact = [*added, 0] if problem.switchable else [sum(added)]
+        yield np.stack([free + each for each in by_contact], 1) * units
+
+
 def _table_within(
     model: Model, problem: Problem, space: Subspace, *, counted: bool = False
 ) -> tuple[Table, Subspace] | None:
     """If `counted`, the rows of the moments follow those of the increments."""
     n, controls, baths = space.size, problem.controls, len(problem.baths)
     rows = [n, baths, n, 1] if counted else [n, baths]  # each part has a tolerance of its own
-    units = np.repeat([float(problem.dt), float(problem.dt) ** 2], [n, baths])[:, None]
-
-    def rates(x: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield blocks of the rates by point and by contact, in units of dt."""
-        for free, *added in model.rates_by_cause(space, problem.control(x)):
-            by_contact = [*added, 0] if problem.switchable else [sum(added)]
-            yield np.stack([free + each for each in by_contact], 1) * units
+    rates = functools.partial(rates_by_contact, model, problem, space)
 
     def increments(x: np.ndarray) -> np.ndarray:
         found = np.concatenate([propagators.increment(block) for block in rates(x)])
