@@ -14,7 +14,7 @@ import qtmjax
 from experiments import common
 from qtmjax.cycles import baselines
 from qtmjax.files.config import Config
-from qtmjax.reports import plots
+from qtmjax.reports import cycle_plots, plots, styles
 from qtmjax.reports.front import Front
 from qtmjax.reports.styles import contact_styles
 from qtmjax.support import checks
@@ -29,7 +29,7 @@ def training(front: Front, qubit: qtmjax.QubitFridge) -> Figure:
     curves, at = front.curves, (slice(None), 0, front.weights.index(TRAINING_WEIGHT))
     step = curves["step"]
     for name, label, colour, line in (
-        ("return", plots.RETURN, "black", "-"),
+        ("return", styles.RETURN, "black", "-"),
         ("power", r"$\langle P \rangle / P_0$", "#009e73", "-."),
         ("minus_entropy", r"$-\langle \Sigma \rangle / \Sigma_0$", "#e69f00", ":"),
     ):
@@ -43,16 +43,18 @@ def training(front: Front, qubit: qtmjax.QubitFridge) -> Figure:
 
     for panel, report in zip("CDE", (0, 1 + len(step) // 8, -1), strict=True):
         u = curves["u"][at][report]
-        plots.mark_steps(axes[panel], front.problem, np.arange(-len(u), 0), u, None)
+        cycle_plots.mark_steps(axes[panel], front.problem, np.arange(-len(u), 0), u, None)
         axes[panel].set(xlabel=f"steps before step {step[report]}", ylabel="control $u$")
     for panel in "CDEFG":
         axes[panel].set_ylim(qubit.u_min - 0.03, qubit.u_max + 0.03)
 
     span = trapezoid.cycle.durations(qubit).sum()
-    plots.cycle_steps(axes["F"], qubit, trapezoid.cycle, span, color="#d55e00", linestyle="--")
+    cycle_plots.cycle_steps(
+        axes["F"], qubit, trapezoid.cycle, span, color="#d55e00", linestyle="--"
+    )
     first = next(p for p in front.select("sac") if p.c == TRAINING_WEIGHT)
     if first.cycle:
-        plots.cycle_steps(axes["F"], qubit, first.cycle, span)
+        cycle_plots.cycle_steps(axes["F"], qubit, first.cycle, span)
     u = np.linspace(qubit.u_min, qubit.u_max, 400)
     (hot, _), (cold, _) = qubit.couplings(u)
     axes["G"].plot(hot, u, color=contact_styles(front.problem)["hot"]["color"], label="hot")
@@ -94,15 +96,15 @@ def main() -> None:
         others += common.ceiling(machine).points
         compared = dataclasses.replace(front, points=(*front.points, *others))
         print(compared, end="\n\n")
-        cycles = Figure(layout="constrained")
-        plots.cycles(cycles, front, "sac")
-        figures = {"front": plots.draw(compared, "front"), "cycles": cycles}
+        figures = {name: Figure((9, 3.6), layout="constrained") for name in ("front", "cycles")}
+        plots.draw(compared, "front", ax=figures["front"].subplots(1, 2))
+        styles.drawn(plots.cycles(front, "sac"), "", figures["cycles"].subplots(2, 2), Figure)
         if isinstance(machine, qtmjax.QubitFridge):
             figures["training"] = training(front, machine)
             header = "c", "period in steps", "sac", "trapezoid of that period"
             common.print_table(header, coherence_rows(front, machine))
         for name, figure in figures.items():
-            figure.savefig(options.out / f"{machine.name}-{name}.png", dpi=100)
+            figure.savefig(options.out / f"{machine.name}-{name}.png", dpi=110)
 
 
 if __name__ == "__main__":

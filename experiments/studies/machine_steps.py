@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from experiments import common
-from qtmjax.reports.plots import METHOD_STYLES
+from qtmjax.reports.styles import of_method
 
 LEAST = {"measuring": {"exploration_runs": 52, "run_length": 256}, "refinement": {"rounds": 1}}
 SPARING = {"training": {"on_surrogate": True, "budget": 1}}
@@ -30,7 +30,7 @@ def main() -> None:
             ]
             steps = [f.run["machine_steps"] - n for f, n in zip(fronts, later, strict=True)]
             shares = [common.summed(front, method) / best for front in fronts]
-            axes.semilogx(steps, shares, label=method, **METHOD_STYLES[method])
+            axes.semilogx(steps, shares, label=method, **of_method(method))
             rows.append(
                 [
                     machine.name,

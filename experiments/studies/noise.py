@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import qtmjax
 from experiments import common
 from qtmjax.machines.base import Machine
-from qtmjax.reports.plots import METHOD_STYLES
+from qtmjax.reports.styles import of_method
 
 LEVELS = (0, 1, 3)  # in mean sizes of each flux in the best cycle
 SEEDS = 3
@@ -31,7 +31,7 @@ def main() -> None:
         ]
         for method in ("sac", "refined"):
             sums = np.array([common.returns(front, method).sum(0) for front in fronts])
-            kept, style = sums / sums[0].mean(), METHOD_STYLES[method]
+            kept, style = sums / sums[0].mean(), of_method(method)
             axes.plot(LEVELS, kept.mean(1), label=method, **style | {"marker": ""})
             axes.plot(LEVELS, kept, **style | {"linestyle": ""})
             rows.append([machine.name, sizes, method, *map(common.listed, kept[1:])])
