@@ -25,7 +25,7 @@ WORTH_GOING_ON = 1e-15  # of the return, in an iteration
 
 class Polished(NamedTuple):
     cycle: Cycle
-    stationarity: float  # see `Point`
+    stationarity: float | None  # see `Point`
 
 
 class _Programme:
@@ -108,6 +108,8 @@ def polished(
     machine: Machine, cycle: Cycle, preference: Preference, iterations: int = ITERATIONS
 ) -> Polished:
     """Improve the controls by L-BFGS-B or, under a constraint, by SLSQP. It never gets worse."""
+    if not iterations:
+        return Polished(cycle, None)
     programme = _Programme(machine, cycle, preference)
     best = programme.merit(programme.start), programme.start
 

@@ -127,7 +127,7 @@ def propose_candidates(
 
 def choose_scouts(task: Task, settings: Settings, work: Workspace) -> Outcome:
     """Give each weight the cycle that measured best. Report them all, for the weights to adapt."""
-    pool = work.probes, measured.estimates(work, work.latest.objectives)
+    pool = work.probes, measured.cautious_estimates(task, work, work.latest.objectives)
     cycles, objectives = pytrees.pick(pool, measured.winners(task, work, pool))
     return work._replace(refined_cycles=cycles, refined_objectives=objectives), pool[1]
 

@@ -67,6 +67,9 @@ def _of_the_search(front: Record) -> list[str]:
         notes.append(f"The search {state} {front.run['settings']['generations']} generations.")
     if left := [point.stationarity for point in front.points if point.stationarity is not None]:
         notes.append(f"The conditions for an optimum hold to {max(left):.0e} or better.")
+    found = [p for p in front.points if p.method == "gradient" and p.status == "ok"]
+    if "converged" in front.run and (rough := sum(p.stationarity is None for p in found)):
+        notes.append(f"{rough} of the cycles were too dear to polish; give one as start to do so.")
     return notes
 
 

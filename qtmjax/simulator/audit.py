@@ -21,7 +21,6 @@ def of_failures(points: Sequence[Point]) -> Iterator[str]:
 
 def of_scores(points: Sequence[Point], measured: np.ndarray, *, noisy: bool) -> Iterator[str]:
     """`points` are those of one task's last method, and `measured` the returns that it saw."""
-    yield from of_failures(points)
     exact = _returns(points)
     if not noisy and (excess := (measured - exact).clip(0).sum()) > UNSETTLED * exact.sum() > 0:
         yield (

@@ -31,6 +31,7 @@ CONTENDING = 0.003  # of the best return: a cycle that is further behind will no
 EQUALLY_GOOD = 1e-4  # of the return, by which a polished cycle must beat one of half its period
 SHORT = 4  # steps: such a cycle is polished whatever float32 made of it, as that costs nothing
 POLISH_SECONDS = 3  # for one cycle, by the estimate below; never timed
+FEWEST_ITERATIONS = 5
 MAP_SECONDS, FLOP_SECONDS = 2e-5, 1e-9  # of one exact step, and for the cube of its state
 
 
@@ -115,7 +116,12 @@ def _best(
         return None
     first = max(rough, key=rough.__getitem__)
     contenders = [
-        polish.polished(machine, cycle, preference, _iterations(machine, cycle, preference, size))
+        polish.polished(
+            machine,
+            cycle,
+            preference,
+            _iterations(machine, cycle, preference, size, len(cycles) == 1),
+        )
         for cycle, value in rough.items()
         if len(cycle) <= SHORT
         or near(value, rough[first], CONTENDING * (1 + _halves(first, cycle)))
@@ -134,8 +140,15 @@ def _halves(cycle: Cycle, other: Cycle) -> bool:
     return len(other) <= periodic.ABOUT_HALF * len(cycle)
 
 
-def _iterations(machine: Machine, cycle: Cycle, preference: Preference, size: int) -> int:
-    """A large state, or a variance, makes each dear."""
+def _iterations(
+    machine: Machine, cycle: Cycle, preference: Preference, size: int, alone: bool
+) -> int:
+    """A large state, or a variance, makes each dear. A very few would not pay.
+
+    They are taken all the same to meet an efficiency, or for a start, which is `alone`.
+    """
     maps = len(cycle) * (1 + 2 * machine.controls + cycle.u.size * 4 * (preference.b > 0))
     affordable = POLISH_SECONDS / maps / (MAP_SECONDS + FLOP_SECONDS * size**3)
-    return int(np.clip(affordable, 3, polish.ITERATIONS))
+    if affordable < FEWEST_ITERATIONS and not (preference.least_efficiency or alone):
+        return 0
+    return int(np.clip(affordable, FEWEST_ITERATIONS, polish.ITERATIONS))

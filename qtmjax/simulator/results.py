@@ -140,6 +140,8 @@ class Results:
         """Yield all that can be held against the points of one task."""
         found, last = pytrees.pick(self.found, [row]), points[-len(self.tasks[row].c) :]
         yield from criteria.warnings(found, self.settings, MORE_EFFORT)
+        asked = self.scouting[row * len(self.scouting) // len(self.tasks)].reported.listed()
+        yield from audit.of_failures([point for point in last if point.preference in asked])
         yield from audit.of_scores(last, found.measured[0], noisy=self.trainer.noisy)
         if self.settings.agent.observation != "latent":
             returns = self.trainer.history(training.train)[1].returns(self.trainer.b)[:, row]
