@@ -42,7 +42,7 @@ def test_a_prediction_settles_noise_but_cannot_overrule_a_clear_measurement():
 def test_a_lucky_cycle_of_the_agent_is_judged_afresh_when_it_runs_again():
     cycles = candidates.blank((2,), 4, 1)._replace(period=jnp.array([3, 4]))
     work = Workspace(*[None] * len(Workspace._fields))._replace(
-        observer=SimpleNamespace(scales=jnp.ones(2)),
+        observer=SimpleNamespace(scales=jnp.ones(2), units=jnp.ones(2)),
         agent_cycles=cycles,
         agent_objectives=jnp.array([[1.0, -0.1], [1.1, -1]]),
     )
