@@ -20,6 +20,7 @@ SURE = 5  # standard errors
 FEWEST_RUNS = 4  # from whose scatter an error can be told
 OF_ITS_SIZE = 0.6  # of the predicted readings, by which a run must miss them to stand out
 USUAL_ERRORS = 5  # and so many times what the surrogate missed unseen runs by
+UNSEEN = 2  # times its error on the runs that it was fitted to
 SURE_ERROR = 0.01  # of the spread of the readings: less than this is never held against a run
 PUMPED = 3  # spreads, beyond which a prediction is an extrapolation
 MOST_NAMED = 6  # runs, in one warning
@@ -47,10 +48,13 @@ def of_a_score(problem: Problem, c: float, score: MeasuredScore) -> Iterator[str
 
 def against_surrogate(trainer: Trainer, bodies: Batch, runs: Runs) -> Iterator[str]:
     """The surrogate stands for every reading that it was fitted to."""
-    usual = trainer.latest(stages.validate_surrogate)
-    if usual is None or not np.isfinite(usual).all():
+    if not trainer.has_done(stages.fit_surrogate):
         return
-    model = pytrees.pick(trainer.layout.gather(trainer.work.fit), 0).surrogate
+    model, _, usual = pytrees.pick(trainer.layout.gather(trainer.work.fit), 0)
+    if (unseen := trainer.latest(stages.validate_surrogate)) is not None:
+        usual = np.fmax(usual, unseen[0])
+    else:  # this very batch is to validate it, and its error so far is one of seen runs
+        usual = UNSEEN * usual
     with precision.float32(), jax.default_device(precision.host()):
         predicted = np.asarray(_predict(model, jax.tree.map(np.asarray, runs.actions)))
     late = slice(len(predicted) // 2, None)
@@ -60,7 +64,7 @@ def against_surrogate(trainer: Trainer, bodies: Batch, runs: Runs) -> Iterator[s
             np.nanmean(np.abs(each), (0, 2)) for each in (measured - predicted, predicted, measured)
         )
     judged = np.isfinite(error) & (size < PUMPED)
-    odd = judged & (error > OF_ITS_SIZE * size + USUAL_ERRORS * usual[0] + SURE_ERROR)
+    odd = judged & (error > OF_ITS_SIZE * size + USUAL_ERRORS * usual + SURE_ERROR)
     if not odd.any():
         return
     numbers = [str(bodies.number_of(row)) for row in np.flatnonzero(odd).tolist()]

@@ -105,7 +105,7 @@ def test_a_learner_of_three_baths_runs_through_files_to_its_scores(tmp_path, cap
     (row,) = csv.DictReader((tmp_path / "lab" / "scores.csv").open())
     exact = qtmjax.evaluate(pump(), qtmjax.read_cycle(tmp_path / "lab" / "cycles" / "c1.csv"))
     assert exact.power > 0.2
-    found = [float(row[f"j_{name.lower()}"]) for name in BATHS]
+    found = [float(row[f"j_{name}"]) for name in BATHS]
     np.testing.assert_allclose(found, exact.fluxes, atol=1e-6)
 
 

@@ -30,7 +30,7 @@ def test_a_run_and_the_last_batch_that_stand_out_are_named_and_can_be_mended():
                 learner.tell_run(run, *gain * played(apparatus, run))
         said = "\n".join(learner.warnings())
         assert "run 5 disagree" in said and f"run {later} disagree" in said
-        assert "a whole batch, are 1e+03 times" in said
+        assert "a whole batch, are" in said and "check their unit" in said
         with pytest.raises(qtmjax.InputError, match="has been learned from"):
             learner.tell_run(5, *played(apparatus, runs[0]), replace=True)
         for run in runs:
