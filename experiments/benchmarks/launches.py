@@ -5,6 +5,7 @@ JAX_PLATFORMS=cpu python -m experiments.benchmarks.launches [--presets wide] [--
 """
 
 import argparse
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -28,6 +29,7 @@ from qtmjax.surrogate.actions import neutral
 # Assumed, not measured: the seconds of a small kernel and of a round trip to the host, and a third
 # of an A100's rate in true float32.
 LAUNCH, WAIT, FLOP_RATE = 5e-6, 20e-6, 6.5e12
+COUNTED = "programs", "calls", "launches", "solvers", "waits"
 
 A100 = {
     "cuda_compute_capability": "{ major: 8 }",
@@ -66,12 +68,15 @@ def counted(function: Any, arguments: tuple, layout: Layout) -> Counter:
             leaf.shape, leaf.dtype, sharding=NamedSharding(layout.mesh, spec)
         )
 
+    start = time.process_time()  # of all threads
     traced = function.trace(*jax.tree.map(placed, arguments))
     compiled = traced.lower().compile()
+    compiling = time.process_time() - start
     held = compiled.memory_analysis()
     memory = held.argument_size_in_bytes + held.temp_size_in_bytes + held.output_size_in_bytes
     found = programs.kernels(compiled.as_text())
     found.update(flops=programs.flops(traced.jaxpr.jaxpr), memory=memory - held.alias_size_in_bytes)
+    found.update(compiling=compiling)
     return found
 
 
@@ -104,17 +109,19 @@ def rows(request: Request) -> Iterator[list[str]]:
     whole: Counter = Counter()
     with precision.float32():
         for name, times, one in calls(request, imagined_gpu()):
-            memory = one.pop("memory")
+            memory, compiling = one.pop("memory"), one.pop("compiling")
             for total in (totals[name], whole):
                 total.update({what: times * count for what, count in one.items()}, calls=times)
+                total.update(programs=1, compiling=compiling)
                 total["memory"] = max(total["memory"], memory)
     for name, n in (totals | {"all": whole}).items():
-        counts = (f"{n[what]:,}" for what in ("calls", "launches", "solvers", "waits"))
+        counts = (f"{n[what]:,}" for what in COUNTED)
         yield [
             name,
             *counts,
             f"{n['flops'] / 1e9:.0f}",
             f"{n['memory'] / 1e9:.2f}",
+            f"{n['compiling']:.1f}",
             f"{seconds(n):.1f}",
         ]
 
@@ -127,13 +134,15 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     header = (
         "Stage",
+        "Programs",
         "Calls",
         "Launches",
         "Solvers",
         "Branches",
         "GFLOP",
         "GB",
-        "Seconds, estimated",
+        "Compiling, CPU seconds",
+        "Running, estimated seconds",
     )
     for preset in asked.presets:
         print(f"\n{asked.machine}, {preset}\n")
