@@ -61,7 +61,7 @@ def imagined_gpu() -> Any:
     ]
 
 
-def counted(function: Any, arguments: tuple, layout: Layout) -> Counter:
+def counted(function: Any, arguments: tuple, layout: Layout, rounds: float = 1) -> Counter:
     def placed(leaf: Any) -> jax.ShapeDtypeStruct:
         spec = getattr(getattr(leaf, "sharding", None), "spec", jax.P())
         return jax.ShapeDtypeStruct(
@@ -74,9 +74,9 @@ def counted(function: Any, arguments: tuple, layout: Layout) -> Counter:
     compiling = time.process_time() - start
     held = compiled.memory_analysis()
     memory = held.argument_size_in_bytes + held.temp_size_in_bytes + held.output_size_in_bytes
-    found = programs.kernels(compiled.as_text())
-    found.update(flops=programs.flops(traced.jaxpr.jaxpr), memory=memory - held.alias_size_in_bytes)
-    found.update(compiling=compiling)
+    found = programs.kernels(compiled.as_text(), rounds)
+    found.update(flops=programs.flops(traced.jaxpr.jaxpr, rounds), compiling=compiling)
+    found.update(memory=memory - held.alias_size_in_bytes)
     return found
 
 
@@ -98,10 +98,13 @@ def calls(request: Request, gpu: Any) -> Iterator[tuple[str, int, Counter]]:
     trainer = Trainer(preparation.tasks, settings, jax.devices()[:1])
     stages = [START, *trainer.stages]
     for key, times in Counter(stage.key for stage in stages).items():
-        stage = next(stage for stage in stages if stage.key == key)
-        arguments = trainer.compiled.abstract_arguments(stage)
-        name = stage.function.__name__.strip("_")
-        yield name, times, counted(across_tasks(*key, layout.mesh), arguments, layout)
+        alike, rounds = [stage for stage in stages if stage.key == key], 1.0
+        arguments = trainer.compiled.abstract_arguments(alike[0])
+        name = alike[0].function.__name__.strip("_")
+        if name == "fit_surrogate":  # it is told its steps as it runs, and takes a run in a round
+            windows = settings.measuring.run_length / settings.surrogate.window
+            rounds = np.mean([stage.traced[-1] for stage in alike]) / windows
+        yield name, times, counted(across_tasks(*key, layout.mesh), arguments, layout, rounds)
 
 
 def rows(request: Request) -> Iterator[list[str]]:
@@ -115,7 +118,7 @@ def rows(request: Request) -> Iterator[list[str]]:
                 total.update(programs=1, compiling=compiling)
                 total["memory"] = max(total["memory"], memory)
     for name, n in (totals | {"all": whole}).items():
-        counts = (f"{n[what]:,}" for what in COUNTED)
+        counts = (f"{n[what]:,.0f}" for what in COUNTED)
         yield [
             name,
             *counts,
@@ -138,7 +141,7 @@ if __name__ == "__main__":
         "Calls",
         "Launches",
         "Solvers",
-        "Branches",
+        "Waits",
         "GFLOP",
         "GB",
         "Compiling, CPU seconds",

@@ -5,6 +5,8 @@ paper subtracts Σ, keeps the weight of the entropy bonus at 1.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -73,17 +75,17 @@ class ModelBasedCritic:
         return [[spreads(self.network, view.features, view.weight)]] * self.actor.settings.twins
 
     def of_states(self, params: Any, features: Array, weight: Array) -> Array:
-        return jnp.stack([self.network.apply(twin[0], features, weight) for twin in params])  # type: ignore[misc]
+        return _for_each_twin(lambda twin: self.network.apply(twin, features, weight), params)
 
     def with_gradients(self, params: Any, view: View, mix: Array) -> tuple[Array, Array]:
         """Return each twin's values, and the gradient of their mix in the features."""
 
         def mixed(features: Array, twin: Any) -> tuple[Array, Array]:
-            values = self.of_states([twin], features, view.weight)[0]
+            values: Any = self.network.apply(twin, features, view.weight)
             return (values * mix).sum(), values
 
-        twins = [jax.grad(mixed, has_aux=True)(view.features, twin) for twin in params]
-        gradients, values = map(jnp.stack, zip(*twins, strict=True))
+        of_a_twin = functools.partial(jax.grad(mixed, has_aux=True), view.features)
+        gradients, values = _for_each_twin(of_a_twin, params)
         return values, gradients
 
     def of_draw(self, params: Any, states: Array, view: View, x: Array) -> Values:
@@ -107,6 +109,11 @@ class ModelBasedCritic:
         later = self.of_states(params, features, weight)
         q = objectives / observer.units - penalty[:, None] + s.discount * later
         return q.reshape(-1, batch, count, observer.objectives)
+
+
+def _for_each_twin(function: Callable[[Any], Any], params: Any) -> Any:
+    """Stacked, the twins share their kernels, so there are fewer to compile and to launch."""
+    return jax.vmap(function)(jax.tree.map(lambda *each: jnp.stack(each), *params)[0])
 
 
 def networks_in_a_twin(settings: AgentSettings, objectives: int) -> int:

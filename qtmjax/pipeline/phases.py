@@ -110,10 +110,8 @@ class _Planner:
         start, self.fitted = self.fitted, self.fitted + math.ceil(steps / chunk) * chunk
         span = np.array([start, self.fitted, peak], np.float32)
         cost = chunk / 2 * self.surrogate_cost * f.window * fitting.streams(f) / f.batch
-        return [
-            self.looping(
-                Stage(activity, stages.fit_surrogate, (first, span), cost=cost), steps=chunk
-            )
+        return [  # the loop over a run's windows has a fixed length, so few rounds need the host
+            Stage(activity, stages.fit_surrogate, (first, span, np.int32(chunk)), cost=cost)
             for first in np.arange(start, self.fitted, chunk, dtype=np.int32)
         ]
 

@@ -25,6 +25,8 @@ ON_CPU: dict[Work, dict[str, object]] = {
     # Optimising takes most of a second, to speed up what runs for milliseconds.
     "bookkeeping": LOOPS_ON_CPU | {"xla_backend_optimization_level": 0},
 }
+# cuBLAS has its products ready made. Generating each anew takes half of the time to compile.
+ON_GPU: dict[str, object] = {"xla_gpu_enable_triton_gemm": False}
 
 
 @functools.cache
@@ -39,6 +41,6 @@ def _accepted(name: str, value: object) -> bool:
 
 def jit(function: Callable[..., Any], platform: str, work: Work = "loops", **options: Any) -> Any:
     """Return `jax.jit(function)`, tuned for `platform` and for the kind of `work` that it does."""
-    wanted = ON_CPU[work] if platform == "cpu" else {}
+    wanted = {"cpu": ON_CPU[work], "gpu": ON_GPU}.get(platform, {})
     tuned = {name: value for name, value in wanted.items() if _accepted(name, value)}
     return jax.jit(function, compiler_options=tuned, **options)
