@@ -16,6 +16,7 @@ from qtmjax.reports.front import Front
 RUNS = Path("runs")
 FIGURES = Path("docs/figures")
 MACHINES = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
+LONG_SEARCH = 200  # generations
 
 
 def set_up(runs: int = 1, *, large: bool = False) -> None:
@@ -40,10 +41,11 @@ def swept(label: str, machine: Any, **options: Any) -> Front:
 
 
 def ceiling(machine: Machine, label: str = "optimize", **options: Any) -> Front:
+    """By default the search goes on long after it seems to have converged."""
     out = RUNS / f"{machine.name}-{label}"
     if (out / "run.json").exists():
         return qtmjax.load(out)
-    return qtmjax.optimize(machine, out=out, **options)
+    return qtmjax.optimize(machine, out=out, **({"generations": LONG_SEARCH} | options))
 
 
 def returns(front: Front, method: str) -> np.ndarray:

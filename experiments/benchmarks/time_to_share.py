@@ -19,11 +19,14 @@ from qtmjax.cli import process
 from qtmjax.machines.base import Machine
 from qtmjax.support import defaults
 
-SHARES = 0.5, 0.9, 0.99
+SHARES = 0.5, 0.9, 0.99, 0.999
 
 SBX = {"history": 32, "width": 64, "reward_scale": 0.1, "learning_rate": 1e-3, "gradient_steps": 32}
 CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
     "qtmjax": ("ours", {}),
+    "optimize": ("ours_with_model", {}),
+    "grape": ("grape", {"iterations": 100}),
+    "grape-brief": ("grape", {"iterations": 20}),
     "cma-8": ("evolution", {"pieces": 8, "held": False, "population": 64}),
     "cma-16": ("evolution", {"pieces": 16, "held": False, "population": 64}),
     "cma-8-large": ("evolution", {"pieces": 8, "held": False, "population": 256}),

@@ -21,6 +21,7 @@ def further_phases(
     found: Diagnostics,
     given: Given,
     has_steps_for: Callable[[list[Phase]], bool] = lambda phases: True,
+    has_targets: bool = False,
 ) -> list[Phase]:
     """Return the phases to follow in the place of those `pending`, or none if those stand."""
     settings, weights = done[-1].settings, found.measured.shape[1]
@@ -28,7 +29,7 @@ def further_phases(
         return []
 
     def cost(phases: Sequence[Phase]) -> float:
-        return sum(stage.cost for stage in stages_of(phases, weights))
+        return sum(stage.cost for stage in stages_of(phases, weights, has_targets=has_targets))
 
     judged_after = done[-1].name if pending else PHASES[-1]
     if pending and judged_after != "fitting":

@@ -19,6 +19,8 @@ from qtmjax.support.checks import InputError
 TASK_AXIS = "tasks"
 CACHED_NUMBERS = 2**18  # in one array, for the convolutions to stay in a core's cache
 FEWEST_ROWS = 16  # of a slice; a thinner one no longer fills the vector registers
+# Of an accelerator's share of an update: less takes it no longer than adding up the gradients does.
+LEAST_FLOPS = 1e9
 
 
 def visible(kind: str | None = None) -> list[jax.Device]:
@@ -36,6 +38,17 @@ def visible(kind: str | None = None) -> list[jax.Device]:
         hint = f"check the driver, and install qtmjax with its [{extra}] extra"
         hint = (kind == "gpu" and plugins.mismatch()) or hint
         raise InputError(f"JAX finds no {kind} on this host; {hint}") from None
+
+
+def helpful(devices: list[jax.Device], tasks: int, update_flops: float) -> list[jax.Device]:
+    """Leave out the accelerators that would only divide a batch too small to gain by it.
+
+    CPU devices are there because someone asked for them, and several hosts must all take part.
+    """
+    if devices[0].platform == "cpu" or len({device.process_index for device in devices}) > 1:
+        return devices
+    each = min(int(update_flops / LEAST_FLOPS), len(devices) // tasks)  # for one task
+    return devices[: tasks * max(each, 1)]
 
 
 def first_local(devices: list[jax.Device]) -> jax.Device:

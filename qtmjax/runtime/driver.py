@@ -12,7 +12,6 @@ import jax
 from tqdm import tqdm
 
 from qtmjax.pipeline import extracting, refining, training
-from qtmjax.pipeline.phases import UPDATE_MICROSECONDS, Stage
 from qtmjax.runtime import devices
 from qtmjax.runtime.checkpoints import Checkpoints
 from qtmjax.runtime.trainer import Trainer
@@ -71,11 +70,8 @@ def drive(
     every core has something to compile. `best` is the mean return that was measured beforehand.
     """
 
-    def time_of(stage: Stage) -> int:
-        return round(stage.cost + stage.machine_steps * trainer.step_cost / UPDATE_MICROSECONDS)
-
     def cost(end: int | None = None) -> int:
-        return sum(map(time_of, trainer.stages[:end]))
+        return sum(map(trainer.time_of, trainer.stages[:end]))
 
     alone = jax.process_count() == 1  # one host cannot gather by itself
     bar = progress_bar(cost(), progress, cost(trainer.position))
@@ -100,7 +96,7 @@ def drive(
             elif progress and alone and trainer.stages[trainer.position - 1].function in CHOOSING:
                 best = max(best, float(trainer.diagnostics().measured.mean()))
                 bar.set_postfix_str(f"best return so far {best:.3f}", refresh=False)
-            bar.update(time_of(trainer.stages[trainer.position - 1]))
+            bar.update(trainer.time_of(trainer.stages[trainer.position - 1]))
             if trainer.phases is not planned:
                 tell_of_enlarging(trainer, bar)
                 bar.total = cost()

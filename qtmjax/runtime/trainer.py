@@ -16,7 +16,14 @@ import numpy as np
 from qtmjax.files.arrays import Arrays
 from qtmjax.pipeline import enlarging, refining, stages, training
 from qtmjax.pipeline.diagnostics import Diagnostics, Evidence, diagnose
-from qtmjax.pipeline.phases import PHASES, WITH_SCOUTING, Phase, Stage, stages_of
+from qtmjax.pipeline.phases import (
+    PHASES,
+    UPDATE_MICROSECONDS,
+    WITH_SCOUTING,
+    Phase,
+    Stage,
+    stages_of,
+)
 from qtmjax.pipeline.settings import Given, Settings
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Workspace, carried_over
@@ -112,6 +119,10 @@ class Trainer:
         phase = self.stages[self.position - 1].phase if self.position else None
         return phase if self.done or self.stages[self.position].phase != phase else None
 
+    def time_of(self, stage: Stage) -> int:
+        """Return roughly how long a stage takes one task on a CPU core, in quick updates."""
+        return round(stage.cost + stage.machine_steps * self.step_cost / UPDATE_MICROSECONDS)
+
     def next_position(self, function: StageFunction) -> int | None:
         """Return where this kind of stage comes next, if it still does."""
         coming = range(self.position, len(self.stages))
@@ -159,7 +170,7 @@ class Trainer:
             done, pending = self.phases[: ended + 1], self.phases[ended + 1 :]
             found = self.diagnostics()
             if coming := enlarging.further_phases(
-                done, pending, found, self.given, self._has_steps_for
+                done, pending, found, self.given, self._has_steps_for, bool(self._tasks.constraint)
             ):
                 self.replan(coming)
 

@@ -13,6 +13,7 @@ from qtmjax.cycles.baselines import Tuned, tuned_baseline
 from qtmjax.files import arrays, paths
 from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.machines.base import Machine
+from qtmjax.pipeline.phases import UPDATE_MICROSECONDS
 from qtmjax.pipeline.settings import Settings
 from qtmjax.problem import MEANS, SCALES, action_space
 from qtmjax.reports import output
@@ -32,6 +33,7 @@ from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
 SIZES = "the seeds, the weights, replay, environments or batch, or the machine's levels"
+WORTH_AN_ESTIMATE = 60  # seconds; compiling, which the estimate leaves out, is much of any less
 
 
 def carry_out(
@@ -52,6 +54,8 @@ def carry_out(
     used = devices.visible(device)
     if not request.names_preset:
         request = request.by_default(_default_preset(used, out if resume else None))
+    flops = estimates.update_flops(request.settings, action_space(request.noisy.machine))
+    used = devices.helpful(used, _tasks(request), flops)
     record, noisy = request.as_dict(), not request.noisy.is_clean
     shown = progress and devices.is_leader()
     _refuse_if_too_large(request, used)
@@ -159,10 +163,14 @@ def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
             f"{request.noisy.machine.name} needs about {needed / 1e9:.1f} GB to prepare its steps, "
             f"and this host has {limit / 1e9:.1f} GB; give it fewer levels"
         )
-    rows = len(request.asked.listed())
-    agents = 1 if request.settings.agent.shared else rows
-    layout = Layout.of(used, len(request.members) * len(request.seeds) * agents)
-    layout.require_memory(estimates.replay_bytes(request.settings, rows // agents))
+    weights = len(request.asked.listed()) if request.settings.agent.shared else 1
+    layout = Layout.of(used, _tasks(request))
+    layout.require_memory(estimates.replay_bytes(request.settings, weights))
+
+
+def _tasks(request: Request) -> int:
+    agents = 1 if request.settings.agent.shared else len(request.asked.listed())
+    return len(request.members) * len(request.seeds) * agents
 
 
 def _restore(
@@ -209,6 +217,13 @@ def _details(request: Request, preparation: Preparation, trainer: Trainer) -> It
         space = action_space(machine)
         seconds = estimates.training_seconds(trainer.layout, request.settings, space)
         yield f"the whole training should take about {estimates.duration(seconds)}"
+    elif (seconds := _seconds_left(trainer)) > WORTH_AN_ESTIMATE:
+        yield f"on a CPU this should take about {estimates.duration(seconds)}, unless it enlarges"
+
+
+def _seconds_left(trainer: Trainer) -> float:
+    updates = sum(map(trainer.time_of, trainer.stages[trainer.position :]))
+    return updates * trainer.layout.tasks_per_device * UPDATE_MICROSECONDS / 1e6
 
 
 def _sizes(settings: Settings, preparation: Preparation) -> Iterator[str]:

@@ -180,3 +180,15 @@ def test_a_divergence_ends_the_training_at_once_and_no_other_agent_is_trained(
     assert list(front.curves["step"]) == [100, 200]
     assert front.run["machine_steps_by_phase"]["training"] == 200 * 3 * 22
     assert not any("training" in reason for reason in front.run["sizing"]["enlarged"])
+
+
+def test_the_budget_counts_the_bisections_towards_a_least_efficiency():
+    done, rising = first_pass(), found(last_gain=1)
+    while coming := enlarging.further_phases(done, [], rising, (), has_targets=True):
+        done += coming
+    more = [Phase("refining", done[-1].settings)] * 2
+    first, spent, with_more = (
+        sum(stage.cost for stage in stages_of(each, 2, has_targets=True))
+        for each in (first_pass(), done, done + more)
+    )
+    assert spent <= Settings().training.budget * first < with_more

@@ -5,9 +5,14 @@ import os
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
+import qtmjax
+from qtmjax.pipeline.presets import settings_for
+from qtmjax.problem import action_space
+from qtmjax.runtime import devices, estimates
 from tests.support import COMMAND, tiny_paper
 
 AGREEMENT = """
@@ -86,3 +91,24 @@ def test_two_hosts_share_three_seeds_and_one_writes(tmp_path):
     assert not (tmp_path / "1").exists()
     stored = json.loads((tmp_path / "0" / "cycles.json").read_text())
     assert sorted(entry["seed"] for entry in stored["cycles"] + stored["unscored"]) == [0, 1, 2]
+
+
+def accelerators(count, hosts=1):
+    return [SimpleNamespace(platform="gpu", process_index=i % hosts) for i in range(count)]
+
+
+@pytest.mark.parametrize(
+    ("preset", "tasks", "hosts", "used"),
+    [
+        ("wide", 1, 1, 1),
+        ("wide", 3, 1, 3),
+        ("wide", 20, 1, 8),
+        ("paper", 1, 1, 8),
+        ("paper", 3, 1, 6),
+        ("wide", 1, 2, 8),
+    ],
+)
+def test_only_a_large_agent_divides_its_batch_among_accelerators(preset, tasks, hosts, used):
+    space = action_space(qtmjax.QubitFridge())
+    flops = estimates.update_flops(settings_for(preset, False), space)
+    assert len(devices.helpful(accelerators(8, hosts), tasks, flops)) == used

@@ -1,4 +1,4 @@
-"""Ways to find cycles from outside, for `time_to_share`.
+"""Ways to find cycles for `time_to_share`.
 
 Each `attempts(machine, weights, seed, **options)` yields, as it goes, the machine steps so far and
 a function that gives the true return of its best at each weight.
