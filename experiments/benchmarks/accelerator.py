@@ -27,7 +27,6 @@ from qtmjax.files.config import Config
 from qtmjax.machines import catalogue
 from qtmjax.reports.front import Front
 from qtmjax.runtime import devices
-from qtmjax.runtime.compiled import START, across_tasks
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator import bench
 from qtmjax.simulator.preparation import prepared
@@ -45,20 +44,12 @@ def stages(asked: argparse.Namespace) -> Rows:
     machine, c = catalogue.BUILT_IN[asked.machines[0]](), tables.pop("sweep", {}).get("c")
     preparation = prepared(Request.checked(machine, {}, c, preset=preset, settings=tables))
     trainer = Trainer(preparation.tasks, preparation.settings, [device])
-    times, compiling, estimated = (
-        Counter(s.key for s in [START, *trainer.stages]),
-        Counter(),
-        Counter(),
-    )
-    for stage in {stage.key: stage for stage in [START, *trainer.stages]}.values():
-        start, name = time.perf_counter(), stage.function.__name__
-        with precision.float32():
-            program = across_tasks(*stage.key, trainer.layout.mesh)
-            one = launches.counted(
-                program, trainer.compiled.abstract_arguments(stage), trainer.layout
-            )
-        compiling[name] += time.perf_counter() - start
-        estimated[name] += times[stage.key] * launches.seconds(one + Counter(calls=1))
+    compiling, estimated, start = Counter(), Counter(), time.perf_counter()
+    with precision.float32():
+        for name, times, one in launches.of_stages(trainer, trainer.layout):
+            compiling[name] += time.perf_counter() - start
+            estimated[name] += times * launches.seconds(one + Counter(calls=1))
+            start = time.perf_counter()
     columns = compiling, Counter(bench.stage_seconds(trainer)), estimated
     yield f"Stage of `{preset}`", "Compiling, s", "Running, s", "Estimate for an A100, s"
     for name in compiling:

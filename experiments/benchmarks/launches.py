@@ -95,12 +95,15 @@ def calls(request: Request, gpu: Any) -> Iterator[tuple[str, int, Counter]]:
 
     # A loop does the same work whether or not the compiler knows its length.
     settings = preparation.settings.updated({"training": {"fixed_loops": True}})
-    trainer = Trainer(preparation.tasks, settings, jax.devices()[:1])
-    stages = [START, *trainer.stages]
+    yield from of_stages(Trainer(preparation.tasks, settings, jax.devices()[:1]), layout)
+
+
+def of_stages(trainer: Trainer, layout: Layout) -> Iterator[tuple[str, int, Counter]]:
+    stages, settings = [START, *trainer.stages], trainer.settings
     for key, times in Counter(stage.key for stage in stages).items():
         alike, rounds = [stage for stage in stages if stage.key == key], 1.0
         arguments = trainer.compiled.abstract_arguments(alike[0])
-        name = alike[0].function.__name__.strip("_")
+        name = alike[0].function.__name__
         if name == "fit_surrogate":  # it is told its steps as it runs, and takes a run in a round
             windows = settings.measuring.run_length / settings.surrogate.window
             rounds = np.mean([stage.traced[-1] for stage in alike]) / windows
@@ -120,7 +123,7 @@ def rows(request: Request) -> Iterator[list[str]]:
     for name, n in (totals | {"all": whole}).items():
         counts = (f"{n[what]:,.0f}" for what in COUNTED)
         yield [
-            name,
+            name.strip("_"),
             *counts,
             f"{n['flops'] / 1e9:.0f}",
             f"{n['memory'] / 1e9:.2f}",
