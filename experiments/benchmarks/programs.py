@@ -22,8 +22,8 @@ SOLVER = re.compile(r'custom_call_target="[^"]*(solver|eigh|syev|lapack)', re.IG
 def kernels(hlo: str, rounds: float = 1) -> Counter:
     """Count the `launches` in sequence of a compiled program, its `solvers` and its `waits`.
 
-    The host waits for the device at every branch, where the longer side counts here, and in each round
-    of a loop of unknown length, which counts as so many `rounds`.
+    The host waits for the device at every branch, where the longer side counts here, and in each
+    round of a loop of unknown length, which counts as so many `rounds`.
     """
     totals: dict[str, Counter] = {}
     for line in hlo.splitlines():  # a computation is printed before those that call it

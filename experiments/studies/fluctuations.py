@@ -1,6 +1,8 @@
 """A default sweep over a 3 × 3 grid of weights and prices, against the gradient search.
 
 python -m experiments.studies.fluctuations [--seeds 0 1] [NAME ...]
+
+It also draws the figures of the dot's front.
 """
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 import qtmjax
 from experiments import common
 from experiments.machines import unlike
+from qtmjax.reports import plots
 
 # The quantum dot of Erdman et al., Phys. Rev. Research 5, L022017 (2023). Its scales are those of
 # its strongest cycle at any speed.
@@ -16,12 +19,17 @@ DOT = qtmjax.TwoLevelEngine(
 )
 GRID = {"c": [0.6, 0.8, 1.0], "b": [0, 0.2, 0.4]}
 GENERATIONS = 40
+DOTS_PER_INCH = 150
 MACHINES = {
     "dot": lambda: DOT,
     "qubit-fridge": qtmjax.QubitFridge,
     "oscillator-engine": qtmjax.OscillatorEngine,
     "transmon-fridge": unlike.transmon_fridge,
 }
+
+
+def largest_ratio(front: common.Front) -> float:
+    return float(front.to_xarray().uncertainty_ratio.sel(found_by="refined").max())
 
 
 def row(name: str, seeds: list[int]) -> list[object]:
@@ -32,12 +40,15 @@ def row(name: str, seeds: list[int]) -> list[object]:
     def gains(front: common.Front, method: str) -> np.ndarray:
         return np.clip([row.mean for row in front.summary(method)], 0, None)
 
+    for what in ("front", "uncertainty") if name == "dot" else ():
+        plots.draw(best, what).savefig(common.FIGURES / f"dot-{what}.png", dpi=DOTS_PER_INCH)
     top = gains(best, "gradient")
     works = top > 0.05 * top.max()
     return [
         name,
         *(common.listed(gains(f, m).sum() / top.sum() for f in fronts) for m in ("sac", "refined")),
         common.listed((gains(f, "refined")[works] / top[works]).min() for f in fronts),
+        common.listed(map(largest_ratio, fronts)),
         ", ".join(str(len(front.run["warnings"])) for front in fronts),
         ", ".join(f"{front.run['seconds']['total']:.0f}" for front in fronts),
     ]
@@ -46,5 +57,6 @@ def row(name: str, seeds: list[int]) -> list[object]:
 if __name__ == "__main__":
     names, seeds = common.names_and_seeds(__doc__, MACHINES)
     common.set_up()
-    header = "Machine", "`sac`", "`refined`", "At its worst pair", "Warnings", "Seconds"
+    shares = "`sac`", "`refined`", "At its worst pair"
+    header = "Machine", *shares, "Largest uncertainty ratio", "Warnings", "Seconds"
     common.print_table(header, (row(name, seeds) for name in names))

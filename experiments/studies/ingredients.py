@@ -1,10 +1,14 @@
-"""What each ingredient is worth: the first agent's front without it, on the hard machines.
+"""What each ingredient is worth: the first agent's front without it.
 
 python -m experiments.studies.ingredients [--seeds 0 1] [NAME ...]
+
+The core of the method is tried on the paper's machines, and the rest on the hard ones.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -17,11 +21,13 @@ from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
 from qtmjax.simulator.results import Results
+from qtmjax.surrogate.settings import SurrogateSettings
 
 NOISE = 0.45, 0.26  # the mean sizes of the fluxes in the oscillator's best cycle
 HARD = ("steered-spin", "sharp-qubit", "weak-qubit", "wide-oscillator", "weak-oscillator")
 MACHINES = {name: unlike_machines.MACHINES[name] for name in HARD}
 MACHINES["noisy-oscillator"] = lambda: qtmjax.Noisy(qtmjax.OscillatorEngine(), NOISE)
+OF_THE_PAPER = {machine.name: type(machine) for machine in common.MACHINES}
 FIRST_AGENT = {"training": {"budget": 1, "evaluations": 4}, "refinement": {"rounds": 0}}
 WITHOUT = {
     "nothing": {},
@@ -31,16 +37,24 @@ WITHOUT = {
     "the state-norm penalty": {"agent.norm_penalty": 0},
     "the tiled start": {"surrogate.tiled": False},
 }
+Q_NETWORK = {"critic": "joint", "shaping": True, "n_step": 4, "discount": 0.99}
+WITHOUT_CORE = {
+    "nothing": {},
+    "the value gradients": {"agent.gradient_weight": 0},
+    "SOAP for the agent": {"agent.optimizer": "adam"},
+    "SOAP for the surrogate": {"surrogate.optimizer": "adam"},
+    "the model-based value": {f"agent.{name}": value for name, value in Q_NETWORK.items()},
+}
 
 
-def summed_returns(name: str, seed: int) -> Iterator[float]:
+def summed_returns(machine: Any, without: dict, seed: int) -> Iterator[float]:
     """Yield that of each row. Those that change only the agent share one fit of the surrogate."""
-    request = Request.checked(MACHINES[name](), {}, seed=seed, settings=FIRST_AGENT)
+    request = Request.checked(machine, {}, seed=seed, settings=FIRST_AGENT)
     preparation = prepared(request)
 
     @functools.cache
-    def fitted(tiled: bool) -> tuple[Trainer, tuple]:
-        settings = preparation.settings.with_open({"surrogate.tiled": tiled})
+    def fitted(surrogate: SurrogateSettings) -> tuple[Trainer, tuple]:
+        settings = dataclasses.replace(preparation.settings, surrogate=surrogate)
         trainer = Trainer(preparation.tasks, settings, jax.devices()[:1])
         while trainer.ended_phase != 1:
             trainer.advance()
@@ -48,7 +62,7 @@ def summed_returns(name: str, seed: int) -> Iterator[float]:
 
     @functools.cache
     def trained(settings: Settings) -> float:
-        trainer, snapshot = fitted(settings.surrogate.tiled)
+        trainer, snapshot = fitted(settings.surrogate)
         trainer.restore(*snapshot)
         trainer.replan([Phase("training", settings)])
         while not trainer.done:
@@ -57,18 +71,21 @@ def summed_returns(name: str, seed: int) -> Iterator[float]:
         counted = (p for p in points if p.c in unlike_machines.WEIGHTS and p.status == "ok")
         return sum(point.score.weighted_return for point in counted)
 
-    for changes in WITHOUT.values():
+    for changes in without.values():
         idle = "agent.norm_penalty" in changes and not request.noisy.machine.switchable
         yield trained(preparation.settings.with_open({} if idle else changes))
 
 
-def row(name: str, seeds: list[int]) -> list[str]:
-    best = unlike_machines.ceiling(name, MACHINES[name]())
-    by_seed = [list(summed_returns(name, seed)) for seed in seeds]
+def row(name: str, machine: Any, without: dict, seeds: list[int]) -> list[str]:
+    best = unlike_machines.ceiling(name, machine)
+    by_seed = [list(summed_returns(machine, without, seed)) for seed in seeds]
     return [name, *(common.listed(r / best for r in each) for each in zip(*by_seed, strict=True))]
 
 
 if __name__ == "__main__":
-    names, seeds = common.names_and_seeds(__doc__, MACHINES)
+    names, seeds = common.names_and_seeds(__doc__, MACHINES | OF_THE_PAPER)
     common.set_up()
-    common.print_table(["Left out:", *WITHOUT], (row(name, seeds) for name in names))
+    for machines, without in ((MACHINES, WITHOUT), (OF_THE_PAPER, WITHOUT_CORE)):
+        rows = (row(name, machines[name](), without, seeds) for name in names if name in machines)
+        common.print_table(["Left out:", *without], rows)
+        print()
