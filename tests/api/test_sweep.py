@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -192,3 +193,18 @@ def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan):
     broken, *others = (point for row in range(4) for point in results.points(ENGINE, row))
     assert (broken.status, broken.note, broken.cycle) == ("failed", "diverged", None)
     assert [p.cycle for p in others] == [p.cycle for p in paper_scan[1][0].points[1:]]
+
+
+@pytest.mark.parametrize(("microseconds", "minutes"), [(0.1, None), (2000, 8), (20_000, 80)])
+def test_slow_steps_get_an_estimate_before_the_sweep(microseconds, minutes, monkeypatch, capsys):
+    """Such a sweep trains on its surrogate, and measures about a quarter of a million steps."""
+
+    def stop(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(qtmjax.TwoLevelEngine, "step_cost", microseconds)
+    monkeypatch.setattr("qtmjax.simulator.sweeping.drive", stop)
+    with pytest.raises(KeyboardInterrupt):
+        qtmjax.sweep(qtmjax.TwoLevelEngine())
+    said = re.search(r"should take about ([\d.]+) minutes", capsys.readouterr().err)
+    assert (said and float(said[1])) == pytest.approx(minutes, rel=0.3)

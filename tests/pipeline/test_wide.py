@@ -19,6 +19,7 @@ from qtmjax.support import precision
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()
+WINDOWS = 8  # updates of the surrogate on one batch of runs
 
 
 def traced_updates(trainer):
@@ -39,10 +40,11 @@ def equations(jaxpr):
 
 def waits(traced):
     """JAX makes a loop of known length a scan, so every `while` has an unknown one."""
-    found = {equation.primitive.name for equation in equations(traced.jaxpr.jaxpr)}
+    found = [equation.primitive.name for equation in equations(traced.jaxpr.jaxpr)]
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     calls = re.findall(r"custom_call @(\w+)", text)
-    return found & {"while", "cond"} | {"solver" for call in calls if "solver" in call}
+    solvers = ["solver" for call in calls if "solver" in call]
+    return [name for name in found if name in ("while", "cond")] + solvers
 
 
 @pytest.mark.slow
@@ -50,13 +52,17 @@ def waits(traced):
     ("machine", "seeds"), [(lambda: ENGINE, 1), (lambda: chain(1), 2)], ids=["built in", "Lindblad"]
 )
 def test_no_update_makes_the_host_wait(machine, seeds):
-    for traced in traced_updates(trainer_for(machine(), preset="wide", seeds=seeds, c=[0.5, 1])):
-        assert not waits(traced)
+    fit, train = traced_updates(trainer_for(machine(), preset="wide", seeds=seeds, c=[0.5, 1]))
+    assert not waits(train)
+    assert waits(fit) == ["while"]  # over whole runs, so that fits of any length share a program
+    (over_runs,) = (e for e in equations(fit.jaxpr.jaxpr) if e.primitive.name == "while")
+    inside = equations(over_runs.params["body_jaxpr"].jaxpr)
+    assert any(e.primitive.name == "scan" and e.params["length"] == WINDOWS for e in inside)
 
 
 def test_that_check_can_fail():
     traced = next(traced_updates(trainer_for(ENGINE, c=[1])))
-    assert waits(traced) == {"while", "cond", "solver"}
+    assert set(waits(traced)) == {"while", "cond", "solver"}
 
 
 def test_seeds_and_grids_add_no_stage():
