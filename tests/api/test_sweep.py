@@ -195,7 +195,7 @@ def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan):
     assert [p.cycle for p in others] == [p.cycle for p in paper_scan[1][0].points[1:]]
 
 
-@pytest.mark.parametrize(("microseconds", "minutes"), [(0.1, None), (2000, 8), (20_000, 80)])
+@pytest.mark.parametrize(("microseconds", "minutes"), [(0.1, 0), (2000, 8), (20_000, 80)])
 def test_slow_steps_get_an_estimate_before_the_sweep(microseconds, minutes, monkeypatch, capsys):
     """Such a sweep trains on its surrogate, and measures about a quarter of a million steps."""
 
@@ -207,4 +207,4 @@ def test_slow_steps_get_an_estimate_before_the_sweep(microseconds, minutes, monk
     with pytest.raises(KeyboardInterrupt):
         qtmjax.sweep(qtmjax.TwoLevelEngine())
     said = re.search(r"should take about ([\d.]+) minutes", capsys.readouterr().err)
-    assert (said and float(said[1])) == pytest.approx(minutes, rel=0.3)
+    assert float(said[1] if said else 0) == pytest.approx(minutes, rel=0.3)
