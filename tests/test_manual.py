@@ -10,9 +10,11 @@ from qtmjax.cli import common
 from qtmjax.cli.main import main, parse
 from qtmjax.pipeline import presets, sizing
 from qtmjax.pipeline.settings import Settings
+from qtmjax.simulator import optimizing
 from tests.support import ROOT, SMALL
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FEW_GENERATIONS = 6
 
 
 def blocks(page, language):
@@ -26,6 +28,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(presets.PRESETS, "quick", SMALL)
     monkeypatch.setattr(sizing, "_for_apparatus", lambda *_: {})
+    monkeypatch.setattr(optimizing, "most_generations", lambda search: FEW_GENERATIONS)
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 
 
