@@ -40,7 +40,7 @@ def row(name: str, seeds: list[int]) -> list[object]:
     def gains(front: common.Front, method: str) -> np.ndarray:
         return np.clip([row.mean for row in front.summary(method)], 0, None)
 
-    for what in ("front", "uncertainty") if name == "dot" else ():
+    for what in ("trade-off", "uncertainty") if name == "dot" else ():
         plots.draw(best, what).savefig(common.FIGURES / f"dot-{what}.png", dpi=DOTS_PER_INCH)
     top = gains(best, "gradient")
     works = top > 0.05 * top.max()
