@@ -86,6 +86,7 @@ if __name__ == "__main__":
     names, seeds = common.names_and_seeds(__doc__, MACHINES | OF_THE_PAPER)
     common.set_up()
     for machines, without in ((MACHINES, WITHOUT), (OF_THE_PAPER, WITHOUT_CORE)):
-        rows = (row(name, machines[name](), without, seeds) for name in names if name in machines)
-        common.print_table(["Left out:", *without], rows)
-        print()
+        if chosen := [name for name in names if name in machines]:
+            rows = (row(name, machines[name](), without, seeds) for name in chosen)
+            common.print_table(["Left out:", *without], rows)
+            print()

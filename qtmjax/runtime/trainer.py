@@ -279,7 +279,7 @@ class Trainer:
 
     def start_over(self, phases: list[Phase]) -> None:
         """Follow other phases from their start."""
-        self._work, self.position = None, 0
+        self._work, self.position, self._reports = None, 0, {}
         self._follow(phases)
 
     def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.pipeline import criteria, enlarging, presets
+from qtmjax.pipeline import criteria, enlarging, presets, stages
 from qtmjax.pipeline.diagnostics import Diagnostics
 from qtmjax.pipeline.phases import PHASES, Phase, stages_of
 from qtmjax.pipeline.settings import Settings
@@ -192,3 +192,14 @@ def test_the_budget_counts_the_bisections_towards_a_least_efficiency():
         for each in (first_pass(), done, done + more)
     )
     assert spent <= Settings().training.budget * first < with_more
+
+
+@pytest.mark.slow
+def test_a_trainer_that_goes_back_forgets_what_came_later():
+    trainer = trainer_for(ENGINE, c=[0, 0.8, 1], settings=SMALL)
+    notes, state = trainer.snapshot()
+    while not trainer.has_done(stages.validate_surrogate):
+        trainer.advance()
+    assert trainer.snapshot()[0]["reports"]
+    trainer.restore(notes, state)
+    assert trainer.snapshot()[0]["reports"] == notes["reports"] == {}
