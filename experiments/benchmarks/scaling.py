@@ -10,7 +10,7 @@ from pathlib import Path
 from experiments.common import print_table
 
 FIRST_UPDATE = 500
-SHORT = ["--no-refine", "--set", "surrogate.steps=256", "--quiet"]
+SHORT = ["--no-refine", "--set=surrogate.steps=256", "--set=training.budget=1", "--quiet"]
 
 
 def measured(seeds: int, updates: int) -> tuple[float, float]:
