@@ -395,6 +395,7 @@ def test_it_enlarges_what_takes_no_steps_and_with_max_steps_the_rest(spare_runs,
     fixed = {
         "surrogate": {"size": 3, "window": 64, "tiled": False},
         "measuring": SMALL["measuring"],
+        "training": {"steps": 200},  # the agent is not the subject, and is slow to compile
     }
     fewest, apparatus = new_learner().total_steps, TwoLevelApparatus()
     most = spare_runs and fewest + spare_runs * new_learner().run_steps
