@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import random
+from jax import lax, random
 from jaxtyping import Array, Float
 
 from qtmjax.problem import MEANS, ActionSpace
@@ -72,6 +72,7 @@ def empty_buffer(
     objectives: int = MEANS,
 ) -> ReplayBuffer:
     shape = capacity, len(states)
-    slots = jnp.zeros((capacity, *states.shape)).at[0].set(states)
+    first = lax.optimization_barrier(states)  # or the compiler would work out the whole ring
+    slots = jnp.zeros((capacity, *states.shape)).at[0].set(first)
     rewards = jnp.zeros((*shape, objectives))
     return ReplayBuffer(slots, neutral(space, *shape), rewards)

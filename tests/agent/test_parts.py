@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,3 +49,14 @@ def test_the_policy_takes_each_bath_and_its_control_as_often_as_it_says():
     np.testing.assert_allclose([len(r) / count for r in raw], odds, atol=0.015)
     np.testing.assert_allclose([r.mean() for r in raw], means, atol=0.015)
     np.testing.assert_allclose([r.std() for r in raw], spreads, rtol=0.05)
+
+
+@pytest.mark.parametrize("tasks", [None, 2])
+def test_the_compiler_does_not_bake_an_empty_ring_into_the_program(tasks):
+    """For a large ring that takes seconds, and it then prints an alarm."""
+
+    def ring(_):
+        return empty_buffer(SPACE, 50, jnp.tile(jnp.arange(3.0), (7, 1)))
+
+    program = jax.jit(jax.vmap(ring) if tasks else ring).lower(jnp.zeros(tasks or 1)).compile()
+    assert not re.search(r"50,7[\d,]*\]\S* constant", program.as_text())
