@@ -33,6 +33,7 @@ HEAVY = {
     refining.rescore_archive,
     refining.search_surrogate,
 }
+LONG_TRAINING = 50_000  # steps, which repay a slower compiler
 
 
 def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
@@ -41,10 +42,16 @@ def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return flat.reshape(shape)
 
 
-@functools.cache
-def across_tasks(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any:
+def across_tasks(
+    function: Callable[..., Any], static: tuple, mesh: Mesh, *, long: bool = False
+) -> Any:
     """Return a stage of one task, vectorised over tasks and sharded over the mesh."""
+    work: compiling.Work = "long loops" if long else "loops" if function in HEAVY else "bookkeeping"
+    return _jitted(function, static, mesh, work)
 
+
+@functools.cache
+def _jitted(function: Callable[..., Any], static: tuple, mesh: Mesh, kind: compiling.Work) -> Any:
     def stage(
         tasks: Task, settings: Settings, work: Workspace, traced: tuple
     ) -> tuple[Workspace, Any]:
@@ -67,9 +74,8 @@ def across_tasks(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Any
         check_vma=False,
     )
     placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
-    work: compiling.Work = "loops" if function in HEAVY else "bookkeeping"
     platform = mesh.devices.flat[0].platform
-    return compiling.jit(sharded, platform, work, donate_argnums=2, out_shardings=placed)
+    return compiling.jit(sharded, platform, kind, donate_argnums=2, out_shardings=placed)
 
 
 class Compiled:
@@ -128,8 +134,9 @@ class Compiled:
         return call
 
     def _compile(self, stage: Stage) -> Any:
+        long = stage.function is training.train and self._settings.training.steps >= LONG_TRAINING
         with precision.float32():
-            function = across_tasks(*stage.key, self._layout.mesh)
+            function = across_tasks(*stage.key, self._layout.mesh, long=long)
             return function.lower(*self.abstract_arguments(stage)).compile()
 
     def _traced(self, stage: Stage) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import jax
 
-Work = Literal["loops", "bookkeeping"]
+Work = Literal["long loops", "loops", "bookkeeping"]
 
 LOOPS_ON_CPU: dict[str, object] = {
     # Our loops are chains of small operations, which fusions into libraries slow down.
@@ -21,6 +21,8 @@ LOOPS_ON_CPU: dict[str, object] = {
     "xla_backend_optimization_level": 2,
 }
 ON_CPU: dict[Work, dict[str, object]] = {
+    # The newer code generator takes seconds longer, and its updates run about a quarter faster.
+    "long loops": LOOPS_ON_CPU | {"xla_cpu_use_fusion_emitters": True},
     "loops": LOOPS_ON_CPU,
     # Optimising takes most of a second, to speed up what runs for milliseconds.
     "bookkeeping": LOOPS_ON_CPU | {"xla_backend_optimization_level": 0},

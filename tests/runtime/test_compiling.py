@@ -1,5 +1,7 @@
 """The compiler's options change no result. A wrong one may show only on some kinds of CPU."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +10,9 @@ import pytest
 import qtmjax
 from qtmjax.pipeline import stages, training
 from qtmjax.pipeline.phases import Stage
-from qtmjax.runtime.compiled import across_tasks
+from qtmjax.runtime.compiled import LONG_TRAINING, across_tasks
 from qtmjax.support import compiling, precision
-from tests.support import trainer_for
+from tests.support import SMALL, trainer_for
 
 OPTIONS = sorted({item for options in compiling.ON_CPU.values() for item in options.items()})
 FUNCTIONS = "arctan", "tanh", "exp", "log", "log1p", "expm1", "sin", "cos", "sqrt"
@@ -27,6 +29,18 @@ def test_elementary_functions_are_right_in_every_lane_of_a_vector(options):
     for name, values in zip(FUNCTIONS, found, strict=True):
         expected = getattr(np, name)(x.astype(float))
         np.testing.assert_allclose(values, expected, rtol=1e-5, atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("steps", [LONG_TRAINING // 2, LONG_TRAINING])
+def test_only_a_long_training_pays_for_the_slower_compiler(steps, monkeypatch):
+    settings = SMALL | {"training": SMALL["training"] | {"steps": steps}}
+    trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], settings=settings)
+    spy = mock.MagicMock()
+    monkeypatch.setattr("qtmjax.runtime.compiled._jitted", spy)
+    for stage in {stage.key: stage for stage in trainer.stages}.values():
+        trainer.compiled.function(stage)
+    long = {call.args[0] for call in spy.call_args_list if call.args[-1] == "long loops"}
+    assert long == ({training.train} if steps == LONG_TRAINING else set())
 
 
 def weights(work):
