@@ -136,7 +136,7 @@ class Compiled:
     def _compile(self, stage: Stage) -> Any:
         long = stage.function is training.train and self._settings.training.steps >= LONG_TRAINING
         with precision.float32():
-            function = across_tasks(*stage.key, self._layout.mesh, long=long)
+            function = across_tasks(stage.function, stage.static, self._layout.mesh, long=long)
             return function.lower(*self.abstract_arguments(stage)).compile()
 
     def _traced(self, stage: Stage) -> tuple[Any, ...]:
