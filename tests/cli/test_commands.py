@@ -157,6 +157,7 @@ def test_report_draws_everything_again(small_run, tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_bench_reports_rates_with_their_spread(monkeypatch, capsys):
     monkeypatch.setattr(bench, "ENVIRONMENTS", (1000,))
     monkeypatch.setattr(bench, "PRESETS", ())

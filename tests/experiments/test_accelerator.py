@@ -16,6 +16,7 @@ def run(tmp_path, config, *flags):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.xdist_group("small")
 def test_it_compares_returns_and_times_each_stage(small_run, tmp_path):
     config = SMALL_FILE.read_text() + "[sweep]\nc = [0, 0.8, 1]\n"

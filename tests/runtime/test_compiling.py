@@ -57,7 +57,7 @@ def rounded_otherwise(work):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["quick", "wide"])
+@pytest.mark.parametrize("preset", ["quick", pytest.param("wide", marks=pytest.mark.release)])
 def test_the_options_change_an_update_of_real_size_no_more_than_rounding_does(preset):
     """SOAP amplifies rounding, so the yardstick is what the last bits of its inputs do."""
     loops = {"steps": 41, "first_update": 1, "chunk": 39, "evaluations": 1, "fixed_loops": False}
