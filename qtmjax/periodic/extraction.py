@@ -35,7 +35,8 @@ def best_periods(
         here, later = jnp.arange(span), jnp.arange(span) + period
         distance = ((x[here] - x[later]) ** 2).sum(-1) + (bath[here] != bath[later])
         # Looking this far ahead stops a flat stretch from passing as a short cycle.
-        return jnp.convolve(distance, jnp.ones(longest), "valid", precision="highest")
+        # A convolution would need cuDNN, which no longer runs on a P100 or a V100.
+        return jax.lax.reduce_window(distance, 0.0, jax.lax.add, (longest,), (1,), "VALID")
 
     closeness, starts = jax.lax.top_k(-jax.vmap(mismatch)(periods), STARTS_PER_PERIOD)
     steps = starts[..., None] + jnp.arange(longest)

@@ -32,7 +32,8 @@ def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
         with jax.default_matmul_precision("bfloat16"), precision.float32():
             program = export(function, *trainer.compiled.abstract_arguments(stage)).mlir_module()
         assert "callback" not in program
-        products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", program)
+        assert "convolution" not in program  # which needs cuDNN, and so rules out older GPUs
+        products = re.findall(r"stablehlo\.dot_general.*", program)
         rounded = [product for product in products if "HIGHEST" not in product]
         assert bool(rounded) == (preset == "paper")  # only its history encoder can afford that
 
