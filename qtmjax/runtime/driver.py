@@ -87,7 +87,7 @@ def drive(
             bar.set_description_str(trainer.stages[trainer.position].activity, refresh=False)
             waited, planned = trainer.seconds["compiling"], trainer.phases
             report = trainer.advance()
-            if progress:  # compiling happens once, so it must not count towards the time left
+            if not bar.disable:  # compiling happens once, so it says nothing of the time left
                 bar.last_print_t += trainer.seconds["compiling"] - waited
             if isinstance(report, training.Report):
                 results = results or spare.map(operator.call, meanwhile)
