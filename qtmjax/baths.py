@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtmjax.support import aliases, checks, pytrees
+from qtmjax.support import checks, defaults, pytrees
 from qtmjax.support.checks import InputError
 
 FEWEST, MOST = 2, 8
 NONE = "none"  # the contact with no bath
-SHORTHAND = tuple(f"beta_{name}" for name in aliases.TWO_BATHS)  # for two plain baths
+SHORTHAND = tuple(f"beta_{name}" for name in defaults.TWO_BATHS)  # for two plain baths
 NAME = re.compile(r"\w+([ .+-]\w+)*")  # what can stand in a cell of a table, and in its header
 
 
@@ -169,14 +169,14 @@ def _beta(name: str, beta: Any) -> Any:
 def from_shorthand(arguments: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments of a problem, with every `beta_NAME` moved into `baths`.
 
-    Those stand for the released two baths, or else change the baths of another machine.
+    Those stand for the baths "hot" and "cold", or else change the baths of another machine.
     """
     rest = {name: value for name, value in arguments.items() if value is not None}
     baths = rest.get("baths")
     if baths is None:
         if not rest.keys() >= set(SHORTHAND):
             raise InputError(f"give baths={{name: Bath(beta=…), …}}, or {' and '.join(SHORTHAND)}")
-        baths = Baths(dict.fromkeys(aliases.TWO_BATHS, Bath(beta=1)))
+        baths = Baths(dict.fromkeys(defaults.TWO_BATHS, Bath(beta=1)))
     elif not isinstance(baths, Baths) and rest.keys() & set(SHORTHAND):
         raise InputError(f"give either baths, or {' and '.join(SHORTHAND)}, but not both")
     baths = checked(baths)
@@ -192,6 +192,6 @@ def from_shorthand(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def require_hot_above_cold(baths: Baths) -> None:
-    """In the released shorthand, the names say which bath is the hotter."""
-    if tuple(baths) == aliases.TWO_BATHS and isinstance(betas := baths.betas, np.ndarray):
+    """In the shorthand, the names say which bath is the hotter."""
+    if tuple(baths) == defaults.TWO_BATHS and isinstance(betas := baths.betas, np.ndarray):
         checks.ordered(SHORTHAND[0], SHORTHAND[1], *betas)

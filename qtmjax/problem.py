@@ -12,8 +12,8 @@ import numpy as np
 from qtmjax import baths as reservoirs
 from qtmjax.baths import NONE, Baths
 from qtmjax.support import checks, pytrees
-from qtmjax.support.aliases import TWO_BATHS, ReleasedAttributes
 from qtmjax.support.checks import InputError
+from qtmjax.support.defaults import TWO_BATHS
 
 MODES = ("engine", "refrigerator", "heat-pump")
 
@@ -98,7 +98,7 @@ class _ByDefault(str):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Problem(ReleasedAttributes):
+class Problem:
     """All that may be known of a machine without looking inside it."""
 
     mode: str = pytrees.static()

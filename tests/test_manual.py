@@ -58,8 +58,7 @@ def test_the_commands_parse_and_the_files_read(tmp_path):
 
 
 def test_every_setting_is_listed_with_its_default():
-    listed = (ROOT / "docs/settings.md").read_text().split("\n## Released")[0]
-    listed = listed.split("\n### ")[1:]
+    listed = (ROOT / "docs/settings.md").read_text().split("\n### ")[1:]
     found = {
         re.match(r"`\[(\w+)\]`", part)[1]: {
             n: json.loads(v) for n, v in re.findall(r"\| `(\w+)` \| (.*?) \|", part)

@@ -21,11 +21,12 @@ from qtmjax.machines.surveying import missing_scales
 from qtmjax.pipeline import presets
 from qtmjax.pipeline.settings import checked_changes, entries
 from qtmjax.problem import Action, Problem
-from qtmjax.support import aliases, checks, defaults, signals
+from qtmjax.runtime import migration
+from qtmjax.support import checks, defaults, signals
 from qtmjax.support.checks import InputError
 
 
-class Learner(aliases.ReleasedAttributes):
+class Learner:
     """The agent and the refinement of `sweep`, on an apparatus that it can neither see into nor
     reset.
 
@@ -354,8 +355,8 @@ class Learner(aliases.ReleasedAttributes):
         self._restore(*stored, device=None)
 
     def _restore(self, notes: dict[str, Any], state: arrays.Arrays, device: str | None) -> None:
-        settings = aliases.current(notes["learner"]["settings"], warn=False)
-        arguments = notes["learner"] | {"settings": settings}
+        notes = migration.renamed(notes)
+        arguments = notes["learner"]
         if "baths" in arguments:  # which the parameters `beta_NAME` and `mu_NAME` only repeat
             arguments = {n: v for n, v in arguments.items() if not n.startswith(("beta_", "mu_"))}
         Learner.__init__(self, **arguments, device=device)

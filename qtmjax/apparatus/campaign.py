@@ -23,7 +23,7 @@ from qtmjax.pipeline.workspace import sizes
 from qtmjax.problem import Problem, action_space
 from qtmjax.runtime import devices, host_memory, migration
 from qtmjax.runtime.trainer import Trainer
-from qtmjax.support import aliases, memory, pytrees, signals
+from qtmjax.support import memory, pytrees, signals
 from qtmjax.support.checks import InputError
 from qtmjax.surrogate.runs import Runs
 
@@ -315,7 +315,7 @@ class Campaign:
         self.scoring_runs = notes.get("scoring_runs", 0)
         self.max_steps, self._spare_runs = notes.get("max_steps"), notes.get("spare_runs", 0)
         if "given" in notes:
-            self.given = set(map(aliases.current_name, notes["given"]))
+            self.given = set(notes["given"])
         if "unsized" in notes:  # an earlier format's stay as they are, and so are all given
             self.asked = Settings.from_stored(notes["unsized"])
         elif not self.wiring:

@@ -17,7 +17,7 @@ from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.line import felt
 from qtmjax.apparatus.noise import Noise
 from qtmjax.problem import Problem
-from qtmjax.support.aliases import ATTRIBUTES, TWO_BATHS, ReleasedAttributes
+from qtmjax.support.defaults import TWO_BATHS
 
 ARRIVING = 4  # this fraction of the rest is not read, as quick relaxations fill it
 # Times nearly all others, from which a reading under random driving is an outlier. A narrow
@@ -26,7 +26,7 @@ SUSPECT, ABSURD = 5, 30
 
 
 @dataclasses.dataclass(frozen=True)
-class Wiring(ReleasedAttributes):
+class Wiring:
     """Times are in steps, and sizes come for each bath. The defaults are a perfect wiring."""
 
     delay: int | None = 0  # None if the readings showed no response to the actions
@@ -68,7 +68,7 @@ class Wiring(ReleasedAttributes):
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        parts = {ATTRIBUTES.get(name, name): _as_tuples(part) for name, part in stored.items()}
+        parts = {name: _as_tuples(part) for name, part in stored.items()}
         kinds: Any = {"drift": drift.from_stored, "noise": Noise}
         return cls(**parts | {n: kind(*parts[n]) for n, kind in kinds.items() if parts.get(n)})
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from qtmjax.files import paths
 from qtmjax.files.config import Config, one_entry
 from qtmjax.pipeline.settings import Settings
-from qtmjax.support import aliases, checks, defaults
+from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
 if TYPE_CHECKING:
@@ -79,7 +79,6 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 def read_config(parsed: argparse.Namespace) -> Config:
     """Return the config file, with the entries of --set and then the flags on top."""
     config = Config(parsed.config)
-    config.tables = aliases.current(config.tables)
     with config.locating():
         for name, table in config.tables.items():
             if not isinstance(table, dict):
@@ -97,11 +96,11 @@ def read_config(parsed: argparse.Namespace) -> Config:
             raise InputError(
                 f"--set takes TABLE.NAME=VALUE, such as machine.dt=0.5, got {entry!r}"
             ) from None
-        for table, values in aliases.current(tables).items():
+        for table, values in tables.items():
             if checks.one_of("table", table, TABLES) == "sweep":
                 checks.one_of("setting in [sweep]:", next(iter(values)), SWEEP_KEYS)
-            for name, current in values.items():
-                config.override(table, name, current)
+            for name, value in values.items():
+                config.override(table, name, value)
     for name in SWEEP_KEYS:
         if getattr(parsed, name, None) is not None:
             config.override("sweep", name, getattr(parsed, name))

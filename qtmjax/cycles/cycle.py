@@ -11,8 +11,8 @@ from qtmjax.baths import NONE
 from qtmjax.periodic.candidates import Candidate
 from qtmjax.problem import Problem
 from qtmjax.support import checks
-from qtmjax.support.aliases import TWO_BATHS
 from qtmjax.support.checks import InputError
+from qtmjax.support.defaults import TWO_BATHS
 
 SAME = 1e-3  # scaled controls this close count as a repeat
 SLACK = 1e-6  # of the range, for controls that were stored in single precision
@@ -52,7 +52,7 @@ class Cycle:
             given = list(map(str, np.atleast_1d(self.bath).tolist()))
             if len(given) != len(u):
                 raise InputError(f"the cycle has {len(u)} values of u but {len(given)} of bath")
-            plain = {name: name for name in (*TWO_BATHS, NONE)}  # released, in any case
+            plain = {name: name for name in (*TWO_BATHS, NONE)}  # which may be in any case
             names = {n: plain.get(n.strip().lower(), n.strip()) for n in dict.fromkeys(given)}
             object.__setattr__(self, "bath", tuple(map(names.get, given)))
         if self.dt is not None:
@@ -82,7 +82,7 @@ class Cycle:
         )
 
     def bath_indices(self, problem: Problem | None = None) -> np.ndarray:
-        """Return each step's contact. Without a problem, the baths are the released two."""
+        """Return each step's contact. Without a problem, the baths are "hot" and "cold"."""
         if not self.bath:
             return np.zeros(len(self), int)
         index = problem.contact_index if problem else (*TWO_BATHS, NONE).index

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from qtmjax.support.aliases import TWO_BATHS
 from qtmjax.support.checks import InputError
+from qtmjax.support.defaults import TWO_BATHS
 
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a broken step and not a comment.
 COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//|sep=)')

@@ -5,7 +5,6 @@ from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 from qtmjax.agent.settings import AgentSettings, ScheduleSettings
-from qtmjax.support import aliases
 from qtmjax.support.checks import InputError
 from qtmjax.support.options import Table, option
 from qtmjax.surrogate.settings import MeasuringSettings, SurrogateSettings
@@ -87,11 +86,11 @@ class Settings(Table):
         return self.updated(changes)
 
     def as_stored(self) -> dict[str, dict[str, Any]]:
-        return aliases.released(dataclasses.asdict(self))
+        return dataclasses.asdict(self)
 
     @classmethod
     def from_stored(cls, tables: Mapping[str, Any]) -> Self:
-        return cls().updated(aliases.current(tables, warn=False))
+        return cls().updated(tables)
 
     @property
     def refits(self) -> bool:
@@ -110,9 +109,8 @@ def entries(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def checked_changes(changes: Any) -> dict[str, dict[str, Any]]:
-    """Return the settings that a user gave under today's names, or refuse an unknown one."""
+    """Return the settings that a user gave, or refuse an unknown one."""
     if not isinstance(changes or {}, Mapping):
         raise InputError(f"settings must be a mapping of tables, got {changes!r}")
-    tables = aliases.current(changes or {})
-    Settings.require_known(tables)
-    return tables
+    Settings.require_known(changes or {})
+    return {table: dict(values) for table, values in (changes or {}).items()}

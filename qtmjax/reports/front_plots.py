@@ -148,7 +148,7 @@ def learning(axes: Axes, front: Record, name: str) -> None:
     for i, (label, row) in enumerate(some_pairs(front).items()):
         style = styles.changed(styles.series(i), marker=None)
         axes.plot(front.curves["step"], front.curves[name][:, :, row], **style)[0].set_label(label)
-    predicted = front.run.get("settings", {}).get("training", {}).get("rehearse")
+    predicted = front.run.get("settings", {}).get("training", {}).get("on_surrogate")
     symbol = ({each.name: each.label for each in OBJECTIVES} | {"return": RETURN})[name]
     axes.set(xlabel="training step", ylabel=f"{'predicted' if predicted else 'measured'}\n{symbol}")
     styles.compact(axes, "x")

@@ -98,7 +98,7 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
         "physical units. Heat counts as it leaves a bath."
     ]
     if training := front.run.get("settings", {}).get("training"):
-        place = "trained on its surrogate" if training["rehearse"] else "trained on the machine"
+        place = "trained on its surrogate" if training["on_surrogate"] else "trained on the machine"
         notes.append(f"The agent {place}.")
     notes += _against_steady(front) + _of_the_search(front)
     reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.note)

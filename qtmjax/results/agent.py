@@ -18,7 +18,6 @@ from qtmjax.pipeline.task import Task
 from qtmjax.problem import Problem, problem_from
 from qtmjax.runtime import migration, stored
 from qtmjax.support import checks, precision, pytrees
-from qtmjax.support.aliases import ReleasedAttributes
 from qtmjax.support.checks import InputError
 from qtmjax.surrogate.model import StepMaps
 
@@ -26,7 +25,7 @@ _periods_of_policy = jax.jit(extracting.periods_of_policy, static_argnums=4)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Agent(ReleasedAttributes):
+class Agent:
     """The best policies of a sweep and their observers, one row for each task."""
 
     settings: Settings
@@ -96,7 +95,7 @@ def save(agent: Agent, path: Path) -> None:
 
 def load(path: Path) -> Agent:
     notes, found = arrays.load(path)
-    settings = Settings.from_stored(notes["settings"])
+    settings = Settings.from_stored(migration.renamed(notes)["settings"])
     problem = problem_from(notes)
     found = migration.agent_arrays(found, len(notes["seeds"]), problem.contacts)
     b = notes.get("b")

@@ -13,7 +13,6 @@ from qtmjax.results import statistics
 from qtmjax.results.agent import Agent
 from qtmjax.results.points import METHODS, Point
 from qtmjax.support import checks
-from qtmjax.support.aliases import ReleasedAttributes
 from qtmjax.support.checks import InputError
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ PERIODS = {
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Record(ReleasedAttributes):
+class Record:
     """Scored cycles for each method, weight, price of fluctuations and seed."""
 
     machine: str

@@ -18,6 +18,7 @@ from qtmjax.problem import heat_names, problem_from
 from qtmjax.results import agent as agents
 from qtmjax.results.points import METHODS, Point
 from qtmjax.results.record import Record
+from qtmjax.runtime import migration
 from qtmjax.support.checks import InputError
 
 OPTIONAL = "policy_return", "aperiodicity", "stationarity"
@@ -109,7 +110,7 @@ def read_json(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise DamagedFileError(f"{path} is not valid JSON: {error}") from None
     arrays.require_format(content.pop("format", None) if isinstance(content, dict) else None, path)
-    return content
+    return migration.renamed(content)
 
 
 def read(directory: Path) -> Record:

@@ -9,9 +9,8 @@ from typing import Any
 from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.pipeline.settings import entries
-from qtmjax.runtime import devices
+from qtmjax.runtime import devices, migration
 from qtmjax.runtime.trainer import Trainer
-from qtmjax.support import aliases
 from qtmjax.support.checks import InputError
 
 MOST_TIME_WRITING = 0.05  # of the sweep
@@ -26,14 +25,13 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
 
 
 def _settings(record: dict[str, Any]) -> dict[str, Any]:
-    tables = record.get("asked") or record.get("settings") or {}
-    return entries(aliases.current(tables, warn=False))
+    return entries(record.get("asked") or record.get("settings") or {})
 
 
 def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
     """Refuse to continue one sweep as another."""
     before, now = (_settings(each) for each in (stored, wanted))
-    given = {*map(aliases.current_name, (*stored.get("given", ()), *wanted["given"]))} & now.keys()
+    given = {*stored.get("given", ()), *wanted["given"]} & now.keys()
     differences = [  # presets change between releases, so only what the user gave must agree
         line
         for key in sorted(wanted.keys() - {"settings", "given"} - ({"problem"} - stored.keys()))
@@ -82,6 +80,7 @@ class Checkpoints:
                 warnings.warn(f"{error}; going back to before it", stacklevel=2)
                 self._newest_is_whole = False
                 continue
+            notes = migration.renamed(notes)
             require_same(notes.get("request", {}), self.request, self.directory)
             resume(notes, state)
             return True

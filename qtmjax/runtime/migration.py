@@ -10,7 +10,7 @@ from qtmjax.agent.observer import Observer
 from qtmjax.files.arrays import Arrays
 from qtmjax.machines.base import Machine
 from qtmjax.pipeline.phases import PHASES, Phase
-from qtmjax.pipeline.settings import Settings
+from qtmjax.pipeline.settings import Settings, entries
 from qtmjax.problem import natural_units
 from qtmjax.runtime.trainer import Trainer
 
@@ -21,6 +21,58 @@ IN_PHYSICAL_UNITS = (
     "latest/objectives", "tape/objectives", "fit/filter/spread", "memory/filter/spread",
     "memory/units", "memory/scales", "world/running_mean",
 )  # fmt: skip
+
+# What older files call a setting or its value, and its name today.
+SETTINGS = {
+    "training.rehearse": "training.on_surrogate",
+    "training.roaming": "training.exploring_share",
+    "training.trials": "training.evaluations",
+    "agent.memory": "agent.observation",
+    "agent.rivals": "agent.sampled_actions",
+    "agent.slope_weight": "agent.gradient_weight",
+    "measuring.tries": "measuring.candidates",
+    "measuring.plays": "measuring.repeats",
+    "refinement.climb_steps": "refinement.ascent_steps",
+    "refinement.newcomers": "refinement.immigrants",
+}
+CHOICES = {"filter": "latent", "lookahead": "model-based"}
+RETIRED = ("training.restarts", "agent.relabel", "agent.lean")
+
+
+def renamed(notes: dict[str, Any]) -> dict[str, Any]:
+    """Return the notes of any stored file with today's names. Every reader calls this first."""
+
+    def part(name: str, value: Any) -> Any:
+        match name, value:
+            case "settings" | "asked" | "unsized", {"training": dict()}:
+                return _tables(value)
+            case "given", list():
+                return [_setting(entry) for entry in value]
+            case "phases", list():
+                return [[phase, _tables(tables), reason] for phase, tables, reason in value]
+            case "legs", list():
+                return [renamed(leg) for leg in value]
+            case "request" | "learner", dict():
+                return renamed(value)
+            case "wiring", dict():
+                return {"outliers" if key == "wild" else key: v for key, v in value.items()}
+        return value
+
+    return {name: part(name, value) for name, value in notes.items()}
+
+
+def _setting(entry: str) -> str:
+    return SETTINGS.get(entry, entry.replace("filter.", "surrogate."))
+
+
+def _tables(stored: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    tables: dict[str, dict[str, Any]] = {}
+    for entry, value in entries(stored).items():
+        if entry not in RETIRED:
+            table, name = _setting(entry).split(".")
+            today = CHOICES.get(value, value) if isinstance(value, str) else value
+            tables.setdefault(table, {})[name] = today
+    return tables
 
 
 def restore(

@@ -11,7 +11,7 @@ from qtmjax.machines.noisy import Noisy
 from qtmjax.pipeline import presets
 from qtmjax.pipeline.settings import Settings, checked_changes, entries
 from qtmjax.preferences import Preferences
-from qtmjax.support import aliases, checks, defaults
+from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
 
@@ -103,6 +103,6 @@ class Request:
             "seeds": self.seeds,
             "preset": self.preset,
             "settings": self.settings.as_stored(),
-            "given": sorted(map(aliases.released_name, self.given)),
+            "given": sorted(self.given),
         }
         return json.loads(json.dumps(record))

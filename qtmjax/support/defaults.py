@@ -1,5 +1,6 @@
 """Defaults that functions and commands share. Those of the method are in its settings."""
 
+TWO_BATHS = ("hot", "cold")  # of a machine that is given `beta_hot` and `beta_cold`
 WEIGHTS = tuple(percent / 100 for percent in range(40, 101, 5))  # below, doing nothing often wins
 WEIGHT = 1.0  # of one score: power alone
 SEED = 0

@@ -32,7 +32,11 @@ def test_a_short_run_really_learns(small_run):
 
 @pytest.mark.slow
 @shares_the_small_run
-def test_the_refinement_finds_the_optimum_without_an_agent_and_beyond_the_survey(small_run):
+def test_the_refinement_finds_the_optimum_without_an_agent_and_beyond_the_survey(
+    small_run, monkeypatch
+):
+    for stream in ("sys.stdout", "sys.stderr"):  # with progress, but no console, as under pythonw
+        monkeypatch.setattr(stream, None)
     changes = {"training": {"steps": 4}, "refinement": {"rounds": 8}}
     settings = {table: SMALL[table] | changes.get(table, {}) for table in SMALL}
     with pytest.warns(UserWarning, match="sac is .* short"):
@@ -65,7 +69,7 @@ def test_the_record_of_the_run(small_run):
     assert run["devices"] == ["cpu:0 (cpu)"]
     assert {"compiling", "training", "total"} <= run["seconds"].keys()
     training, steps = run["settings"]["training"], run["machine_steps_by_phase"]
-    assert (training["rehearse"], run["warnings"]) == (False, [])
+    assert (training["on_surrogate"], run["warnings"]) == (False, [])
     assert "trained on the machine" in repr(qtmjax.load(small_run))
     assert steps["training"] == 3000 * 3 * training["environments"] >= 3000 * 64 / 2
     assert steps["exploring"] == steps["refining"] == 2 * 24 * 128  # two batches of 24 runs

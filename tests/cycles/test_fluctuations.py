@@ -151,7 +151,7 @@ def bath(beta):
     return lambda u: [lower, np.exp(-beta * u / 2) * lower.T]
 machine = qtmjax.Lindblad(
     hamiltonian=lambda u: u * lower.T @ lower + 1e-4 * (lower + lower.T),
-    jumps={"hot": bath(1), "cold": bath(2)}, **vars(qtmjax.TwoLevelEngine().terms()),
+    jumps={"hot": bath(1), "cold": bath(2)}, **vars(qtmjax.TwoLevelEngine().problem()),
 )
 """
 

@@ -140,7 +140,7 @@ def test_a_sweep_outgrows_a_poor_start_and_resumes_exactly(tmp_path, monkeypatch
     }  # to compile less
     front = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=fixed, out=tmp_path)
     assert "the surrogate misses" in front.run["sizing"]["enlarged"][0]
-    assert front.run["settings"]["filter"]["steps"] > 256
+    assert front.run["settings"]["surrogate"]["steps"] > 256
     assert qtmjax.evaluate(ENGINE, front.cycle(1)).power > 0.97 * TWO_LEVEL_OPTIMUM
     resumed = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=fixed, out=tmp_path, resume=True)
     assert resumed.points == front.points

@@ -10,13 +10,11 @@ import pytest
 
 import qtmjax
 from qtmjax.files import arrays
-from qtmjax.runtime import stored
+from qtmjax.runtime import migration, stored
 from qtmjax.runtime.checkpoints import require_same
 from qtmjax.simulator.request import Request
 from qtmjax.surrogate.actions import Actions
 from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, trainer_for
-
-pytestmark = pytest.mark.filterwarnings("ignore:.* is retired")
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 ENGINE = qtmjax.TwoLevelEngine()
@@ -28,6 +26,8 @@ def test_results_and_their_agent():
     front = qtmjax.load(STORED / "results")
     assert (front.methods, front.weights) == (["sac", "refined"], [0, 0.8, 1])
     assert front.run["settings"]["agent"]["batch"] == 64
+    assert front.run["settings"]["agent"]["observation"] == "latent"  # stored as memory = filter
+    assert "trained on its surrogate" in str(front)
     assert front.curves["return"].shape[1:] == (1, 3)
     for point in (p for p in front.points if p.cycle):
         assert qtmjax.evaluate(ENGINE, point.cycle).power == pytest.approx(point.score.power)
@@ -38,13 +38,13 @@ def test_results_and_their_agent():
 @pytest.mark.xdist_group("small")
 def test_a_checkpoint(tmp_path, capsys):
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
-    request = arrays.load(tmp_path / "checkpoint.npz")[0]["request"]
+    request = migration.renamed(arrays.load(tmp_path / "checkpoint.npz")[0])["request"]
     front = qtmjax.sweep(
         ENGINE, request["c"], settings=request["settings"], out=tmp_path, resume=True
     )
-    assert "weight_decay" not in request["settings"]["filter"]  # a newer setting is no difference
+    assert "weight_decay" not in request["settings"]["surrogate"]  # a newer one is no difference
     assert "resuming while training" in capsys.readouterr().err
-    assert front.run["settings"]["training"]["rehearse"]
+    assert front.run["settings"]["training"]["on_surrogate"]
     assert not front.run["warnings"]
     assert qtmjax.evaluate(ENGINE, front.cycle(1)).power > RESUMED_SHARE * TWO_LEVEL_OPTIMUM
 
@@ -68,7 +68,7 @@ def test_a_preset_that_has_changed_still_resumes_what_it_began(preset, tmp_path)
     settings = {t: base | presets[preset].get(t, {}) for t, base in presets["quick"].items()}
     asked = Request.checked(ENGINE, {}, preset=preset).as_dict()
     former = {name: value for name, value in asked.items() if name != "given"}
-    require_same(former | {"settings": settings}, asked, tmp_path)
+    require_same(migration.renamed(former | {"settings": settings}), asked, tmp_path)
 
 
 def test_a_setting_newer_than_a_sweep_is_no_difference_unless_it_is_given(tmp_path):
@@ -76,7 +76,7 @@ def test_a_setting_newer_than_a_sweep_is_no_difference_unless_it_is_given(tmp_pa
         Request.checked(ENGINE, {}, settings={"measuring": table}).as_dict()
         for table in ({}, {}, {"repeats": 2})
     )
-    del older["settings"]["measuring"]["plays"]
+    del older["settings"]["measuring"]["repeats"]
     require_same(older, plain, tmp_path)
     with pytest.raises(qtmjax.InputError, match="repeats"):
         require_same(older, given, tmp_path)
@@ -96,7 +96,7 @@ def test_a_learner():
 
 def test_every_array_of_format_1_has_kept_its_name_and_shape():
     notes, old = arrays.load(STORED / "checkpoint.npz")
-    request = notes["request"]
+    request = migration.renamed(notes)["request"]
     new = trainer_for(ENGINE, c=request["c"], settings=request["settings"]).shapes
     names = stored.flattened(jax.tree.map(lambda leaf: np.empty((1, *leaf.shape)), new), "run")
     old = {name: array.shape for name, array in old.items() if name.startswith("run/")}

@@ -4,6 +4,7 @@ import pytest
 
 import qtmjax
 from qtmjax.files import arrays
+from qtmjax.runtime import migration
 from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
 
 STORED = ROOT / "tests" / "stored" / "format-2"
@@ -31,7 +32,7 @@ def test_a_checkpoint(enlarged, doing, tmp_path, capsys):
     if enlarged:  # by a rule that is gone
         notes["legs"].append(notes["legs"][-1] | {"part": "practising", "why": "more training"})
     arrays.save(tmp_path / "checkpoint.npz", notes | {"format": 2}, state)
-    request = notes["request"]
+    request = migration.renamed(notes)["request"]
     given = {}
     for table, name in (entry.split(".") for entry in request["given"]):
         given.setdefault(table, {})[name] = request["settings"][table][name]

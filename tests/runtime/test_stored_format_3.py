@@ -8,6 +8,7 @@ import pytest
 import qtmjax
 from experiments.machines.reservoirs import switched_absorption
 from qtmjax.files import arrays
+from qtmjax.runtime import migration
 from tests.support import ROOT
 
 STORED = ROOT / "tests" / "stored" / "format-3"
@@ -55,7 +56,7 @@ def test_a_learner_keeps_its_baths_and_its_place():
 @pytest.mark.slow
 def test_a_checkpoint(tmp_path, capsys):
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
-    request, given = arrays.load(STORED / "checkpoint.npz")[0]["request"], {}
+    request, given = migration.renamed(arrays.load(STORED / "checkpoint.npz")[0])["request"], {}
     for table, name in (entry.split(".") for entry in request["given"]):
         given.setdefault(table, {})[name] = request["settings"][table][name]
     front = qtmjax.sweep(FRIDGE, request["c"], settings=given, out=tmp_path, resume=True)

@@ -22,7 +22,7 @@ from qtmjax.machines.properties import Properties
 from qtmjax.periodic import affine
 from qtmjax.problem import POWERS_OF_ENERGY, SCALES
 from qtmjax.support import pytrees
-from qtmjax.support.aliases import TWO_BATHS
+from qtmjax.support.defaults import TWO_BATHS
 
 # A machine is in other units than the paper's if its gap and its temperatures have all grown, or
 # all shrunk, by the first of these factors; or by the second, and 1 / dt with them.
