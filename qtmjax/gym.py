@@ -20,8 +20,8 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Family
 from qtmjax.machines.noisy import Noisy
 from qtmjax.machines.surveying import with_scales
-from qtmjax.periodic.limits import Limits
 from qtmjax.problem import MEANS, SCALES, Action, prices
+from qtmjax.steps.limits import Limits
 from qtmjax.support import checks, defaults, precision, pytrees
 from qtmjax.support.checks import InputError
 

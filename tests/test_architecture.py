@@ -8,12 +8,12 @@ from tests.support import ROOT
 
 # Each imports only from those before it.
 LAYERS = (
-    "support", "nn", "files", "baths", "problem", "preferences", "second_law", "periodic",
+    "support", "nn", "files", "baths", "problem", "preferences", "second_law", "steps",
     "surrogate", "machines", "agent", "cycles", "pipeline", "runtime", "apparatus", "results",
     "reports", "simulator", "api", "cli", "gym", "__init__", "__main__",
 )  # fmt: skip
 PHYSICS = ("machines", "cycles")
-BLACK_BOX = ("nn", "periodic", "surrogate", "agent", "pipeline")
+BLACK_BOX = ("nn", "steps", "surrogate", "agent", "pipeline")
 DOOR = ("machines", "black_box")  # in the wall between them, for `pipeline` alone
 
 FILES = {

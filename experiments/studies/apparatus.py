@@ -23,7 +23,7 @@ from qtmjax.cycles import gradient
 from qtmjax.cycles.cycle import from_candidate
 from qtmjax.cycles.step_maps import model_of
 from qtmjax.machines.base import Machine
-from qtmjax.periodic import search
+from qtmjax.steps import search
 from qtmjax.support import pytrees
 from qtmjax.surrogate.model import felt_in_a_cycle
 

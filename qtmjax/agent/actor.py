@@ -12,8 +12,8 @@ from qtmjax.agent.networks import Policy, View
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation
 from qtmjax.agent.settings import AgentSettings
-from qtmjax.periodic.limits import NO_LIMITS, Held, Limits
 from qtmjax.problem import MEANS, ActionSpace
+from qtmjax.steps.limits import NO_LIMITS, Held, Limits
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import Actions, choose, encode
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtmjax.nn.layers import MLP, ConvolutionBlock, Dense
-from qtmjax.periodic.limits import Held
+from qtmjax.steps.limits import Held
 
 SQUASHED = 3  # standard deviations, which no input passes
 LOG_STD_RANGE = -20, 2  # as is usual for SAC; beyond, the tanh saturates

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.periodic import affine
+from qtmjax.steps import affine
 from qtmjax.support.checks import InputError
 
 REFINEMENTS = 5  # of the periodic state; each gains the ratio of the damping to the shift below

@@ -14,7 +14,6 @@ from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.wiring import Wiring
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files.arrays import Arrays
-from qtmjax.periodic.limits import Limits
 from qtmjax.pipeline import criteria, extracting, sizing, stages
 from qtmjax.pipeline.phases import PHASES, Phase, stages_of
 from qtmjax.pipeline.settings import Given, Settings, entries
@@ -23,6 +22,7 @@ from qtmjax.pipeline.workspace import sizes
 from qtmjax.problem import Problem, action_space
 from qtmjax.runtime import devices, host_memory, migration
 from qtmjax.runtime.trainer import Trainer
+from qtmjax.steps.limits import Limits
 from qtmjax.support import memory, pytrees, signals
 from qtmjax.support.checks import InputError
 from qtmjax.surrogate.runs import Runs

@@ -8,8 +8,8 @@ import chex
 import numpy as np
 
 from qtmjax.baths import NONE
-from qtmjax.periodic.candidates import Candidate
 from qtmjax.problem import Problem
+from qtmjax.steps.candidates import Candidate
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 from qtmjax.support.defaults import TWO_BATHS

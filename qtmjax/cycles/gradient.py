@@ -12,11 +12,11 @@ from jaxtyping import Array
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.cycles.step_maps import in_own_units, model_of
 from qtmjax.machines.base import Machine
-from qtmjax.periodic import search, weights
-from qtmjax.periodic.efficiency import Constraint
-from qtmjax.periodic.limits import Limits
 from qtmjax.preferences import Preferences
 from qtmjax.problem import MEANS, prices, scales_of
+from qtmjax.steps import search, weights
+from qtmjax.steps.efficiency import Constraint
+from qtmjax.steps.limits import Limits
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.support.checks import InputError
 

@@ -11,9 +11,9 @@ from qtmjax.cycles import slopes
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
-from qtmjax.periodic.limits import Limits
 from qtmjax.preferences import Preference
 from qtmjax.problem import MEANS, prices, scales_of
+from qtmjax.steps.limits import Limits
 from qtmjax.support.checks import NoLimitCycleError
 
 ITERATIONS = 300  # a cycle of some tens of steps needs about a hundred

@@ -12,12 +12,11 @@ from jaxtyping import Array
 from qtmjax.machines import period as periods
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counted import counted_in_own_units
-from qtmjax.machines.linear import table
 from qtmjax.machines.linear.equation import sample_points
-from qtmjax.machines.linear.table import Table
 from qtmjax.machines.linear.tabulated import Tabulated
-from qtmjax.periodic import affine
 from qtmjax.problem import Action
+from qtmjax.steps import affine, table
+from qtmjax.steps.table import Table
 from qtmjax.support import pytrees
 
 CELLS = {1: 2048, 2: 128}  # along each control, of a table with straight lines between its nodes

@@ -14,8 +14,8 @@ from qtmjax.baths import Bath
 from qtmjax.machines import period
 from qtmjax.machines.counting import CountedPeriod, Noise, NoVarianceError, noise_of_steps
 from qtmjax.machines.properties import Properties, of_density_matrices
-from qtmjax.periodic.affine import StepMap
 from qtmjax.problem import MEANS, POWERS_OF_ENERGY, Action, Problem
+from qtmjax.steps.affine import StepMap
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.checks import InputError
 

@@ -15,8 +15,8 @@ from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax.machines.noisy import Noisy
-from qtmjax.periodic.efficiency import Constraint
 from qtmjax.problem import MEANS, Action, action_space, natural_units
+from qtmjax.steps.efficiency import Constraint
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import Actions, assert_fit
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from qtmjax.machines.base import Machine, State
-from qtmjax.periodic.affine import StepMap
 from qtmjax.problem import MEANS, Action
+from qtmjax.steps.affine import StepMap
 from qtmjax.support import pytrees
 
 DEARER = 3  # than a plain step: the state moves, the covariance moves, and the noise adds to it

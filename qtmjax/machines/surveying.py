@@ -12,8 +12,8 @@ from jaxtyping import Array
 from qtmjax.machines import black_box
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
-from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.problem import MEANS, SCALES, Problem, action_space, natural_units, scales_of
+from qtmjax.steps.limits import NO_LIMITS, Limits
 from qtmjax.support import compiling, precision, pytrees
 from qtmjax.surrogate.actions import Actions
 from qtmjax.surrogate.survey import Survey, survey

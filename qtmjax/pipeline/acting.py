@@ -12,10 +12,10 @@ from qtmjax.agent.losses import bath_penalty
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation
 from qtmjax.machines import black_box
-from qtmjax.periodic.limits import Limits
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Environments, capacity, new_environments
+from qtmjax.steps.limits import Limits
 from qtmjax.support import pytrees
 from qtmjax.surrogate.actions import WIDE_REACH, Actions, choose, slowed, wander
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from qtmjax.agent.observer import Observer
-from qtmjax.periodic import extraction
-from qtmjax.periodic.candidates import Candidate
 from qtmjax.pipeline import acting, measured
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.stages import Outcome
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import BestPolicy, Origin, Workspace, sizes
+from qtmjax.steps import extraction
+from qtmjax.steps.candidates import Candidate
 from qtmjax.support import pytrees
 from qtmjax.surrogate import measurement
 from qtmjax.surrogate.actions import Actions

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.periodic import search
-from qtmjax.periodic.candidates import Candidate
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Workspace
+from qtmjax.steps import search
+from qtmjax.steps.candidates import Candidate
 from qtmjax.support import pytrees
 from qtmjax.surrogate import measurement
 

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.periodic import affine, candidates, pairwise, search
-from qtmjax.periodic.candidates import Candidate
-from qtmjax.periodic.efficiency import Constraint
 from qtmjax.pipeline import extracting, measured
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.stages import Outcome
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Workspace, sizes
 from qtmjax.problem import MEANS, OBJECTIVES
+from qtmjax.steps import affine, candidates, pairwise, search
+from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.efficiency import Constraint
 from qtmjax.support import pytrees
 from qtmjax.support.precision import TINY
 from qtmjax.surrogate import measurement

@@ -4,11 +4,11 @@ import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.pipeline.phases import UPDATE_MICROSECONDS
 from qtmjax.pipeline.settings import Given, Settings
 from qtmjax.pipeline.workspace import sizes
 from qtmjax.problem import MEANS, ActionSpace
+from qtmjax.steps.limits import NO_LIMITS, Limits
 from qtmjax.support.checks import InputError
 
 MEMORIES_IN_A_RUN = 12  # a cycle is judged on the second half, by when its start has faded

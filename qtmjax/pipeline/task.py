@@ -9,8 +9,6 @@ from jax import random
 from jaxtyping import Array
 
 from qtmjax.machines import black_box
-from qtmjax.periodic.efficiency import Constraint
-from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.pipeline.settings import Settings
 from qtmjax.problem import (
     MEANS,
@@ -21,6 +19,8 @@ from qtmjax.problem import (
     prices,
     scales_of,
 )
+from qtmjax.steps.efficiency import Constraint
+from qtmjax.steps.limits import NO_LIMITS, Limits
 from qtmjax.support import pytrees
 from qtmjax.surrogate.survey import Waves
 

@@ -13,10 +13,10 @@ from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import ReplayBuffer, empty_buffer
 from qtmjax.agent.sac import SAC, Learned
 from qtmjax.machines import black_box
-from qtmjax.periodic import candidates, search
-from qtmjax.periodic.candidates import Candidate
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
+from qtmjax.steps import candidates, search
+from qtmjax.steps.candidates import Candidate
 from qtmjax.support import pytrees
 from qtmjax.surrogate import fitting
 from qtmjax.surrogate.actions import neutral

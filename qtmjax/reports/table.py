@@ -3,10 +3,10 @@
 import html
 import math
 
-from qtmjax.periodic.search import EQUALLY_GOOD
 from qtmjax.problem import MEANS, SCALES, heat_names
 from qtmjax.results.record import Record
 from qtmjax.results.statistics import Summary
+from qtmjax.steps.search import EQUALLY_GOOD
 
 
 def _return(row: Summary) -> str:

@@ -18,10 +18,10 @@ from qtmjax.agent.replay import ReplayBuffer
 from qtmjax.agent.sac import Learned
 from qtmjax.files.arrays import Arrays, DamagedFileError
 from qtmjax.nn import descent, soap
-from qtmjax.periodic.candidates import Candidate
-from qtmjax.periodic.search import Archive
 from qtmjax.pipeline import extracting, refining, stages, training
 from qtmjax.pipeline.workspace import BestPolicy, Environments, Origin, Workspace
+from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.search import Archive
 from qtmjax.surrogate.actions import Actions
 from qtmjax.surrogate.fitting import Fit
 from qtmjax.surrogate.model import StepMaps, Surrogate

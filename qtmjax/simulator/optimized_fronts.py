@@ -14,7 +14,6 @@ from qtmjax.cycles.scoring import score_of
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Grid
 from qtmjax.machines.surveying import with_scales
-from qtmjax.periodic.limits import Limits
 from qtmjax.pipeline import sizing
 from qtmjax.preferences import Preferences
 from qtmjax.reports import output
@@ -25,6 +24,7 @@ from qtmjax.runtime import devices, host_memory
 from qtmjax.runtime.driver import progress_bar
 from qtmjax.simulator import audit, optimizing
 from qtmjax.simulator.scouting import first_weights, with_usable_scales
+from qtmjax.steps.limits import Limits
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 from qtmjax.surrogate.settings import MOST_PERIOD

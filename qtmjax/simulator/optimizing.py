@@ -14,11 +14,11 @@ from qtmjax.cycles.scoring import score_of
 from qtmjax.cycles.step_maps import in_own_units
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
-from qtmjax.periodic import search as periodic
 from qtmjax.pipeline.diagnostics import AT_THE_LIMIT
 from qtmjax.pipeline.sizing import LONGEST_PERIOD
 from qtmjax.preferences import Preference
 from qtmjax.results.points import Point, scored
+from qtmjax.steps import search as periodic
 from qtmjax.support.checks import NoLimitCycleError
 
 MOST_GENERATIONS, MOST_IF_DEAR = 200, 48  # a large state, or a price b, makes each dearer

@@ -11,13 +11,13 @@ import numpy as np
 from qtmjax.machines import black_box, surveying
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import together_in_own_units
-from qtmjax.periodic.limits import Limits
 from qtmjax.pipeline import sizing
 from qtmjax.pipeline.settings import Settings
 from qtmjax.pipeline.task import Task
 from qtmjax.problem import MEANS, action_space
 from qtmjax.simulator.request import Request
 from qtmjax.simulator.scouting import Scouting, with_usable_scales
+from qtmjax.steps.limits import Limits
 from qtmjax.support.checks import InputError
 from qtmjax.surrogate.survey import Survey
 

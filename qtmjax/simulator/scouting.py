@@ -8,11 +8,11 @@ import numpy as np
 
 from qtmjax.machines.base import Machine
 from qtmjax.machines.surveying import with_scales
-from qtmjax.periodic import weights
 from qtmjax.pipeline.phases import SCOUTING_ROUNDS
 from qtmjax.pipeline.task import Task
 from qtmjax.preferences import Preference, Preferences
 from qtmjax.problem import MEANS
+from qtmjax.steps import weights
 
 FIRST_ODDS = 0.1, 10  # c / (1 - c), in the scales that a survey measures
 MOST_SKEW = 1e4  # beyond it, float32 could not tell weights so near 0 or 1 apart

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from qtmjax.cycles.cycle import Cycle, from_candidate
-from qtmjax.periodic.candidates import Candidate
 from qtmjax.pipeline.task import Task
 from qtmjax.problem import Problem
 from qtmjax.reports.front import Front
@@ -15,6 +14,7 @@ from qtmjax.results.points import Point, scored
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.preparation import Preparation
 from qtmjax.simulator.results import preferences_of, scouted
+from qtmjax.steps.candidates import Candidate
 from qtmjax.support import pytrees
 
 UNFINISHED = "the sweep is unfinished, and these are the best cycles that it had measured"

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float, Int
 
-from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.problem import ActionSpace
+from qtmjax.steps.limits import NO_LIMITS, Limits
 
 WIDE_REACH = 1.1  # good cycles often sit at the ends of the range, so some draws must too
 SLOWEST_EXPLORING = 0.06  # the chance of a new action at each step: holds longer than a memory

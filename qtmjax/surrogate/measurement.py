@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtmjax.periodic import candidates, search
-from qtmjax.periodic.candidates import Candidate
 from qtmjax.problem import ActionSpace
+from qtmjax.steps import candidates, search
+from qtmjax.steps.candidates import Candidate
 from qtmjax.surrogate import survey
 from qtmjax.surrogate.actions import Actions
 from qtmjax.surrogate.model import Surrogate

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qtmjax.nn.layers import MLP, Dense
-from qtmjax.periodic import affine, pairwise
 from qtmjax.problem import MEANS
+from qtmjax.steps import affine, pairwise
 from qtmjax.support import pytrees
 from qtmjax.support.precision import TINY
 from qtmjax.surrogate.actions import Actions, encode

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtmjax.periodic.candidates import bath_sequences
-from qtmjax.periodic.limits import NO_LIMITS, Limits
 from qtmjax.problem import OBJECTIVES, ActionSpace
+from qtmjax.steps.candidates import bath_sequences
+from qtmjax.steps.limits import NO_LIMITS, Limits
 from qtmjax.support import pytrees
 
 # Plays controls and baths, steps by runs, from the initial state, and gives the objectives.

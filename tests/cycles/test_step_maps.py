@@ -7,7 +7,7 @@ from scipy import optimize
 
 import qtmjax
 from qtmjax.cycles import step_maps
-from qtmjax.periodic import affine
+from qtmjax.steps import affine
 from tests.machines.test_counted import spin
 
 

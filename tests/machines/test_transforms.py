@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.periodic import affine
+from qtmjax.steps import affine
 
 KINDS = [qtmjax.QubitFridge, qtmjax.OscillatorEngine, qtmjax.TwoLevelEngine]
 

@@ -3,14 +3,14 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from tests.periodic.test_limits import strokes
 
 import qtmjax
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.periodic.limits import Limits
 from qtmjax.pipeline import stages, training
 from qtmjax.problem import action_space
+from qtmjax.steps.limits import Limits
 from qtmjax.surrogate.survey import survey
-from tests.periodic.test_limits import strokes
 from tests.support import SMALL, tiny_paper, trainer_for
 
 LIMITED = qtmjax.TwoLevelEngine(u_slew=0.05, bath_dwell=3)

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from qtmjax.periodic import candidates
 from qtmjax.pipeline import refining
 from qtmjax.pipeline.task import Task
 from qtmjax.pipeline.workspace import Workspace
+from qtmjax.steps import candidates
 from qtmjax.surrogate import measurement
 
 

@@ -18,8 +18,8 @@ from experiments.benchmarks.contenders import Attempts, true_returns
 from qtmjax.machines import black_box
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
-from qtmjax.periodic.candidates import Candidate
 from qtmjax.problem import natural_units, prices, scales_of
+from qtmjax.steps.candidates import Candidate
 from qtmjax.support import compiling, defaults, pytrees
 from qtmjax.surrogate.measurement import protocol
 

@@ -19,8 +19,8 @@ from qtmjax.machines.linear import forms, propagators
 from qtmjax.machines.linear.machine import Linear
 from qtmjax.machines.period import Period, Steps
 from qtmjax.machines.properties import Properties
-from qtmjax.periodic import affine
 from qtmjax.problem import POWERS_OF_ENERGY, SCALES
+from qtmjax.steps import affine
 from qtmjax.support import pytrees
 from qtmjax.support.defaults import TWO_BATHS
 

@@ -12,8 +12,8 @@ from qtmjax.machines.lindblad.equation import MasterEquation, gibbs
 from qtmjax.machines.lindblad.master_equation import Matrix
 from qtmjax.machines.linear import from_qutip
 from qtmjax.machines.linear.machine import Linear
-from qtmjax.periodic import affine
 from qtmjax.problem import Action
+from qtmjax.steps import affine
 from qtmjax.support import pytrees
 from qtmjax.support.checks import InputError
 

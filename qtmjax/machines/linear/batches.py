@@ -16,9 +16,9 @@ from jaxtyping import Array
 from qtmjax.machines.linear import propagators, tabulated
 from qtmjax.machines.linear.model import Model
 from qtmjax.machines.linear.subspace import Subspace
-from qtmjax.machines.linear.table import Table
-from qtmjax.periodic import affine
 from qtmjax.problem import Problem
+from qtmjax.steps import affine
+from qtmjax.steps.table import Table
 from qtmjax.support import pytrees
 
 Step = Callable[[Array, Array, Array, Array], tuple[Array, Array]]  # of state, u, bath and dt

@@ -17,8 +17,8 @@ from qtmjax.machines.linear.propagators import Rates
 from qtmjax.machines.linear.snapshot import snapshot
 from qtmjax.machines.linear.traced import CallBack, Function, Terms, Trace
 from qtmjax.machines.properties import Properties
-from qtmjax.periodic import affine
 from qtmjax.problem import Problem
+from qtmjax.steps import affine
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.checks import InputError
 

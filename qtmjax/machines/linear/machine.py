@@ -23,8 +23,8 @@ from qtmjax.machines.linear.subspace import Subspace
 from qtmjax.machines.linear.traced import Terms
 from qtmjax.machines.period import Period, Steps
 from qtmjax.machines.properties import Properties
-from qtmjax.periodic.affine import StepMap
 from qtmjax.problem import Action, Problem, known_values
+from qtmjax.steps.affine import StepMap
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from qtmjax.machines.linear.exponential import expm1
-from qtmjax.periodic.affine import StepMap
+from qtmjax.steps.affine import StepMap
 
 Rates = Any  # laid out as a step map: (state, 1) gives the state's rate of change, and each flux
 

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from qtmjax.machines import period
-from qtmjax.machines.linear import propagators, table, tabulated
+from qtmjax.machines.linear import propagators, tabulated
 from qtmjax.machines.linear.model import Model
 from qtmjax.machines.linear.subspace import Subspace
-from qtmjax.machines.linear.table import Table
 from qtmjax.problem import Problem
+from qtmjax.steps import table
+from qtmjax.steps.table import Table
 from qtmjax.support import precision
 
 SIZES = (32, 48, 64, 96, 128, 192)  # tried in turn, as far as they are smaller

@@ -11,13 +11,13 @@ import numpy as np
 
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.counting import Noise
-from qtmjax.machines.linear import counting, propagators, table
+from qtmjax.machines.linear import counting, propagators
 from qtmjax.machines.linear.equation import sample_points
 from qtmjax.machines.linear.model import LeakAtError, Model
 from qtmjax.machines.linear.subspace import LeakError, Subspace
-from qtmjax.machines.linear.table import Table
-from qtmjax.periodic import affine
 from qtmjax.problem import Action, Problem
+from qtmjax.steps import affine, table
+from qtmjax.steps.table import Table
 from qtmjax.support import pytrees
 from qtmjax.support.checks import InputError
 

@@ -12,8 +12,8 @@ from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.linear.equation import Equation
 from qtmjax.machines.linear.traced import CallBack, Function, Trace
 from qtmjax.nn import linalg
-from qtmjax.periodic.affine import StepMap
 from qtmjax.problem import Action
+from qtmjax.steps.affine import StepMap
 from qtmjax.support import pytrees
 
 CALL_BACK_COST = 300  # microseconds, for terms that are asked of Python at every step

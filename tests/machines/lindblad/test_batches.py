@@ -61,7 +61,7 @@ def test_a_usual_batch_takes_no_exact_step_but_its_slopes_do(machine, monkeypatc
 
 def test_a_batch_builds_no_table_of_a_state_that_is_too_large(monkeypatch):
     monkeypatch.setattr("qtmjax.machines.linear.tabulated.MOST_REACHED", 2)
-    monkeypatch.setattr("qtmjax.machines.linear.table.refined", pytest.fail)
+    monkeypatch.setattr("qtmjax.steps.table.refined", pytest.fail)
     machine = chain(2)
     assert np.abs(play(machine, machine.initial_state(), *actions())[1]).max() > 0.01
 

@@ -11,7 +11,7 @@ from qtmjax.machines import catalogue
 from qtmjax.machines.lindblad import master_equation
 from qtmjax.machines.lindblad.forms import jump_operators
 from qtmjax.machines.linear import propagators
-from qtmjax.periodic import affine
+from qtmjax.steps import affine
 from tests.support import ROOT, TwoLevelApparatus, random_cycle
 
 SX, SZ = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])

@@ -9,8 +9,9 @@ import pytest
 import qutip
 
 import qtmjax
-from qtmjax.machines.linear import table, tabulated
+from qtmjax.machines.linear import tabulated
 from qtmjax.machines.noisy import together_in_own_units
+from qtmjax.steps import table
 from qtmjax.support import pytrees
 
 SX, SY, SZ = (pauli().full() for pauli in (qutip.sigmax, qutip.sigmay, qutip.sigmaz))

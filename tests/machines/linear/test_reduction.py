@@ -4,7 +4,7 @@ import pytest
 
 import qtmjax
 from qtmjax.machines.linear import reduction
-from qtmjax.periodic import affine
+from qtmjax.steps import affine
 
 
 @pytest.fixture(scope="module")

@@ -17,10 +17,10 @@ import optax
 from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax.periodic import affine, candidates, efficiency
-from qtmjax.periodic.candidates import Candidate
-from qtmjax.periodic.efficiency import Constraint
-from qtmjax.periodic.limits import NO_LIMITS, Limits
+from qtmjax.steps import affine, candidates, efficiency
+from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.efficiency import Constraint
+from qtmjax.steps.limits import NO_LIMITS, Limits
 from qtmjax.support import pytrees
 
 Model = Callable[[Array, Array, Array], affine.StepMap]  # of a candidate's parts, step by step

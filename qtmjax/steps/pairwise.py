@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtmjax.periodic import affine
+from qtmjax.steps import affine
 
 Pairs = list[tuple[Array, Array]]  # the first and second maps of each level, from the coarsest
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.periodic import affine, candidates, search
-from qtmjax.periodic.candidates import Candidate
+from qtmjax.steps import affine, candidates, search
+from qtmjax.steps.candidates import Candidate
 
 
 @pytest.mark.usefixtures("float64")

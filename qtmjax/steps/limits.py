@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from qtmjax.periodic.candidates import Candidate
 from qtmjax.problem import Problem
+from qtmjax.steps.candidates import Candidate
 from qtmjax.support import pytrees
 
 ROUNDING = 5e-7  # of a scaled control in float32, by which a move stays short of its limit

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtmjax.periodic import extraction
+from qtmjax.steps import extraction
 from qtmjax.surrogate.actions import Actions
 
 

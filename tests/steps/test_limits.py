@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from qtmjax.periodic.candidates import Candidate
-from qtmjax.periodic.limits import Limits
+from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.limits import Limits
 
 LONGEST = 24
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from qtmjax.periodic import affine, pairwise
+from qtmjax.steps import affine, pairwise
 from qtmjax.surrogate.model import unrolled
 
 pytestmark = pytest.mark.usefixtures("float64")

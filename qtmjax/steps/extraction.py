@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from qtmjax.periodic import search
-from qtmjax.periodic.candidates import Candidate
-from qtmjax.periodic.limits import NO_LIMITS, Limits
+from qtmjax.steps import search
+from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.limits import NO_LIMITS, Limits
 from qtmjax.support import pytrees
 
 STARTS_PER_PERIOD = 8  # the closest repeat of a drifting rollout is often not the best

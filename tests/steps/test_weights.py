@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qtmjax.periodic import weights
+from qtmjax.steps import weights
 
 
 def parabola(share):
