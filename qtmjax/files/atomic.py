@@ -6,16 +6,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from qtmjax.files import lock
+
 
 @contextlib.contextmanager
 def replacing(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
     """Open a new file that takes the place of `path` once whole. The old one moves to `keep_as`."""
+    lock.require_still_held(path)
     draft = path.with_name(f".{path.name}.partial")
     try:
         with draft.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        lock.require_still_held(path)
         if keep_as is not None and path.exists():
             _keep(path, keep_as)
         draft.replace(path)

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qtmjax.files import paths
-from qtmjax.files.directory import claimed, remove_results
+from qtmjax.files import paths, results
+from qtmjax.files.directory import claimed
 from qtmjax.reports import plot_files, table
 from qtmjax.results import store
 from qtmjax.results.record import Record
@@ -68,8 +68,8 @@ class Front(Record):
             >>> front.save("run", overwrite=True)
         """
         with claimed(directory := paths.expanded(directory), reuse=overwrite):
-            remove_results(directory)
             write(self, directory)
+            results.remove_others(directory, [directory])
 
     def __repr__(self) -> str:
         return table.as_text(self)

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 
 from qtmjax import second_law
-from qtmjax.files import paths
-from qtmjax.files.directory import claimed, remove_results
+from qtmjax.files import paths, results
+from qtmjax.files.directory import claimed
 from qtmjax.machines.base import Machine
 from qtmjax.reports import plot_files
 from qtmjax.reports.front import Front, write
@@ -76,14 +76,17 @@ def claimed_directory(out: str | Path | None, *, reuse: bool, sizes: str) -> Ite
 
 
 def written(
-    front: Front, directory: Path | None, change: Mapping[str, float], first: bool
+    front: Front,
+    directory: Path | None,
+    change: Mapping[str, float],
+    changes: Sequence[Mapping[str, float]],
 ) -> Front:
-    """Write the front at one point of a grid. The `first` clears all earlier results away."""
+    """Write the front at one of a grid's `changes`. After the last, other results are removed."""
     if directory is not None and devices.is_leader():
-        if first:
-            remove_results(directory)
         (directory / folder_name(change)).mkdir(exist_ok=True)
         write(front, directory / folder_name(change))
+        if change == changes[-1]:
+            results.remove_others(directory, [directory / folder_name(each) for each in changes])
     return front
 
 

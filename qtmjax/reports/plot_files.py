@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qtmjax.files import atomic
-from qtmjax.files.directory import PLOTS
+from qtmjax.files.results import PLOTS
 
 if TYPE_CHECKING:
     from qtmjax.results.record import Record

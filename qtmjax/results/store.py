@@ -12,7 +12,7 @@ from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import FLUCTUATIONS, NOT_STORED, Score
-from qtmjax.files import arrays, atomic
+from qtmjax.files import arrays, atomic, results
 from qtmjax.files.arrays import DamagedFileError
 from qtmjax.problem import heat_names, problem_from
 from qtmjax.results import agent as agents
@@ -60,7 +60,13 @@ def _cycle_file(point: Point) -> str:
 
 
 def write(front: Record, directory: Path) -> None:
-    """Write every file but the plots. run.json comes last, and marks the results as complete."""
+    """Write every file but the plots, in the place of any results that the directory holds."""
+    with results.replacing(directory) as place:
+        _write(front, place)
+
+
+def _write(front: Record, directory: Path) -> None:
+    """run.json comes last, and marks the results as complete."""
     labels = _labels(front)
     entries = {
         "cycles": [_entry(point, labels) for point in front.points if point.cycle],

@@ -57,7 +57,7 @@ def test_every_machine_of_a_grid_is_saved_before_the_first_plot(tmp_path, monkey
     def write_two():
         with output.claimed_directory(tmp_path, reuse=False, sizes=""):
             for dt in (1, 2):
-                output.written(qtmjax.load(STORED), tmp_path, {"dt": dt}, first=dt == 1)
+                output.written(qtmjax.load(STORED), tmp_path, {"dt": dt}, [{"dt": 1}, {"dt": 2}])
 
     monkeypatch.setattr(plots, "draw", press_ctrl_c)
     with pytest.raises(KeyboardInterrupt):

@@ -1,10 +1,10 @@
-"""Claiming a directory on a file system that has no flock."""
+"""Claiming a directory where `flock` tells nothing of other hosts."""
 
-import errno
+import contextlib
 import os
+import signal
 import subprocess
 import sys
-import time
 
 import pytest
 
@@ -12,63 +12,65 @@ from qtmjax import InputError
 from qtmjax.files import lock
 from qtmjax.files.directory import claimed
 
-fcntl = pytest.importorskip("fcntl")
+SHORT_LEASE = 0.5
+JOB = """
+import fcntl, pathlib, socket, sys
 
-SHORT_LEASE = 1.0
-KILLED_ON_ANOTHER_HOST = f"""
-import errno, fcntl, os, pathlib, socket, sys
-
-def flock(*_):
-    raise OSError(errno.ENOSYS, "no flock")
-
-fcntl.flock, socket.gethostname = flock, lambda: "another-host"
-from qtmjax.files import directory, lock
-lock.LEASE_SECONDS = {SHORT_LEASE}
-with directory.claimed(pathlib.Path(sys.argv[1]), reuse=True):
-    os._exit(9)
+directory, host, seconds = pathlib.Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
+fcntl.flock = lambda *_: None
+if host:
+    socket.gethostname = lambda: host
+from qtmjax.files import atomic, lock
+lock.LEASE_SECONDS = seconds
+with lock.held(directory):
+    print("holding", flush=True)
+    sys.stdin.readline()
+    atomic.write_text(directory / "cycles.json", "of the first job")
 """
 
-
-def break_flock(monkeypatch, number=errno.ENOSYS):
-    def flock(*_):
-        raise OSError(number, os.strerror(number))
-
-    monkeypatch.setattr(fcntl, "flock", flock)
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals")
 
 
-def test_a_job_killed_on_another_host_blocks_only_until_its_lease_ends(tmp_path, monkeypatch):
-    killed = subprocess.run([sys.executable, "-c", KILLED_ON_ANOTHER_HOST, tmp_path])
-    assert killed.returncode == 9
-    assert "another-host" in (tmp_path / ".lease").read_text()
-    break_flock(monkeypatch)
-    monkeypatch.setattr(lock, "LEASE_SECONDS", SHORT_LEASE)
-    start = time.monotonic()
+@contextlib.contextmanager
+def job(directory, host="another-host"):
+    command = [sys.executable, "-c", JOB, directory, host, str(lock.LEASE_SECONDS)]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, text=True, **pipes) as process:
+        try:
+            assert process.stdout.readline() == "holding\n"
+            yield process
+        finally:
+            process.kill()
+
+
+def test_a_living_job_on_another_host_keeps_its_directory(tmp_path):
+    with job(tmp_path), pytest.raises(InputError, match="another command is using"):
+        claimed(tmp_path, reuse=True).__enter__()
+
+
+def test_a_job_killed_on_this_host_blocks_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 86_400)  # so that waiting for it is no way out
+    with job(tmp_path, host=""):
+        pass
     with claimed(tmp_path, reuse=True):
-        assert time.monotonic() - start >= SHORT_LEASE
-        assert "another-host" not in (tmp_path / ".lease").read_text()
-    assert not (tmp_path / ".lease").exists()
+        assert str(os.getpid()) in (tmp_path / ".lease").read_text()
+    assert not list(tmp_path.iterdir())
 
 
-def test_empty_markers_do_not_block(tmp_path, monkeypatch):
-    for name in (".lock", ".lease"):
-        (tmp_path / name).touch()
-    break_flock(monkeypatch)
+def test_a_job_that_stands_still_loses_its_directory_and_then_writes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", SHORT_LEASE)
+    with job(tmp_path) as first:
+        first.send_signal(signal.SIGSTOP)
+        os.waitpid(first.pid, os.WUNTRACED)
+        assert "another-host" in (tmp_path / ".lease").read_text()
+        with claimed(tmp_path, reuse=True):
+            first.send_signal(signal.SIGCONT)
+            assert "another command has taken" in first.communicate("\n")[1]
+            assert [path.name for path in tmp_path.iterdir()] == [".lease"]
+
+
+def test_an_empty_marker_does_not_block(tmp_path, monkeypatch):
+    (tmp_path / ".lease").touch()
     monkeypatch.setattr(lock, "LEASE_SECONDS", SHORT_LEASE)
     with claimed(tmp_path, reuse=True):
         assert str(os.getpid()) in (tmp_path / ".lease").read_text()
-
-
-@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
-def test_a_living_run_keeps_its_directory(tmp_path, monkeypatch, number):
-    break_flock(monkeypatch, number)
-    monkeypatch.setattr(lock, "RENEWALS_PER_LEASE", 300)
-    start = time.monotonic()
-    with claimed(tmp_path, reuse=True), pytest.raises(InputError, match="another command is using"):
-        claimed(tmp_path, reuse=True).__enter__()
-    assert time.monotonic() - start < lock.LEASE_SECONDS  # refused at the first renewal
-
-
-def test_other_failures_of_flock_are_reported(tmp_path, monkeypatch):
-    break_flock(monkeypatch, errno.EIO)
-    with pytest.raises(InputError, match=os.strerror(errno.EIO)):
-        claimed(tmp_path, reuse=True).__enter__()
