@@ -69,6 +69,6 @@ def baseline(
             raise none
         if not points:
             raise InputError(f"the baseline of {machine.name} cannot keep to its limits")
-        front = output.written(output.front_of(machine, points, run), directory, {}, first=True)
+        front = output.written(output.front_of(machine, points, run), directory, {}, [{}])
     output.warn_of([front], [{}])
     return front

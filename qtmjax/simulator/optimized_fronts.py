@@ -95,7 +95,7 @@ def optimized(
             front = _front(machine, found, lists, seed, run, searched=start is None)
             front.run["seconds"] = {"total": time.perf_counter() - began}
             front = dataclasses.replace(front, parameters=change | front.parameters)
-            fronts.append(output.written(front, directory, change, first=not index))
+            fronts.append(output.written(front, directory, change, grid.changes))
     output.warn_of(fronts, grid.changes)
     return fronts
 

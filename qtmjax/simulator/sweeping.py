@@ -105,8 +105,8 @@ def carry_out(
 
         results = Results(trainer, preparation)
         fronts = [results.front(request, i, each, notes, start) for i, each in enumerate(baselines)]
-        for index, (front, change) in enumerate(zip(fronts, request.changes(), strict=True)):
-            output.written(front, directory, change, first=not index)
+        for front, change in zip(fronts, request.changes(), strict=True):
+            output.written(front, directory, change, request.changes())
         if checkpoints and devices.is_leader():
             checkpoints.remove()
         output.warn_of(fronts, request.changes())
