@@ -4,6 +4,7 @@ import argparse
 import ipaddress
 import os
 
+from qtmjax.cli import process
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
@@ -25,17 +26,19 @@ def join(parsed: argparse.Namespace) -> bool:
     import jax
 
     by_hand = (parsed.coordinator, parsed.hosts, parsed.host_index)
+    if not parsed.distributed and all(flag is None for flag in by_hand):
+        return False
+    process.tune_kernels_alone()
     if any(flag is not None for flag in by_hand):
         _join_by_hand(*by_hand)
-        return True
-    if parsed.distributed:
+    else:
         try:
             jax.distributed.initialize()
         except ValueError as error:
             raise InputError(
                 f"no cluster was detected; give --coordinator, --hosts and --host-index ({error})"
             ) from None
-    return bool(parsed.distributed)
+    return True
 
 
 def _join_by_hand(coordinator: str | None, hosts: int | None, index: int | None) -> None:

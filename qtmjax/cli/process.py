@@ -7,6 +7,7 @@ import importlib.util
 import io
 import math
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -54,6 +55,20 @@ def _may_use_an_accelerator() -> bool:
     if platforms := jax.config.values["jax_platforms"]:
         return platforms != "cpu"
     return any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+
+
+def tune_kernels_alone() -> None:
+    """Keep XLA from sharing the tuning of GPU kernels among hosts, in any program at all.
+
+    Those that share it wait for ever for a host that finds the program in its cache, or never
+    compiles it. An unknown flag ends a process, so another one tries it first.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _may_use_an_accelerator() and "xla_gpu_shard_autotuning" not in flags:
+        changed = {"XLA_FLAGS": f"{flags} --xla_gpu_shard_autotuning=false".strip()}
+        trial = [sys.executable, "-c", "from jaxlib.xla_client import CompileOptions as C; C()"]
+        if not subprocess.run(trial, env=os.environ | changed, capture_output=True).returncode:
+            os.environ.update(changed)
 
 
 def collect_rarely() -> None:

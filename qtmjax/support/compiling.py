@@ -27,8 +27,12 @@ ON_CPU: dict[Work, dict[str, object]] = {
     # Optimising takes most of a second, to speed up what runs for milliseconds.
     "bookkeeping": LOOPS_ON_CPU | {"xla_backend_optimization_level": 0},
 }
-# cuBLAS has its products ready made. Generating each anew takes half of the time to compile.
-ON_GPU: dict[str, object] = {"xla_gpu_enable_triton_gemm": False}
+ON_GPU: dict[str, object] = {
+    # cuBLAS has its products ready made. Generating each anew takes half of the time to compile.
+    "xla_gpu_enable_triton_gemm": False,
+    # Hosts that share the tuning of kernels wait for one that has the program in its own cache.
+    "xla_gpu_shard_autotuning": False,
+}
 
 
 @functools.cache
