@@ -49,7 +49,7 @@ def refusal(capsys, tmp_path, monkeypatch):
         ("sweep qubit-fridge --device gpu", "finds no gpu"),
         ("sweep qubit-fridge --set machine.beta_hot=9", "beta_hot must be less than beta_cold"),
         ("sweep qubit-fridge --set agent.steps=900", "belongs in [training]"),
-        ("sweep qubit-fridge --set agent.memory=history", "needs observation 'latent'"),
+        ("sweep qubit-fridge --set agent.observation=history", "needs observation 'latent'"),
         ("sweep qubit-fridge --set grid.q_hott=[1,2]", "did you mean 'q_hot'"),
         ("sweep qubit-fridge --set noise.flux=-1", "at least 0"),
         ("sweep qubit-fridge --set dt", "TABLE.NAME=VALUE"),
