@@ -1,7 +1,5 @@
 """A change of units changes every result by its dimension, and by nothing else."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -185,21 +183,40 @@ def test_a_bath_that_is_not_thermal_can_show_a_negative_entropy_production():
     assert score.entropy_production == pytest.approx(expected, rel=1e-6)
 
 
-def test_the_papers_scales_in_other_units_are_warned_of():
-    for energy in (1e-9, 2 * np.pi):
-        stale = ENGINE(energy).replace(p0=0.01, sigma0=0.02)
-        with pytest.warns(UserWarning, match="the paper's p0 and sigma0"):
-            qtmjax.evaluate(stale, TWO_STROKES).as_dict()
-    with warnings.catch_warnings(action="error"):
-        for changes in (
-            {"dt": 1e-4},
-            {"gamma_hot": 1e3},
-            {"e0": 99},
-            {"beta_hot": 0.01, "beta_cold": 0.02},
-        ):
-            qtmjax.TwoLevelEngine(**changes).warn_of_paper_scales()
-        ENGINE(1e9).warn_of_paper_scales()
-        ENGINE(1.0, 1e9).warn_of_paper_scales()
+@pytest.mark.parametrize(
+    "kind", [qtmjax.QubitFridge, qtmjax.OscillatorEngine, qtmjax.TwoLevelEngine]
+)
+@pytest.mark.parametrize(("energy", "control"), [(1e-23, 1), (1.5, 1), (100, 1e9)])
+def test_the_papers_scales_follow_a_machine_into_other_units(kind, energy, control):
+    paper = kind()
+    given = converted(paper.parameters(), energy, control)
+    scales = pytest.approx((given.pop("p0"), given.pop("sigma0")), rel=1e-12, abs=0)
+    other = kind(**given)
+    for same in (other, paper.replace(**given), other.replace(dt=other.dt / 3)):
+        assert (same.p0, same.sigma0) == scales
+    assert kind(**given, p0=float(paper.p0)).replace(dt=other.dt).p0 == paper.p0
+    assert other.replace(**converted(given, 1 / energy, 1 / control)).p0 == paper.p0
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"dt": 1e-4}, {"gamma_hot": 1e3}, {"e0": 99}, {"beta_hot": 0.01, "beta_cold": 0.02}],
+)
+def test_other_physics_in_the_papers_units_keeps_its_scales(changes):
+    machine = qtmjax.TwoLevelEngine(**changes)
+    assert (machine.p0, machine.sigma0) == (0.01, 0.02)
+
+
+def test_energies_in_joules_and_rates_in_hertz_keep_the_return():
+    joule, hertz = 4e-21, 1e6
+    machine = qtmjax.TwoLevelEngine(
+        e0=2.5 * joule, beta_hot=1 / joule, beta_cold=2 / joule,
+        gamma_hot=hertz, gamma_cold=hertz, dt=0.5 / hertz,
+    )  # fmt: skip
+    found, usual = (
+        qtmjax.evaluate(m, TWO_STROKES, 0.8).weighted_return for m in (machine, ENGINE(1.0))
+    )
+    assert found == pytest.approx(usual, rel=1e-9)
 
 
 def test_a_built_in_machine_measures_the_scales_that_are_none():

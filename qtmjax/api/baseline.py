@@ -55,7 +55,6 @@ def baseline(
     if not (of_its_own or baselines.could_work_at_rest(machine)):
         raise none
     with output.claimed_directory(out, reuse=overwrite, sizes="the levels") as directory:
-        machine.warn_of_paper_scales()
         machine = with_scales(machine, counted=any(prices))
         run = {
             "command": "baseline",

@@ -130,7 +130,6 @@ class Score:
         """
         m: Any = self.machine
         if isinstance(m, Machine):
-            m.warn_of_paper_scales()
             m = with_scales(m, counted=self.b > 0)
         returns = prices(self.c, self.b or None) * self._objectives
         return float((returns / scales_of(m, len(returns))).sum())

@@ -120,7 +120,15 @@ class Machine(Problem):
             The state after the step, and each bath's mean heat flux during it.
         """
         contact = self.contact(action.bath).astype(state.dtype)
-        return self.evolve(state, action.u, contact, self.dt if dt is None else dt)
+        stepped = self.evolve(state, action.u, contact, self.dt if dt is None else dt)
+        return self._if_it_exists(action.bath, stepped)
+
+    def _if_it_exists(self, bath: Any, stepped: tuple[State, HeatFlux]) -> tuple[State, HeatFlux]:
+        """An index that JAX traces cannot be refused, so a step with a wrong one gives NaN."""
+        if not (self.switchable and isinstance(bath, jax.core.Tracer)):
+            return stepped
+        exists = (bath == np.arange(self.contacts)).any()
+        return jax.tree.map(lambda part: jnp.where(exists, part, jnp.nan), stepped)
 
     def step_noise(self, state: State, action: Action, dt: Any = None) -> Noise:
         """Return how the heat that counts towards the power fluctuates, during that `step`."""
@@ -198,12 +206,21 @@ class Machine(Problem):
 
     def bath_index(self, bath: Any) -> Any:
         """Return the number of the discrete action: 0 where there is no choice."""
-        if not self.switchable:
-            return 0
-        if bath is None:
+        if bath is None and self.switchable:
             names = ", ".join(self.baths)
             raise InputError(f"{self.name} needs a bath in each action: {names} or none")
-        return self.contact_index(bath) if isinstance(bath, str) else bath
+        if isinstance(bath, str):
+            if not self.switchable:
+                raise InputError(
+                    f"the baths of {self.name} are always coupled, so an action cannot choose "
+                    f"{bath!r}; leave out the bath"
+                )
+            return self.contact_index(bath)
+        is_known = bath is not None and not isinstance(bath, jax.core.Tracer)
+        if is_known and not np.isin(bath, range(len(self.contact_names))).all():
+            known = ", ".join(f"{i} for {name}" for i, name in enumerate(self.contact_names))
+            raise InputError(f"{self.name} has no bath of index {bath}; give {known}")
+        return bath if self.switchable else 0
 
     def in_own_units(self, *, whole_state: bool = False) -> "Machine":
         """Return the same physics in units where dt = 1, in the form that is fastest to step.
@@ -232,9 +249,6 @@ class Machine(Problem):
         baths = {name: Bath(beta=bath.beta / float(self.dt)) for name, bath in self.baths.items()}
         changes = {"u_min": low, "u_max": high, "baths": baths}
         return vars(self.problem()) | converted | UNLIMITED | changes
-
-    def warn_of_paper_scales(self) -> None:
-        """Warn if a built-in machine is in other units, and `p0` or `sigma0` is the paper's."""
 
     def fingerprint(self) -> str | None:
         """Return a digest of whatever defines the machine beyond its parameters."""

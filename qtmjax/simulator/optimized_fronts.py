@@ -70,7 +70,6 @@ def optimized(
     needed = ARCHIVES * 4 * len(asked.listed()) * longest**2 * (machines[0].controls + 1)
     if start is None and needed > host_memory.limit():
         raise InputError(f"this search needs about {needed / 1e9:.3g} GB of memory; lower {SIZES}")
-    machines[0].warn_of_paper_scales()
     used = [devices.first_local(devices.visible(device))]
 
     fronts: list[Front] = []

@@ -88,7 +88,6 @@ def carry_out(
             return finished
         for line in _details(request, preparation, trainer) if shown else ():
             output.say(line, shown)
-        request.noisy.machine.warn_of_paper_scales()
         tuning = [
             functools.partial(_baseline, trainer, preparation, index)
             for index in range(len(request.members))

@@ -107,3 +107,28 @@ def test_noise_has_the_stated_size_and_never_reaches_the_score():
     assert np.isclose(shaken[:, 0], exact[0]).mean() == pytest.approx(0.5, abs=0.03)
     cycle = qtmjax.Cycle([0.8, 0.6], ["hot", "cold"])
     assert qtmjax.evaluate(noisy, cycle) == qtmjax.evaluate(clean, cycle)
+
+
+@pytest.mark.parametrize("index", [3, -1, 0.5])
+def test_a_bath_that_does_not_exist_is_refused_or_gives_nan(index):
+    built_in = qtmjax.TwoLevelEngine()
+    own = qtmjax.Linear(
+        energy=[0, 1], generators={"hot": None, "cold": None}, start=[1, 0],
+        **vars(built_in.problem()),
+    )  # fmt: skip
+    for machine in (built_in, own):
+
+        def flux(bath, m=machine):
+            return m.step(m.initial_state(), qtmjax.Action(0.8, bath))[1]
+
+        for concrete in (index, jnp.asarray(index)):
+            with pytest.raises(qtmjax.InputError, match="give 0 for hot, 1 for cold, 2 for none"):
+                flux(concrete)
+        found = jax.vmap(flux)(jnp.array([2, index]))
+        assert not found[0].any() and np.isnan(found[1]).all()
+
+
+def test_baths_that_are_always_coupled_cannot_be_chosen():
+    qubit = qtmjax.QubitFridge()
+    with pytest.raises(qtmjax.InputError, match="always coupled"):
+        qubit.step(qubit.initial_state(), qtmjax.Action(0.1, "hot"))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-import warnings
+import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -19,14 +19,18 @@ from qtmjax.machines.linear import forms, propagators
 from qtmjax.machines.linear.machine import Linear
 from qtmjax.machines.period import Period, Steps
 from qtmjax.machines.properties import Properties
-from qtmjax.problem import POWERS_OF_ENERGY, SCALES
+from qtmjax.problem import OBJECTIVES, POWERS_OF_ENERGY
 from qtmjax.steps import affine
 from qtmjax.support import pytrees
 from qtmjax.support.defaults import TWO_BATHS
 
-# A machine is in other units than the paper's if its gap and its temperatures have all grown, or
-# all shrunk, by the first of these factors; or by the second, and 1 / dt with them.
-OTHER_SCALE, OTHER_UNITS = 10, 1.9
+# A machine is in other units than the paper's if its gap and its temperatures have all grown or all
+# shrunk: by one and the same factor, by OTHER_SCALE, or by OTHER_UNITS together with 1 / dt.
+SAME_FACTOR, OTHER_SCALE, OTHER_UNITS = 1.01, 10, 1.9
+
+
+class PaperScale(float):
+    """A scale of the return that was not given, and so follows the machine into other units."""
 
 
 def fixed(value: Any) -> Any:
@@ -60,7 +64,46 @@ class ClosedForm(BuiltIn):
     """It lists the parameters that are energies or rates, and those that follow the control."""
 
     energies: ClassVar[tuple[str, ...]] = ()  # first the one that the control multiplies
+    rates: ClassVar[tuple[str, ...]] = ()  # those of them that set its speed, unless the gap does
     powers_of_control: ClassVar[dict[str, int]] = {}  # the parameters that follow the unit of `u`
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        paper = {field.name: field.default for field in dataclasses.fields(self)}
+        if self.energies and (units := self._units_against(paper)):
+            for objective in OBJECTIVES:
+                default, given = paper[objective.scale], getattr(self, objective.scale)
+                if isinstance(default, PaperScale) and isinstance(given, PaperScale):
+                    scale = PaperScale(default * units[0] ** objective.heats * units[1])
+                    object.__setattr__(self, objective.scale, scale)
+
+    def _units_against(self, paper: dict[str, Any]) -> tuple[float, float] | None:
+        """Return its units of energy and of rate in the paper's, or None if they cannot be told."""
+        times = *(f"beta_{name}" for name in self.baths), "dt"
+        names = self.energies[0], "u_min", "u_max", *times, *self.rates
+        own = {name: getattr(self, name) for name in names}
+        if not all(_is_number(value) for value in own.values()):
+            return None  # JAX traces one, or the checks that follow refuse it
+
+        def logs(values: dict[str, Any]) -> np.ndarray:
+            gap = values[names[0]] * max(abs(values["u_min"]), abs(values["u_max"]))
+            sizes = gap, *(1 / values[n] for n in times), *(values[n] for n in self.rates)
+            with np.errstate(all="ignore"):
+                return np.log(np.array(sizes, float))
+
+        energies, rates = np.split(logs(own) - logs(paper), [len(times)])
+        if not np.isfinite(energies).all():
+            return None
+        moved = energies * np.sign(energies[0])
+        if not (
+            np.ptp(energies) < math.log(SAME_FACTOR) < moved.min()
+            or moved.min() >= math.log(OTHER_SCALE)
+            or min(moved.min(), rates[0] * np.sign(energies[0])) >= math.log(OTHER_UNITS)
+        ):
+            return 1, 1
+        # Medians, since some parameters may have changed in more than their unit.
+        energy = math.exp(np.median(energies))
+        return energy, math.exp(np.median(rates[np.isfinite(rates)])) if self.rates else energy
 
     @classmethod
     def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
@@ -76,29 +119,6 @@ class ClosedForm(BuiltIn):
             for name, power in ({"u_min": 1, "u_max": 1} | self.powers_of_control).items():
                 changes[name] = changes.get(name, float(getattr(self, name))) / unit**power
         return self.replace(**changes, **UNLIMITED)
-
-    def warn_of_paper_scales(self) -> None:
-        paper: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(self)}
-        stale = [name for name in SCALES if paper[name] and getattr(self, name) == paper[name]]
-        if not (self.energies and stale):
-            return
-
-        def logs_of_energies(values: dict[str, Any]) -> np.ndarray:
-            gap = values[self.energies[0]] * max(abs(values["u_min"]), abs(values["u_max"]))
-            times = *(f"beta_{name}" for name in self.baths), "dt"
-            return np.log([float(gap), *(1 / float(values[name]) for name in times)])
-
-        growth = logs_of_energies(vars(self)) - logs_of_energies(paper)
-        if any(
-            moved[:-1].min() >= math.log(OTHER_SCALE) or moved.min() >= math.log(OTHER_UNITS)
-            for moved in (growth, -growth)
-        ):
-            warnings.warn(
-                f"{self.name} has energies about {math.exp(growth[0]):.2g} times the paper's, but "
-                f"the paper's {' and '.join(stale)}, so its returns are out of scale; give p0 and "
-                "sigma0 in your units, or None to have them measured",
-                stacklevel=3,
-            )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -163,6 +183,11 @@ class ByGenerators(BuiltIn):
     @classmethod
     def _countable_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
         return Linear._countable_in_own_units([m._linear for m in machines], whole_state)
+
+
+def _is_number(value: Any) -> bool:
+    known = isinstance(value, np.ndarray | jax.Array) and not forms.is_traced(value)
+    return (known and not value.shape) or isinstance(value, numbers.Real)
 
 
 def hopping(size: int, lower: int, upper: int, up: Array, down: Array) -> Array:

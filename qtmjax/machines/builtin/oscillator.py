@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from qtmjax.machines.base import HeatFlux, State
-from qtmjax.machines.builtin.base import ClosedForm, fixed
+from qtmjax.machines.builtin.base import ClosedForm, PaperScale, fixed
 from qtmjax.machines.builtin.relaxation import rotation
 from qtmjax.machines.counting import Noise
 from qtmjax.machines.properties import Properties, of_gaussians
@@ -29,7 +29,7 @@ class OscillatorEngine(ClosedForm):
         u_min, u_max: the range of the control.
         dt: the time for which each control is held.
         p0, sigma0, variance0: the units of power, entropy production and variance in the return.
-            None has them measured.
+            The defaults follow the unit of energy, and None has them measured.
         u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
 
     Raises:
@@ -44,6 +44,7 @@ class OscillatorEngine(ClosedForm):
     name: ClassVar[str] = "oscillator-engine"
     state_size: ClassVar[int] = 3
     energies: ClassVar = ("omega0", "gamma_hot", "gamma_cold")
+    rates: ClassVar = ("gamma_hot", "gamma_cold")
     powers_of_control: ClassVar = {"omega0": -1}
     mode: str = fixed("engine")
     switchable: bool = fixed(True)
@@ -56,8 +57,8 @@ class OscillatorEngine(ClosedForm):
     u_min: float = 0.5
     u_max: float = 1.0
     dt: float = 0.2
-    p0: float | None = 0.175
-    sigma0: float | None = 0.525
+    p0: float | None = PaperScale(0.175)
+    sigma0: float | None = PaperScale(0.525)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from qtmjax.machines.base import HeatFlux, State
-from qtmjax.machines.builtin.base import ClosedForm, fixed
+from qtmjax.machines.builtin.base import ClosedForm, PaperScale, fixed
 from qtmjax.machines.builtin.relaxation import relax, rotation, x_coth_x
 from qtmjax.machines.builtin.telegraph import Jumps, telegraph_noise
 from qtmjax.machines.counting import Noise
@@ -32,7 +32,7 @@ class QubitFridge(ClosedForm):
         u_min, u_max: the range of the control.
         dt: the time for which each control is held.
         p0, sigma0, variance0: the units of power, entropy production and variance in the return.
-            None has them measured.
+            The defaults follow the unit of energy, and None has them measured.
         u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
 
     Raises:
@@ -64,8 +64,8 @@ class QubitFridge(ClosedForm):
     u_min: float = 0.0
     u_max: float = 0.75
     dt: float = 5 * math.pi / 16
-    p0: float | None = 1 / 1510
-    sigma0: float | None = 1 / 27
+    p0: float | None = PaperScale(1 / 1510)
+    sigma0: float | None = PaperScale(1 / 27)
 
     def __post_init__(self) -> None:
         super().__post_init__()

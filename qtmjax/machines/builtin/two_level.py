@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from qtmjax.machines.base import HeatFlux, State
-from qtmjax.machines.builtin.base import ClosedForm, fixed
+from qtmjax.machines.builtin.base import ClosedForm, PaperScale, fixed
 from qtmjax.machines.builtin.telegraph import Jumps, telegraph_noise
 from qtmjax.machines.counting import Noise
 from qtmjax.support import pytrees
@@ -25,7 +25,7 @@ class TwoLevelEngine(ClosedForm):
         u_min, u_max: the range of the control.
         dt: the time for which each control is held.
         p0, sigma0, variance0: the units of power, entropy production and variance in the return.
-            None has them measured.
+            The defaults follow the unit of energy, and None has them measured.
         u_slew, bath_dwell: limits of the hardware, in `u` a step and in steps.
 
     Raises:
@@ -40,6 +40,7 @@ class TwoLevelEngine(ClosedForm):
     name: ClassVar[str] = "two-level-engine"
     state_size: ClassVar[int] = 1
     energies: ClassVar = ("e0", "gamma_hot", "gamma_cold")
+    rates: ClassVar = ("gamma_hot", "gamma_cold")
     powers_of_control: ClassVar = {"e0": -1}
     mode: str = fixed("engine")
     switchable: bool = fixed(True)
@@ -52,8 +53,8 @@ class TwoLevelEngine(ClosedForm):
     u_min: float = 0.3
     u_max: float = 1.0
     dt: float = 0.5
-    p0: float | None = 0.01
-    sigma0: float | None = 0.02
+    p0: float | None = PaperScale(0.01)
+    sigma0: float | None = PaperScale(0.02)
 
     def __post_init__(self) -> None:
         super().__post_init__()

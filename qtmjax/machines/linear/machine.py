@@ -206,7 +206,7 @@ class Linear(Machine):
         bath = jnp.asarray(self.bath_index(action.bath), np.int32)
         step = batches.with_table(exact, self._model, problem)
         state, heat_flux = step(equation.packed(state), u, bath, dt)
-        return equation.unpacked(state), heat_flux
+        return self._if_it_exists(action.bath, (equation.unpacked(state), heat_flux))
 
     def differentiable_steps(self, u: Array, bath: Array) -> tuple[StepMap, State]:
         first = self._model.first_problem
