@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.machines.lindblad import counting, forms, master_equation, secular
+from qtmjax.machines.lindblad import counting, equilibrium, forms, master_equation, secular
 from qtmjax.machines.lindblad.master_equation import DENSE_LEVELS, Operators, active
 from qtmjax.machines.linear import from_qutip, propagators
 from qtmjax.machines.linear.equation import (
     AS_TYPED,
-    FROZEN,
-    OFF_BALANCE,
     WORTH_COMPILING,
     Equation,
     on_the_host,
@@ -122,18 +120,12 @@ class MasterEquation(Equation):
         products = sum(map(len, terms.jumps)) + self.levels * sum(map(len, terms.actions)) + 1
         return propagators.cost(14 * max(1, norm) * 8 * products * self.levels**3), held
 
-    def properties(self, states: np.ndarray, u: np.ndarray) -> Properties:
+    def properties(self, states: np.ndarray, u: np.ndarray, betas: np.ndarray) -> Properties:
         rho, h = master_equation.unpacked_on_host(states), on_the_host(self._hamiltonian, u)
         return of_density_matrices(rho, np.broadcast_to(h, rho.shape))
 
-    def moves_gibbs(self, terms: Operators, bath: int, beta: float) -> bool:
-        jumps, actions = active(terms.jumps[bath][None])[0], terms.actions[bath]
-        rho = gibbs(terms.energy(bath), beta)
-        change = np.abs(master_equation.dissipator(jumps, actions, rho)).max()
-        traffic = np.trace(master_equation.decay(jumps) @ rho).real
-        traffic += (np.abs(actions) @ np.abs(rho).ravel()).max(initial=0)
-        fastest = np.abs(jumps).max(initial=0) ** 2 + np.abs(actions).max(initial=0)
-        return bool(change > OFF_BALANCE * traffic + FROZEN * fastest)
+    def moves_gibbs(self, terms: Operators, betas: np.ndarray) -> np.ndarray:
+        return np.array([equilibrium.is_moved(terms, *each) for each in enumerate(betas)])
 
     def _effects(self, terms: Operators) -> Any:
         """A bath can be written with many sets of jumps."""
@@ -157,12 +149,6 @@ class MasterEquation(Equation):
             return Operators(h, chemical, jumps, tuple(_in_slots(each, most) for each in actions))
 
         return fixed
-
-
-def gibbs(h: np.ndarray, beta: float) -> Any:
-    energies, vectors = np.linalg.eigh(h)
-    weights = np.exp(-float(beta) * (energies - energies[0]))
-    return (vectors * weights / weights.sum()) @ vectors.conj().T
 
 
 def _changes_of_laws(action: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

@@ -15,18 +15,22 @@ JUMPS = (
 DENSE_COPIES = 8  # of a d² × d² complex matrix, held while the generator is made and exponentiated
 
 
+def _within_the_levels(name: str, levels: int) -> None:
+    if levels > checks.MOST_LEVELS:
+        raise InputError(
+            f"the dimension of {name} must be at most {checks.MOST_LEVELS}, got {levels}: "
+            f"a step would need about {DENSE_COPIES * 16 * levels**4 / 1e9:.3g} GB"
+        )
+
+
 def operator(name: str, given: Any, u: Any, *, hermitian: bool = True) -> Any:
     """Return one matrix at the control `u`."""
-    matrix = summed(name, MATRIX, read(name, MATRIX, given, u))
+    matrix = summed(name, MATRIX, read(name, MATRIX, given, u, _within_the_levels))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
         raise InputError(
             f"{name} must give a square matrix, got shape {matrix.shape}; write {MATRIX}"
         )
-    if len(matrix) > checks.MOST_LEVELS:
-        raise InputError(
-            f"the dimension of {name} must be at most {checks.MOST_LEVELS}, got {len(matrix)}: "
-            f"a step would need about {DENSE_COPIES * 16 * len(matrix) ** 4 / 1e9:.3g} GB"
-        )
+    _within_the_levels(name, len(matrix))  # of nested lists, which have no shape before
     if not is_traced(matrix):
         if not np.isfinite(matrix).all():
             raise InputError(f"{name} is not finite at u = {u}")

@@ -8,7 +8,8 @@ import numpy as np
 
 from qtmjax.machines.base import State
 from qtmjax.machines.lindblad import forms, master_equation
-from qtmjax.machines.lindblad.equation import MasterEquation, gibbs
+from qtmjax.machines.lindblad.equation import MasterEquation
+from qtmjax.machines.lindblad.equilibrium import gibbs
 from qtmjax.machines.lindblad.master_equation import Matrix
 from qtmjax.machines.linear import from_qutip
 from qtmjax.machines.linear.machine import Linear

@@ -110,15 +110,15 @@ class Equation:
         """
         raise NoVarianceError("heat cannot be counted in this kind of equation")
 
-    def moves_gibbs(self, terms: Terms, bath: int, beta: float) -> bool:
-        """Whether a bath is seen to move the equilibrium that it should bring about."""
-        return False
+    def moves_gibbs(self, terms: Terms, betas: np.ndarray) -> np.ndarray:
+        """Whether each bath is seen to move the equilibrium that it should bring about."""
+        return np.zeros(len(betas), bool)
 
     def works_at_rest(self) -> bool:
         """Whether the energy can change at a constant control with no bath."""
         return False
 
-    def properties(self, states: np.ndarray, u: np.ndarray) -> Properties:
+    def properties(self, states: np.ndarray, u: np.ndarray, betas: np.ndarray) -> Properties:
         """Return the energy and so on of states in the user's form, at one control."""
         raise NotImplementedError
 

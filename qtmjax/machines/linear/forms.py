@@ -5,6 +5,7 @@ The results are NumPy arrays in double precision, or JAX arrays where the contro
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ from qtmjax.support.checks import InputError
 
 MATRIX = "a matrix, a function of u that gives one, or a sum [H0, [H1, f]] with a function f(u)"
 VECTOR = "a list of numbers"
+
+Limit = Callable[[str, int], None]  # refuses the named argument if that size is too large
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,14 +56,23 @@ def called(name: str, function: Any, value: Any, variable: str = "u") -> Any:
             ) from error
 
 
-def read(name: str, form: str, given: Any, u: Any) -> Any:
-    """Return an array, a `Term`, or a list of these, with every function evaluated."""
+def _within_the_largest_state(name: str, size: int) -> None:
+    checks.number(f"the size of {name}", size, most=checks.MOST_STATE)
+
+
+def read(name: str, form: str, given: Any, u: Any, limit: Limit = _within_the_largest_state) -> Any:
+    """Return an array, a `Term`, or a list of these, with every function evaluated.
+
+    `limit` sees each array's longer side first, since a sparse one may not fit in memory as dense.
+    """
+    if isinstance(shape := getattr(given, "shape", None), tuple) and shape:
+        limit(name, max(shape[-2:]))
     if hasattr(given, "full"):  # before functions, since a QuTiP operator can be called
         given = from_qutip.dense(name, given)
     elif hasattr(given, "toarray"):
         given = given.toarray()
     elif callable(given):
-        return read(name, form, called(name, given, u), u)
+        return read(name, form, called(name, given, u), u, limit)
     elif isinstance(given, np.ndarray) and given.dtype == object:
         given = given.tolist()
     elif isinstance(given, str):
@@ -77,7 +89,7 @@ def read(name: str, form: str, given: Any, u: Any) -> Any:
         except (TypeError, ValueError):
             raise InputError(f"{name} must be {form}; it holds {given!r:.60}") from None
 
-    parts = [read(name, form, part, u) for part in given]
+    parts = [read(name, form, part, u, limit) for part in given]
     shapes = [getattr(part, "shape", None) for part in parts]
     if len(set(shapes)) == 1 and shapes[0] is not None and len(shapes[0]) < 2:
         return library(*parts).stack(parts)  # numbers make a row, and rows a matrix

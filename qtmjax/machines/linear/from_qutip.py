@@ -62,27 +62,30 @@ def wants_args(function: Any) -> bool:
 
 
 @functools.cache
-def formula(name: str, text: str) -> Callable[..., complex]:
-    """Return a coefficient that is written as text, in t and perhaps w."""
+def formula(name: str, text: str, *, of_frequency: bool = False) -> Callable[..., complex]:
+    """Return a coefficient that is written as text in t or, for a spectrum, in t and w."""
+    arguments = {"w": 1.0} if of_frequency else {}
     try:
         import qutip
 
         with warnings.catch_warnings(action="ignore"):  # that it evaluates, and does not compile
             options = qutip.CompilationOptions(use_cython=False)
-            coefficient = qutip.coefficient(text, args={"w": 0}, compile_opt=options)
+            coefficient = qutip.coefficient(text, args=arguments, compile_opt=options)
         with contextlib.suppress(ArithmeticError):
-            coefficient(1.0, w=1.0)
+            coefficient(1.0)
     except Exception as error:
+        variables = "t and w alone" if of_frequency else "t alone, which stands for the control"
+        advice = "" if of_frequency else ". A spectrum in w goes to thermal_jumps"
         raise InputError(
-            f"{name} holds the text {text!r:.60}, which QuTiP must read as a formula of t or w "
-            f"alone: {error}"
+            f"{name} holds the text {text!r:.60}, which QuTiP must read as a formula of "
+            f"{variables}: {error}. Write any other number into the text{advice}"
         ) from None
     return coefficient
 
 
 def spectrum(name: str, given: Any) -> Callable[[Any, Any], Any]:
     """Return a function of the control and ω, for each form of spectrum that `brmesolve` takes."""
-    given = formula(name, given) if isinstance(given, str) else given
+    given = formula(name, given, of_frequency=True) if isinstance(given, str) else given
     kinds = {kind.__name__ for kind in type(given).__mro__}
     if "FermionicEnvironment" in kinds:
         raise InputError(f"{name} is a FermionicEnvironment; give lead_jumps its rate, beta and mu")

@@ -1,6 +1,5 @@
 """A linear equation as it is written: dx/dt = (drift + the generators in contact) x."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,13 +7,17 @@ import numpy as np
 from jaxtyping import Array
 
 from qtmjax.machines.counting import NoVarianceError
-from qtmjax.machines.linear import forms, normalisation
-from qtmjax.machines.linear.equation import AS_TYPED, FROZEN, OFF_BALANCE, Equation, on_the_host
+from qtmjax.machines.linear import degeneracy, forms, normalisation
+from qtmjax.machines.linear.equation import AS_TYPED, Equation, on_the_host
 from qtmjax.machines.linear.propagators import Rates, library
 from qtmjax.machines.properties import Properties, of_probabilities
 from qtmjax.problem import Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
+
+ROUNDED = 0.015  # probabilities typed with two digits may miss a sum of 1 by this much
+CANCELLING = 1e3  # times the round-off of a slow rate that is typed as a difference, such as 1 - p
+NO_RATE = 1e-12  # of the fastest: a negative rate this small is round-off
 
 
 class Matrices(NamedTuple):
@@ -37,22 +40,48 @@ class Generators(Equation):
         generators, energies = map(np.array, zip(*map(self._real, written), strict=True))
         start = np.concatenate([self._start.real, self._start.imag][: 1 + self._is_complex])
 
-        self.is_rate_equation = normalisation.are_rates(generators) and (start >= 0).all()
+        self._find_law(generators, energies, start)
+        start = self._normalised(start) / self._units
+        self._kept, self._into = normalisation.eliminated(self._conserved, start)
+        self.start, self.size = start[self._kept], len(self._kept)
+        self._degeneracies: dict[bytes, np.ndarray] = {}
+
+    def _find_law(self, generators: np.ndarray, energies: np.ndarray, start: np.ndarray) -> None:
+        """Find the units of x, and the sum of it that is conserved."""
+        rows = normalisation.sums_of_probabilities(len(self._start))
+        rows = np.pad(rows, ((0, 0), (0, len(start) - len(self._start))))
+        leaks = [normalisation.leak(row, generators) for row in rows]
+        nearest = rows[np.argmin(leaks)]
+        self._is_probability = min(leaks) <= AS_TYPED
+        self.is_rate_equation = leaks[0] <= AS_TYPED and not self._is_complex
+        # Where no law is found, this one lets `_require_laws` tell the leak in the user's numbers.
+        self._units, self._conserved = np.ones(len(start)), nearest
         if self.is_rate_equation:
-            self._units = self._conserved = np.ones(len(start))
-            if abs(start.sum() - 1) > AS_TYPED:
-                self.is_rate_equation = False
-                warnings.warn(
-                    f"start adds up to {start.sum():g}, and not to 1 as probabilities do, so every "
-                    "heat flux is that many times a single machine's",
-                    stacklevel=6,
-                )
-        else:
-            self._units = normalisation.units(generators, energies, start)
-            scaled = generators * self._units / self._units[:, None]
-            self._conserved = normalisation.conserved(scaled, start / self._units)
-        self._kept, self._into = normalisation.eliminated(self._conserved, start / self._units)
-        self.start, self.size = (start / self._units)[self._kept], len(self._kept)
+            self._conserved = rows[0]
+            return
+        units = normalisation.units(generators, energies, start)
+        law = nearest * units
+        if not self._is_probability:
+            law = normalisation.conserved(generators * units / units[:, None], start / units)
+        if law is not None:
+            written = law / units
+            self._units, self._conserved = units, law / written[np.abs(written).argmax()]
+            # Populations among other numbers, as in a density matrix written with real ones.
+            counted = (written := self._conserved / units).round()
+            self._is_probability |= counted.sum() > 1 and np.allclose(written, counted > 0)
+
+    def _normalised(self, start: np.ndarray) -> np.ndarray:
+        if not self._is_probability:
+            return start
+        if self.is_rate_equation and start.min() < 0:
+            raise InputError(f"start has the negative probability {start.min():g}")
+        total = self._conserved / self._units @ start
+        if abs(total - 1) > ROUNDED:
+            raise InputError(
+                f"the probabilities in start add up to {total:g}, and every heat flux would be "
+                "that many times a single machine's; give a start in which they add up to 1"
+            )
+        return start / total
 
     def _as_written(self, u: Any) -> Matrices:
         size, given = len(self._start), self.given
@@ -82,7 +111,8 @@ class Generators(Equation):
 
     def _require_laws(self, u: np.ndarray, terms: Matrices) -> None:
         causes = ["drift", *(f"generators[{name!r}]" for name in self.potentials)]
-        for at, cause, column in np.argwhere(_changes(self._conserved, terms.generators))[:1]:
+        leaks = _changes(self._conserved, terms.generators, by_column=self.is_rate_equation)
+        for at, cause, column in np.argwhere(leaks)[:1]:
             sums = (self._conserved @ terms.generators[at, cause]) / self._units
             raise InputError(
                 f"{causes[cause]} does not conserve probability: at u = {u[at]}, its column "
@@ -90,13 +120,24 @@ class Generators(Equation):
                 "rate matrix W[i, j] leads from j to i, and the diagonal takes that away; any "
                 "other x needs a constant number, such as a last 1"
             )
+        if self.is_rate_equation:
+            between = terms.generators * (1 - np.eye(self.size + 1))
+            negative = between < -NO_RATE * np.abs(between).max((-2, -1), keepdims=True)
+            for at, cause, row, column in np.argwhere(negative)[:1]:
+                raise InputError(
+                    f"{causes[cause]} has a negative rate: at u = {u[at]}, W[{row}, {column}] is "
+                    f"{between[at, cause, row, column]:.3g}. Only the diagonal of a rate matrix "
+                    "may be negative"
+                )
         particles = self._real(Matrices(terms.generators.real[0], self._particles())).energies
         for at, _ in np.argwhere(_changes(particles * self._units, terms.generators[:, 0]))[:1]:
             raise InputError(f"drift does not conserve the particles at u = {u[at]}")
 
     def works_at_rest(self) -> bool:
         samples = (self.at(u) for u in self.sample_controls)
-        return any(_changes(each.energies[0], each.generators[0], 1e-13).any() for each in samples)
+        return any(
+            _changes(each.energies[0], each.generators[0], share=1e-13).any() for each in samples
+        )
 
     def in_units(self, terms: Matrices, time: Any) -> Matrices:
         return Matrices(terms.generators * time, terms.energies * time)
@@ -131,7 +172,7 @@ class Generators(Equation):
     def counting_rates(
         self, u: np.ndarray, terms: Matrices, contact: np.ndarray, problem: Problem
     ) -> np.ndarray:
-        if not (self.is_rate_equation and normalisation.are_rates(terms.generators)):
+        if not self.is_rate_equation:
             raise NoVarianceError(
                 "heat cannot be counted: this linear equation is not one of probabilities and "
                 "their rates, so it has no jumps"
@@ -143,22 +184,30 @@ class Generators(Equation):
         sums = (each.sum(1, keepdims=True) for each in (first, second))
         return np.concatenate([first[:, self._kept], *sums], 1) @ self._into
 
-    def moves_gibbs(self, terms: Matrices, bath: int, beta: float) -> bool:
+    def moves_gibbs(self, terms: Matrices, betas: np.ndarray) -> np.ndarray:
         if not self.is_rate_equation:
-            return False
-        rates, energies = terms.generators[1 + bath], terms.energies[bath]
-        gibbs = np.exp(-beta * (energies - energies.min()))
-        allowed = OFF_BALANCE * -np.diag(rates) @ gibbs + FROZEN * np.abs(rates).max()
-        return bool(np.abs(rates @ gibbs).max() > allowed)
+            return super().moves_gibbs(terms, betas)
+        exponents = self._log_degeneracies(betas) - betas[:, None] * terms.energies
+        return degeneracy.moved(terms.generators[1:], exponents)
 
-    def properties(self, states: np.ndarray, u: np.ndarray) -> Properties:
+    def _log_degeneracies(self, betas: np.ndarray) -> np.ndarray:
+        if betas.tobytes() not in self._degeneracies:
+            generators, energies = map(
+                np.array, zip(*map(self.at, self.sample_controls), strict=True)
+            )
+            found = degeneracy.logarithms(generators[:, 1:], -betas[:, None] * energies)
+            self._degeneracies[betas.tobytes()] = found
+        return self._degeneracies[betas.tobytes()]
+
+    def properties(self, states: np.ndarray, u: np.ndarray, betas: np.ndarray) -> Properties:
         def row(u: Any) -> Any:
             energy = forms.vector("energy", self.given["energy"], u, len(self._start))
             return self._real(Matrices(np.zeros((1, 1)), energy)).energies
 
         energies = on_the_host(row, u)
         if self.is_rate_equation:
-            return of_probabilities(states, energies)
+            found = of_probabilities(states, energies)
+            return found | {"entropy": found["entropy"] + states @ self._log_degeneracies(betas)}
         return {"energy": states @ energies}
 
     def packed(self, state: Array) -> Array:
@@ -173,8 +222,15 @@ class Generators(Equation):
         return self._units[:, None] * self._into @ np.vstack([to_packed, one])
 
 
-def _changes(row: np.ndarray, generators: np.ndarray, share: float = AS_TYPED) -> np.ndarray:
-    """Mark the columns by which generators change the mean of this row."""
-    sizes = (np.abs(row) @ np.abs(generators)).max(-1, keepdims=True)
+def _changes(
+    row: np.ndarray, generators: np.ndarray, *, share: float = AS_TYPED, by_column: bool = False
+) -> np.ndarray:
+    """Mark the columns by which generators change the mean of this row.
+
+    Judged `by_column`, a fast rate out of one state hides no leak out of another.
+    """
+    sizes = np.abs(row) @ np.abs(generators)
+    largest = sizes.max(-1, keepdims=True)
+    sizes = np.minimum(largest, CANCELLING * sizes + share * largest) if by_column else largest
     noise = 1e-13 * np.abs(row).max() * np.abs(generators).max((-2, -1))[..., None]
     return np.abs(row @ generators) > share * sizes + noise

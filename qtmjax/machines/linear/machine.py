@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
@@ -42,7 +43,8 @@ class Linear(Machine):
     Args:
         energy: the row whose product with x is the mean energy, or a function of `u` that gives it.
         generators: for each bath a matrix, a function of `u` that gives one, or None.
-        start: the first x. Scores depend on it only through what is conserved.
+        start: the first x, whose probabilities add up to 1. Scores depend on it only through what
+            is conserved.
         drift: the matrix that acts without any bath, in those forms.
         particles: the row that gives the number of particles, if a bath has a chemical potential.
         baths: two to eight `Bath`s by name. `beta_hot` and `beta_cold` are short for two of them.
@@ -54,7 +56,8 @@ class Linear(Machine):
         p0, sigma0: the units of the return. Those not given are measured from heat fluxes.
 
     Raises:
-        InputError: if the sizes differ, nothing is conserved, or a bath has no generator.
+        InputError: if the sizes differ, nothing is conserved, a rate is negative, or a bath has no
+            generator.
 
     Example:
         >>> def bath(beta):  # two states, which relax to their Gibbs probabilities
@@ -228,7 +231,8 @@ class Linear(Machine):
         return jax.vmap(step_map)(u, self.coupled(bath).astype(u.dtype)), start
 
     def properties(self, states: np.ndarray, u: Any) -> Properties:
-        return self._model.equation.properties(states, np.clip(u, self.u_min, self.u_max))
+        u = np.clip(u, self.u_min, self.u_max)
+        return self._model.equation.properties(states, u, self.baths.betas)
 
     def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:
         return self._model.period_map(self.problem(), *self._as_applied(u, bath), dt)
@@ -305,9 +309,9 @@ class Linear(Machine):
     def _warn_unless_thermal(self) -> None:
         wrong: dict[str, Any] = {}
         for u, terms in self._samples():
-            for i, (name, bath) in enumerate(self.baths.items()):
-                if self._model.equation.moves_gibbs(terms, i, float(bath.beta)):
-                    wrong.setdefault(name, u)
+            moves_gibbs = self._model.equation.moves_gibbs(terms, self.baths.betas)
+            for name in itertools.compress(self.baths, moves_gibbs):
+                wrong.setdefault(name, u)
         for name, u in wrong.items():
             potential = " and its chemical potential" * self.baths.exchange_particles
             warnings.warn(

@@ -3,6 +3,8 @@
 Generators come by sample control and by cause, with the drift first.
 """
 
+import math
+
 import numpy as np
 
 from qtmjax.machines.linear.equation import AS_TYPED
@@ -13,13 +15,16 @@ SQUARINGS = 10  # of a trial period, after which the start is forgotten
 RUNAWAY = 1e3  # growth in such a time, from which the trial counts as pumping the machine
 
 
-def are_rates(generators: np.ndarray) -> bool:
-    """Whether they move probability between states, and make none."""
-    sizes = AS_TYPED * np.abs(generators).max((-2, -1), keepdims=True)
-    between = generators * (1 - np.eye(generators.shape[-1]))
-    return bool(
-        (between >= -sizes).all() and (abs(generators.sum(-2, keepdims=True)) <= sizes).all()
-    )
+def sums_of_probabilities(size: int) -> np.ndarray:
+    """Return the rows that add up a list of probabilities and, if x can be one, a trace."""
+    levels = math.isqrt(size)
+    return np.array([np.ones(size), *[np.eye(levels).ravel()] * (levels**2 == size)])
+
+
+def leak(row: np.ndarray, generators: np.ndarray) -> float:
+    """Return how far they are from conserving this row: the worst share of what they move."""
+    sizes = (row @ np.abs(generators)).max(-1)
+    return float((np.abs(row @ generators).max(-1) / np.where(sizes > 0, sizes, 1)).max())
 
 
 def units(generators: np.ndarray, energies: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -48,8 +53,8 @@ def units(generators: np.ndarray, energies: np.ndarray, start: np.ndarray) -> np
     return 2.0 ** np.round(logs.sum(0, where=known) / known.sum(0).clip(1))
 
 
-def conserved(generators: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Return a row whose product with x never changes and is not 0, or else a row of ones."""
+def conserved(generators: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+    """Return a row whose product with x never changes and is not 0, if there is one."""
     constant = ~generators.any((0, 1, 3)) & (start != 0)
     if constant.any():
         return np.eye(len(start))[constant][-1]
@@ -59,7 +64,7 @@ def conserved(generators: np.ndarray, start: np.ndarray) -> np.ndarray:
         laws = rows[:, sizes <= tolerance * sizes[0]]
         if np.abs(start @ laws).max(initial=0) > AS_TYPED * np.abs(start @ rows).max():
             return laws @ (start @ laws) / np.linalg.norm(start @ laws)
-    return np.ones(len(start))
+    return None
 
 
 def eliminated(law: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

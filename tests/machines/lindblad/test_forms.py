@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import qutip
+import scipy.sparse
 from scipy.special import expit
 
 import qtmjax
@@ -91,7 +92,14 @@ TWO_BY_THREE = {
         ),
         (TWO_BY_THREE | {"rho0": qutip.basis([3, 2], [0, 0])}, r"rho0 has dims \[3, 2\]"),
         ({"hamiltonian": [[N, POINTS]]}, "an array as a coefficient"),
-        ({"hamiltonian": [[N, "size * t"]]}, "a formula of t or w alone"),
+        ({"hamiltonian": [[N, "size * t"]]}, "a formula of t alone"),
+        ({"hamiltonian": [N, [X, "cos(w * t)"]]}, "a formula of t alone"),
+        ({"coupling": [[X, "0.1 * (w >= 0)"]]}, "A spectrum in w goes to thermal_jumps"),
+        ({"spectrum": "size * w"}, "a formula of t and w alone"),
+        ({"hamiltonian": scipy.sparse.identity(10**6)}, "hamiltonian must be at most 64"),
+        ({"hamiltonian": lambda u: [[qutip.qeye(10**6), u]]}, "hamiltonian must be at most 64"),
+        ({"coupling": qutip.QobjEvo(qutip.qeye(10**6))}, "coupling must be at most 64"),
+        ({"rho0": qutip.qeye(10**6)}, "rho0 must be at most"),
         ({"hamiltonian": qutip.liouvillian(N)}, "is a Liouvillian"),
         ({"spectrum": qutip.OhmicEnvironment(1, 1, 1, 1)}, "has T = 1, and beta is 2"),
     ],

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.linalg import expm, null_space
+import scipy.sparse
+from scipy.linalg import block_diag, expm, null_space
 
 import qtmjax
 from qtmjax import Bath, Cycle, InputError
@@ -224,6 +225,24 @@ PLAIN = TERMS | {
 }
 
 
+DECAY = np.array([[0, 0, 0, 1], [0, -0.5, 0, 0], [0, 0, -0.5, 0], [0, 0, 0, -1]])
+RHO = {
+    "energy": [0, 0, 0, 1],
+    "drift": np.diag([0, 1j, -1j, 0]),
+    "generators": {"left": DECAY, "right": DECAY[::-1, ::-1]},
+    "start": [1, 0, 0, 0],
+}
+REAL_RHO = {
+    "energy": [0, 1, 0],
+    "generators": {"left": block_diag(W, -1.5), "right": block_diag(W, -1.5)},
+}
+HUGE = scipy.sparse.identity(10**6)
+
+
+def backwards(u):
+    return W * (1 - 2 * (1 < u < 1.1))
+
+
 def leaky(u):
     return W * [[1], [1 + (1 < u < 1.1)]]
 
@@ -238,6 +257,18 @@ def leaky(u):
         ({"generators": {"left": W, "right": W.T}}, r"\['right'\] does not conserve probability"),
         ({"generators": {"left": W, "right": leaky}}, "not conserve probability: at u = 1.05"),
         ({"generators": {"left": W, "right": W * np.nan}}, "is not finite"),
+        ({"generators": {"left": W, "right": W - 0.01 * np.eye(2)}}, "0 adds up to -0.01,"),
+        ({"generators": {"left": W, "right": [[-1, 1e7], [0.99, -1e7]]}}, "0 adds up to -0.01,"),
+        ({"generators": {"left": W, "right": [[0.3, 1e7], [-0.3, -1e7]]}}, r"W\[1, 0\] is -0.3"),
+        ({"generators": {"left": W, "right": backwards}}, "negative rate: at u = 1.05"),
+        ({"drift": -W}, "drift has a negative rate"),
+        ({"start": [1, 1]}, "start add up to 2,"),
+        ({"start": [2, -1]}, "negative probability -1"),
+        (RHO | {"start": [1, 0, 0, 1]}, "start add up to 2,"),
+        (RHO | {"drift": -0.01 * np.eye(4)}, "drift does not .* 0 adds up to -0.01,"),
+        (REAL_RHO | {"start": [1, 1, 0]}, "start add up to 2,"),
+        ({"generators": {"left": W, "right": HUGE}}, r"\['right'\] must be at most 4096"),
+        ({"start": HUGE}, "size of start must be at most 4096"),
         ({"energy": [0, 1, 2]}, "as many as the 2 of start"),
         ({"start": lambda u: [1, 0]}, "cannot depend on u"),
         ({"start": None}, "needs its energy, generators and start"),
@@ -252,6 +283,38 @@ def test_bad_input_is_refused_with_its_cause(change, message):
         qtmjax.evaluate(qtmjax.Linear(**PLAIN | change), Cycle([1.05]))
 
 
-def test_probabilities_that_do_not_add_up_to_one_draw_a_warning():
-    with pytest.warns(UserWarning, match="start adds up to 2"):
-        qtmjax.Linear(**PLAIN | {"start": [1, 1]})
+@pytest.mark.filterwarnings("ignore:.*thermalise", "ignore:.*second law")
+def test_probabilities_that_were_rounded_are_normalised():
+    rounded, exact = (qtmjax.Linear(**PLAIN | {"start": start}) for start in ([0.33, 0.66], [1, 0]))
+    assert qtmjax.evaluate(rounded, Cycle([1.0])).heat == pytest.approx(
+        qtmjax.evaluate(exact, Cycle([1.0])).heat, rel=1e-12
+    )
+
+
+def dot_with_spin(lumped, cold=2):
+    def lead(beta):
+        def rates(u):
+            full = 1 / (1 + np.exp(beta * u))
+            if lumped:
+                return np.array([[-2 * full, 1 - full], [2 * full, full - 1]])
+            return np.array(
+                [[-2 * full, 1 - full, 1 - full], [full, full - 1, 0], [full, 0, full - 1]]
+            )
+
+        return rates
+
+    size = 3 - lumped
+    return qtmjax.Linear(
+        energy=lambda u: [0, u, u][:size], generators={"hot": lead(1), "cold": lead(cold)},
+        start=np.eye(size)[0], beta_hot=1, beta_cold=2, switchable=True, **TERMS,
+    )  # fmt: skip
+
+
+def test_degenerate_states_thermalise_and_have_the_entropy_of_those_that_they_stand_for():
+    cycle = Cycle([2, 1.2], ["hot", "cold"])
+    with np.testing.assert_no_warnings():
+        lumped, apart = (qtmjax.trajectory(dot_with_spin(each), cycle) for each in (True, False))
+    for name in ("heat", "entropy", "entropy_production"):
+        np.testing.assert_allclose(lumped[name], apart[name], atol=1e-12)
+    with pytest.warns(UserWarning, match="does not thermalise"):
+        dot_with_spin(True, cold=2.1)
