@@ -108,10 +108,14 @@ def test_a_command_that_dies_while_it_writes_changes_nothing(learn, monkeypatch)
         os.ftruncate(descriptor, 100)
         raise SystemExit
 
-    before = state()
+    def leave_drafts(path, **options):  # as a kill does
+        if path.suffix != ".partial":
+            unlink(path, **options)
+
+    before, unlink = state(), Path.unlink
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", die)
-        patch.setattr(Path, "unlink", lambda *_, **__: None)  # a kill cleans nothing up
+        patch.setattr(Path, "unlink", leave_drafts)
         with pytest.raises(SystemExit):
             learn("tell lab run1.txt run2.txt")
     assert state() == before and list(Path("lab").glob(".*.partial"))
