@@ -85,5 +85,8 @@ def mark_steps(
     for index, (name, style) in enumerate(styles.contact_styles(problem).items()):
         if (chosen := bath == index).any():
             axes.plot(
-                times[chosen], u[chosen], label=name, **styles.changed(style, linestyle="none")
+                times[chosen],
+                u[chosen],
+                label=styles.literal(name),
+                **styles.changed(style, linestyle="none"),
             )

@@ -66,7 +66,7 @@ def several(axes: Axes, fronts: Mapping[str, Record]) -> None:
     for label, front in fronts.items():
         earlier = sum(line.get_gid() == FRONT for line in axes.lines)
         offset = 2 * any(line.get_label() in front.methods for line in axes.lines)
-        plain = label.replace("$", r"\$")
+        plain = styles.literal(label)
         _line(axes, front, front.best_method, plain, styles.series(earlier + offset))
         axes.lines[-1].set_gid(FRONT)
     _frame(axes, [front.problem for front in fronts.values()])
@@ -136,7 +136,9 @@ def heats(axes: Axes, front: Record) -> None:
     scores = sorted((p.score for p in best if p.score and p.status == "ok"), key=lambda s: s.power)
     for name in front.problem.baths:
         fluxes, style = [score.heat[name] for score in scores], styles.contact_styles(front.problem)
-        axes.plot([score.power for score in scores], fluxes, label=name, **style[name])
+        axes.plot(
+            [score.power for score in scores], fluxes, label=styles.literal(name), **style[name]
+        )
     axes.axhline(0, color=styles.GREY, linewidth=0.5, zorder=0)
     axes.legend(**LEGEND, ncols=1 + len(front.problem.baths) // 4)
     styles.against_power(axes, front.problem, f"heat drawn  {styles.FLUX}")

@@ -36,7 +36,7 @@ def _against_parameter(
     lines: dict[str, list[int]] = {}
     for i, (change, _) in sorted(enumerate(fronts), key=lambda each: each[1][0][first]):
         label = ", ".join(f"{name} = {change[name]:g}" for name in others)
-        lines.setdefault(label or f"$c$ = {c:g}", []).append(i)
+        lines.setdefault(styles.literal(label) or f"$c$ = {c:g}", []).append(i)
     x, y = np.array([[change[first] for change, _ in fronts], values], float)
     for index, (label, members) in enumerate(lines.items()):
         axes.plot(x[members], y[members], label=label, **styles.series(index))
@@ -48,6 +48,6 @@ def _against_parameter(
                 style: Any = {"color": styles.GREY, "linewidth": 0.8, "linestyle": dashes}
                 axes.plot(x[members], limit, label=None if index else name, **style)
     labels = {"efficiency": problem.efficiency_name, "power": styles.power_label(problem)}
-    axes.set(xlabel=first, ylabel=labels.get(kind, "entropy production"))
+    axes.set(xlabel=styles.literal(first), ylabel=labels.get(kind, "entropy production"))
     styles.compact(axes, "y")
     axes.legend(**styles.LEGEND)

@@ -69,6 +69,11 @@ def drawn(drawing: Drawing, title: str, ax: Any, new_figure: Callable[..., Figur
     return places[0].get_figure(root=True)
 
 
+def literal(name: str) -> str:
+    """Return a label for a user's name. Matplotlib hides one with a `_` first, and reads `$`."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
+
+
 def ink() -> Any:
     return matplotlib.rcParams["text.color"]
 

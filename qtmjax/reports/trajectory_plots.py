@@ -36,7 +36,7 @@ def _on_time(axes: Axes, inside: "Dataset", label: str, *, name_baths: bool = Fa
             axes.axvspan(
                 time[first], time[last], facecolor=to_rgba(colour, 0.1), linewidth=0, zorder=0,
                 edgecolor=to_rgba(colour, 0.2), hatch=styles.hatch(looks[name]),
-                label=name if name_baths else None,
+                label=styles.literal(name) if name_baths else None,
             )  # fmt: skip
     axes.set(xlim=time[[0, -1]], xlabel=TIME, ylabel=label)
     handles, labels = axes.get_legend_handles_labels()
@@ -66,7 +66,10 @@ def heat_flows(axes: Axes, inside: "Dataset") -> None:
     for (name, style), flux in zip(_contacts(inside).items(), fluxes.T, strict=False):
         if flux.any():
             axes.plot(
-                (time[1:] + time[:-1]) / 2, flux, label=name, **styles.changed(style, marker=None)
+                (time[1:] + time[:-1]) / 2,
+                flux,
+                label=styles.literal(name),
+                **styles.changed(style, marker=None),
             )
     axes.axhline(0, color=styles.GREY, linewidth=0.5, zorder=0)
     styles.compact(axes, "y")
@@ -100,7 +103,7 @@ def loop(axes: Axes, inside: "Dataset") -> None:
     for name, first, last in _strokes(inside):
         part = slice(first + first // samples, last + last // samples + 1)
         style = looks.get(name, _line(0) | {"color": styles.ink()})
-        label = name if name in looks and name not in named else None
+        label = styles.literal(name) if name in looks and name not in named else None
         axes.plot(entropy[part], energy[part], label=label, **styles.changed(style, markevery=[0]))
         named.add(name)
     if np.ptp(energy) > 1e-9 * np.abs(energy).max():

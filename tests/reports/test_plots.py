@@ -68,3 +68,14 @@ def test_fronts_on_one_axes_differ_in_more_than_colour(front):
     lines = [line for line in axes.lines if not line.get_label().startswith("_")]
     assert len({line.get_marker() for line in lines}) == 3 == len(axes.get_legend().texts)
     assert "<td>0.009" in front.select()[1].score._repr_html_()
+
+
+def test_a_bath_whose_name_begins_with_an_underscore_is_in_every_legend():
+    engine, cycle = qtmjax.TwoLevelEngine(), qtmjax.Cycle([0.81, 0.57], ["hot", "cold"])
+    inside = qtmjax.trajectory(engine, cycle, samples=2)
+    contact = np.char.replace(inside.contact.values.astype(str), "hot", "_hot")
+    inside = inside.assign_coords(bath=["_hot", "cold"]).assign(contact=("time", contact))
+    axes = [*qtmjax.plot(inside).axes[:2], *qtmjax.plot(inside, "loop").axes]
+    for each in axes:
+        assert "_hot" in [text.get_text().strip() for text in each.get_legend().get_texts()]
+    pyplot.close("all")
