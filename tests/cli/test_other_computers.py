@@ -7,6 +7,7 @@ import signal
 import sys
 import time
 from importlib import metadata
+from unittest import mock
 
 import jax
 import pytest
@@ -108,21 +109,38 @@ def test_overwriting_leaves_nothing_of_a_grid_and_report_shows_what_is_whole(
     assert not [*out.glob("*=*"), *out.glob("learning.png")] and (out / "notes.txt").exists()
 
 
-@pytest.mark.parametrize("installed", [True, False])
-def test_the_first_cell_of_each_notebook_installs_only_where_it_must(
-    tmp_path, monkeypatch, installed
-):
+@pytest.fixture
+def first_cell():
     notebooks = (ROOT / "experiments/notebooks").glob("*.ipynb")
     (cell,) = {"".join(json.loads(path.read_text())["cells"][0]["source"]) for path in notebooks}
+    return cell
+
+
+@pytest.mark.parametrize(
+    ("present", "extra"),
+    [("qtmjax", None), ("nvidia-smi", "[cuda12]"), ("libtpu", "[tpu]"), ("nothing", "")],
+)
+def test_the_first_cell_of_each_notebook_installs_only_what_it_must(
+    first_cell, tmp_path, monkeypatch, present, extra
+):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "qtmjax-1.0-py3-none-any.whl").touch()
+    (wheel := tmp_path / "qtmjax-1.0-py3-none-any.whl").touch()
     calls = []
+    monkeypatch.setitem(sys.modules, "IPython", mock.Mock())
     monkeypatch.setattr("subprocess.check_call", calls.append)
-    monkeypatch.setattr("shutil.which", lambda program: program == "nvidia-smi")
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: installed)
-    exec(cell, {})
-    wheel = (tmp_path / "qtmjax-1.0-py3-none-any.whl").as_uri()
-    assert [call[-1] for call in calls] == [f"qtmjax[cuda12] @ {wheel}"] * (not installed)
+    monkeypatch.setattr("shutil.which", present.__eq__)
+    monkeypatch.setattr("importlib.util.find_spec", present.__eq__)
+    exec(first_cell, {})
+    wanted = [] if extra is None else [f"qtmjax{extra} @ {wheel.as_uri()}"]
+    assert [call[-1] for call in calls] == wanted
+
+
+def test_the_first_cell_restarts_a_session_that_has_loaded_an_older_numpy(first_cell, monkeypatch):
+    monkeypatch.setitem(sys.modules, "IPython", ipython := mock.Mock())
+    monkeypatch.setattr("numpy.__version__", "2.0.2")
+    with pytest.raises(SystemExit, match="run all cells again"):
+        exec(first_cell, {})
+    ipython.get_ipython().kernel.do_shutdown.assert_called_once_with(restart=True)
 
 
 def test_ctrl_c_after_the_survey_leaves_a_front_that_is_marked_unfinished(
