@@ -8,8 +8,10 @@ import numpy as np
 
 from qtmjax.apparatus.batch import Run
 from qtmjax.baths import NONE, spelling
-from qtmjax.files.table import MISSING, NUMBER, Table, blaming
-from qtmjax.files.text import lines_of
+from qtmjax.files import header, times
+from qtmjax.files.header import MISSING, NUMBER
+from qtmjax.files.table import Table, lines_of
+from qtmjax.files.text import blaming
 from qtmjax.problem import Problem, heat_names
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
@@ -18,6 +20,8 @@ LARGEST_READING = (
     1e30  # in units of the lowest temperature over dt: beyond single precision, once summed
 )
 AS_PLAYED = 0.02  # of the range, by which a control that was rounded or read back may differ
+A_UNIT = re.compile(r"(?!ch\w*\d|\d)\S{0,8}", re.IGNORECASE)
+OFTEN_EMPTY = "", "comment", "comments", "start", "increment"  # LabVIEW's and Rigol's last columns
 
 
 def largest(problem: Problem) -> float:
@@ -68,36 +72,94 @@ def of_a_file(path: Path, problem: Problem, steps: int) -> File:
     lines = lines_of(path)
     columns = {spelling(name): name for name in heat_names(problem)}  # as a table names them
     with blaming(path):
-        table = Table(
-            lines, re.compile("|".join(map(re.escape, columns))), " or ".join(columns.values())
-        )
-        where, names, *_ = table.header
-        for column in (column for column in columns if column not in names):
-            raise InputError(f"line {where}: there is no column {columns[column]}")
-        units = dict(zip(columns.values(), table.units(columns), strict=True))
-        if len(distinct := set(map(_plain_unit, units.values())) - {""}) > 1:
-            each = " and ".join(f"{name} in {unit}" for name, unit in units.items() if unit)
-            raise InputError(f"it has {each}; give every heat flux in the unit of the problem")
-        table.count_empty_rows(steps)
-        values = []
-        for line, column, cell in table.cells(columns, gaps=True):
-            missing = MISSING.fullmatch(cell)
-            values.append(np.nan if missing else table.number(line, columns[column], cell))
-        heat_flux = np.reshape(values, (-1, len(columns)))
-        if (rows := len(heat_flux)) != steps:
-            hints = ["empty rows do not count, so write nan for a missing reading"] * (rows < steps)
-            blank = np.isnan(heat_flux).all(1).nonzero()[0]
-            hints += [f"line {table.rows[row].number} counts, with no reading" for row in blank[:1]]
-            counts = f"it has {rows} rows of readings, and a run has {steps} steps"
-            raise InputError("; ".join([counts, *hints[:1]]))
+        key = re.compile("|".join(map(re.escape, columns)))
+        head = header.found(lines, key, " or ".join(columns.values()))
+        for column in (column for column in columns if column not in head.names):
+            raise InputError(f"line {head.line}: there is no column {columns[column]}")
+        played = [name for name in _actions(problem) if head.names.count(name) == 1]
+        table = Table(lines, head, [*columns, *played], times.columns(head))
+        unit = _unit(table, columns, lines[: head.line], steps)
+        if len(table) != steps:  # or else a row of bare delimiters is a step with no readings
+            table.keep(~table.blank)
+        _require_whole_rows(table, columns, steps)
+        if time := times.sort(table):
+            _require_no_gap(table, time)
+        heat_flux = np.transpose([*table.numbers(columns, gaps=True).values()])
         for name in np.array([*columns.values()])[np.isnan(heat_flux).all(0)]:
             raise InputError(
                 f"its column {name} holds no reading; `learn lose` goes on without a run"
             )
-        played: dict[str, list[str]] = {n: [] for n in _actions(problem) if names.count(n) == 1}
-        for _, name, cell in table.cells(played) if played else ():
-            played[name].append(cell)
-    return File(heat_flux, "".join(distinct), played)
+    return File(heat_flux, unit, {name: table.cells[name].tolist() for name in played})
+
+
+def _unit(table: Table, columns: dict[str, str], preamble: list[str], steps: int) -> str:
+    """Return the one unit of the heat fluxes, or "". Rows of labels are taken out of the table."""
+    head = table.header
+    places = [head.names.index(column) for column in columns]
+    rows = [[head.units[place] for place in places]]
+    for line in (line for line in preamble if line.startswith("Y_Unit_Label")):  # LabVIEW's
+        cells = header.cells_of(line, head.delimiter) + [""] * len(head.names)
+        rows.append([cells[place] for place in places])
+    while len(table) > 1 and len(rows) <= header.MOST_LABELS + 1:
+        first = {n: table.cells[n][0] for n in table.cells.keys() - {"bath", *OFTEN_EMPTY}}
+        if any(map((NUMBER.fullmatch if rows[1:] else header.NUMERIC.search), first.values())):
+            break
+        # Dashes may be units, or missing readings. The number of rows decides.
+        if all(map(MISSING.fullmatch, first.values())) and (~table.blank).sum() <= steps:
+            break
+        rows.append([first[column] for column in columns])
+        table.keep(slice(1, None))
+    # Of an oscilloscope's channels, and of what is not short, nothing is a unit.
+    stated = rows[:1] + [row for row in rows[1:] if all(map(A_UNIT.fullmatch, row))]
+    units = next(filter(any, ([unit.strip("()[]-") for unit in row] for row in stated)), [])
+    if len(distinct := set(map(_plain_unit, units)) - {""}) > 1:
+        each = (f"{name} in {unit}" for name, unit in zip(columns.values(), units, strict=True))
+        raise InputError(
+            f"it has {' and '.join(each)}; give every heat flux in the unit of the problem"
+        )
+    return "".join(distinct)
+
+
+def _require_whole_rows(table: Table, columns: dict[str, str], steps: int) -> None:
+    """Some programs drop the empty cells that end a row, but that cannot explain most rows."""
+    head, last = table.header, max(columns, key=table.header.names.index)
+    needed = 1 + max(i for i, name in enumerate(head.names) if name not in OFTEN_EMPTY)
+    short = (table.widths < needed) & ~table.blank
+    if short.any():
+        line, width = table.lines[short][0], table.widths[short][0]
+        if head.delimiter == " ":
+            raise InputError(f"line {line}: a cell is lacking; between spaces, write nan")
+        if 2 * short.sum() > len(table):
+            raise InputError(
+                f"line {line}: {width} cells under the {len(head.names)} names of line "
+                f"{head.line}, so it is not clear which is which"
+            )
+        if short[-1]:
+            raise table.cut_short()
+    if len(table) != steps:
+        empty = np.isnan([*table.numbers(columns, gaps=True).values()]).all(0)
+        hints = ["empty rows do not count, so write nan for a missing reading"] * (
+            len(table) < steps
+        )
+        hints += [f"line {line} counts, with no reading" for line in table.lines[empty][:1]]
+        counts = f"it has {len(table)} rows of readings, and a run has {steps} steps"
+        raise InputError("; ".join([counts, *hints[:1]]))
+    table.require_whole_last_number(last, by_a_program=True)
+
+
+def _require_no_gap(table: Table, column: str) -> None:
+    """A row that is lacking or doubled would give each later reading to another step."""
+    found, is_clock = times.values(table, column)
+    apart = np.diff(found)
+    if is_clock or len(apart) < 3 or not (usual := np.median(apart)) > 0:
+        return
+    odd = np.flatnonzero(np.abs(apart - usual) > usual / 2)
+    if 0 < len(odd) <= 2 + len(apart) // 20:  # more are the jitter, or the rounding, of a clock
+        raise InputError(
+            f"line {table.lines[odd[0] + 1]}: {column} moves on by {apart[odd[0]]:.6g}, and "
+            f"elsewhere by {usual:.6g}; give each step one row, with nan for a missing reading, "
+            "or delete the column if it is wrong"
+        )
 
 
 def _plain_unit(unit: str) -> str:

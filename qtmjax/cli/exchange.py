@@ -19,7 +19,7 @@ from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays, atomic
 from qtmjax.files.directory import claimed
-from qtmjax.files.table import blaming
+from qtmjax.files.text import blaming
 from qtmjax.support.checks import InputError
 
 STATE = "learner.npz"

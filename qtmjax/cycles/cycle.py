@@ -1,6 +1,7 @@
 """One period of a piecewise constant control."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -43,10 +44,14 @@ class Cycle:
     dt: Any = None
 
     def __post_init__(self) -> None:
+        for part in (self.u, self.bath, self.dt):  # before any is copied
+            steps = operator.length_hint(part) if getattr(part, "ndim", 1) else 1
+            checks.whole_number(
+                "the number of steps in a cycle", steps, most=checks.MOST_CYCLE_STEPS
+            )
         u = np.atleast_1d(_finite("u", self.u))
         if u.ndim > 2 or not u.size:
             raise InputError(f"u must hold a number or a row for each step, got shape {u.shape}")
-        checks.whole_number("the number of steps in a cycle", len(u), most=checks.MOST_CYCLE_STEPS)
         object.__setattr__(self, "u", u[:, 0] if u.shape[1:] == (1,) else u)
         if self.bath is not None:
             given = list(map(str, np.atleast_1d(self.bath).tolist()))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qtmjax.files import nested
 from qtmjax.files.atomic import replacing
 from qtmjax.support.checks import InputError
 
@@ -51,7 +52,7 @@ def load(path: Path) -> tuple[dict[str, Any], Arrays]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = {name: stored[name] for name in stored.files}
-        notes = json.loads(arrays.pop("notes").tobytes())
+        notes = nested.parsed(json.loads, arrays.pop("notes").tobytes())
     except FileNotFoundError:
         raise InputError(f"{path} does not exist") from None
     except (

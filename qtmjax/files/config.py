@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from qtmjax.files.text import lines_of
+from qtmjax.files import nested
+from qtmjax.files.text import blaming, lines_of
 from qtmjax.support.checks import InputError
 
+LARGEST_FILE = 1_000_000  # bytes
 DECIMAL = re.compile(r"([+-]?)(\d*)[.,](\d*)(e[+-]?\d+)?")
 WORD = re.compile(r"[a-z][a-z-]*", re.IGNORECASE)
 CONSTANT = re.compile(r"\b(true|false|nan|inf)\b", re.IGNORECASE)
@@ -34,7 +36,7 @@ def _outside_quotes(line: str) -> str:
 
 def _as_toml(line: str) -> str:
     line = _outside_quotes(line).strip().rstrip(";").strip()
-    if line.startswith((";", "//", "%")):
+    if line.startswith((";", "//", "%", "```")):
         return ""
     key, equals, value = (part.strip() for part in line.partition("="))
     if not equals:
@@ -56,10 +58,18 @@ def _mended(value: str) -> str:
     return f'"{value}"' if WORD.fullmatch(value) and not CONSTANT.fullmatch(value) else value
 
 
+def _toml(text: str) -> dict[str, Any]:
+    # Dotted keys nest too, and tomllib takes a time and a memory that grow as their square.
+    if any(part.count(".") > nested.DEEPEST for part in re.split("[\n,=]", QUOTED.sub("", text))):
+        raise InputError(nested.TOO_DEEP)
+    return nested.parsed(tomllib.loads, text)
+
+
 def one_entry(table: str, name: str, text: str) -> dict[str, Any]:
     """Return the tables that one value stands for. A shell may have taken the quotes off a path."""
     try:
-        value = tomllib.loads(f"value = {_mended(_outside_quotes(text))}")["value"]
+        with blaming(f"{table}.{name}"):
+            value = _toml(f"value = {_mended(_outside_quotes(text))}")["value"]
     except tomllib.TOMLDecodeError:
         if table.lower() not in AS_WRITTEN or not re.fullmatch(r"[a-zA-Z~./\\][^=\[\]]*", text):
             raise
@@ -89,18 +99,20 @@ class Config:
         self.path = path
         self.lines: list[str] = []
         self._overridden: set[str] = set()
-        for number, line in enumerate(lines_of(path) if path else [], 1):
+        written = lines_of(path, LARGEST_FILE) if path else []
+        begun = False
+        for number, line in enumerate(written, 1):
             try:
                 line = _as_toml(line)
             except InputError as error:
                 raise InputError(f"{path}: line {number}: {error}") from None
-            in_title = not any(self.lines) and "=" not in line and not line.startswith("[")
-            self.lines.append("" if in_title else line)
+            begun = begun or "=" in line or line.startswith("[")  # a title may stand above
+            self.lines.append(line if begun else "")
         try:
-            self.tables: dict[str, Any] = _in_our_case(tomllib.loads("\n".join(self.lines) + "\n"))
-        except (tomllib.TOMLDecodeError, InputError) as error:
+            self.tables: dict[str, Any] = _in_our_case(_toml("\n".join(self.lines) + "\n"))
+        except ValueError as error:
             raise InputError(f"{path}: {error}") from None
-        if path and not self.tables and any(re.match(r"\s*\w", line) for line in lines_of(path)):
+        if not self.tables and any(re.match(r"\s*\w", line) for line in written):
             raise InputError(f"{path} has no settings: write a [table], then lines of name = value")
 
     def table(self, name: str) -> dict[str, Any]:

@@ -123,4 +123,9 @@ def _values(name: str, values: Any, *, as_given: bool) -> list[float]:
         found = checks.number(name, value)
         return int(found) if as_given and isinstance(value, int | np.integer) else found
 
+    values = list(itertools.islice(values, MOST_MACHINES + 1))
+    if len(values) > MOST_MACHINES:
+        raise InputError(
+            f"give at most {MOST_MACHINES} machines in the grid; {name} alone has more"
+        )
     return list(dict.fromkeys(map(number, values)))

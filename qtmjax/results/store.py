@@ -12,7 +12,7 @@ from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import FLUCTUATIONS, NOT_STORED, Score
-from qtmjax.files import arrays, atomic, results
+from qtmjax.files import arrays, atomic, nested, results
 from qtmjax.files.arrays import DamagedFileError
 from qtmjax.problem import heat_names, problem_from
 from qtmjax.results import agent as agents
@@ -110,11 +110,11 @@ def write_tables(front: Record, directory: Path) -> None:
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_bytes())
+        content = nested.parsed(json.loads, path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{path.parent} holds no results: there is no {path.name}") from None
     except ValueError as error:
-        raise DamagedFileError(f"{path} is not valid JSON: {error}") from None
+        raise DamagedFileError(f"{path} cannot be read as JSON: {error}") from None
     arrays.require_format(content.pop("format", None) if isinstance(content, dict) else None, path)
     return migration.renamed(content)
 

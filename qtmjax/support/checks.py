@@ -1,9 +1,10 @@
 """Refusing bad input early, with one line that names the cause."""
 
 import difflib
+import itertools
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any
 
 from qtmjax.support import defaults
@@ -114,7 +115,9 @@ def pairs(weights: Sequence[float], prices: Sequence[float]) -> list[tuple[float
 
 def listed(what: str, given: Any) -> list[Any]:
     iterable = isinstance(given, Iterable) and not isinstance(given, str)
-    found = list(given) if iterable and getattr(given, "ndim", 1) > 0 else [given]
+    values = given if iterable and getattr(given, "ndim", 1) > 0 else [given]
+    found = list(itertools.islice(values, MOST_WEIGHTS + 1))
     if not 1 <= len(found) <= MOST_WEIGHTS:
-        raise InputError(f"give between 1 and {MOST_WEIGHTS} {what}, got {len(found)}")
+        count = len(values) if isinstance(values, Sized) else "more" if found else 0
+        raise InputError(f"give between 1 and {MOST_WEIGHTS} {what}, got {count}")
     return found

@@ -35,6 +35,9 @@ def read(tmp_path, content, steps=2):
         "Model,MSO\nLabel,j_hot,j_cold\nTIME,CH1,CH2\n0,nan,0.25\n1,-1.5e-3,2\n",
         "X,j_hot,j_cold,Start,Increment,\nSequence,VOLT,VOLT,0,1\n0,nan,0.25,\n1,-1.5e-3,2,\n",
         "t\tJ cold (W)\tJ hot (W)\n0\t0.25\n1\t2\t-0.0015\n",
+        *(PLAIN.replace("cold\n", f"cold\n{units}\n") for units in ("-,-", "W,-", "[-],[W]")),
+        "t,j_hot,j_cold\ns,-,-\n0,nan,0.25\n1,-1.5e-3,2\n",
+        "t,j_hot,t,j_cold\n1,-1.5e-3,1,2\n0,nan,0,0.25\n",
     ],
 )
 def test_every_way_of_saving_reads_the_same(tmp_path, content):
@@ -57,6 +60,7 @@ def test_every_way_of_saving_reads_the_same(tmp_path, content):
         ("j_hot j_cold\n1 2\n3\n", "line 3: a cell is lacking"),
         ("j_hot j_cold t\n1 2 0\n3 1\n", "line 3: a cell is lacking"),
         ("j_hot;j_cold\n1,5;2\n3.5;4\n", "use one decimal mark"),
+        ("T,j_hot,j_cold\n4.2,1,2\n4.1,3,4\n", "T may be a time or a temperature"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, cause):
@@ -82,3 +86,36 @@ def test_the_name_gives_the_run_unless_it_is_ambiguous():
     for name in ("heat.csv", "day3_7.csv", "run1-run2.csv"):
         with pytest.raises(qtmjax.InputError, match="give --run"):
             readings.run_named_by(Path(name))
+
+
+def timed(name, cells, order=range(5)):
+    return f"{name},j_hot,j_cold\n" + "".join(f"{cells[i]},{i},0\n" for i in order)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3, 4), (4, 3, 2, 1, 0), (2, 0, 1, 4, 3)])
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("time", [0, 0.5, 1, 1.5, 2]),
+        ("Elapsed (ms)", [100, 111, 119, 130, 141]),
+        ("step", [1, 2, 3, 4, 5]),
+        ("timestamp", ["31/1 23:58", "31/1 23:59", "1/2 0:00", "1/2 0:01", "1/2 0:02"]),
+        ("time", ["11:59:58 AM", "11:59:59 AM", "12:00:00 PM", "12:00:01 PM", "12:00:02 PM"]),
+    ],
+)
+def test_rows_are_taken_in_the_order_of_their_times(tmp_path, name, cells, order):
+    assert read(tmp_path, timed(name, cells, order), 5)[:, 0].tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        ([0, 1, 2, 0, 1], "line 5: time goes back to 0"),
+        ([0, 1, 3, 4, 5], "line 4: time moves on by 2, and elsewhere by 1"),
+        ([0, 1, 1, 2, 3], "line 4: time moves on by 0"),
+        (["2:59:58", "2:59:59", "2:00:00", "2:00:01", "2:00:02"], "line 4: time goes back"),
+    ],
+)
+def test_times_that_do_not_give_each_step_a_row_are_refused(tmp_path, cells, cause):
+    with pytest.raises(qtmjax.InputError, match=cause):
+        read(tmp_path, timed("time", cells), 5)

@@ -86,3 +86,13 @@ def test_bad_flags_join_nobody(initialize, given, cause):
     with pytest.raises(InputError, match=cause):
         hosts.join(parse(["sweep", "qubit-fridge", *given]))
     initialize.assert_not_called()
+
+
+@pytest.mark.parametrize(("others", "added"), [("", True), ("--xla_no_such_flag=1", False)])
+def test_hosts_tune_their_own_kernels_if_xla_takes_the_flags(
+    initialize, monkeypatch, others, added
+):
+    monkeypatch.setenv("XLA_FLAGS", others)
+    monkeypatch.setattr("qtmjax.cli.process._may_use_an_accelerator", lambda: True)
+    hosts.join(parse(["sweep", "qubit-fridge", "--distributed"]))
+    assert ("--xla_gpu_shard_autotuning=false" in os.environ["XLA_FLAGS"]) == added

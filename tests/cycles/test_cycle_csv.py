@@ -39,6 +39,17 @@ def read(tmp_path, content, machine=None):
         "t,dt (s),note,Bath,U\n0,0.25,first,Cold,5e-1\n1,1.5,,HOT,+1.\n",
         ",u,bath,dt\n0,0.5,cold,0.25\n1,1,hot,1.5\n",
         "# u bath dt\n0.5 cold 0.25\n1 hot 1.5\n",
+        f"```csv\n{PLAIN}```\n",
+        *(PLAIN.replace("dt\n", f"dt\n{units}\n") for units in ("V,-,s", "-,,-", "[V],name,1/Hz")),
+        'u,note,bath,dt\n0.5,"two\nlines, and a comma",cold,0.25\n1,5" pipe,hot,1.5 # long\n',
+        PLAIN.replace("dt", "Duration (s)"),
+        "time,u,bath,dt\n0,0.5,cold,0.25\n0.25,1,hot,1.5\n1.75,,,\n",
+        "time,u,bath,dt\n1.75,1,hot,1.5\n0.25,0.5,cold,0.25\n",  # the times of the ends
+        "time,u,bath,dt\n9:00:01,0.5,cold,0.25\n9:00:07,1,hot,1.5\n",
+        "t_start,t_end,u,bath\n3,3.25,0.5,cold\n3.25,4.75,1,hot\n",
+        "End time,u,bath\n0.25,0.5,cold\n1.75,1,hot\n",
+        *(f"t,u,bath\n0,0.5,cold\n0.25,1,hot\n1.75,{end}\n" for end in (",", "0.5,cold", "1,hot")),
+        "step,u,bath,dt\n2,1,hot,1.5\n1,0.5,cold,0.25\n",
     ],
 )
 def test_every_way_of_saving_reads_the_same(tmp_path, content):
@@ -82,6 +93,20 @@ def test_a_single_column(tmp_path, content):
         ("0.5x\n0.6\n", "no header names a column u"),
         ("nan\n0.6\n", "line 1: u must be finite"),
         ("u\n0.5\n", "give a bath"),
+        ("u\nhalf\n0.5\n", "line 2: u must be a number"),
+        ("u\nca. 0.5\n0.5\n", "line 2: u must be a number"),
+        ("u,bath\n-,hot\n0.5,cold\n", "line 2: u must be a number"),
+        ("u,bath\n0.5,hot\nu,bath\n1,cold\n", "line 3: u must be a number"),
+        ('u,bath\n0.5,"hot\n1,cold\n', "quotation mark is never closed"),
+        ("time,u,dt\n0,0.5,1\n4,1,1\n", "line 2: dt gives this step a duration of 1, but .* 4"),
+        ("time,u\n0,0.5\n1,0.7\n4,1\n", "line 4: the times are uneven"),
+        ("time,u\n0,0.5\n1,0.7\n2,0.5\n", "line 4: this last row repeats another"),
+        ("time,u\n4,0.5\n2,0.7\n", "may be starts, ends or durations"),
+        ("time,u\n0,0.5\n1,0.7\n0,0.6\n1,1\n", "line 4: time goes back to 0"),
+        ("time,u\n0,0.5\n,0.7\n2,0.6\n", "line 3: time is empty"),
+        ("t,u\n0 s,0.5\n4 s,0.7\n", "line 2: t must be a number"),
+        ("T,u\n4,0.5\n5,0.7\n", "T may be a time or a temperature"),
+        ("dwell time,u\n4,0.5\n5,0.7\n", "unknown column 'dwelltime'; did you mean 'dt'"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, cause):
@@ -91,4 +116,30 @@ def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, cause):
 
 def test_several_controls_come_back_with_every_digit(tmp_path):
     cycle = qtmjax.Cycle(np.random.default_rng(0).random((3, 11)), dt=[1 / 3, 0.0, 2.0])
+    assert read(tmp_path, cycle_csv.as_text(cycle, qtmjax.QubitFridge())) == cycle
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (1, 0, 2)])
+@pytest.mark.parametrize("name", ["time", "t", "Time (ns)", "t_us", "elapsed time", "Zeit", "T/s"])
+def test_even_times_give_every_step_their_spacing(tmp_path, name, order):
+    rows = ["0,0.5\n", "4,0.7\n", "8,1\n"]
+    content = f"{name},u\n" + "".join(rows[i] for i in order)
+    assert read(tmp_path, content) == qtmjax.Cycle([0.5, 0.7, 1], dt=[4, 4, 4])
+
+
+@pytest.mark.parametrize("column", ["T (K),3,2,1", "T,3,3.1,3", "sample,A,A,B", "time,,,"])
+def test_a_column_that_holds_no_times_changes_nothing(tmp_path, column):
+    rows = zip(column.split(","), ("u", 0.5, 0.7, 1), strict=True)
+    assert read(tmp_path, "".join(f"{a},{b}\n" for a, b in rows)) == qtmjax.Cycle([0.5, 0.7, 1])
+
+
+@pytest.mark.parametrize("row", ['0.5,"1,500.25"', "0,5;1.500,25", "0,5;1\u00a0500,25"])
+def test_thousands_that_can_be_nothing_else(tmp_path, row):
+    content = f"u{';' if ';' in row else ','}dt\n{row}\n"
+    assert read(tmp_path, content) == qtmjax.Cycle([0.5], dt=[1500.25])
+
+
+@pytest.mark.parametrize("name", ["U", "u1", "dt", "time", "bath", "NA", "nan", "1", "α", "a b"])
+def test_any_name_of_a_bath_comes_back(tmp_path, name):
+    cycle = qtmjax.Cycle([0.5, 1, 0.7], [name, "L", name], [1, 2, 3])
     assert read(tmp_path, cycle_csv.as_text(cycle, qtmjax.QubitFridge())) == cycle

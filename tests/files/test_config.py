@@ -4,7 +4,9 @@ from qtmjax import InputError, TwoLevelEngine
 from qtmjax.files.config import Config, one_entry
 from qtmjax.machines.family import Family
 
-PLAIN = '[machine]\ndt = 0.5\n[agent]\nhuber = false\nmemory = "state"\npolicy_layers = [8, 8]\n'
+PLAIN = (
+    '[machine]\ndt = 0.5\n[agent]\nhuber = false\nobservation = "state"\npolicy_layers = [8, 8]\n'
+)
 
 
 def read(tmp_path, content):
@@ -28,7 +30,7 @@ def read(tmp_path, content):
     ],
 )
 def test_every_way_of_saving_reads_the_same(tmp_path, content):
-    agent = {"huber": False, "memory": "state", "policy_layers": [8, 8]}
+    agent = {"huber": False, "observation": "state", "policy_layers": [8, 8]}
     tables = read(tmp_path, content)
     assert tables["agent"] == agent and tables.keys() == {"machine", "agent"}
     assert Family(TwoLevelEngine(dt=1), tables["machine"]).member({}).machine.dt == 0.5
