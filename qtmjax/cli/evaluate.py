@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "cycle",
         type=paths.single,
         metavar="CYCLE.csv",
-        help="a column u, and optionally bath and dt",
+        help="a column u, and optionally bath, and dt or time",
     )
     parser.add_argument(
         "--c",

@@ -1,7 +1,6 @@
 """Text as editors, spreadsheets and laboratory software save it."""
 
 import contextlib
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,7 +16,7 @@ PLAIN = str.maketrans(
 )
 
 
-def lines_of(path: Path, most_bytes: int, most_lines: int = 0) -> list[str]:
+def lines_of(path: Path, most_bytes: int, most_lines: int = -1) -> list[str]:
     """Return the lines of a text file, whatever its encoding and line ends.
 
     All that follows `most_lines` is left in one piece, so that a caller can refuse it cheaply.
@@ -31,10 +30,13 @@ def lines_of(path: Path, most_bytes: int, most_lines: int = 0) -> list[str]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if max(size, len(data)) > most_bytes:
         raise InputError(f"{path} is larger than the limit of {most_bytes // 10**6} MB")
+    data = data.rstrip(b"\x1a")  # with which DOS ends a file
     encoding = chardet.detect(data, include_encodings=ENCODINGS)["encoding"]
     if not encoding or "\0" in (text := data.decode(encoding, "replace")):
         raise InputError(f"{path} is not a text file; save a spreadsheet as CSV first")
-    lines = re.split(r"\r?\r?\n|\r", text.rstrip("\x1a"), maxsplit=most_lines)
+    for end in ("\r\r\n", "\r\n", "\r"):  # the first is what Python's csv writes on Windows
+        text = text.replace(end, "\n")
+    lines = text.split("\n", most_lines)
     return [line if line.isascii() else line.translate(PLAIN) for line in lines]
 
 

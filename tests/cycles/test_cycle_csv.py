@@ -20,6 +20,8 @@ def read(tmp_path, content, machine=None):
     "content",
     [
         PLAIN.rstrip(),
+        PLAIN + "\x1a",
+        PLAIN.replace("\n", "\r\r\n"),
         codecs.BOM_UTF8 + PLAIN.encode(),
         *(PLAIN.encode(encoding) for encoding in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         ("Zyklus für 5 µs\n" + PLAIN).encode("cp1252"),
