@@ -10,6 +10,7 @@ from qtmjax.support.version import __version__
 
 if TYPE_CHECKING:
     from qtmjax.api.baseline import baseline
+    from qtmjax.api.identify import identify
     from qtmjax.api.learner import Learner
     from qtmjax.api.mean_heat import mean_heat
     from qtmjax.api.optimize import optimize
@@ -55,6 +56,7 @@ _HOMES = {
     "baseline": "api.baseline",
     "coherence": "cycles.coherence",
     "evaluate": "cycles.scoring",
+    "identify": "api.identify",
     "lead_jumps": "machines.lindblad.thermal",
     "load": "reports.front",
     "mean_heat": "api.mean_heat",

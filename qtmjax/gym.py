@@ -19,7 +19,7 @@ from qtmjax.machines import catalogue
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Family
 from qtmjax.machines.noisy import Noisy
-from qtmjax.machines.surveying import with_scales
+from qtmjax.machines.scales import with_scales
 from qtmjax.problem import MEANS, SCALES, Action, prices
 from qtmjax.steps.limits import Limits
 from qtmjax.support import checks, defaults, precision, pytrees

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import qtmjax
-from qtmjax.machines.surveying import surveyed
+from qtmjax.machines.scales import surveyed
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request

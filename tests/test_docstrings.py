@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 import qtmjax
 from qtmjax.cycles.scoring import Score
-from qtmjax.pipeline import presets
+from qtmjax.settings import presets
 from qtmjax.reports.front import Front
 from qtmjax.reports.scan import Scan
 from qtmjax.results.points import Point

@@ -9,7 +9,7 @@ from qtmjax.apparatus import readings
 from qtmjax.cli import common
 from qtmjax.cli.main import main, parse
 from qtmjax.pipeline import presets, sizing
-from qtmjax.pipeline.settings import Settings
+from qtmjax.settings.tables import Settings
 from qtmjax.simulator import optimizing
 from tests.support import ROOT, SMALL
 

@@ -24,7 +24,7 @@ from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
 from qtmjax.support import precision
-from qtmjax.surrogate.actions import neutral
+from qtmjax.steps.actions import neutral
 
 # Assumed, not measured: the seconds of a small kernel and of a round trip to the host, and a third
 # of an A100's rate in true float32.

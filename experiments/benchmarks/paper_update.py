@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from experiments.benchmarks.timing import race
 from experiments.common import MACHINES
-from qtmjax.agent.settings import AgentSettings
+from qtmjax.settings.agent import AgentSettings
 from qtmjax.cli import process
 from qtmjax.problem import action_space
 from qtmjax.runtime import estimates

@@ -16,12 +16,12 @@ import qtmjax
 from experiments import common
 from experiments.studies import unlike_machines
 from qtmjax.pipeline.phases import Phase
-from qtmjax.pipeline.settings import Settings
+from qtmjax.settings.tables import Settings
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
 from qtmjax.simulator.results import Results
-from qtmjax.surrogate.settings import SurrogateSettings
+from qtmjax.settings.tables import SurrogateSettings
 
 NOISE = 0.45, 0.26  # the mean sizes of the fluxes in the oscillator's best cycle
 HARD = ("steered-spin", "sharp-qubit", "weak-qubit", "wide-oscillator", "weak-oscillator")

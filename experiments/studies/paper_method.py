@@ -12,7 +12,7 @@ import numpy as np
 import qtmjax
 from experiments import common
 from qtmjax.files.config import Config
-from qtmjax.pipeline import presets
+from qtmjax.settings import presets
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 PHASES = 5  # of the training, for each of which the table gives a mean

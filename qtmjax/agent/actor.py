@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 from qtmjax.agent.networks import Policy, View
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation
-from qtmjax.agent.settings import AgentSettings
 from qtmjax.problem import MEANS, ActionSpace
+from qtmjax.settings.agent import AgentSettings
+from qtmjax.steps.actions import Actions, choose, encode
 from qtmjax.steps.limits import NO_LIMITS, Held, Limits
 from qtmjax.support import pytrees
-from qtmjax.surrogate.actions import Actions, choose, encode
 
 USUAL_WEIGHT, WEIGHT_GAIN = 0.7, 5  # give the default weights a mean of 0 and a spread near 1
 USUAL_PRICE = 0.2  # of fluctuations; at a few times this, doing nothing is best

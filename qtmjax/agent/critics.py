@@ -1,4 +1,4 @@
-"""Two ways to value an action: by a Q network, or by one step of the surrogate and a value.
+"""Two ways to value an action: by a Q network, or by one step of the table and a value.
 
 Values have a last axis for the objectives, such as P and -Σ. Learning -Σ and adding it, where the
 paper subtracts Σ, keeps the weight of the entropy bonus at 1.
@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.networks import ActionValue, StateValue, View
-from qtmjax.agent.settings import AgentSettings
 from qtmjax.nn.layers import spreads
+from qtmjax.settings.agent import AgentSettings
+from qtmjax.steps.actions import Actions
 from qtmjax.support import pytrees
-from qtmjax.surrogate.actions import Actions
 
 Values = Float[Array, "twins batch contacts objectives"]
 
@@ -59,7 +59,7 @@ class NetworkCritic:
 
 @dataclasses.dataclass(frozen=True)
 class ModelBasedCritic:
-    """Q(s, a) = r(s, a) + discount V(s'), with r and s' from the surrogate. Only V is learned.
+    """Q(s, a) = r(s, a) + discount V(s'), with r and s' from the table. Only V is learned.
 
     This is the one-step model-based value of SVG(1) (Heess et al., arXiv:1510.09142).
     """
@@ -95,15 +95,15 @@ class ModelBasedCritic:
     def of_options(self, params: Any, states: Array, view: View, options: Actions) -> Array:
         """Value several actions for each sample, all from one state or each from its own."""
         observer, (batch, count) = self.actor.observer, options.bath.shape
-        assert observer.surrogate is not None
         state = pytrees.merge_axes(jnp.broadcast_to(states, (batch, count, states.shape[-1])))
         weight = jnp.repeat(view.weight, count, axis=0)
         options, held = self.actor.allowed(view.held, options)
-        after, objectives = observer.surrogate.step(state, pytrees.merge_axes(options))
+        after, objectives = observer.step(state, pytrees.merge_axes(options))
         features, s = observer.clipped_features(after), self.actor.settings
-        # No reading checks the surrogate while no heat flows, and its errors grow with the state.
+        # Nothing damps the machine on no bath, and the critics' errors grow with the state.
         # So a large state costs there, as an uncertain one does in MOPO (arXiv:2005.13239).
-        uncoupled = 1 - observer.surrogate.carries_heat[options.bath.ravel()]
+        contacts = self.actor.space.contacts
+        uncoupled = (options.bath.ravel() == contacts - 1) * (contacts > 1)
         penalty = s.norm_penalty * uncoupled * ((features**2).sum(-1) - USUAL_NORM**2).clip(0)
         features = self.actor.with_held(features, pytrees.merge_axes(held))
         later = self.of_states(params, features, weight)

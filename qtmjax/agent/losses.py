@@ -32,7 +32,7 @@ class Target(NamedTuple):
     """The TD target of each state."""
 
     value: Float[Array, "batch objectives"]
-    gradient: Any = None  # of the value's mix in the features, where the surrogate tells it
+    gradient: Any = None  # of the value's mix in the features, where the table tells it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Losses:
     ) -> tuple[Array, Draw]:
         """Return V = Σ_d π(d) [min Q(s, u_d, d)] + α_C H_C + α_D H_D, at s or for a `target` at s'.
 
-        `nudges` move the state from which the surrogate steps, for each bath.
+        `nudges` move the state from which the table steps, for each bath.
         """
         seen = batch.transitions.after if target else batch.transitions.before
         view, states = self.actor.view(seen, batch.prices), seen.state[:, None]

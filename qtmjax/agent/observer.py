@@ -5,24 +5,31 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtmjax.surrogate.model import Surrogate
+from qtmjax.steps.actions import Actions
+from qtmjax.steps.steps import Steps
 
 REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
 LARGEST_FEATURE = 6.0  # standard deviations of the explored states; beyond lies extrapolation
 
 
 class Observer(NamedTuple):
-    """Standardises a state: the surrogate's latent one, the machine's own, or none at all."""
+    """Standardises a state: the identified one, the machine's own, or none at all."""
 
-    surrogate: Surrogate | None
+    steps: Steps | None
     centre: Float[Array, " size"]
-    matrix: Float[Array, "size size"]
+    matrix: Float[Array, "size features"]
     units: Float[Array, " objectives"]  # of the rewards: what counts as 1
     scales: Float[Array, " objectives"]  # p0 and sigma0, which define the weight c
 
     @property
     def objectives(self) -> int:
         return self.units.shape[-1]
+
+    def step(self, states: Array, actions: Actions) -> tuple[Array, Array]:
+        """Return the next identified states, and the objectives that the table predicts."""
+        assert self.steps is not None
+        states, outputs = self.steps.step(states, actions)
+        return states, outputs[:, : self.objectives]
 
     def features(self, state: Array) -> Array:
         return (state - self.centre) @ self.matrix

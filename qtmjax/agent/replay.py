@@ -7,12 +7,12 @@ from jax import lax, random
 from jaxtyping import Array, Float
 
 from qtmjax.problem import MEANS, ActionSpace
+from qtmjax.steps.actions import Actions, neutral
 from qtmjax.support import pytrees
-from qtmjax.surrogate.actions import Actions, neutral
 
 
 class Observation(NamedTuple):
-    state: Float[Array, "batch size"]  # of the surrogate or the machine; empty for a history
+    state: Float[Array, "batch size"]  # of the table or the machine; empty for a history
     recent: Actions  # batch × length, oldest first
 
 

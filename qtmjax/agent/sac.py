@@ -20,8 +20,8 @@ from qtmjax.agent.replay import Observation
 from qtmjax.nn.descent import Trainable, cosine_decay, descend, trainable
 from qtmjax.nn.layers import drawn, spreads
 from qtmjax.nn.linalg import pseudoinverse
+from qtmjax.steps.actions import neutral
 from qtmjax.support import pytrees
-from qtmjax.surrogate.actions import neutral
 
 CENTRE_RATE = 0.02  # of following the mean value: about as slow as the target critics
 LARGEST_SHIFT = 100  # rewards; a target further from the centre belongs to a runaway state

@@ -9,7 +9,7 @@ from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax.problem import ActionSpace
-from qtmjax.surrogate.actions import WIDE_REACH, Actions
+from qtmjax.steps.actions import WIDE_REACH, Actions
 
 LAST_PROGRESS = 0.7  # of the training; they fade out by then, as their pull blurs the optimum
 PULL = 8.0  # times the secant: only a small share of the samples win

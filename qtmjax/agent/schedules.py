@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtmjax.agent.settings import ScheduleSettings
+from qtmjax.settings.agent import ScheduleSettings
 
 
 def weights(settings: ScheduleSettings, final: Array, progress: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 from qtmjax.cycles import baselines
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.machines.surveying import with_scales
+from qtmjax.machines.scales import with_scales
 from qtmjax.reports import output
 from qtmjax.reports.front import Front
 from qtmjax.results.points import baseline_points

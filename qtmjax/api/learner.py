@@ -1,6 +1,7 @@
 """Learning on an apparatus or a simulator outside JAX, by single steps or by whole runs."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtmjax.apparatus import consistency, pauses, readings, scores
+from qtmjax.apparatus import consistency, plan, readings, scores
 from qtmjax.apparatus.batch import Run
 from qtmjax.apparatus.campaign import Campaign
 from qtmjax.apparatus.receipts import Receipt
@@ -17,18 +18,18 @@ from qtmjax.apparatus.wiring import Wiring
 from qtmjax.baths import Bath, from_shorthand
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays, paths
-from qtmjax.machines.surveying import missing_scales
-from qtmjax.pipeline import presets
-from qtmjax.pipeline.settings import checked_changes, entries
+from qtmjax.machines.identified import Identified
 from qtmjax.problem import Action, Problem
-from qtmjax.runtime import migration
+from qtmjax.runtime import migration, stored
+from qtmjax.settings import presets
+from qtmjax.settings.tables import checked_changes, entries
 from qtmjax.support import checks, defaults, signals
 from qtmjax.support.checks import InputError
 
 
 class Learner:
-    """The agent and the refinement of `sweep`, on an apparatus that it can neither see into nor
-    reset.
+    """The identification and the search of `sweep`, on an apparatus that it can neither see
+    into nor reset.
 
     Until `done`, call `ask_runs` for whole waveforms, and `tell_run` the readings of each. Or
     `ask` for one action, hold it for `dt`, and `tell` the mean heat fluxes. After a batch of runs
@@ -154,14 +155,9 @@ class Learner:
         return [self._campaign.batch.run(row, self.problem) for row in self._campaign.batch.waiting]
 
     @property
-    def next_pause(self) -> pauses.Pause | None:
+    def next_pause(self) -> plan.Pause | None:
         """After how many more `steps` it stops to learn, and for about how many `seconds`."""
-        batch, trainer = self._campaign.batch, self._campaign.trainer
-        if trainer.done:
-            return None
-        return pauses.Pause(
-            int(batch.bath.size - batch.told.sum()), pauses.seconds_of_next(trainer)
-        )
+        return self._campaign.next_pause
 
     @property
     def p0(self) -> float | None:
@@ -263,7 +259,7 @@ class Learner:
 
     def cycles(self) -> list[Cycle]:
         """Return the best cycle so far at each weight, in the order of `c`."""
-        if not self._campaign.has_cycles:
+        if not self._campaign.refinement.best:
             raise InputError(
                 f"there are no cycles yet, after {self.steps} of {self.total_steps} steps"
             )
@@ -273,6 +269,26 @@ class Learner:
                 f"learning failed, with {self.skipped} of {self.steps} readings skipped"
             )
         return [cycle for cycle in cycles if cycle]
+
+    def model(self) -> Identified:
+        """Return the model that it has fitted, which `evaluate` and `optimize` take like a machine.
+
+        Raises:
+            InputError: if the exploration has not been told yet.
+        """
+        known = self._campaign.identification
+        if known.steps is None and known.missing_runs():
+            raise InputError(
+                f"there is no model yet, after {self.steps} of {self.total_steps} steps"
+            )
+        if not np.isfinite(known.explored.outputs).any((0, 1)).all():
+            raise InputError("its readings do not tell every bath's heat flux; extend it")
+        if known.steps is None:
+            known.ask()
+        scales: Any = self._campaign.scales or {}
+        return Identified.of(
+            dataclasses.replace(self.problem, **scales), known, "identified apparatus"
+        )
 
     def scores(self) -> list[MeasuredScore]:
         """Return what each of `cycles` measured in the last batch, with standard errors."""
@@ -312,7 +328,7 @@ class Learner:
         if self.done and self._campaign.scoring_runs:
             with contextlib.suppress(InputError):  # learning failed, and there are no scores
                 found += self._against_scores(self._scores())
-        return [*found, *self._campaign.warnings(self._campaign.trainer, self.wiring)]
+        return [*found, *self._campaign.warnings()]
 
     def save(self, path: str | Path) -> None:
         """Write everything to one file, atomically. This may be called after any step.
@@ -344,32 +360,37 @@ class Learner:
 
     def __getstate__(self) -> tuple[dict[str, Any], arrays.Arrays]:
         campaign, problem = self._campaign, self.problem.as_dict()
-        notes, state = campaign.snapshot()
+        coded, state = stored.encoded(campaign.state)
         arguments = {**problem.pop("parameters"), **problem, "c": self.c, "seed": campaign.seed}
         arguments |= {"noisy": campaign.noisy, "progress": bool(self.progress)}
-        arguments |= {"settings": campaign.trainer.settings.as_stored()}
-        notes |= {"receipts": list(self._receipts.values())}
+        arguments |= {"settings": campaign.settings.as_stored()}
+        notes = {"state": coded, "receipts": list(self._receipts.values())}
         return notes | {"learner": arguments, "asked": self._asked, "skipped": self.skipped}, state
 
-    def __setstate__(self, stored: tuple[dict[str, Any], arrays.Arrays]) -> None:
-        self._restore(*stored, device=None)
+    def __setstate__(self, saved: tuple[dict[str, Any], arrays.Arrays]) -> None:
+        self._restore(*saved, device=None)
 
     def _restore(self, notes: dict[str, Any], state: arrays.Arrays, device: str | None) -> None:
         notes = migration.renamed(notes)
         arguments = notes["learner"]
         if "baths" in arguments:  # which the parameters `beta_NAME` and `mu_NAME` only repeat
             arguments = {n: v for n, v in arguments.items() if not n.startswith(("beta_", "mu_"))}
+        arguments["settings"]["refinement"]["rounds"] = max(
+            arguments["settings"]["refinement"]["rounds"], 1
+        )
         Learner.__init__(self, **arguments, device=device)
         self._receipts = {each[0]: Receipt(*each) for each in notes.get("receipts", ())}
-        self._campaign.restore(notes, state)
+        campaign = self._campaign
+        if "state" in notes:
+            campaign.state = stored.decoded(notes["state"], state)
+        else:
+            campaign.state = migration.learner(
+                notes, state, campaign.state, self.problem, campaign.identification
+            )
         self._asked, self.skipped = notes["asked"], notes["skipped"]
 
     def _scale(self, name: str) -> float | None:
-        given, trainer = getattr(self.problem, name), self._campaign.trainer
-        if given is not None or not self._campaign.is_calibrated:
-            return given
-        measured = trainer.layout.gather(trainer.work.observer.scales)[0]
-        return missing_scales(self.problem, measured)[name]
+        return (self._campaign.scales or {}).get(name, getattr(self.problem, name))
 
     def _take(self, row: int, heat_flux: np.ndarray) -> int:
         """Fill a run, in the place of any steps of it that were told. Return how many it lacks."""

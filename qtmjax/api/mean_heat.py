@@ -12,8 +12,9 @@ from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.steps import affine
 from qtmjax.support.checks import InputError
 
-REFINEMENTS = 5  # of the periodic state; each gains the ratio of the damping to the shift below
-CONVERGED = 1e-3  # of the terms of the heat, that the last of them may still add
+REFINEMENTS = 4  # of the periodic state; derivatives are exact to one order more
+SURE = 3e-3  # of the terms of the heat, by which round-off or a slow mode may still change it
+PUMPED = 1e3  # times the first state; a conserved one stays far below it
 
 
 @jax.default_matmul_precision("highest")
@@ -30,7 +31,8 @@ def mean_heat(machine: Machine | Noisy, u: Any, bath: Any = None) -> Float[Array
             the last bath stands for none. Names work too.
 
     Returns:
-        A flux for each bath, in energy per time. It is NaN where there is no limit cycle.
+        A flux for each bath, in energy per time. It is NaN where there is no limit cycle, or
+        where a period damps too little for this precision to resolve.
 
     Raises:
         InputError: if the shapes do not fit, or a derivative would not be the true one.
@@ -48,8 +50,7 @@ def mean_heat(machine: Machine | Noisy, u: Any, bath: Any = None) -> Float[Array
         raise InputError(f"u must have {machine.controls} control(s) a step, got shape {u.shape}")
     index = _indices(machine, bath, len(u))
     maps, start = machine.differentiable_steps(u.reshape(len(u), *machine.control_shape), index)
-    total = jax.lax.scan(lambda a, b: (affine.compose(a, b), None), maps[0], maps[1:])[0]
-    heat = _in_the_limit(total, start.astype(u.dtype)) / len(u)
+    heat = _in_the_limit(maps, start.astype(u.dtype))
     return heat * jnp.where(((index >= 0) & (index < machine.contacts)).all(), 1, jnp.nan)
 
 
@@ -70,22 +71,13 @@ def _indices(machine: Machine, bath: Any, steps: int) -> Array:
     return index
 
 
-def _in_the_limit(period: affine.StepMap, start: Array) -> Array:
-    """Return the outputs of a period at the state that it keeps, or NaN if it does not settle.
-
-    A conserved quantity makes 1 - M singular. Shifting it a little and refining leaves such a
-    quantity at its first value, and converges for all that is damped.
-    """
-    n, shift = len(start), float(jnp.finfo(start.dtype).eps) ** 0.5
-    factors = jax.scipy.linalg.lu_factor((1 + shift) * jnp.eye(n) - period[:n, :n])
-    state = start
-    for _ in range(REFINEMENTS):
-        change = jax.scipy.linalg.lu_solve(factors, affine.apply(period, state)[0] - state)
-        state += change
-    shows, moves = jax.lax.stop_gradient((period[n:, :n], period[:n, :n]))
-    converged = jnp.abs(shows @ change).max() <= CONVERGED * (jnp.abs(shows) @ jnp.abs(state)).max()
-    doublings = int(-np.log2(shift)) + 3
-    late = jax.lax.fori_loop(0, doublings, lambda _, power: power @ power, moves)
-    return affine.apply(period, state)[1] * jnp.where(
-        converged & (abs(late.trace()) < 2 * n), 1, jnp.nan
-    )
+def _in_the_limit(maps: affine.StepMap, start: Array) -> Array:
+    """Return the mean outputs, or NaN if they do not settle or drown in round-off."""
+    n, rounding = len(start), float(jnp.finfo(start.dtype).eps) * len(maps) ** 0.5
+    steps = maps - jnp.eye(*maps.shape[1:]).at[n:].set(0)[None]
+    found = affine.limit_cycle(steps, len(maps), start, REFINEMENTS)
+    _, states, _, remembered, drift, _, sensitivity = jax.lax.stop_gradient(found)
+    sizes = jnp.abs(states).max(0)[None]
+    terms = (jnp.abs(jax.lax.stop_gradient(maps[:, n:, :n])).mean(0) * sizes).sum(-1).max()
+    doubt = jnp.abs(drift) + rounding * (jnp.abs(sensitivity) * sizes).sum(-1)
+    return found.mean * jnp.where((remembered < PUMPED) & (doubt.max() <= SURE * terms), 1, jnp.nan)

@@ -9,7 +9,7 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Grid
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.reports.front import Front
-from qtmjax.simulator.optimized_fronts import optimized
+from qtmjax.simulator.optimizing import optimized
 from qtmjax.support import defaults
 
 

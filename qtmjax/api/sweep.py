@@ -7,10 +7,10 @@ from typing import Any
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Grid, Source
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.pipeline.presets import Changes
 from qtmjax.reports.front import Front
 from qtmjax.reports.scan import Scan
-from qtmjax.simulator.optimized_fronts import optimized
+from qtmjax.settings.presets import Changes
+from qtmjax.simulator.optimizing import optimized
 from qtmjax.simulator.request import Request
 from qtmjax.simulator.sweeping import carry_out
 from qtmjax.support import checks, defaults
@@ -28,6 +28,7 @@ def sweep(
     preset: str | None = None,
     steps: int | None = None,
     refine: bool = True,
+    agent: bool = True,
     settings: Changes | None = None,
     device: str | None = None,
     out: str | Path | None = None,
@@ -50,7 +51,8 @@ def sweep(
         preset: "quick", "wide", "standard", "paper", or "state" for an agent that is shown the
             state. The default is "wide" on a GPU or a TPU, and "quick" on a CPU.
         steps: the training steps of one environment, in place of the preset's.
-        refine: whether to improve the agent's cycles afterwards, where the preset does.
+        refine: whether to search the identified model for the cycles labelled `refined`.
+        agent: whether to train the agent, whose cycles are labelled `sac`.
         settings: changes to the preset, by table, such as `{"agent": {"batch": 128}}`.
         device: "cpu", "gpu" or "tpu". Every visible device of that kind is used.
         out: a directory for checkpoints and results. Without it nothing is written.
@@ -71,7 +73,7 @@ def sweep(
         ['sac', 'refined']
     """
     request = Request.checked(
-        as_noisy(machine), {}, c, seeds, seed, preset, steps, refine, settings, b, efficiency
+        as_noisy(machine), {}, c, seeds, seed, preset, steps, refine, settings, b, efficiency, agent
     )
     return carry_out(request, device, out, resume, overwrite, progress)[0]
 

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from qtmjax.problem import Problem
+from qtmjax.steps.actions import Actions
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
@@ -42,6 +43,12 @@ class Batch:
     def of(cls, earlier: int, u: np.ndarray, bath: np.ndarray, baths: int = 0) -> Self:
         """Return runs that are not yet told, with room for the readings of so many `baths`."""
         return cls(earlier, u, bath, np.full((*bath.shape, baths), np.nan), np.zeros(len(u), int))
+
+    @classmethod
+    def of_actions(cls, problem: Problem, actions: Actions, hold: int, earlier: int) -> Self:
+        """Return the runs of scaled actions, each of which lasts `hold` steps."""
+        x, bath = (part.swapaxes(0, 1).repeat(hold, 1) for part in actions)
+        return cls.of(earlier, problem.control(x.astype(float)), bath, len(problem.baths))
 
     @classmethod
     def empty(cls, earlier: int) -> Self:

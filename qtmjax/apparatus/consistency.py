@@ -3,29 +3,24 @@
 import warnings
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from qtmjax import second_law
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.scores import MeasuredScore
-from qtmjax.pipeline import stages
+from qtmjax.identification.identification import Identification
+from qtmjax.identification.measurement import Runs
 from qtmjax.problem import Problem
-from qtmjax.runtime.trainer import Trainer
-from qtmjax.support import precision, pytrees
-from qtmjax.surrogate.model import Surrogate
-from qtmjax.surrogate.runs import Runs
+from qtmjax.steps.playing import Player
+from qtmjax.support import precision
 
 SURE = 5  # standard errors
 FEWEST_RUNS = 4  # from whose scatter an error can be told
 OF_ITS_SIZE = 0.6  # of the predicted readings, by which a run must miss them to stand out
-USUAL_ERRORS = 5  # and so many times what the surrogate missed unseen runs by
-UNSEEN = 2  # times its error on the runs that it was fitted to
+USUAL_ERRORS = 5  # and so many times what the model missed unseen runs by
 SURE_ERROR = 0.01  # of the spread of the readings: less than this is never held against a run
 PUMPED = 3  # spreads, beyond which a prediction is an extrapolation
 MOST_NAMED = 6  # runs, in one warning
-
-_predict = jax.jit(Surrogate.predict)
 
 
 def against_second_law(problem: Problem, bodies: Batch) -> Iterator[str]:
@@ -46,19 +41,14 @@ def of_a_score(problem: Problem, c: float, score: MeasuredScore) -> Iterator[str
         yield second_law.of_readings(problem, f"the scores at c = {c:g}", fluxes)
 
 
-def against_surrogate(trainer: Trainer, bodies: Batch, runs: Runs) -> Iterator[str]:
-    """The surrogate stands for every reading that it was fitted to."""
-    if not trainer.has_done(stages.fit_surrogate):
+def against_model(known: Identification, runs: Runs, earlier: int) -> Iterator[str]:
+    """The model stands for every reading that it was fitted to. `earlier` runs came before these."""
+    if known.steps is None or known.fit is None:
         return
-    model, _, usual = pytrees.pick(trainer.layout.gather(trainer.work.fit), 0)
-    if (unseen := trainer.latest(stages.validate_surrogate)) is not None:
-        usual = np.fmax(usual, unseen[0])
-    else:  # this very batch is to validate it, and its error so far is one of seen runs
-        usual = UNSEEN * usual
-    with precision.float32(), jax.default_device(precision.host()):
-        predicted = np.asarray(_predict(model, jax.tree.map(np.asarray, runs.actions)))
-    late = slice(len(predicted) // 2, None)
-    predicted, measured = predicted[late] / model.spread, runs.objectives[late] / model.spread
+    usual, late = np.fmax(known.fit.typical_error, known.error), slice(len(runs.outputs) // 2, None)
+    predicted, measured = (
+        each[late] / known.steps.units for each in (Player(known.steps)(runs.actions), runs.outputs)
+    )
     with warnings.catch_warnings(action="ignore"):
         error, size, found = (
             np.nanmean(np.abs(each), (0, 2)) for each in (measured - predicted, predicted, measured)
@@ -67,11 +57,11 @@ def against_surrogate(trainer: Trainer, bodies: Batch, runs: Runs) -> Iterator[s
     odd = judged & (error > OF_ITS_SIZE * size + USUAL_ERRORS * usual + SURE_ERROR)
     if not odd.any():
         return
-    numbers = [str(bodies.number_of(row)) for row in np.flatnonzero(odd).tolist()]
+    numbers = [str(earlier + 1 + row) for row in np.flatnonzero(odd).tolist()]
     which = f"run{'s' * (len(numbers) > 1)} {', '.join(numbers[:MOST_NAMED])}"
     which += f" and {len(numbers) - MOST_NAMED} more" * (len(numbers) > MOST_NAMED)
     if odd.sum() == judged.sum() > 1:
-        which = f"runs {bodies.number_of(0)} to {bodies.end}, a whole batch,"
+        which = f"runs {earlier + 1} to {earlier + runs.count}, a whole batch,"
     ratio = np.median(found[odd] / size[odd].clip(precision.TINY))
     how = f"are {ratio:.2g} times the size that the other runs predict: check their unit and gain"
     if 1 / PUMPED < ratio < PUMPED:

@@ -12,6 +12,7 @@ import numpy as np
 
 from qtmjax.apparatus.batch import Batch
 from qtmjax.cycles.cycle import Cycle
+from qtmjax.identification.measurement import over_a_period
 from qtmjax.problem import Problem
 
 FEWEST_RUNS, FEWEST_FOR_A_CYCLE = 16, 8  # with fewer, the error of an error is over a quarter
@@ -113,13 +114,7 @@ def measured(
 
 
 def _over_a_period(heat_flux: np.ndarray, period: int) -> np.ndarray:
-    """Return each run's mean. Every phase counts once, and one with no reading makes it NaN."""
-    padding = (0, 0), (0, -heat_flux.shape[1] % period), (0, 0)
-    folded = np.pad(heat_flux, padding, constant_values=np.nan).reshape(
-        len(heat_flux), -1, period, heat_flux.shape[-1]
-    )
-    with np.errstate(invalid="ignore"):
-        return (np.nansum(folded, 1) / np.isfinite(folded).sum(1)).mean(1)
+    return over_a_period(heat_flux.swapaxes(0, 1), period)
 
 
 def _complete(rows: np.ndarray) -> np.ndarray:

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from qtmjax.apparatus import handover
 from qtmjax.apparatus.wiring import Wiring
-from qtmjax.pipeline.settings import Settings
+from qtmjax.settings.tables import Settings
 
 DELAYS_IN_A_RUN = 4  # a longer delay may leave less than a period in a run's second half
 SLOW_LINE = 14  # actions: about the slowest that can be found, so it may be far slower
@@ -22,7 +21,7 @@ def news(wiring: Wiring, more_steps: str, *, noisy: bool) -> Iterator[str]:
 
 
 def beyond_correction(wiring: Wiring, settings: Settings) -> Iterator[str]:
-    steps = handover.body_steps(settings)
+    steps = settings.measuring.run_length * settings.measuring.hold
     if wiring.delay is None:
         yield (
             f"the readings show no response to the actions within {steps // 2} steps: they come "

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from qtmjax.files import paths
 from qtmjax.files.config import Config, one_entry
-from qtmjax.pipeline.settings import Settings
+from qtmjax.settings.tables import Settings
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 

@@ -53,7 +53,7 @@ def run(parsed: argparse.Namespace) -> None:
 
     from qtmjax.cycles.cycle_csv import read_cycle
     from qtmjax.cycles.scoring import FLUCTUATIONS, evaluate
-    from qtmjax.machines.surveying import with_scales
+    from qtmjax.machines.scales import with_scales
 
     family = common.family_of(parsed, config)
     with config.locating():

@@ -26,7 +26,7 @@ def run(parsed: argparse.Namespace) -> None:
     from qtmjax.cycles.cycle_csv import read_cycle
     from qtmjax.machines.family import Grid
     from qtmjax.reports.scan import Scan
-    from qtmjax.simulator.optimized_fronts import optimized
+    from qtmjax.simulator.optimizing import optimized
 
     family, out = common.family_of(parsed, config), common.out_directory(parsed, "-optimize")
     with config.locating():

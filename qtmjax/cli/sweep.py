@@ -4,7 +4,7 @@ import argparse
 
 from qtmjax.cli import common, hosts, process
 from qtmjax.files.config import Config
-from qtmjax.pipeline import presets
+from qtmjax.settings import presets
 from qtmjax.support import checks, defaults
 
 
@@ -23,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"or {defaults.PRESET_ON_AN_ACCELERATOR} on a GPU or a TPU)",
     )
     parser.add_argument("--steps", type=int, metavar="N", help="training steps of one environment")
-    parser.add_argument("--no-refine", action="store_true", help="stop at the agent's own cycles")
+    parser.add_argument("--no-refine", action="store_true", help="only train the agent")
+    parser.add_argument("--no-agent", action="store_true", help="only identify and search")
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
     parser.add_argument(
         "--checkpoint-every",
@@ -73,6 +74,7 @@ def run(parsed: argparse.Namespace) -> None:
             **config.table("sweep"),
             steps=parsed.steps,
             refine=not parsed.no_refine,
+            agent=not parsed.no_agent,
             settings=common.learning_tables(config),
         )
     out = common.out_directory(parsed)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qtmjax.baths import NONE
 from qtmjax.problem import Problem
-from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.actions import Candidate
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 from qtmjax.support.defaults import TWO_BATHS

@@ -17,7 +17,7 @@ from qtmjax.cycles.limit_cycle import LimitCycle, limit_cycle
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.machines.surveying import with_scales
+from qtmjax.machines.scales import with_scales
 from qtmjax.problem import Problem, heat_names, prices, scales_of
 from qtmjax.support import checks, defaults, memory
 from qtmjax.support.checks import InputError

@@ -1,4 +1,6 @@
-"""The exact derivatives of a limit cycle's means by its controls, in float64 on the host."""
+"""The derivatives of a limit cycle's means where its steps have any durations, as no table has."""
+
+import contextlib
 
 import numpy as np
 
@@ -6,6 +8,29 @@ from qtmjax.cycles.fluctuations import power_variance
 from qtmjax.cycles.limit_cycle import settled
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
+from qtmjax.search.goals import UNSETTLED
+from qtmjax.search.polish import Slopes
+from qtmjax.steps.outputs import output_rows
+from qtmjax.support.checks import NoLimitCycleError
+
+
+def of_a_cycle(machine: Machine, bath: np.ndarray, dt: np.ndarray, counted: bool) -> Slopes:
+    """Return the outputs of cycles with these baths and durations, in natural units."""
+    rows = output_rows(machine, counted)
+
+    def slopes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with contextlib.suppress(NoLimitCycleError, NoVarianceError):
+            values, derivatives = heat_with_slopes(machine, x, bath, dt)
+            if counted:
+                variance, by_control = variance_with_slopes(machine, x, bath, dt)
+                values, derivatives = (
+                    np.append(values, variance),
+                    np.vstack([derivatives, [by_control]]),
+                )
+            return rows @ values, np.tensordot(rows, derivatives, 1)
+        return np.full(len(rows), UNSETTLED), np.zeros((len(rows), *x.shape))
+
+    return slopes
 
 
 def _around(x: np.ndarray, difference: float) -> np.ndarray:

@@ -14,7 +14,7 @@ from qtmjax.files import nested
 from qtmjax.files.atomic import replacing
 from qtmjax.support.checks import InputError
 
-FORMAT = 3
+FORMAT = 4
 
 Arrays = dict[str, np.ndarray]
 

@@ -1,91 +1,68 @@
-"""The wall between a machine and the agent: scaled actions go in, and objectives come out.
+"""The wall between a machine and whatever learns: scaled actions go in, and outputs come out.
 
 Physical units end here. Behind the wall a power counts in the highest temperature over dt, and an
 entropy production in k / dt.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax.machines.noisy import Noisy
-from qtmjax.problem import MEANS, Action, action_space, natural_units
-from qtmjax.steps.efficiency import Constraint
+from qtmjax.problem import MEANS, Action
+from qtmjax.steps.actions import Actions
+from qtmjax.steps.outputs import output_rows
 from qtmjax.support import pytrees
-from qtmjax.surrogate.actions import Actions, assert_fit
-
-Simulator = Noisy  # whoever is behind the wall may hand one to these functions, and no more
 
 
 @dataclasses.dataclass(frozen=True)
-class WithSupplies(Noisy):
-    """Also reads what is supplied. With more than two baths, the objectives leave that open."""
+class BlackBox:
+    """Whoever is behind the wall may copy its states and step them, and no more."""
 
-    supplies: Any = None  # rows over the heat fluxes
+    _noisy: Noisy  # in its own units
+    _rows: Any  # from its readings to the outputs
 
+    @classmethod
+    def of(cls, noisy: Noisy) -> Self:
+        return cls(noisy, output_rows(noisy.machine, noisy.machine.in_play > MEANS))
 
-pytrees.register(WithSupplies)
+    @property
+    def units(self) -> np.ndarray:
+        return np.ones(len(self._rows))
 
+    @property
+    def draws(self) -> int:
+        """The Gaussian numbers that a step of one copy takes."""
+        return self._noisy._draws
 
-def for_efficiency(noisy: Noisy, least: np.ndarray) -> tuple[Noisy, Constraint]:
-    """Return a simulator whose outputs tell the efficiency, and how they do."""
-    machine, count = noisy.machine, noisy.machine.in_play
-    if len(machine.baths) > MEANS:
-        supplies = -np.eye(count + len(machine.supplies))[count:]
-        noisy = WithSupplies(machine, noisy.flux, noisy.control, machine.supplies)
-    else:
-        units = natural_units(machine)
-        to_heats = np.linalg.pinv(machine.objectives(np.eye(MEANS)) / units * units[0]).T
-        supplies = np.pad(machine.supplies @ to_heats, ((0, 0), (0, count - MEANS)))
-    constraint: Any = least, np.eye(supplies.shape[1])[0], supplies
-    return noisy, Constraint(*constraint)
+    @property
+    def step_cost(self) -> float:
+        """Roughly the microseconds of one step in a batch."""
+        return self._noisy.machine.step_cost
 
+    @property
+    def step_bytes(self) -> float:
+        return self._noisy.machine.step_bytes
 
-def step_needs(noisy: Noisy) -> tuple[float, float]:
-    """Return roughly the microseconds and the bytes of one step in a batch."""
-    return noisy.machine.step_cost, noisy.machine.step_bytes
+    def initial_state(self) -> Float[Array, " n"]:
+        return self._noisy.machine.initial_state()
 
-
-def start(noisy: Noisy, copies: int) -> Float[Array, "copies n"]:
-    return jnp.tile(noisy.machine.initial_state(), (copies, 1))
-
-
-def step(
-    noisy: Noisy, states: Array, actions: Actions, key: Array, hold: int = 1
-) -> tuple[Array, Array]:
-    """Hold an action in many copies of the machine. Return their states and mean objectives."""
-    assert_fit(actions, action_space(noisy.machine))
-    chex.assert_shape(states, (len(actions.bath), noisy.machine.state_size))
-    action = Action(noisy.machine.control(actions.x), actions.bath)
-
-    def advance(states: Array, noise: Array) -> tuple[Array, Array]:
-        return jax.vmap(noisy._step_with)(states, action, noise)
-
-    noise = random.normal(key, (hold * len(states) * noisy._draws,))  # one flat draw is fastest
-    states, heat_flux = jax.lax.scan(advance, states, noise.reshape(hold, len(states), -1))
-    units = natural_units(noisy.machine, noisy.machine.in_play)
-    outputs = noisy.machine.objectives(heat_flux.mean(0)) / units
-    if isinstance(noisy, WithSupplies):  # negative, so that more is better in every output
-        supplied = (heat_flux.mean(0)[:, None, : len(noisy.machine.baths)] * noisy.supplies).sum(-1)
-        outputs = jnp.hstack([outputs, -supplied / units[0]])
-    return states, outputs
+    def step(self, states: Array, actions: Actions, noise: Array) -> tuple[Array, Array]:
+        """Step many copies, and return their states and outputs. One action may serve them all."""
+        machine = self._noisy.machine
+        chex.assert_shape(actions.x, (len(actions.bath), machine.controls))
+        chex.assert_shape(noise, (len(states), self.draws))
+        action = Action(machine.control(actions.x), actions.bath)
+        if len(actions.bath) == len(states):
+            states, readings = jax.vmap(self._noisy._step_with)(states, action, noise)
+        else:  # only a clean machine is probed so
+            states, readings = jax.vmap(machine.step, (0, None))(states, pytrees.pick(action, 0))
+        return states, (readings[:, None] * jnp.asarray(self._rows)[None]).sum(-1)
 
 
-def run(
-    noisy: Noisy, actions: Actions, key: Array, hold: int = 1, states: Array | None = None
-) -> tuple[Array, Array]:
-    """Play runs of fixed actions, by default from the initial state. Return states, objectives."""
-    steps, copies = actions.bath.shape
-
-    def advance(states: Array, inputs: tuple[Actions, Array]) -> tuple[Array, tuple[Array, Array]]:
-        states, objectives = step(noisy, states, *inputs, hold)
-        return states, (states, objectives)
-
-    states = start(noisy, copies) if states is None else states
-    return jax.lax.scan(advance, states, (actions, random.split(key, steps)))[1]
+pytrees.register(BlackBox)

@@ -6,7 +6,7 @@ import math
 from qtmjax.problem import MEANS, SCALES, heat_names
 from qtmjax.results.record import Record
 from qtmjax.results.statistics import Summary
-from qtmjax.steps.search import EQUALLY_GOOD
+from qtmjax.search.goals import EQUALLY_GOOD
 
 
 def _return(row: Summary) -> str:
@@ -67,9 +67,6 @@ def _of_the_search(front: Record) -> list[str]:
         notes.append(f"The search {state} {front.run['settings']['generations']} generations.")
     if left := [point.stationarity for point in front.points if point.stationarity is not None]:
         notes.append(f"The conditions for an optimum hold to {max(left):.0e} or better.")
-    found = [p for p in front.points if p.method == "gradient" and p.status == "ok"]
-    if "converged" in front.run and (rough := sum(p.stationarity is None for p in found)):
-        notes.append(f"{rough} of the cycles were too dear to polish; give one as start to do so.")
     return notes
 
 
@@ -97,8 +94,16 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
         f"From the power on, the columns are those of the best {front.best_method} cycle, in "
         "physical units. Heat counts as it leaves a bath."
     ]
-    if training := front.run.get("settings", {}).get("training"):
-        place = "trained on its surrogate" if training["on_surrogate"] else "trained on the machine"
+    if front.run.get("noise_cost"):
+        notes.append(f"Noise may have cost about {max(front.run['noise_cost']):.1%} of the return.")
+    if (training := front.run.get("settings", {}).get("training")) and not front.run.get(
+        "no_agent"
+    ):
+        place = (
+            "trained on the identified model"
+            if training["on_surrogate"]
+            else "trained on the machine"
+        )
         notes.append(f"The agent {place}.")
     notes += _against_steady(front) + _of_the_search(front)
     reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.note)

@@ -11,17 +11,17 @@ from qtmjax.agent.observer import Observer
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
 from qtmjax.machines.base import Machine
+from qtmjax.machines.black_box import BlackBox
 from qtmjax.machines.noisy import Noisy
-from qtmjax.pipeline import extracting
-from qtmjax.pipeline.settings import Settings
-from qtmjax.pipeline.task import Task
 from qtmjax.problem import Problem, problem_from
 from qtmjax.runtime import migration, stored
+from qtmjax.settings.tables import Settings
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.checks import InputError
-from qtmjax.surrogate.model import StepMaps
+from qtmjax.training import periods
+from qtmjax.training.task import Task
 
-_periods_of_policy = jax.jit(extracting.periods_of_policy, static_argnums=4)
+_periods_of_policy = jax.jit(periods.periods_of_policy, static_argnums=3)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +42,7 @@ class Agent:
     ) -> Cycle:
         """Return a period of the deterministic policy at `c` and `b`, trained on or not.
 
-        Nothing is measured: the agent's own surrogate picks the period. Only an agent that is shown
+        Nothing is measured: the agent's own model picks the period. Only an agent that is shown
         the state needs the `machine`.
         """
         c = checks.number("the weight c", c, least=0, most=1)
@@ -66,15 +66,15 @@ class Agent:
         observer, policy = pytrees.pick((self.observer, self.policy), rows[0])
         simulator = None
         if machine is not None and self.settings.agent.observation == "state":
-            simulator = Noisy(machine).in_own_units(whole_state=True, counted=self.b is not None)
+            own = Noisy(machine).in_own_units(whole_state=True, counted=self.b is not None)
+            simulator = BlackBox.of(own)
             if self.sees_physical_state:
                 observer = migration.in_own_state(observer, migration.state_ratio(machine))
         hold = self.settings.measuring.hold
-        task = Task.of(self.problem, [c], seed, hold, self.b and [b], machine=simulator)
-        task = task.with_outputs(observer.objectives).in_float32()
+        task = Task.of(self.problem, [c], seed, observer, hold, self.b and [b], simulator)
         settings = pytrees.with_floats(self.settings, np.float32)
         with precision.float32():
-            best = jax.device_get(_periods_of_policy(task, settings, observer, policy, 1)[0])
+            best = jax.device_get(_periods_of_policy(task, settings, policy, 1).cycles)
         cycle = from_candidate(self.problem, pytrees.pick(best, (0, 0)), hold)
         if cycle is None:
             raise InputError(f"the agent with seed {seed} diverged in training")
@@ -89,21 +89,20 @@ def save(agent: Agent, path: Path) -> None:
     notes = {"settings": agent.settings.as_stored(), **agent.problem.as_dict()}
     notes |= {"seeds": agent.seeds, "weights": agent.weights, "b": agent.b}
     notes |= {"sees_physical_state": agent.sees_physical_state}
-    observer = stored.flattened(agent.observer, stored.AGENT_OBSERVER)
-    arrays.save(path, notes, observer | stored.flattened(agent.policy, stored.AGENT_POLICY))
+    notes["state"], found = stored.encoded((agent.observer, agent.policy))
+    arrays.save(path, notes, found)
 
 
 def load(path: Path) -> Agent:
     notes, found = arrays.load(path)
-    settings = Settings.from_stored(migration.renamed(notes)["settings"])
-    problem = problem_from(notes)
-    found = migration.agent_arrays(found, len(notes["seeds"]), problem.contacts)
-    b = notes.get("b")
-    outputs = found[f"{stored.AGENT_OBSERVER}/scales"].shape[-1]
-    network = StepMaps(settings.surrogate.size, settings.surrogate.width, outputs)
+    settings, problem = (
+        Settings.from_stored(migration.renamed(notes)["settings"]),
+        problem_from(notes),
+    )
     parts = (
-        stored.observer(found, network, problem.contacts),
-        stored.weights(found, stored.AGENT_POLICY),
+        stored.decoded(notes["state"], found)
+        if "state" in notes
+        else migration.agent(found, problem)
     )
     labels, physical = (notes["seeds"], notes["weights"]), notes.get("sees_physical_state", True)
-    return Agent(settings, problem, *labels, *parts, physical, b)
+    return Agent(settings, problem, *labels, *parts, physical, notes.get("b"))

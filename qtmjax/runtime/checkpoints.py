@@ -2,40 +2,39 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from qtmjax.files import arrays
 from qtmjax.files.directory import CHECKPOINTS
-from qtmjax.pipeline.settings import entries
-from qtmjax.runtime import devices, migration
-from qtmjax.runtime.trainer import Trainer
+from qtmjax.runtime import devices, migration, stored
+from qtmjax.settings.tables import entries
 from qtmjax.support.checks import InputError
 
 MOST_TIME_WRITING = 0.05  # of the sweep
 
 
-def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        for key in stored | wanted:
-            yield from _differences(stored.get(key), wanted.get(key), key)
-    elif stored != wanted:
-        yield f"{name} was {stored} and is now {wanted}"
+def _differences(before: Any, wanted: Any, name: str = "") -> Iterator[str]:
+    if isinstance(before, dict) and isinstance(wanted, dict):
+        for key in before | wanted:
+            yield from _differences(before.get(key), wanted.get(key), key)
+    elif before != wanted:
+        yield f"{name} was {before} and is now {wanted}"
 
 
 def _settings(record: dict[str, Any]) -> dict[str, Any]:
     return entries(record.get("asked") or record.get("settings") or {})
 
 
-def require_same(stored: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
+def require_same(earlier: dict[str, Any], wanted: dict[str, Any], directory: Path) -> None:
     """Refuse to continue one sweep as another."""
-    before, now = (_settings(each) for each in (stored, wanted))
-    given = {*stored.get("given", ()), *wanted["given"]} & now.keys()
+    before, now = (_settings(each) for each in (earlier, wanted))
+    given = {*earlier.get("given", ()), *wanted["given"]} & now.keys()
     differences = [  # presets change between releases, so only what the user gave must agree
         line
-        for key in sorted(wanted.keys() - {"settings", "given"} - ({"problem"} - stored.keys()))
-        for line in _differences(stored.get(key), wanted[key], key)
+        for key in sorted(wanted.keys() - {"settings", "given"} - ({"problem"} - earlier.keys()))
+        for line in _differences(earlier.get(key), wanted[key], key)
     ] + [line for key in sorted(given) for line in _differences(before.get(key), now[key], key)]
     if differences:
         more = f", and {len(differences) - 4} more" if len(differences) > 4 else ""
@@ -55,14 +54,16 @@ class Checkpoints:
     def due(self) -> bool:
         return time.monotonic() >= self._next
 
-    def save(self, trainer: Trainer) -> bool:
+    def save(self, state: dict[str, Any]) -> bool:
         """Write a checkpoint. A full disk does not stop the sweep, nor harm the earlier ones."""
         start, written = time.monotonic(), True
-        notes, state = trainer.snapshot()
+        notes, found = stored.encoded(state)
         if devices.is_leader():
             try:
                 older = self.previous if self._newest_is_whole else None
-                arrays.save(self.newest, {"request": self.request, **notes}, state, keep_as=older)
+                arrays.save(
+                    self.newest, {"request": self.request, "state": notes}, found, keep_as=older
+                )
                 self._newest_is_whole = True
             except OSError as error:
                 written = False
@@ -71,8 +72,8 @@ class Checkpoints:
         self._next = now + max(self.interval, (now - start) / MOST_TIME_WRITING)
         return written
 
-    def restore(self, resume: Callable[[dict[str, Any], arrays.Arrays], None]) -> bool:
-        """Continue from the newest checkpoint that is whole, if there is one."""
+    def load(self) -> tuple[dict[str, Any], arrays.Arrays] | None:
+        """Return the notes and arrays of the newest checkpoint that is whole, if there is one."""
         for path in (p for p in (self.newest, self.previous) if p.exists()):
             try:
                 notes, state = arrays.load(path)
@@ -82,9 +83,8 @@ class Checkpoints:
                 continue
             notes = migration.renamed(notes)
             require_same(notes.get("request", {}), self.request, self.directory)
-            resume(notes, state)
-            return True
-        return False
+            return notes, state
+        return None
 
     def remove(self) -> None:
         for path in (self.previous, self.newest):

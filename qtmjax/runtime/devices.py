@@ -10,11 +10,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qtmjax.agent.settings import AgentSettings
-from qtmjax.pipeline.training import BATCH_AXIS, Division
 from qtmjax.runtime import host_memory
+from qtmjax.settings.agent import AgentSettings
 from qtmjax.support import checks, plugins, precision, pytrees
 from qtmjax.support.checks import InputError
+from qtmjax.training.training import BATCH_AXIS, Division
 
 TASK_AXIS = "tasks"
 CACHED_NUMBERS = 2**18  # in one array, for the convolutions to stay in a core's cache

@@ -1,15 +1,12 @@
-"""The names under which arrays are stored. They belong to the file format, and not to the code.
+"""Nested records as JSON and named arrays, with no pickle.
 
-Each kind of node lists the stored names of its parts, in order. So a field can be renamed freely,
-while adding, dropping or moving one needs a new format. A network's weights keep the names of its
-Flax layers, which the samples in tests/stored hold fixed.
+The names of these kinds and of their fields belong to the file format. Changing one needs a new
+format and a step in `migration.py`; the samples in tests/stored hold the released ones.
 """
 
-import functools
-from collections.abc import Callable, Iterable
+import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 
@@ -17,93 +14,72 @@ from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import ReplayBuffer
 from qtmjax.agent.sac import Learned
 from qtmjax.files.arrays import Arrays, DamagedFileError
+from qtmjax.identification.fitting import Fit
+from qtmjax.identification.measurement import Runs
+from qtmjax.identification.network import Network
 from qtmjax.nn import descent, soap
-from qtmjax.pipeline import extracting, refining, stages, training
-from qtmjax.pipeline.workspace import BestPolicy, Environments, Origin, Workspace
-from qtmjax.steps.candidates import Candidate
-from qtmjax.steps.search import Archive
-from qtmjax.surrogate.actions import Actions
-from qtmjax.surrogate.fitting import Fit
-from qtmjax.surrogate.model import StepMaps, Surrogate
-from qtmjax.surrogate.runs import Runs
+from qtmjax.preferences import Preferences
+from qtmjax.problem import ActionSpace
+from qtmjax.search.finalists import Finalist
+from qtmjax.search.places import Places
+from qtmjax.settings.tables import Settings
+from qtmjax.steps.actions import Actions, Candidate
+from qtmjax.steps.steps import Steps
+from qtmjax.steps.table import Table
+from qtmjax.training.acting import Environments
+from qtmjax.training.periods import Cut
+from qtmjax.training.training import Report, State
 
-PARTS_OF: dict[type, str] = {
-    Workspace: (
-        "probes latest tape fit memory learned world kept "
-        "agent_cycles agent_objectives refined_cycles refined_objectives archive "
-        "probe_aperiodicity agent_origins"
-    ),
-    Candidate: "x bath period",
-    Archive: "cycles outputs",
-    Actions: "x bath",
-    Runs: "actions objectives",
-    Surrogate: "params spread audible line",
-    Fit: "filter moments typical_error",
-    Observer: "filter centre matrix units scales",
-    Learned: "policy critics targets potential temperatures centre average_policy",
-    Environments: "hidden ring running_mean",
-    ReplayBuffer: "states actions rewards",
-    BestPolicy: "memory policy worth",
-    Origin: "objectives aperiodicity",
-    descent.Trainable: "params moments",
-    soap.Moments: "first second covariances bases",
-    optax.ScaleByAdamState: "count mu nu",
-    training.Report: "c objectives temperatures x bath",
-    refining.Round: "before predicted promised period",
-}
-WORKSPACE = "run"
-AGENT_OBSERVER, AGENT_POLICY = "agent/memory", "agent/policy"
-
-# The stages that report, each with its stored name and the kind of its report, if not one array.
-REPORTS: dict[Callable[..., Any], tuple[str, Any]] = {
-    stages.validate_surrogate: ("check_filter", None),
-    stages.calibrate: ("calibrate", None),
-    training.train: ("train", training.Report),
-    refining.choose_scouts: ("choose_scouts", None),
-    extracting.choose_periods: ("choose_periods", None),
-    refining.choose_candidates: ("choose_challengers", refining.Round),
-}
+KINDS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        Actions, ActionSpace, Candidate, Cut, descent.Trainable, Environments, Finalist, Fit,
+        Learned, Network, Observer, optax.ScaleByAdamState, Places, Preferences, ReplayBuffer,
+        Report, Runs, soap.Moments, State, Steps, Table,
+    )
+}  # fmt: skip
 
 
-def _names(node: Any, name: str) -> list[str]:
-    """Return the stored name of each leaf, in JAX's order."""
-    if jax.tree_util.all_leaves([node]):
-        return [name]
-    parts = jax.tree.leaves(node, is_leaf=lambda part: part is not node)
-    keys: Iterable[object] = range(len(parts))
-    if isinstance(node, dict):
-        keys = sorted(node)
-    elif parts and type(node) not in (list, tuple):
-        keys = PARTS_OF[type(node)].split()
-    return [n for key, part in zip(keys, parts, strict=True) for n in _names(part, f"{name}/{key}")]
+def encoded(tree: Any) -> tuple[Any, Arrays]:
+    arrays: Arrays = {}
+
+    def encode(node: Any, path: str) -> Any:
+        if isinstance(node, np.ndarray | np.generic):
+            arrays[path] = np.asarray(node)
+            return {"array": path}
+        if isinstance(node, Settings):
+            return {"settings": node.as_stored()}
+        if type(node) in (list, tuple):
+            return {type(node).__name__: [encode(v, f"{path}/{i}") for i, v in enumerate(node)]}
+        if type(node) in KINDS.values():
+            parts = vars(node) if dataclasses.is_dataclass(node) else node._asdict()
+            return {type(node).__name__: encode(dict(parts), path)["dict"]}
+        if isinstance(node, dict):
+            return {"dict": {key: encode(value, f"{path}/{key}") for key, value in node.items()}}
+        return node
+
+    return encode(tree, "state"), arrays
 
 
-def flattened(tree: Any, name: str) -> Arrays:
-    return dict(zip(_names(tree, name), map(np.asarray, jax.tree.leaves(tree)), strict=True))
+def decoded(notes: Any, arrays: Arrays) -> Any:
+    def decode(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        ((kind, parts),) = node.items()
+        if kind == "array":
+            return arrays[parts][()]
+        if kind == "settings":
+            return Settings.from_stored(parts)
+        if kind in ("list", "tuple"):
+            return {"list": list, "tuple": tuple}[kind](map(decode, parts))
+        return (KINDS | {"dict": dict})[kind](**{key: decode(v) for key, v in parts.items()})
 
-
-def unflattened(like: Any, arrays: Arrays, name: str) -> Any:
-    """Return a tree of the form of `like`, with its leaves taken from `arrays`."""
     try:
-        leaves = [arrays[each] for each in _names(like, name)]
-    except KeyError as missing:
-        raise DamagedFileError(f"the stored arrays lack {missing}") from None
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+        return decode(notes)
+    except (KeyError, TypeError, ValueError) as error:
+        raise DamagedFileError(f"the stored state is not as qtmjax wrote it ({error!r})") from None
 
 
-def weights(arrays: Arrays, name: str) -> dict[str, Any]:
-    """Return the weights of the network that is stored under this name, as Flax nests them."""
-    tree: dict[str, Any] = {}
-    for path in (path for path in arrays if path.startswith(f"{name}/")):
-        *branches, leaf = path.removeprefix(f"{name}/").split("/")
-        layer = functools.reduce(lambda node, key: node.setdefault(key, {}), branches, tree)
-        layer[leaf] = arrays[path]
-    return tree
-
-
-def observer(arrays: Arrays, network: StepMaps, contacts: int) -> Observer:
-    """Return the observer of a stored agent."""
-    params = weights(arrays, f"{AGENT_OBSERVER}/filter/params")
-    blank: Any = 0
-    model = Surrogate(network, contacts, params, blank, blank) if params else None
-    return unflattened(Observer(model, blank, blank, blank, blank), arrays, AGENT_OBSERVER)
+def state_of(holder: Any) -> dict[str, Any]:
+    """Return the attributes that an object lists as `STORED`."""
+    return {name: getattr(holder, name) for name in holder.STORED}

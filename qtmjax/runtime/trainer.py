@@ -1,298 +1,160 @@
-"""Carrying out the pipeline on many tasks at once, one compiled stage at a time."""
+"""The agent's functions for many tasks at once: vectorised, sharded, and compiled ahead."""
 
-import collections
-import contextlib
-import dataclasses
-import math
+import functools
+import itertools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from typing import Any
 
-import chex
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qtmjax.files.arrays import Arrays
-from qtmjax.pipeline import enlarging, refining, stages, training
-from qtmjax.pipeline.diagnostics import Diagnostics, Evidence, diagnose
-from qtmjax.pipeline.phases import (
-    PHASES,
-    UPDATE_MICROSECONDS,
-    WITH_SCOUTING,
-    Phase,
-    Stage,
-    stages_of,
-)
-from qtmjax.pipeline.settings import Given, Settings
-from qtmjax.pipeline.task import Task
-from qtmjax.pipeline.workspace import Workspace, carried_over
-from qtmjax.runtime import stored
-from qtmjax.runtime.compiled import START, Compiled
-from qtmjax.runtime.devices import Layout
-from qtmjax.support import pytrees, signals
-from qtmjax.surrogate.runs import Runs
+from qtmjax.runtime.devices import TASK_AXIS, Layout
+from qtmjax.settings.tables import Settings
+from qtmjax.support import compiling, precision, pytrees
+from qtmjax.training import periods, training
+from qtmjax.training.task import Task
+from qtmjax.training.training import Report, State
 
-MOST_REPORTS = 250  # points on a learning curve
+LONG_TRAINING = 50_000  # steps, which repay a slower compiler
 
-StageFunction = Callable[..., Any]
+Call = tuple[Callable[..., Any], tuple, tuple]  # a function, its static and its traced arguments
+
+
+def _start(task: Task, settings: Settings, state: None) -> tuple[State, None]:
+    return training.start(task, settings), None
+
+
+def _cut(task: Task, settings: Settings, state: State) -> tuple[State, Any]:
+    policy = state.learned.average_policy
+    return state, (periods.proposed(task, settings, policy), policy)
+
+
+START: Call = _start, (), ()
+CUT: Call = _cut, (), ()
+
+
+def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Reshape in place. The CPU compiler would copy an array whose last axis has length 1."""
+    flat = jax.lax.optimization_barrier(leaf.ravel()) if shape[-1:] == (1,) else leaf
+    return flat.reshape(shape)
+
+
+@functools.cache
+def across_tasks(
+    function: Callable[..., Any], static: tuple, mesh: Mesh, work: compiling.Work
+) -> Any:
+    """Return a function of one task and its state, vectorised over tasks and sharded."""
+
+    def of_all(tasks: Task, settings: Settings, states: State, traced: tuple) -> tuple[State, Any]:
+        def one(task: Task, state: State) -> tuple[State, Any]:
+            state, report = function(task, settings, state, *traced, **dict(static))
+            # A weak type would make the same function compile twice.
+            return jax.tree.map(lambda a: jax.lax.convert_element_type(a, a.dtype), state), report
+
+        if len(tasks.seed) > 1:
+            return jax.vmap(one)(tasks, states)
+        # An axis of length 1 would stand in the way of the compiler's fusions.
+        outcome = one(*jax.tree.map(lambda leaf: _reshaped(leaf, leaf.shape[1:]), (tasks, states)))
+        return jax.tree.map(lambda leaf: _reshaped(leaf, (1, *leaf.shape)), outcome)
+
+    rows, everywhere = PartitionSpec(TASK_AXIS), PartitionSpec()
+    specs = rows, everywhere, rows, everywhere
+    sharded = jax.shard_map(of_all, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    placed = NamedSharding(mesh, rows)  # left to itself, the compiler replicates an empty array
+    platform = mesh.devices.flat[0].platform
+    return compiling.jit(sharded, platform, work, donate_argnums=2, out_shardings=placed)
 
 
 class Trainer:
-    """Holds the workspaces on their devices, and where they are in the pipeline.
-
-    It enlarges what falls short, except for the settings that were `given`, and only where the
-    machine `has_steps_for` the phases that this takes. If weights are to adapt, `reweigh`
-    gives them and their least efficiencies, from what the scouting has measured, by round and task.
-    """
+    """Holds the state of every task on its device. Only numbers may change after it is made."""
 
     def __init__(
-        self,
-        tasks: Sequence[Task],
-        settings: Settings,
-        devices: list[jax.Device],
-        given: Given = (),
-        *,
-        noisy: bool = False,
-        has_steps_for: Callable[[list[Phase]], bool] = lambda phases: True,
-        reweigh: Callable[[np.ndarray], np.ndarray] | None = None,
+        self, tasks: Sequence[Task], settings: Settings, devices: list[jax.Device]
     ) -> None:
         self.layout = Layout.of(devices, len(tasks))
-        self.given, self.noisy, self._has_steps_for = given, noisy, has_steps_for
-        self.position, self.step_cost = 0, tasks[0].step_cost
-        self.machine_steps: collections.Counter[str] = collections.Counter()  # of each task
-        self.seconds: dict[str, float] = collections.defaultdict(float)
-        self.first_times: dict[str, float] = {}  # by `time.perf_counter`
+        self.use(tasks, settings)
+        with precision.float32():
+            self.shapes: State = jax.eval_shape(training.start, tasks[0], self._numbers)
+        self.waited = 0.0  # seconds, for the compiler
+        self._state: State | None = None
+        self._jobs: dict[tuple, futures.Future] = {}
 
-        self._reports: dict[StageFunction, list[tuple[int, Any]]] = {}
-        self._tasks = pytrees.stack([task.in_float32() for task in tasks])
-        self._work: Workspace | None = None
-        self._ahead: tuple[futures.Executor, int | None] | None = None
-        self.phases: list[Phase] = []
-        self._reweigh = reweigh
-        self._follow([Phase(name, settings) for name in (WITH_SCOUTING if reweigh else PHASES)])
-
-    def _follow(self, phases: list[Phase]) -> None:
-        if not self.phases or phases[-1].settings != self.settings:
-            self.compiled = Compiled(self._tasks, phases[-1].settings, self.layout)
-        self.phases = phases
-        division = self.layout.division(self.settings.agent)
-        contacts, has_targets = self._tasks.space.contacts, bool(self._tasks.constraint)
-        self.stages = stages_of(phases, self.weights.shape[1], division, contacts, has_targets)
-        chunks = [i for i, stage in enumerate(self.stages) if stage.function is training.train]
-        self._unreported = set(chunks) - set(chunks[:: -math.ceil(len(chunks) / MOST_REPORTS)])
-
-    @property
-    def settings(self) -> Settings:
-        """Those of all the stages that are still to come."""
-        return self.phases[-1].settings
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The values of c, with a row for each task."""
-        return self._tasks.c
-
-    @property
-    def b(self) -> np.ndarray | None:
-        """The prices of fluctuations that go with the weights, if they are in play."""
-        return self._tasks.b
-
-    @property
-    def shapes(self) -> Workspace:
-        return self.compiled.shapes
-
-    @property
-    def work(self) -> Workspace:
-        """The workspaces, on their devices."""
-        if self._work is None:
-            self.repeat(START)
-        assert self._work is not None
-        return self._work
-
-    @property
-    def done(self) -> bool:
-        return self.position == len(self.stages)
-
-    @property
-    def ended_phase(self) -> int | None:
-        """The index of the phase whose last stage has just been carried out, if one has."""
-        phase = self.stages[self.position - 1].phase if self.position else None
-        return phase if self.done or self.stages[self.position].phase != phase else None
-
-    def time_of(self, stage: Stage) -> int:
-        """Return roughly how long a stage takes one task on a CPU core, in quick updates."""
-        return round(stage.cost + stage.machine_steps * self.step_cost / UPDATE_MICROSECONDS)
-
-    def next_position(self, function: StageFunction) -> int | None:
-        """Return where this kind of stage comes next, if it still does."""
-        coming = range(self.position, len(self.stages))
-        return next((i for i in coming if self.stages[i].function is function), None)
-
-    def has_done(self, function: StageFunction) -> bool:
-        return any(stage.function is function for stage in self.stages[: self.position])
-
-    def advance(self) -> Any:
-        """Carry out the next stage, and return its report. Ctrl-C leaves it undone, or whole."""
-        stage, _ = self.stages[self.position], self.work
-        if stage.activity == "training" and self._has_diverged(stage.phase):
-            self.position += 1
-            return None
-        function = self._ready(stage)
-        self._prepare()
-        with signals.uninterrupted():
-            report = self._execute(stage, function)
-            if report is not None and (
-                self.position not in self._unreported or report.diverged.all()
-            ):
-                self._reports.setdefault(stage.function, []).append((self.position, report))
-            self.machine_steps += {stage.activity: stage.machine_steps}  # type: ignore[arg-type]
-            self.position += 1
-            if stage.function is refining.choose_scouts:
-                self._move_weights()
-            self._enlarge()
-        return report
-
-    def _move_weights(self) -> None:
-        """They follow from the reports, so a checkpoint need not hold them."""
-        if self._reweigh and refining.choose_scouts in self._reports:
-            c, least = self._reweigh(self.history(refining.choose_scouts)[1]).astype(np.float32)
-            constraint = self._tasks.constraint and self._tasks.constraint._replace(least=least)
-            self._tasks = dataclasses.replace(self._tasks, c=c, constraint=constraint)
-            self.compiled.retask(self._tasks)
-
-    def _has_diverged(self, phase: int) -> bool:
-        """Whether the training of every task has, in this phase."""
-        position, report = self._reports.get(training.train, [(0, None)])[-1]
-        return bool(report and self.stages[position].phase == phase and report.diverged.all())
-
-    def _enlarge(self) -> None:
-        if (ended := self.ended_phase) is not None:
-            done, pending = self.phases[: ended + 1], self.phases[ended + 1 :]
-            found = self.diagnostics()
-            if coming := enlarging.further_phases(
-                done, pending, found, self.given, self._has_steps_for, bool(self._tasks.constraint)
-            ):
-                self.replan(coming)
-
-    def diagnostics(self) -> Diagnostics:
-        work, last_chunk = self.work, self.latest(training.train)
-        units, scales, agent, refined = self.layout.gather(
-            (
-                work.observer.units,
-                work.observer.scales,
-                work.agent_objectives,
-                work.refined_objectives,
-            )
+    def use(self, tasks: Sequence[Task], settings: Settings) -> None:
+        self.tasks, self.settings = tasks, settings
+        self._numbers = pytrees.with_floats(settings, np.float32)
+        self._inputs = (
+            self.layout.spread(pytrees.stack(tasks)),
+            self.layout.replicate(self._numbers),
         )
-        evidence = Evidence(
-            units,
-            scales,
-            agent,
-            refined,
-            validation_error=self.latest(stages.validate_surrogate),
-            memory_time=self.latest(stages.calibrate),
-            last_round=self.latest(refining.choose_candidates),
-            diverged=last_chunk is not None and last_chunk.diverged,
-        )
-        return diagnose(self._tasks, self.settings, evidence, noisy=self.noisy)
 
-    def supply(self, runs: Runs) -> None:
-        """Stand in for the next stage, a `measure`, with runs that were played elsewhere."""
-        chex.assert_trees_all_equal_shapes(runs, self.work.latest)
-        latest = jax.tree.map(lambda new, old: new.astype(old.dtype), runs, self.work.latest)
-        self._work = self.work._replace(latest=self.layout.spread(latest))
-        self.position += 1
+    def chunks(self) -> list[tuple[int, int]]:
+        """Return where each call of a training starts and ends. The first only fills the replay."""
+        t = self.settings.training
+        return list(itertools.pairwise([0, *range(t.first_update, t.steps, t.chunk), t.steps]))
 
-    def replan(self, coming: Sequence[Phase]) -> None:
-        """At the end of a phase, replace all later ones. The work keeps what fits the new sizes."""
-        assert self.ended_phase is not None
-        old, self._work = self.layout.gather(self.work), None
-        self.compiled.abandon()
-        self._follow([*self.phases[: self.ended_phase + 1], *coming])
-        self._prepare()
-        new_agent = any(phase.name == "training" for phase in coming)
-        self._work = self.layout.spread(carried_over(old, self.layout.gather(self.work), new_agent))
+    def chunk(self, first: int, end: int) -> Call:
+        """Traced, the lengths of its loops let one program serve any training. Static, they spare
+        an accelerator from telling the host after every round whether to go on.
+        """
+        counts = {"steps": end - first, "learning": int(first > 0)}
+        static = (("division", self.layout.division(self.settings.agent)),)
+        if self.settings.training.fixed_loops:
+            return training.train, (*static, *counts.items()), (first,)
+        return training.train, static, (first, *counts.values())
 
-    @contextlib.contextmanager
-    def compiling_ahead(self, end: int | None = None) -> Iterator[None]:
-        """Compile the coming stages, up to `end`, on spare cores while the earlier ones run."""
-        pool = futures.ThreadPoolExecutor(2, "qtmjax-compile")
-        self._ahead = pool, end
-        try:
-            self._prepare()
-            yield
-        finally:
-            self._ahead = None
-            pool.shutdown(cancel_futures=True)
+    def calls(self) -> list[Call]:
+        """Return one of each program that it needs, the slowest to compile first."""
+        every = [*(self.chunk(*each) for each in reversed(self.chunks())), START, CUT]
+        return list({call[:2]: call for call in every}.values())
 
-    def _prepare(self) -> None:
-        """Training takes longest to compile, so it goes first, and what follows it has to wait."""
-        if self._ahead is not None:
-            pool, end = self._ahead
-            coming = [START] * (self._work is None) + self.stages[self.position : end]
-            chunks = [i for i, stage in enumerate(coming) if stage.function is training.train]
-            if chunks and not self.compiled.is_ready(coming[chunks[0]]):
-                coming = [coming[chunks[0]], *coming[: chunks[0]]]
-            self.compiled.prepare(coming, pool)
+    def prepare(self, pool: futures.Executor, calls: Sequence[Call] = ()) -> None:
+        """Start compiling whatever is not yet under way."""
+        for call in calls or self.calls():
+            if call[:2] not in self._jobs or self._jobs[call[:2]].cancelled():
+                self._jobs[call[:2]] = pool.submit(lambda call=call: self.lowered(call).compile())  # type: ignore[misc]
 
-    def repeat(self, stage: Stage) -> None:
-        """Carry out a stage without moving on in the pipeline, as a benchmark does."""
-        if stage is not START:
-            _ = self.work
-        self._execute(stage, self._ready(stage))
+    def lowered(self, call: Call, **options: Any) -> Any:
+        function, static, traced = call
+        work: compiling.Work = "bookkeeping" if call is START else "loops"
+        if function is training.train and self.settings.training.steps >= LONG_TRAINING:
+            work = "long loops"
+        state = None if call is START else self.layout.shapes(self.shapes)
+        with precision.float32():
+            jitted = across_tasks(function, static, self.layout.mesh, work)
+            return jitted.trace(*self._inputs, state, self._placed(traced)).lower(**options)
 
-    def _ready(self, stage: Stage) -> Callable[..., Any]:
-        start = time.perf_counter()
-        function = self.compiled.function(stage)
-        self.seconds["compiling"] += time.perf_counter() - start
-        return function
+    def start(self) -> None:
+        self._state = None
+        self._run(START)
 
-    def _execute(self, stage: Stage, function: Callable[..., Any]) -> Any:
-        start = time.perf_counter()
-        if stage.function is stages.fit_surrogate:
-            self.first_times.setdefault("until_first_fit", start)
-        elif stage.function is training.train and stage.traced[0] > 0:
-            self.first_times.setdefault("until_first_update", start)
-        self._work, report = jax.block_until_ready(function(self._work))
-        self.seconds[stage.activity] += time.perf_counter() - start
+    def train(self, first: int, end: int) -> Report:
+        return self._run(self.chunk(first, end))
+
+    def cut(self) -> tuple[list[periods.Periods], Any]:
+        """Return periods of each task's policy, and that policy."""
+        return self._run(CUT)
+
+    @property
+    def state(self) -> State | None:
+        """A copy on the host, with a row for each task."""
+        return self.layout.gather(self._state)
+
+    @state.setter
+    def state(self, state: State | None) -> None:
+        self._state = self.layout.spread(state)
+
+    def _run(self, call: Call) -> Any:
+        began = time.perf_counter()
+        with futures.ThreadPoolExecutor(1) as pool:
+            self.prepare(pool, [call])
+        compiled = self._jobs[call[:2]].result()
+        self.waited += time.perf_counter() - began
+        with precision.float32():
+            self._state, report = compiled(*self._inputs, self._state, self._placed(call[2]))
         return self.layout.gather(report)
 
-    def history(self, function: StageFunction) -> tuple[list[int], Any]:
-        """Return the positions at which this stage reported, and its reports along a first axis."""
-        positions, reports = zip(*self._reports[function], strict=True)
-        return list(positions), pytrees.stack(reports)
-
-    def latest(self, function: StageFunction) -> Any:
-        """Return the last report of this stage, with a row for each task, or None."""
-        return self._reports[function][-1][1] if function in self._reports else None
-
-    def snapshot(self) -> tuple[dict[str, Any], Arrays]:
-        """Return all that `restore` needs, as notes for JSON and named arrays."""
-        arrays, positions = stored.flattened(self.layout.gather(self.work), stored.WORKSPACE), {}
-        for function in self._reports:
-            name = stored.REPORTS[function][0]
-            positions[name], reports = self.history(function)
-            arrays |= stored.flattened(reports, name)
-        notes = {"position": self.position, "seconds": dict(self.seconds), "reports": positions}
-        phases = [[name, settings.as_stored(), reason] for name, settings, reason in self.phases]
-        return notes | {"phases": phases, "machine_steps": dict(self.machine_steps)}, arrays
-
-    def start_over(self, phases: list[Phase]) -> None:
-        """Follow other phases from their start."""
-        self._work, self.position, self._reports = None, 0, {}
-        self._follow(phases)
-
-    def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:
-        phases = [Phase(name, Settings.from_stored(s), why) for name, s, why in notes["phases"]]
-        self.start_over(phases)
-        self._work = self.layout.spread(stored.unflattened(self.shapes, arrays, stored.WORKSPACE))
-        self.position = notes["position"]
-        self.machine_steps = collections.Counter(notes["machine_steps"])
-        self.seconds.update(notes["seconds"])
-        for function, (name, kind) in stored.REPORTS.items():
-            if positions := notes["reports"].get(name):
-                reports = stored.unflattened(kind(*kind._fields) if kind else name, arrays, name)
-                self._reports[function] = [
-                    (position, pytrees.pick(reports, i)) for i, position in enumerate(positions)
-                ]
-        self._move_weights()
+    def _placed(self, traced: tuple) -> tuple:
+        return self.layout.replicate(tuple(np.array(each, np.int32) for each in traced))

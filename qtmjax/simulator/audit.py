@@ -19,10 +19,10 @@ def of_failures(points: Sequence[Point]) -> Iterator[str]:
     yield from dict.fromkeys(f"{p.method} failed: {p.note}" for p in failed if p.least_efficiency)
 
 
-def of_scores(points: Sequence[Point], measured: np.ndarray, *, noisy: bool) -> Iterator[str]:
-    """`points` are those of one task's last method, and `measured` the returns that it saw."""
+def of_scores(points: Sequence[Point], measured: np.ndarray) -> Iterator[str]:
+    """`points` are those of one seed's search, and `measured` the returns that it saw."""
     exact = _returns(points)
-    if not noisy and (excess := (measured - exact).clip(0).sum()) > UNSETTLED * exact.sum() > 0:
+    if (excess := (measured - exact).clip(0).sum()) > UNSETTLED * exact.sum() > 0:
         yield (
             f"the cycles measured {excess / exact.sum():.0%} above their exact scores, as the "
             "machine had not settled, or its large state was reduced; raise measuring.run_length"

@@ -1,11 +1,10 @@
 """How fast this device steps machines and trains agents."""
 
-import collections
 import contextlib
 import sys
 import time
+import warnings
 from collections.abc import Callable
-from concurrent import futures
 from typing import Any
 
 import jax
@@ -15,24 +14,22 @@ import numpy as np
 from qtmjax.machines.base import Machine
 from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
-from qtmjax.pipeline import training
-from qtmjax.pipeline.phases import Stage
-from qtmjax.pipeline.presets import Changes
 from qtmjax.problem import Action, action_space
 from qtmjax.reports import output
 from qtmjax.reports.table import aligned
 from qtmjax.runtime import devices, estimates
-from qtmjax.runtime.compiled import START
 from qtmjax.runtime.trainer import Trainer
+from qtmjax.settings.presets import Changes
+from qtmjax.simulator.agents import Agents
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
+from qtmjax.simulator.sweeping import carry_out
 from qtmjax.support import compiling, precision, pytrees
 
 ENVIRONMENTS = (1, 10, 100, 1000, 10_000, 100_000)
 PRESETS = ("quick", "standard", "state", "paper")
-STAGED_PRESETS = ("quick", "wide")
+SWEPT_PRESETS = ("quick", "wide")
 REPEATS = 5
-BRIEF = 1.0  # seconds; a stage that takes less is timed again, as its first call also loads it
 
 
 def rate(work: Callable[[], Any], count: float, repeats: int = REPEATS) -> dict[str, float]:
@@ -76,18 +73,29 @@ def machine_steps(machine: Machine, environments: int, device: jax.Device) -> di
     return {"machine": machine.name, "environments": environments, "steps_per_second": found}
 
 
+def first_agents(
+    machine: Machine, preset: str, used: list[jax.Device], changes: Changes | None = None
+) -> Agents:
+    """Return the agents of a sweep, once its machine is identified and before they train."""
+    request = Request.checked(machine, {}, preset=preset, settings=changes)
+    if not request.settings.agent.shared:
+        request = Request.checked(machine, {}, c=1, preset=preset, settings=changes)
+    inquiries = prepared(request)[1]
+    for each in inquiries if request.settings.agent.observation == "latent" else ():
+        each.identify()
+    return Agents(request, inquiries, used)
+
+
 def updater(
     machine: Machine, preset: str, used: list[jax.Device], changes: Changes | None = None
-) -> tuple[Trainer, Callable[[], None], int]:
+) -> tuple[Trainer, Callable[[], Any], int]:
     """Return one agent's trainer, a function that trains it a chunk, and the updates in that."""
     short = 4 if used[0].platform == "cpu" else 50  # of the paper's slow updates
     chunk = {"chunk": short, "update_every": short} if preset == "paper" else {"chunk": 200}
-    settings = {"training": chunk, **(changes or {})}
-    request = Request.checked(machine, {}, preset=preset, settings=settings)
-    preparation = prepared(request)
-    trainer = Trainer(preparation.tasks[-1:], preparation.settings, used)
-    stage = [stage for stage in trainer.stages if stage.function is training.train][1]
-    return trainer, lambda: trainer.repeat(stage), request.settings.training.chunk
+    trainer = first_agents(machine, preset, used, {"training": chunk, **(changes or {})}).trainer
+    first, end = trainer.chunks()[1]
+    trainer.start()
+    return trainer, lambda: trainer.train(first, end), end - first
 
 
 def updates(machine: Machine, preset: str, visible: list[jax.Device]) -> dict[str, Any]:
@@ -100,36 +108,17 @@ def updates(machine: Machine, preset: str, visible: list[jax.Device]) -> dict[st
         "preset": preset,
         "devices": len(used),
         "updates_per_second": found,
-        "compile_seconds": trainer.seconds["compiling"],
+        "compile_seconds": trainer.waited,
         "share_of_matmul_rate": flops / estimates.matmul_rate(*used),
     }
 
 
-def stage_seconds(trainer: Trainer) -> dict[str, float]:
-    """Time one of each kind of stage, and multiply by how often it runs."""
-
-    def timed(stage: Stage) -> float:
-        before = trainer.seconds[stage.activity]
-        trainer.repeat(stage)
-        return trainer.seconds[stage.activity] - before
-
-    once: dict[tuple, float] = {}
-    seconds: dict[str, float] = collections.defaultdict(float)
-    for stage in trainer.stages:
-        if (kind := (stage.key, stage.cost)) not in once:
-            once[kind] = first if (first := timed(stage)) > BRIEF else timed(stage)
-        seconds[stage.function.__name__] += once[kind]
-    return dict(seconds)
-
-
-def _stages(machine: Machine, preset: str, device: jax.Device) -> dict[str, Any]:
-    preparation = prepared(Request.checked(machine, {}, preset=preset))
-    trainer = Trainer(preparation.tasks, preparation.settings, [device])
-    start = time.perf_counter()
-    with futures.ThreadPoolExecutor(2) as pool:
-        trainer.compiled.prepare([START, *trainer.stages], pool)
-    compiling = time.perf_counter() - start
-    return {"preset": preset, "seconds": stage_seconds(trainer), "compile_seconds": compiling}
+def _sweep(machine: Machine, preset: str, kind: str | None) -> dict[str, Any]:
+    """Time the parts of a sweep, with all that they compile."""
+    request = Request.checked(machine, {}, preset=preset, settings={"training": {"budget": 1}})
+    with warnings.catch_warnings(action="ignore"):
+        (front,) = carry_out(request, kind, None, False, False, False)
+    return {"preset": preset, "seconds": front.run["seconds"]}
 
 
 def peak_memory(device: jax.Device) -> int | None:
@@ -155,7 +144,7 @@ def bench(kind: str | None = None) -> dict[str, Any]:
         "matmul_flops": estimates.matmul_rate(device),
         "machine_steps": [machine_steps(m, n, device) for m in machines for n in ENVIRONMENTS],
         "updates": [updates(qubit, preset, visible) for preset in PRESETS],
-        "stages": [_stages(qubit, preset, device) for preset in STAGED_PRESETS],
+        "sweeps": [_sweep(qubit, preset, kind) for preset in SWEPT_PRESETS],
         "peak_memory_bytes": peak_memory(device),
     }
 
@@ -164,18 +153,10 @@ def spread(found: dict[str, float]) -> str:
     return "{median:.3g} ({min:.3g} to {max:.3g})".format(**found)
 
 
-def _stage_table(sweeps: list[dict[str, Any]]) -> list[list[str]]:
-    columns = [
-        {
-            **s["seconds"],
-            "all stages": sum(s["seconds"].values()),
-            "compiling": s["compile_seconds"],
-        }
-        for s in sweeps
-    ]
-    names = dict.fromkeys(name for column in columns for name in column)
+def _sweep_table(sweeps: list[dict[str, Any]]) -> list[list[str]]:
     return [["seconds in a sweep", *(sweep["preset"] for sweep in sweeps)]] + [
-        [name, *(f"{column[name]:.2f}" for column in columns)] for name in names
+        [name, *(f"{sweep['seconds'][name]:.2f}" for sweep in sweeps)]
+        for name in sweeps[0]["seconds"]
     ]
 
 
@@ -199,5 +180,5 @@ def as_text(report: dict[str, Any]) -> str:
     foot = f"Rates are medians of {REPEATS}, with their range." + (
         f" Peak memory {memory / 1e9:.2f} GB." if memory else ""
     )
-    tables = ("\n".join(aligned(rows)) for rows in (steps, updates, _stage_table(report["stages"])))
+    tables = ("\n".join(aligned(rows)) for rows in (steps, updates, _sweep_table(report["sweeps"])))
     return "\n\n".join([head, *tables, foot])

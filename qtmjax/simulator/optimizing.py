@@ -1,154 +1,220 @@
-"""Optimising with the model: the search until it has converged, and then the polish."""
+"""`optimize` on one machine or a grid: tabulate, search, polish, and write the fronts."""
 
 import contextlib
 import dataclasses
-import itertools
-from collections.abc import Iterator, Sequence
+import time
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from qtmjax.cycles import gradient, polish
-from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.gradient import Search
+from qtmjax.cycles import slopes
+from qtmjax.cycles.baselines import best_steady_states
+from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.cycles.scoring import score_of
-from qtmjax.cycles.step_maps import in_own_units
 from qtmjax.machines.base import Machine
-from qtmjax.machines.counting import NoVarianceError
-from qtmjax.pipeline.diagnostics import AT_THE_LIMIT
-from qtmjax.pipeline.sizing import LONGEST_PERIOD
-from qtmjax.preferences import Preference
-from qtmjax.results.points import Point, scored
-from qtmjax.steps import search as periodic
-from qtmjax.support.checks import NoLimitCycleError
+from qtmjax.machines.family import Grid
+from qtmjax.machines.identified import Identified
+from qtmjax.machines.scales import with_scales, with_usable_scales
+from qtmjax.machines.tabulation import ladder_of, require_small
+from qtmjax.preferences import Preference, Preferences
+from qtmjax.problem import MEANS
+from qtmjax.reports import output
+from qtmjax.reports.front import Front
+from qtmjax.reports.scan import folder_name
+from qtmjax.results.points import Point, baseline_points, scored
+from qtmjax.runtime import devices, host_memory
+from qtmjax.runtime.progress import Progress
+from qtmjax.search import finalists, polish
+from qtmjax.search.finalists import Finalist
+from qtmjax.search.goals import Goals
+from qtmjax.search.places import Places
+from qtmjax.search.search import Held, Search
+from qtmjax.settings.tables import MOST_PERIOD, RefinementSettings
+from qtmjax.simulator import audit
+from qtmjax.steps.actions import Candidate
+from qtmjax.steps.limits import Limits
+from qtmjax.steps.outputs import output_rows
+from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError, NoLimitCycleError
 
-MOST_GENERATIONS, MOST_IF_DEAR = 200, 48  # a large state, or a price b, makes each dearer
-CHEAP_STATE = 8  # numbers
-PATIENCE = 12  # generations in which the returns must have risen, for the search to go on
-RISE = 2e-4  # of each return, in the mean over the preferences
-SMALL_RETURN = 0.05  # of the largest: the round-off of float32 is not a rise of a smaller one
-MOVING_EVERY, MOVES = 3, 8  # generations between moves of the weights, and how many are trials
-CONTENDING = 0.003  # of the best return: a cycle that is further behind will not catch up
-EQUALLY_GOOD = 1e-4  # of the return, by which a polished cycle must beat one of half its period
-SHORT = 4  # steps: such a cycle is polished whatever float32 made of it, as that costs nothing
-POLISH_SECONDS = 3  # for one cycle, by the estimate below; never timed
-FEWEST_ITERATIONS = 5
-MAP_SECONDS, FLOP_SECONDS = 2e-5, 1e-9  # of one exact step, and for the cube of its state
-
-
-def most_generations(search: Search) -> int:
-    cheap = (
-        not search.asked.counted and in_own_units(search.machine, False).state_size <= CHEAP_STATE
-    )
-    return MOST_GENERATIONS if cheap else MOST_IF_DEAR
-
-
-def converging(search: Search, generations: int | None, may_lengthen: bool) -> Iterator[bool]:
-    """Breed, and yield after each generation whether the search has converged.
-
-    Without a number of `generations`, it ends there. Weights that adapt move in the first ones,
-    and periods double wherever the efficient end has reached their limit.
-    """
-    most = generations or most_generations(search)
-    recent: list[np.ndarray] = []  # the best merits of the latest generations
-    settled = min(MOVING_EVERY * MOVES, most // 2) if search.asked.auto else 0
-    for count in range(1, most + 1):
-        search.advance()
-        if may_lengthen and count % MOVING_EVERY == 0 and _needs_longer_periods(search):
-            search.lengthen(2 * search.longest)
-            recent, settled = [], settled and min(max(settled, count + 3 * MOVING_EVERY), most - 1)
-        if search.asked.auto and (count == max(settled, 1) or count < settled):
-            if count >= settled or count % MOVING_EVERY == 0:
-                search.move_weights(final=count >= settled)
-            recent = []
-        recent = [*recent[-PATIENCE:], search.merits().max(1)]
-        sizes = np.abs(recent[-1]).clip(SMALL_RETURN * recent[-1].max()).clip(periodic.FLAT)
-        converged = len(recent) > PATIENCE and ((recent[-1] - recent[0]) / sizes).mean() < RISE
-        yield bool(converged)
-        if converged and not generations:
-            return
+ARCHIVES = 4  # that are held at once
+CLOSELY = 1e-9  # the share by which a cycle may exceed its efficiency
+SIZES = "longest_period, the number of weights, or the machine's levels"
 
 
-def _needs_longer_periods(search: Search) -> bool:
-    merits, longer = search.merits(), 2 * search.longest
-    needed = gradient.bytes_needed(search.machine, longer, search.asked.counted)
-    if longer > LONGEST_PERIOD or needed > gradient.MOST_BYTES:
-        return False
-    targeted = [each.least_efficiency > 0 for each in search.asked.listed()]
-    best, halved = merits.max(1), merits[:, : search.longest // 2].max(1)
-    cramped = merits.argmax(1) + 1 >= AT_THE_LIMIT * search.longest
-    cramped &= best - halved > periodic.PROMISING * np.abs(best)
-    return bool((cramped & ((best > 0) | targeted)).any())
-
-
-def polished_points(
-    machine: Machine, preferences: Sequence[Preference], lists: Sequence[list[Cycle]], seed: int
-) -> list[Point]:
-    """Polish the contenders at each preference, and keep the simplest of the best."""
-    middle = machine.control(np.zeros((1, machine.controls)))
-    size = machine.exact_steps(middle, np.zeros(1, int), np.full(1, machine.dt)).maps.shape[-1]
-    found = [_best(machine, *each, size) for each in zip(preferences, lists, strict=True)]
-    cycles = (each and each.cycle for each in found)
-    points = scored(machine, "gradient", seed, zip(preferences, cycles, strict=True))
-    return [
-        dataclasses.replace(point, stationarity=best.stationarity)
-        if best and point.status == "ok"
-        else point
-        for point, best in zip(points, found, strict=True)
-    ]
-
-
-def _best(
-    machine: Machine, preference: Preference, cycles: list[Cycle], size: int
-) -> polish.Polished | None:
-    def merit(cycle: Cycle, slack: float = 0) -> tuple[float, float]:
-        """Rank by the shortfall of the efficiency, and then by the return."""
-        with contextlib.suppress(NoLimitCycleError, NoVarianceError):
-            score = score_of(machine, cycle, preference.c, preference.b)
-            reached = (score.efficiency or (np.inf if score.reaches(0) else 0)) * (1 + slack)
-            return min(reached - preference.least_efficiency, 0), score.weighted_return
-        return -np.inf, -np.inf
-
-    def near(found: tuple[float, float], best: tuple[float, float], share: float) -> bool:
-        return found >= (best[0], best[1] - share * abs(best[1]))
-
-    rough = {cycle: merit(cycle, CONTENDING) for cycle in cycles}
-    if not (rough := {cycle: value for cycle, value in rough.items() if value[0] > -np.inf}):
-        return None
-    first = max(rough, key=rough.__getitem__)
-    contenders = [
-        polish.polished(
-            machine,
-            cycle,
-            preference,
-            _iterations(machine, cycle, preference, size, len(cycles) == 1),
+def optimized(
+    grid: Grid,
+    c: Any = None,
+    *,
+    b: Any = None,
+    efficiency: Any = None,
+    start: Cycle | None = None,
+    seed: int = defaults.SEED,
+    generations: int | None = None,
+    longest_period: int | None = None,
+    device: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> list[Front]:
+    """Return a front for each point of the grid. Each search starts from its neighbour's cycles."""
+    machines = [noisy.machine for noisy in grid.members]
+    asked, seed = Preferences.checked(c, b, efficiency, machines), checks.whole_number("seed", seed)
+    settings = RefinementSettings(**({} if generations is None else {"generations": generations}))
+    if longest_period is not None:
+        longest_period = checks.whole_number(
+            "longest_period", longest_period, least=4, most=MOST_PERIOD
         )
-        for cycle, value in rough.items()
-        if len(cycle) <= SHORT
-        or near(value, rough[first], CONTENDING * (1 + _halves(first, cycle)))
+    for machine in machines:
+        _require_possible(machine, asked, start, longest_period)
+    used, shown = [devices.first_local(devices.visible(device))], Progress(progress)
+
+    fronts: list[Front] = []
+    found: list[list[Held]] = []  # for each machine
+    with output.claimed_directory(out, reuse=overwrite, sizes=SIZES) as directory:
+        shown.say(f"{machines[0].name}: gradient search on {devices.describe(used)}")
+        for index, (machine, change) in enumerate(zip(machines, grid.changes, strict=True)):
+            began = time.perf_counter()
+            run = {
+                "command": "optimize",
+                **asked.as_dict(),
+                **output.environment(used),
+                "warnings": [],
+            }
+            machine = with_usable_scales(machine) if asked.adaptive and start is None else machine
+            if start is None:
+                ladder = ladder_of(machine, asked.counted)
+                machine = with_scales(machine, ladder, counted=asked.counted)
+                places, longest = Places.on(machine, asked, ladder), longest_period
+                longest = longest and max(longest // _hold(machine), 2)
+                search = Search(
+                    machine, ladder, places, settings, seed, longest, used[0], shown.tick
+                )
+                alike = index and _alike(machine, machines[grid.neighbour(index)])
+                with shown.part(folder_name(change) or "searching"):
+                    search.run(found[grid.neighbour(index)] if alike else ())
+                    points = _points_of(machine, search)
+                found.append([held for row in search.shortlists() for held in row])
+                run |= _notes_of(search, ended=generations is not None)
+            else:
+                machine = with_scales(machine, counted=asked.counted)
+                points = _polished_points(machine, start, asked, seed)
+            run["warnings"] += audit.of_failures([p for p in points if p.method == "gradient"])
+            front = output.front_of(
+                machine, points, run | {"seconds": {"total": time.perf_counter() - began}}
+            )
+            front = dataclasses.replace(front, parameters=change | front.parameters)
+            fronts.append(output.written(front, directory, change, grid.changes))
+    output.warn_of(fronts, grid.changes)
+    return fronts
+
+
+def _require_possible(
+    machine: Machine, asked: Preferences, start: Cycle | None, longest: int | None
+) -> None:
+    if start is not None:
+        if asked.auto:
+            raise InputError('start polishes one cycle, so give its weights in place of c="auto"')
+        if isinstance(start, Cycle) and start.dt is not None and machine.u_slew is not None:
+            raise InputError("under u_slew, start must have steps of the machine's own dt")
+        score_of(machine, start, b=asked.prices[-1])
+        return
+    Limits.of(machine).require_room(longest or MOST_PERIOD)
+    longest = longest or defaults.LONGEST_PERIOD
+    require_small(machine, longest, asked.counted)
+    needed = ARCHIVES * 4 * len(asked.listed()) * longest**2 * (machine.controls + 1)
+    if needed > host_memory.limit():
+        raise InputError(f"this search needs about {needed / 1e9:.3g} GB of memory; lower {SIZES}")
+
+
+def _hold(machine: Machine) -> int:
+    """Return the steps in the shortest action of its table."""
+    return machine.hold if isinstance(machine, Identified) else 1
+
+
+def _alike(a: Machine, b: Machine) -> bool:
+    """Whether the cycles of one can be played on the other."""
+    forms = ((m.controls, m.contacts, len(m.baths), repr(Limits.of(m))) for m in (a, b))
+    return len(set(forms)) == 1
+
+
+def _notes_of(search: Search, *, ended: bool) -> dict[str, Any]:
+    """Return what run.json says of a search. It was `ended` if its generations were given."""
+    warnings = []
+    if not (search.converged or ended):
+        warnings += [
+            f"the search had not converged after {search.generations} generations; raise generations"
+        ]
+    if search.cramped and not search.longest_period:
+        warnings += ["the best cycles have about the longest period allowed; raise longest_period"]
+    settings = {"seed": search.seed, "generations": search.generations}
+    settings["longest_period"] = search.longest_length
+    return {"settings": settings, "converged": search.converged, "warnings": warnings}
+
+
+def _points_of(machine: Machine, search: Search) -> list[Point]:
+    """Polish the winners, and set the best constant controls beside them."""
+    asked, goals, ladder = search.places.reported, search.goals, search.ladder
+    pairs = checks.pairs(asked.weights, asked.prices)
+    steady = best_steady_states(machine, pairs) if pairs else None
+    baseline = baseline_points(machine, asked.weights, steady, asked.prices)
+    constants = {p.preference: [Held(_scaled(machine, p.cycle))] for p in baseline if p.cycle}
+    shortlists, best = search.shortlists(), {}
+    for row, place in enumerate(search.places.rows()):
+        if place in asked.listed():
+            shortlist = shortlists[row] + constants.get(place, [])
+            for winner in finalists.finalists(ladder, shortlist, goals.at(row))[:1]:
+                best[place] = _just_efficient(machine, ladder, winner, goals.at(row))
+    cycles = {
+        p: (from_candidate(machine, f.cycle, _hold(machine)), f.stationarity)
+        for p, f in best.items()
+    }
+    return _scored(machine, search.seed, asked, cycles) + baseline
+
+
+def _just_efficient(machine: Machine, ladder: Any, found: Finalist, goal: Goals) -> Finalist:
+    """The table is not quite exact, and an efficiency must be met by the exact score."""
+
+    def reached(each: Finalist) -> tuple[float, float]:
+        with contextlib.suppress(NoLimitCycleError):
+            score = score_of(machine, from_candidate(machine, each.cycle, _hold(machine)))
+            return score.efficiency or (np.inf if score.reaches(0) else 0), CLOSELY
+        return 0, CLOSELY
+
+    return finalists.aimed(ladder, found.cycle, goal, reached) if goal.least else found
+
+
+def _polished_points(machine: Machine, start: Cycle, asked: Preferences, seed: int) -> list[Point]:
+    """A table has only steps of the machine's own `dt`, and a start may have any durations."""
+    x, bath, _ = _scaled(machine, start)
+    rows, count = asked.listed(), MEANS + asked.counted
+    if isinstance(machine, Identified):
+        ladder = ladder_of(machine, asked.counted)
+        if machine.hold > 1 or start.dt is not None:
+            raise InputError("on an identified model, start must have the steps that were measured")
+        function, units = polish.slopes_on(ladder.precise(1), bath), ladder.units
+    else:
+        function = slopes.of_a_cycle(machine, bath, start.durations(machine), asked.counted)
+        units = np.ones(len(output_rows(machine, asked.counted)))
+    goals, cycles = Goals.of(machine, rows, units, count), {}
+    for row, place in enumerate(rows):
+        found = polish.polished(function, x, goals.at(row), Limits.of(machine).slew)
+        cycles[place] = Cycle(machine.control(found.x), start.bath, start.dt), found.stationarity
+    return _scored(machine, seed, asked, cycles)
+
+
+def _scaled(machine: Machine, cycle: Cycle) -> Candidate:
+    x = 2 * (cycle.u.reshape(len(cycle), -1) - machine.u_min) / (machine.u_max - machine.u_min) - 1
+    return Candidate.of(x.clip(-1, 1), cycle.bath_indices(machine))
+
+
+def _scored(
+    machine: Machine, seed: int, asked: Preferences, found: dict[Preference, tuple[Any, Any]]
+) -> list[Point]:
+    """Take each cycle with its stationarity."""
+    cycles = ((place, found.get(place, [None])[0]) for place in asked.distinct())
+    return [
+        dataclasses.replace(p, stationarity=found[p.preference][1]) if p.status == "ok" else p
+        for p in scored(machine, "gradient", seed, cycles)
     ]
-    merits = [merit(each.cycle) for each in contenders]
-    top = max(merits)
-    leader = contenders[merits.index(top)].cycle
-    equal = (
-        near(value, top, EQUALLY_GOOD if _halves(leader, each.cycle) else polish.BINDING)
-        for each, value in zip(contenders, merits, strict=True)
-    )
-    return min(itertools.compress(contenders, equal), key=lambda each: len(each.cycle))
-
-
-def _halves(cycle: Cycle, other: Cycle) -> bool:
-    return len(other) <= periodic.ABOUT_HALF * len(cycle)
-
-
-def _iterations(
-    machine: Machine, cycle: Cycle, preference: Preference, size: int, alone: bool
-) -> int:
-    """A large state, or a variance, makes each dear. A very few would not pay.
-
-    They are taken all the same to meet an efficiency, or for a start, which is `alone`.
-    """
-    maps = len(cycle) * (1 + 2 * machine.controls + cycle.u.size * 4 * (preference.b > 0))
-    affordable = POLISH_SECONDS / maps / (MAP_SECONDS + FLOP_SECONDS * size**3)
-    if affordable < FEWEST_ITERATIONS and not (preference.least_efficiency or alone):
-        return 0
-    return int(np.clip(affordable, FEWEST_ITERATIONS, polish.ITERATIONS))

@@ -1,105 +1,61 @@
-"""From a request to tasks: the machines lose their units, and a survey sizes the sweep."""
+"""From a request to black boxes, and from what those showed to the agents' tasks."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from qtmjax.machines import black_box, surveying
+from qtmjax.agent.observer import Observer
+from qtmjax.identification import sizing
 from qtmjax.machines.base import Machine
+from qtmjax.machines.black_box import BlackBox
 from qtmjax.machines.noisy import together_in_own_units
-from qtmjax.pipeline import sizing
-from qtmjax.pipeline.settings import Settings
-from qtmjax.pipeline.task import Task
-from qtmjax.problem import MEANS, action_space
+from qtmjax.machines.scales import with_scales, with_usable_scales
+from qtmjax.preferences import Preference
+from qtmjax.problem import MEANS, natural_units, scales_of
+from qtmjax.settings.tables import Settings
+from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.request import Request
-from qtmjax.simulator.scouting import Scouting, with_usable_scales
-from qtmjax.steps.limits import Limits
+from qtmjax.steps.exploration import exploration
 from qtmjax.support.checks import InputError
-from qtmjax.surrogate.survey import Survey
+from qtmjax.training import calibration
+from qtmjax.training.sizing import for_step_cost
+from qtmjax.training.task import Task
 
 
-class Preparation(NamedTuple):
-    machines: list[Machine]  # with their scales
-    tasks: list[Task]  # for each machine, seed and agent, in that order
-    settings: Settings
-    surveys: list[Survey]  # of each machine, where the preset sizes itself
-    survey_steps: list[int]
-    scouting: list[Scouting]  # of each machine
+class Assignment(NamedTuple):
+    """The rows of a front that one agent learns, each at a weight of its own."""
 
-    def moved(self, measured: np.ndarray) -> list[tuple[Scouting, np.ndarray]]:
-        """Take measurements by round and task. The seeds of a machine share their weights."""
-        each = len(self.tasks) // len(self.machines)
-        return [
-            scouting.moved(self.tasks[i * each], measured[:, i * each : (i + 1) * each])
-            for i, scouting in enumerate(self.scouting)
-        ]
-
-    def reweigh(self, measured: np.ndarray) -> np.ndarray:
-        """Return the weights of each task, and their least efficiencies."""
-        found = [(c, np.transpose(scouting.rows())[-1]) for scouting, c in self.moved(measured)]
-        return np.repeat(found, len(self.tasks) // len(self.machines), 0).swapaxes(0, 1)
+    inquiry: Inquiry
+    rows: list[Preference]
+    weights: list[float]
 
 
-def prepared(request: Request, device: jax.Device | None = None) -> Preparation:
-    settings, asked, members = request.settings, request.asked, request.members
-    if asked.adaptive:
-        members = [dataclasses.replace(m, machine=with_usable_scales(m.machine)) for m in members]
-    machines = [each.machine for each in members]
-    scouting = [Scouting.of(asked, machine) for machine in machines]
+def prepared(request: Request) -> tuple[list[Machine], list[Inquiry]]:
+    """Return each machine with its scales, and an inquiry for each machine and seed.
+
+    The scales belong to the machine itself, so neither noise nor a seed changes them.
+    """
+    settings, asked = request.settings, request.asked
+    machines = [each.machine for each in request.members]
     _require_alike((type(m), m.mode, m.switchable, m.control_shape, m.bath_dwell) for m in machines)
     _require_alike((m.u_slew is None, m.target, *m.baths) for m in machines)
     whole_state = settings.agent.observation == "state"
-    simulators = together_in_own_units(members, whole_state=whole_state, counted=asked.counted)
-    _require_alike((jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s))) for s in simulators)
-    limited = zip(simulators, map(Limits.of, machines), strict=True)
-    looks = [
-        surveying.surveyed(*each, device)
-        for each in limited
-        if settings.agent.observation == "latent"
-    ]
-    surveys, steps = [survey for survey, _ in looks], [steps for _, steps in looks]
-    traits = sizing.Traits(
-        action_space(machines[0]),
-        len(scouting[0].rows()),
-        MEANS + asked.counted,
-        [Limits.of(machine) for machine in machines],
-        memory=max((survey.memory for survey in surveys), default=0),
-        hold=min((survey.hold for survey in surveys), default=1),
-        step_cost=simulators[0].machine.step_cost,
-        noisy=not request.noisy.is_clean,
+    simulators = together_in_own_units(
+        request.members, whole_state=whole_state, counted=asked.counted
     )
-    settings = sizing.sized(settings, request.given, traits)
-
-    m, tasks = settings.measuring, []
-    for i, simulator in enumerate(simulators):
-        # The scales belong to the machine itself, so noise must not change them.
-        clean = surveys[i] if surveys and request.noisy.is_clean else None
-        machines[i] = surveying.with_scales(machines[i], clean, counted=asked.counted)
-        rows = scouting[i].rows()
-        groups = [rows] if settings.agent.shared else [[row] for row in rows]
-        for seed, group in itertools.product(request.seeds, groups):
-            c, b, least = np.transpose(group)
-            b = b if asked.counted else None
-            task = Task.of(machines[i], c, seed, m.hold, b, machine=simulator)
-            if surveys:
-                waves, returns = surveys[i].best_waves(
-                    task.prices, task.scales, m.hold, m.longest_period
-                )
-                returns = returns.clip(0) * (request.noisy.is_clean and not asked.adaptive)
-                task = dataclasses.replace(task, waves=waves, wave_returns=returns)
-            tasks.append(_adaptive(task, least) if asked.adaptive else task)
-    return Preparation(machines, tasks, settings, surveys, steps, scouting)
-
-
-def _adaptive(task: Task, least: np.ndarray) -> Task:
-    assert task.machine is not None
-    machine, constraint = black_box.for_efficiency(task.machine, least)
-    adaptive = dataclasses.replace(task, machine=machine, constraint=constraint)
-    return adaptive.with_outputs(len(constraint.power))
+    boxes = list(map(BlackBox.of, simulators))
+    _require_alike((jax.tree.structure(b), *map(np.shape, jax.tree.leaves(b))) for b in boxes)
+    machines = [with_usable_scales(m) if asked.adaptive else m for m in machines]
+    machines = [with_scales(m, counted=asked.counted) for m in machines]
+    kind = {"objectives": MEANS + asked.counted, "noisy": not request.noisy.is_clean}
+    return machines, [
+        Inquiry(machine.problem(), box, seed, settings, request.given, **kind)  # type: ignore[arg-type]
+        for machine, box in zip(machines, boxes, strict=True)
+        for seed in request.seeds
+    ]
 
 
 def _require_alike(forms: Iterable[tuple]) -> None:
@@ -107,3 +63,68 @@ def _require_alike(forms: Iterable[tuple]) -> None:
         raise InputError(
             "the machines of this grid differ in more than numbers; sweep them one by one"
         )
+
+
+def assignments(request: Request, inquiries: Sequence[Inquiry]) -> list[Assignment]:
+    """Where weights adapt, an agent also learns those that are not reported."""
+    found = []
+    for inquiry in inquiries:
+        rows = request.asked.listed()
+        weights = [row.c for row in rows]
+        if request.asked.adaptive and inquiry.refinement:
+            rows, weights = inquiry.refinement.places.rows(), inquiry.refinement.agent_weights
+        if request.settings.agent.shared:
+            found.append(Assignment(inquiry, rows, weights))
+        else:
+            found += [Assignment(inquiry, [row], [row.c]) for row in rows]
+    return found
+
+
+def training_settings(request: Request, assigned: Sequence[Assignment]) -> Settings:
+    """Return one set of sizes that suits every task."""
+    known, given = [each.inquiry.identification for each in assigned], request.given
+    settings = request.settings
+    if known[0].steps:
+        shortest = max(each.hold for each in known)  # that every table has
+        hold = max(1, min(each.hold * each.ladder.longest_hold for each in known) // shortest)
+        time = max(each.hold * each.ladder.relaxation_time for each in known)
+        settings = sizing.for_relaxation(settings, given, time, hold * shortest)
+        settings = dataclasses.replace(settings, surrogate=known[0].settings.surrogate)
+    for each in known:
+        settings = sizing.for_limits(settings, given, each.limits)
+    if not known[0].steps:
+        return settings
+    return for_step_cost(settings, given, len(assigned[0].rows), assigned[0].inquiry.box.step_cost)
+
+
+def tasks_of(assigned: Sequence[Assignment], settings: Settings, order: int) -> list[Task]:
+    """Tables are padded to one `order`, so that the tasks can train side by side."""
+    inquiries = dict.fromkeys(each.inquiry for each in assigned)
+    observers = {inquiry: _observer(inquiry, settings, order) for inquiry in inquiries}
+    tasks, hold = [], settings.measuring.hold
+    for inquiry, rows, weights in assigned:
+        b = [row.b for row in rows] if inquiry.identification.objectives > MEANS else None
+        box = None if settings.training.on_surrogate else inquiry.box
+        tasks.append(
+            Task.of(inquiry.problem, weights, inquiry.seed, observers[inquiry], hold, b, box)
+        )
+    return tasks
+
+
+def _observer(inquiry: Inquiry, settings: Settings, order: int) -> Observer:
+    known, m, problem = inquiry.identification, settings.measuring, inquiry.problem
+    scales = scales_of(problem, known.objectives) / natural_units(problem, known.objectives)
+    runs = calibration.RUNS if known.steps else min(calibration.RUNS, m.exploration_runs)
+    rng, limits = np.random.default_rng(inquiry.seed), known.limits.in_actions(m.hold)
+    actions = exploration(rng, known.space, runs, m.run_length, limits)
+    if known.steps:
+        steps = known.steps.held(m.hold // known.hold).coarse(order)
+        # The agent's periods are measured, so it need not keep to what a fit has seen.
+        steps = dataclasses.replace(steps, largest=np.float32(np.inf), patience=0)
+        return calibration.of_steps(steps, actions, scales)
+    shows_state, player = settings.agent.observation == "state", inquiry.player(fresh=True)
+    observer = calibration.of_a_machine(
+        player, actions if runs else None, scales, shows_state=shows_state
+    )
+    inquiry.machine_steps["exploring"] = player.steps
+    return observer

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 from qtmjax.machines.family import Family, Grid, Source, points
 from qtmjax.machines.noisy import Noisy
-from qtmjax.pipeline import presets
-from qtmjax.pipeline.settings import Settings, checked_changes, entries
 from qtmjax.preferences import Preferences
+from qtmjax.settings import presets
+from qtmjax.settings.tables import Settings, checked_changes, entries
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
@@ -27,6 +27,7 @@ class Request:
     remade: bool  # whether the grid varies arguments of a function, and so the operators
     choices: presets.Changes  # the settings that the user gave
     names_preset: bool
+    agent: bool = True  # whether one is trained
 
     @classmethod
     def checked(
@@ -42,6 +43,7 @@ class Request:
         settings: presets.Changes | None = None,
         b: float | Iterable[float] | None = None,
         efficiency: float | Iterable[float] | None = None,
+        agent: bool = True,
     ) -> Self:
         members = Grid.of(machine, grid)
         flags: dict[str, dict[str, Any]] = {} if steps is None else {"training": {"steps": steps}}
@@ -55,8 +57,17 @@ class Request:
         chosen = presets.settings_for(name, members.first.machine.switchable, choices)
         if asked.adaptive and (chosen.agent.observation != "latent" or not chosen.agent.shared):
             raise InputError(
-                'c="auto" and efficiency need a surrogate and one agent for all the weights, as '
+                'c="auto" and efficiency need an identified state and one agent for all the weights, as '
                 "the preset quick has; give the weights that it chooses"
+            )
+        if not (agent or chosen.refinement.rounds):
+            raise InputError(
+                "without an agent only the search is left, and this preset or these settings have "
+                "no rounds of refinement"
+            )
+        if asked.adaptive and not chosen.refinement.rounds:
+            raise InputError(
+                'c="auto" and efficiency need the refinement, which finds their weights'
             )
         return cls(
             members.first,
@@ -69,12 +80,23 @@ class Request:
             members.remade,
             choices,
             preset is not None,
+            bool(agent),
         )
 
     @property
     def given(self) -> frozenset[str]:
         """The settings that the user chose, each as "table.name"."""
         return frozenset(entries(self.choices))
+
+    @property
+    def searches(self) -> bool:
+        return self.settings.refinement.rounds > 0
+
+    @property
+    def tasks(self) -> int:
+        """How many agents it would train."""
+        agents = 1 if self.settings.agent.shared else len(self.asked.listed())
+        return len(self.members) * len(self.seeds) * agents
 
     def by_default(self, preset: str) -> Self:
         """Return the request with this preset, unless the user's own choices rule it out."""
@@ -102,6 +124,7 @@ class Request:
             **self.asked.as_dict(),
             "seeds": self.seeds,
             "preset": self.preset,
+            "no_agent": not self.agent or None,
             "settings": self.settings.as_stored(),
             "given": sorted(self.given),
         }

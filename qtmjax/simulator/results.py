@@ -1,208 +1,289 @@
-"""From finished tasks to scored points, learning curves and the record of the sweep."""
+"""From what a sweep found for one machine to scored points, learning curves and its record."""
 
+import collections
 import dataclasses
+import functools
 import json
-import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from qtmjax.cycles.baselines import Tuned
 from qtmjax.cycles.cycle import from_candidate
+from qtmjax.identification.identification import WARN_FROM
+from qtmjax.identification.refinement import RESOLUTION
 from qtmjax.machines.base import Machine
-from qtmjax.pipeline import criteria, training
-from qtmjax.pipeline.refining import choose_scouts
-from qtmjax.pipeline.settings import entries
-from qtmjax.pipeline.stages import calibrate, validate_surrogate
-from qtmjax.pipeline.task import Task
-from qtmjax.preferences import Preference
+from qtmjax.preferences import Preference, Preferences
 from qtmjax.problem import MEANS, OBJECTIVES, prices
 from qtmjax.reports.front import Front
 from qtmjax.reports.output import front_of
 from qtmjax.results.agent import Agent
 from qtmjax.results.points import Point, baseline_points, scored
 from qtmjax.runtime import estimates
-from qtmjax.runtime.trainer import Trainer
+from qtmjax.settings.tables import entries
 from qtmjax.simulator import audit
-from qtmjax.simulator.preparation import Preparation
+from qtmjax.simulator.agents import Agents
+from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.request import Request
-from qtmjax.simulator.scouting import Scouting
+from qtmjax.steps.actions import Candidate
 from qtmjax.support import pytrees
 
 MORE_EFFORT = "raise training.budget, or use the preset standard"
-MEDIAN_LEAD = 0.02  # of the return: a smaller lead does not displace the deterministic policy
+UNFINISHED = "the sweep is unfinished, and these are the best cycles that it had found"
 AT_MEDIAN = (
     "some cycles keep each bath for its median time under the stochastic policy, since always "
     "taking the likeliest bath measured worse"
 )
 
 
-def scouted(trainer: Trainer, preparation: Preparation) -> list[Scouting]:
-    """Return the rows of each machine, with the weights where the scouting has left them."""
-    if trainer.latest(choose_scouts) is None:
-        return preparation.scouting
-    return [each for each, _ in preparation.moved(trainer.history(choose_scouts)[1])]
+def reported(request: Request, inquiry: Inquiry) -> Preferences:
+    """Return what was asked for, with any weights that adapt where the search has left them."""
+    return inquiry.refinement.places.reported if inquiry.refinement else request.asked
 
 
-def preferences_of(scouting: list[Scouting], tasks: list[Task], row: int) -> list[Preference]:
-    """Return those of one task."""
-    each, count = len(tasks) // len(scouting), len(tasks[row].c)
-    rows = scouting[row // each].rows()
-    first = row * count % len(rows)
-    return rows[first : first + count]
-
-
-class Results:
-    """Host copies of what a trainer found. `rows` picks the tasks of one machine."""
-
-    def __init__(self, trainer: Trainer, preparation: Preparation) -> None:
-        self.trainer, self.preparation, self.found = trainer, preparation, trainer.diagnostics()
-        self.tasks, work, self.settings = preparation.tasks, trainer.work, trainer.settings
-        agent_cycles, refined_cycles, self.origins, self.best, self.scales = trainer.layout.gather(
-            (
-                work.agent_cycles,
-                work.refined_cycles,
-                work.agent_origins,
-                work.best,
-                work.observer.scales,
-            )
-        )
-        self.scouting = scouted(trainer, preparation)
-        never_worked = ~(self.best.summed_return > 0)
-        agent_cycles.x[self.found.diverged & never_worked] = np.nan
-        self.cycles = {self.settings.method: agent_cycles}
-        self.at_median = np.zeros(agent_cycles.period.shape, bool)
-        if self.settings.refinement.rounds:
-            self.cycles["refined"] = refined_cycles
-        elif self.settings.agent.observation != "latent":  # only median periods have competed
-            self.at_median = self.found.agent < (1 - MEDIAN_LEAD) * self.found.measured
-            for own, median in zip(agent_cycles, refined_cycles, strict=True):
-                own[self.at_median] = median[self.at_median]
-
-    def front(
-        self, request: Request, index: int, baseline: Tuned, notes: dict[str, Any], start: float
-    ) -> Front:
-        """Return the front of one machine of the request. `start` is when the sweep began."""
-        each = len(self.tasks) // len(request.members)
-        rows = range(index * each, (index + 1) * each)
-        machine = self.preparation.machines[index]
-        asked = self.scouting[index].reported
-        points, warned = baseline_points(machine, asked.weights, baseline, asked.prices), []
-        for row in rows:
-            found = self.points(machine, row)
-            points += {
-                (p.method, p.preference): p for p in found if p.preference in asked.listed()
-            }.values()
-            label = f"seed {found[0].seed}: " * (len(request.seeds) > 1)
-            warned += [label + warning for warning in self.warnings(found, row)]
-        moments = {**self.trainer.first_times, "total": time.perf_counter()}
-        seconds = self.trainer.seconds | {name: at - start for name, at in moments.items()}
-        run = notes | {"seconds": seconds, **self.record(request, index, rows), "warnings": warned}
-        parts = {"curves": self.curves(machine, rows), "agent": self.agent(machine, rows)}
-        front = front_of(machine, points, json.loads(json.dumps(run)), **parts)
-        return dataclasses.replace(front, parameters=request.changes()[index] | front.parameters)
-
-    def points(self, machine: Machine, row: int) -> list[Point]:
-        """Return the points of one task, by method and weight."""
-        task, found = self.tasks[row], pytrees.pick(self.found, [row])
-        pairs = preferences_of(self.scouting, self.tasks, row)
-        seed, hold = int(task.seed), self.settings.measuring.hold
-
-        def why_not_idle(preference: Preference) -> str | None:
-            index, noisy = pairs.index(preference), self.trainer.noisy
-            return criteria.why_not_idle(found, self.settings, index, MORE_EFFORT, noisy=noisy)
-
-        points = []
-        for method, candidates in self.cycles.items():
-            cycles = (
-                (pair, from_candidate(machine, pytrees.pick(candidates, (row, i)), hold))
-                for i, pair in enumerate(pairs)
-            )
-            points += scored(machine, method, seed, cycles, why_not_idle)
-        points[: len(pairs)] = (
-            self._with_origin(p, row, i) for i, p in enumerate(points[: len(pairs)])
-        )
-        return points
-
-    def _with_origin(self, point: Point, row: int, weight: int) -> Point:
-        """Add to a point of the agent's how its cycle came from the policy."""
-        if self.at_median[row, weight]:
-            return dataclasses.replace(point, note=point.note or AT_MEDIAN)
-        objectives, aperiodicity = pytrees.pick(self.origins, (row, weight))
-        priced = prices(point.c, None if self.trainer.b is None else point.b, len(objectives))
-        own = float(objectives / self.scales[row] @ priced)
-        if point.cycle is None or not np.isfinite([own, aperiodicity]).all():
-            return point
-        return dataclasses.replace(point, policy_return=own, aperiodicity=float(aperiodicity))
-
-    def warnings(self, points: list[Point], row: int) -> Iterator[str]:
-        """Yield all that can be held against the points of one task."""
-        found, last = pytrees.pick(self.found, [row]), points[-len(self.tasks[row].c) :]
-        yield from criteria.warnings(found, self.settings, MORE_EFFORT)
-        asked = self.scouting[row * len(self.scouting) // len(self.tasks)].reported.listed()
-        yield from audit.of_failures([point for point in last if point.preference in asked])
-        yield from audit.of_scores(last, found.measured[0], noisy=self.trainer.noisy)
-        if self.settings.agent.observation != "latent":
-            returns = self.trainer.history(training.train)[1].returns(self.trainer.b)[:, row]
-            yield from audit.of_training(points, returns)
-
-    def curves(self, machine: Machine, rows: range) -> dict[str, np.ndarray]:
-        """Return arrays by report, seed and weight."""
-        positions, reports = self.trainer.history(training.train)
-        seeds = len({int(self.tasks[row].seed) for row in rows})
-
-        b, in_play = self.trainer.b, OBJECTIVES[: MEANS + (self.trainer.b is not None)]
-        scouting = self.scouting[rows[0] // len(rows)]
-        shown = [scouting.rows().index(each) for each in scouting.reported.distinct()]
-
-        def by_seed(values: Any) -> np.ndarray:
-            return values[:, rows].reshape(len(values), seeds, -1, *values.shape[3:])[:, :, shown]
-
-        return {
-            "step": self._steps_so_far()[positions],
-            "c": by_seed(reports.c),
-            **({} if b is None else {"b": by_seed(np.broadcast_to(b, reports.c.shape))}),
-            "return": by_seed(reports.returns(b)),
-            **{o.name: by_seed(reports.objectives[..., i]) for i, o in enumerate(in_play)},
-            "temperatures": by_seed(reports.temperatures),
-            "u": by_seed(machine.control(reports.x).astype(np.float32)),
-            "bath": by_seed(reports.bath.astype(np.int8)),
+def front(
+    request: Request,
+    machine: Machine,
+    inquiries: Sequence[Inquiry],
+    agents: Agents | None,
+    run: dict[str, Any],
+    baseline: Tuned,
+) -> Front:
+    """Take the inquiries of one machine, which differ in their seeds."""
+    asked = reported(request, inquiries[0])
+    points, warned = baseline_points(machine, asked.weights, baseline, asked.prices), []
+    for inquiry in inquiries:
+        found, warnings = _of_a_seed(request, machine, inquiry, agents)
+        points += found
+        warned += [f"seed {inquiry.seed}: " * (len(inquiries) > 1) + each for each in warnings]
+    run = run | _record(request, inquiries, agents) | {"warnings": warned}
+    parts: dict[str, Any] = {}
+    if agents:
+        tasks = [i for inquiry in inquiries for i in _tasks_of(agents, inquiry)]
+        parts = {
+            "curves": _curves(machine, agents, tasks, asked),
+            "agent": _agent(machine, agents, tasks),
         }
+    return front_of(machine, points, json.loads(json.dumps(run)), **parts)
 
-    def _steps_so_far(self) -> np.ndarray:
-        """Return the training steps after each stage, counting on through any further agent."""
-        return np.cumsum([stage.training_steps for stage in self.trainer.stages])
 
-    def agent(self, machine: Machine, rows: range) -> Agent:
-        tasks = [self.tasks[row] for row in rows]
-        labels = (
-            [int(task.seed) for task in tasks],
-            [[p.c for p in preferences_of(self.scouting, self.tasks, row)] for row in rows],
-        )
-        parts = pytrees.pick((self.best.observer, self.best.policy), np.array(rows))
-        b = None if tasks[0].b is None else [task.b.tolist() for task in tasks]
-        return Agent(self.settings, machine.problem(), *labels, *parts, b=b)
-
-    def record(self, request: Request, index: int, rows: range) -> dict[str, Any]:
-        """Return what run.json says of the sweep of the machine with this `index`."""
-        trainer, surveys = self.trainer, self.preparation.surveys
-        steps = {phase: count * len(rows) for phase, count in trainer.machine_steps.items()}
-        record: dict[str, Any] = {"settings": self.settings.as_stored()}
-        if surveys:
-            asked, chosen = (
-                entries(s.as_stored()) for s in (request.settings, self.preparation.settings)
+def unfinished(
+    request: Request,
+    machine: Machine,
+    inquiries: Sequence[Inquiry],
+    agents: Agents | None,
+    run: dict[str, Any],
+) -> Front:
+    """Return the best cycles so far. A weight at which nothing works yet has failed."""
+    points = []
+    for inquiry in inquiries:
+        method, asked, best = "refined", reported(request, inquiry), {}
+        if inquiry.refinement and inquiry.refinement.best:
+            best = dict(zip(inquiry.refinement.places.rows(), inquiry.refinement.best, strict=True))
+        elif search := inquiry.search:
+            each, asked = (
+                zip(search.places.rows(), search.shortlists(), strict=True),
+                search.places.reported,
             )
-            steps = {"surveying": self.preparation.survey_steps[index], **steps}
-            record["sizing"] = {
-                "memory_steps": surveys[index].memory,
-                "chosen": {name: v for name, v in chosen.items() if v != asked[name]},
-                "enlarged": [phase.reason for phase in trainer.phases if phase.reason],
+            best = {
+                row: found[0].at(1, ramps=machine.u_slew is not None)
+                for row, found in each
+                if found
             }
-            for name, stage in (("memory_time", calibrate), ("filter_error", validate_surrogate)):
-                record[name] = np.nan_to_num(trainer.latest(stage)[rows], nan=-1).tolist()
-        return record | {
-            "machine_steps": sum(steps.values()),
-            "machine_steps_by_phase": steps,
-            "parameter_counts": estimates.parameter_counts(trainer.shapes),
+        elif agents and not request.searches:
+            method = request.settings.method
+            best = {row: cut.cycle for row, (cut, _) in _kept(agents, inquiry).items()}
+        found = _scored(machine, inquiry, method, asked, best, lambda _: UNFINISHED)
+        points += [
+            dataclasses.replace(p, note=UNFINISHED) if p.status == "failed" else p for p in found
+        ]
+    return front_of(machine, points, run | {"unfinished": True, "warnings": [UNFINISHED]})
+
+
+def _of_a_seed(
+    request: Request, machine: Machine, inquiry: Inquiry, agents: Agents | None
+) -> tuple[list[Point], list[str]]:
+    asked, known, refinement = (
+        reported(request, inquiry),
+        inquiry.identification,
+        inquiry.refinement,
+    )
+    kept = _kept(agents, inquiry) if agents else {}
+    warnings = [*known.warnings(MORE_EFFORT), *(_against_agents(agents, inquiry) if agents else ())]
+    why_not_idle = functools.partial(_why_not_idle, request, inquiry, warnings)
+    points: list[Point] = []
+    if agents:
+        cycles = {row: cut.cycle for row, (cut, _) in kept.items()}
+        last = _scored(machine, inquiry, request.settings.method, asked, cycles, why_not_idle)
+        points += (_with_origin(point, *kept.get(point.preference, (None, None))) for point in last)
+        if not known.steps:
+            returns = _history(agents).returns(_prices(agents))[:, _tasks_of(agents, inquiry)]
+            warnings += audit.of_training(points, returns.reshape(len(returns), -1))
+    if refinement and request.searches:
+        if cuts := [cut for cut, _ in kept.values()]:
+            refinement.consider(
+                [cut.cycle for cut in cuts], np.array([cut.outputs for cut in cuts])
+            )
+        rows = refinement.places.rows()
+        last = _scored(
+            machine,
+            inquiry,
+            "refined",
+            asked,
+            dict(zip(rows, refinement.best, strict=True)),
+            why_not_idle,
+        )
+        points += last
+        measured = dict(zip(rows, np.nan_to_num(refinement.returns()).clip(0), strict=True))
+        warnings += refinement.warnings(MORE_EFFORT)
+        if known.noise is None:
+            at_weights = [point for point in last if not point.least_efficiency]
+            warnings += audit.of_scores(
+                at_weights, np.array([measured[p.preference] for p in at_weights])
+            )
+    return points, [*warnings, *audit.of_failures(last)]
+
+
+def _scored(
+    machine: Machine,
+    inquiry: Inquiry,
+    method: str,
+    asked: Preferences,
+    best: dict[Preference, Candidate],
+    why_not_idle: Any,
+) -> list[Point]:
+    hold = inquiry.identification.hold
+    found = (
+        (p, from_candidate(machine, best[p], hold) if p in best else None) for p in asked.distinct()
+    )
+    return scored(machine, method, inquiry.seed, found, why_not_idle)
+
+
+def _why_not_idle(
+    request: Request, inquiry: Inquiry, warnings: list[str], row: Preference
+) -> str | None:
+    """Say why the measurements do not support doing nothing at a weight, unless they do."""
+    refinement = inquiry.refinement
+    if not (refinement and request.searches):
+        return "found no working cycle, and made no search for one; refine, or raise steps"
+    index = refinement.places.rows().index(row)
+    if refinement.returns()[index] > RESOLUTION * refinement.goals.unit[index]:
+        return f"found no working cycle, though one measured as working; {MORE_EFFORT}"
+    if inquiry.identification.noise is not None:
+        return "found no working cycle, and noise may hide one; raise exploration_runs"
+    return f"found no working cycle, perhaps because {warnings[0]}" if warnings else None
+
+
+def _tasks_of(agents: Agents, inquiry: Inquiry) -> list[int]:
+    return [i for i, each in enumerate(agents.assigned) if each.inquiry is inquiry]
+
+
+def _kept(agents: Agents, inquiry: Inquiry) -> dict[Preference, tuple[Any, Any]]:
+    """Return each row's cut, and the objectives of its rollout over their scales."""
+    found, assigned = {}, agents.assigned
+    for i in _tasks_of(agents, inquiry):
+        scales = agents.trainer.tasks[i].observer.scales
+        lost = agents.reports and agents.diverged[i] and not agents.worths[i] > 0
+        for j, cut in enumerate([] if lost else agents.kept[i]):
+            rollout = agents.rollouts[i][j, : len(scales)] / scales if agents.done else None
+            found[assigned[i].rows[j]] = cut, rollout
+    return found
+
+
+def _with_origin(point: Point, cut: Any, rollout: Any) -> Point:
+    """Add to a point of the agent's how its cycle came from the policy."""
+    if point.cycle is None:
+        return point
+    if cut.median:
+        return dataclasses.replace(point, note=point.note or AT_MEDIAN)
+    own = float(rollout @ prices(point.c, point.b if len(rollout) > MEANS else None))
+    known = {"policy_return": own, "aperiodicity": cut.aperiodicity}
+    return dataclasses.replace(point, **known) if np.isfinite(own) else point
+
+
+def _against_agents(agents: Agents, inquiry: Inquiry) -> Iterator[str]:
+    tasks, settings = _tasks_of(agents, inquiry), agents.settings
+    if agents.diverged[tasks].any():
+        yield (
+            "the training diverged, and was ended: the agent's networks are no longer finite; "
+            "more steps will not help, but a lower learning_rate in [agent] may"
+        )
+    if (regret := agents.regrets()[tasks].max()) > WARN_FROM * (1 - settings.training.goal):
+        yield (
+            f"{settings.method} is {regret:.0%} short of the best return that was measured; raise "
+            f"training.steps, or {MORE_EFFORT}"
+        )
+
+
+def _history(agents: Agents) -> Any:
+    return pytrees.stack([report for _, report in agents.reports])
+
+
+def _prices(agents: Agents) -> np.ndarray | None:
+    """Return the price of fluctuations at each task's weights, if they are in play."""
+    return pytrees.stack([task.b for task in agents.trainer.tasks])
+
+
+def _curves(
+    machine: Machine, agents: Agents, tasks: list[int], asked: Preferences
+) -> dict[str, np.ndarray]:
+    """Return arrays by report, seed and weight."""
+    reports, b, assigned = _history(agents), _prices(agents), agents.assigned
+    seeds = len({assigned[i].inquiry.seed for i in tasks})
+    rows = [row for i in tasks[: len(tasks) // seeds] for row in assigned[i].rows]
+    shown, in_play = list(map(rows.index, asked.distinct())), OBJECTIVES[: MEANS + (b is not None)]
+
+    def by_seed(values: Any) -> np.ndarray:
+        return values[:, tasks].reshape(len(values), seeds, -1, *values.shape[3:])[:, :, shown]
+
+    return {
+        "step": np.array([step for step, _ in agents.reports]),
+        "c": by_seed(reports.c),
+        **({} if b is None else {"b": by_seed(np.broadcast_to(b, reports.c.shape))}),
+        "return": by_seed(reports.returns(b)),
+        **{o.name: by_seed(reports.objectives[..., i]) for i, o in enumerate(in_play)},
+        "temperatures": by_seed(reports.temperatures),
+        "u": by_seed(machine.control(reports.x).astype(np.float32)),
+        "bath": by_seed(reports.bath.astype(np.int8)),
+    }
+
+
+def _agent(machine: Machine, agents: Agents, tasks: list[int]) -> Agent:
+    assigned = [agents.assigned[i] for i in tasks]
+    seeds, weights = (
+        [each.inquiry.seed for each in assigned],
+        [[r.c for r in e.rows] for e in assigned],
+    )
+    parts = pytrees.stack([(agents.trainer.tasks[i].observer, agents.policies[i]) for i in tasks])
+    b = None if _prices(agents) is None else [[row.b for row in each.rows] for each in assigned]
+    return Agent(agents.settings, machine.problem(), seeds, weights, *parts, b=b)
+
+
+def _record(
+    request: Request, inquiries: Sequence[Inquiry], agents: Agents | None
+) -> dict[str, Any]:
+    """Return what run.json says of the sweep of one machine."""
+    known = [each.identification for each in inquiries]
+    settings = agents.settings if agents else known[0].settings
+    steps = sum((each.machine_steps for each in inquiries), collections.Counter())
+    record: dict[str, Any] = {"settings": settings.as_stored()}
+    record |= {"machine_steps": steps.total(), "machine_steps_by_phase": dict(steps)}
+    if agents:
+        record["parameter_counts"] = estimates.parameter_counts(agents.trainer.shapes)
+    if known[0].steps:
+        asked, chosen = (entries(each.as_stored()) for each in (request.settings, settings))
+        enlarged = [
+            reason for each in (*known, *([agents] if agents else [])) for reason in each.enlarged
+        ]
+        times = [each.ladder.relaxation_time * each.hold for each in known]
+        record["sizing"] = {
+            "memory_steps": max(times),
+            "chosen": {name: value for name, value in chosen.items() if value != asked[name]},
+            "enlarged": list(dict.fromkeys(enlarged)),
         }
+        record |= {"memory_time": times, "filter_error": [each.error for each in known]}
+        record["order"] = [each.ladder.precise(1).order for each in known]
+    if request.searches and known[0].noise is not None:
+        record["noise_cost"] = [each.refinement.noise_cost for each in inquiries if each.refinement]
+    return record

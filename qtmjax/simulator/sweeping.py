@@ -1,39 +1,123 @@
-"""Carrying out a request: from the checks of its size, through training, to the written fronts."""
+"""A sweep: identify each machine, search its steps, train the agents, and report."""
 
 import contextlib
-import functools
+import dataclasses
+import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent import futures
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from qtmjax.cycles.baselines import Tuned, tuned_baseline
-from qtmjax.files import arrays, paths
-from qtmjax.files.directory import CHECKPOINTS
 from qtmjax.machines.base import Machine
-from qtmjax.pipeline.phases import UPDATE_MICROSECONDS
-from qtmjax.pipeline.settings import Settings
-from qtmjax.problem import MEANS, SCALES, action_space
+from qtmjax.problem import action_space
 from qtmjax.reports import output
-from qtmjax.reports.front import Front, load
-from qtmjax.reports.scan import folder_name
-from qtmjax.results import store
-from qtmjax.runtime import devices, estimates, host_memory, migration
-from qtmjax.runtime.checkpoints import Checkpoints, require_same
+from qtmjax.reports.front import Front
+from qtmjax.runtime import devices, estimates, host_memory, migration, stored
+from qtmjax.runtime.checkpoints import Checkpoints
 from qtmjax.runtime.devices import Layout
-from qtmjax.runtime.driver import drive
-from qtmjax.runtime.trainer import Trainer
-from qtmjax.simulator import unfinished
-from qtmjax.simulator.preparation import Preparation, prepared
+from qtmjax.runtime.progress import Interrupted, Progress
+from qtmjax.simulator import announcing, preparation, results, resuming
+from qtmjax.simulator.agents import Agents
+from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.request import Request
-from qtmjax.simulator.results import Results, scouted
-from qtmjax.support import checks, defaults
+from qtmjax.support import checks, defaults, signals
 from qtmjax.support.checks import InputError
 
 SIZES = "the seeds, the weights, replay, environments or batch, or the machine's levels"
-WORTH_AN_ESTIMATE = 60  # seconds; compiling, which the estimate leaves out, is much of any less
+
+
+class Sweep:
+    """All that a sweep has found so far, which is also all that a checkpoint holds."""
+
+    def __init__(self, request: Request, used: list[jax.Device], progress: Progress) -> None:
+        self.request, self.used, self.progress = request, used, progress
+        self.machines, self.inquiries = preparation.prepared(request)
+        self.agents: Agents | None = None
+        self._agents_state: dict[str, Any] | None = None
+
+    def run(self, checkpoint: Any) -> list[Tuned]:
+        """Carry out what is left to do, and return each machine's baseline."""
+        request, progress = self.request, self.progress
+        if request.settings.agent.observation == "latent":
+            with progress.part("identifying"):
+                progress.each(lambda each: each.identify(progress.tick), self.inquiries)
+            for each in self.inquiries:
+                each.plan(request.asked)
+            for line in announcing.of_the_machine(self.inquiries):
+                progress.say(line)
+            checkpoint()
+
+        with contextlib.ExitStack() as stack:
+            if request.agent:
+                self.agents = Agents(request, self.inquiries, self.used)
+                if self._agents_state:
+                    self.agents.state = self._agents_state
+                stack.enter_context(self.agents.compiling_ahead())
+                for line in announcing.of_the_training(self.agents):
+                    progress.say(line)
+
+            if request.searches:
+                with progress.part("searching"):
+                    self._search()
+                checkpoint()
+
+            spare = futures.ThreadPoolExecutor(1, "qtmjax-baseline")
+            stack.callback(spare.shutdown, wait=False, cancel_futures=True)
+            baselines = spare.map(self._baseline, self.machines, self.by_machine())
+            if self.agents:
+                self.agents.train(progress, checkpoint)
+            return list(baselines)
+
+    def _search(self) -> None:
+        """The first seed of a machine chooses any weights that adapt, and the others keep them."""
+        progress, groups = self.progress, self.by_machine()
+        progress.each(lambda each: each.refine(progress.tick), [first for first, *_ in groups])
+        for first, *others in groups if self.request.asked.adaptive else ():
+            for each in others:
+                each.follow(first)
+        progress.each(lambda each: each.refine(progress.tick), [e for g in groups for e in g[1:]])
+
+    def _baseline(self, machine: Machine, inquiries: Sequence[Inquiry]) -> Tuned:
+        asked = results.reported(self.request, inquiries[0])
+        return tuned_baseline(machine, asked.weights, asked.prices) if asked.weights else None
+
+    def by_machine(self) -> list[list[Inquiry]]:
+        seeds = len(self.request.seeds)
+        return [self.inquiries[i : i + seeds] for i in range(0, len(self.inquiries), seeds)]
+
+    @property
+    def state(self) -> dict[str, Any]:
+        agents = self.agents.state if self.agents else self._agents_state
+        inquiries = [each.state for each in self.inquiries]
+        return {"inquiries": inquiries, "agents": agents, "seconds": self.progress.seconds}
+
+    def restore(self, notes: dict[str, Any], arrays: Any) -> None:
+        if "state" not in notes:
+            return migration.take_measurements(notes, arrays, self.inquiries)
+        state = stored.decoded(notes["state"], arrays)
+        for each, own in zip(self.inquiries, state["inquiries"], strict=True):
+            each.state = own
+        self._agents_state, self.progress.seconds = state["agents"], state["seconds"]
+        return None
+
+    def fronts(self, run: dict[str, Any], baselines: Sequence[Tuned] | None) -> list[Front]:
+        """Without `baselines` it is unfinished, and these are the best cycles so far."""
+        fronts, changes = [], self.request.changes()
+        for i, (machine, inquiries) in enumerate(
+            zip(self.machines, self.by_machine(), strict=True)
+        ):
+            found = self.request, machine, inquiries, self.agents, run
+            front = (
+                results.unfinished(*found)
+                if baselines is None
+                else results.front(*found, baselines[i])
+            )
+            fronts.append(dataclasses.replace(front, parameters=changes[i] | front.parameters))
+        return fronts
 
 
 def carry_out(
@@ -46,64 +130,57 @@ def carry_out(
     checkpoint_seconds: float = defaults.CHECKPOINT_SECONDS,
     started: float | None = None,
 ) -> list[Front]:
-    """Train, score and write. Return a front for each machine of the request."""
+    """Claim the directory, run or resume the sweep, and write a front for each machine."""
     start = time.perf_counter() if started is None else started
     interval = checks.number("the time between checkpoints", checkpoint_seconds, least=0)
     if resume and (out is None or overwrite):
         raise InputError("resume needs out, and cannot go with overwrite")
     used = devices.visible(device)
     if not request.names_preset:
-        request = request.by_default(_default_preset(used, out if resume else None))
+        request = request.by_default(resuming.default_preset(used, out if resume else None))
     flops = estimates.update_flops(request.settings, action_space(request.noisy.machine))
-    used = devices.helpful(used, _tasks(request), flops)
-    record, noisy = request.as_dict(), not request.noisy.is_clean
-    shown = progress and devices.is_leader()
+    used, record = devices.helpful(used, request.tasks, flops), request.as_dict()
     _refuse_if_too_large(request, used)
-    with output.claimed_directory(out, reuse=resume or overwrite, sizes=SIZES) as directory:
-        folders = [directory and directory / folder_name(change) for change in request.changes()]
-        checkpoints = Checkpoints(directory, record, interval) if directory else None
-        ended = directory and resume and not any((directory / n).exists() for n in CHECKPOINTS)
-        if directory and ended and (finished := _finished(directory, record, folders)):
-            return finished
-
-        output.say(_headline(request, used), shown)
-        preparation = prepared(request, devices.first_local(used))
-        reweigh = preparation.reweigh if request.asked.adaptive else None
-        trainer = Trainer(
-            preparation.tasks,
-            preparation.settings,
-            used,
-            request.given,
-            noisy=noisy,
-            reweigh=reweigh,
-        )
-        trainer.layout.require_memory(
-            estimates.bytes_per_task(trainer.shapes, trainer.settings, preparation.tasks[0])
-        )
-        if checkpoints and overwrite and devices.is_leader():
+    with (
+        output.claimed_directory(out, reuse=resume or overwrite, sizes=SIZES) as directory,
+        signals.collected(directory is not None) as received,
+    ):
+        checkpoints = directory and Checkpoints(directory, record, interval)
+        saved = checkpoints.load() if checkpoints and resume else None
+        if directory and resume and not saved and (ended := resuming.finished(directory, request)):
+            return ended
+        # One host cannot stop by itself, so several do so only at a checkpoint.
+        alone = jax.process_count() == 1
+        shown = Progress(progress and devices.is_leader(), lambda: alone and bool(received))
+        shown.say(announcing.headline(request, used))
+        sweep = Sweep(request, used, shown)
+        for line in announcing.of_the_scales(request, sweep.machines[0]):
+            shown.say(line)
+        if saved:
+            shown.say("resuming from the checkpoint")
+            sweep.restore(*saved)
+        elif checkpoints and devices.is_leader():
             checkpoints.remove()
-        restore = functools.partial(_restore, trainer, preparation.machines)
-        damaged = checkpoints and resume and not ended and not checkpoints.restore(restore)
-        if directory and damaged and (finished := _finished(directory, record, folders)):
-            return finished
-        for line in _details(request, preparation, trainer) if shown else ():
-            output.say(line, shown)
-        tuning = [
-            functools.partial(_baseline, trainer, preparation, index)
-            for index in range(len(request.members))
-        ]
-        notes = {"command": "sweep", **record, "asked": record["settings"]}
-        notes |= output.environment(used)
-        best = unfinished.best_so_far(preparation)
-        try:
-            baselines = drive(trainer, checkpoints, progress=shown, meanwhile=tuning, best=best)
-        except KeyboardInterrupt:
-            if directory and jax.process_count() == 1:  # other hosts may not have come here
-                _leave_unfinished(unfinished.fronts(trainer, preparation, notes), folders)
-            raise
+        run = {
+            "command": "sweep",
+            **record,
+            "asked": record["settings"],
+            **output.environment(used),
+        }
 
-        results = Results(trainer, preparation)
-        fronts = [results.front(request, i, each, notes, start) for i, each in enumerate(baselines)]
+        def checkpoint() -> None:
+            if checkpoints:
+                stop, due = devices.any_host(bool(received), checkpoints.due)
+                if stop:
+                    raise KeyboardInterrupt
+                if due:
+                    checkpoints.save(sweep.state)
+
+        with _leaving_what_was_found(sweep, checkpoints or None, received, run):
+            baselines = sweep.run(checkpoint)
+        if checkpoints:  # so that nothing is lost if the results cannot be written
+            checkpoints.save(sweep.state)
+        fronts = sweep.fronts(run | {"seconds": _seconds(sweep, start)}, baselines)
         for front, change in zip(fronts, request.changes(), strict=True):
             output.written(front, directory, change, request.changes())
         if checkpoints and devices.is_leader():
@@ -112,46 +189,29 @@ def carry_out(
         return fronts
 
 
-def _leave_unfinished(fronts: list[Front], folders: list[Any]) -> None:
-    """Finished results that were to be overwritten stay until new ones are whole."""
-    for front, folder in zip(fronts, folders, strict=True):
-        if not _is_finished(folder):
-            folder.mkdir(exist_ok=True)
-            store.write(front, folder)
+@contextlib.contextmanager
+def _leaving_what_was_found(
+    sweep: Sweep, checkpoints: Checkpoints | None, received: list[int], run: dict[str, Any]
+) -> Iterator[None]:
+    """A first signal is taken up where the state is whole. A second Ctrl-C comes anywhere."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if not checkpoints or received.count(signal.SIGINT) > 1:
+            raise
+        state = "with a checkpoint" if checkpoints.save(sweep.state) else "without a new checkpoint"
+        if devices.is_leader():
+            resuming.leave_unfinished(checkpoints.directory, sweep.request, sweep.fronts(run, None))
+        message = f"stopped {state}; the same command with --resume goes on"
+        raise Interrupted(message, received[0] if received else signal.SIGTERM) from None
 
 
-def _is_finished(folder: Path) -> bool:
-    with contextlib.suppress(InputError):
-        return not store.read_json(folder / "run.json").get("unfinished")
-    return False
-
-
-def _baseline(trainer: Trainer, preparation: Preparation, index: int) -> Tuned:
-    asked = scouted(trainer, preparation)[index].reported
-    machine = preparation.machines[index]
-    return tuned_baseline(machine, asked.weights, asked.prices) if asked.weights else None
-
-
-def _default_preset(used: list[jax.Device], resumed: str | Path | None) -> str:
-    """A sweep goes on with the default that it began with, on whichever device."""
-    by_platform = defaults.PRESET, defaults.PRESET_ON_AN_ACCELERATOR
-    begun = _preset_in(paths.expanded(resumed)) if resumed else None
-    return begun if begun and begun in by_platform else by_platform[used[0].platform != "cpu"]
-
-
-def _preset_in(directory: Path) -> str | None:
-    """What is missing or damaged here is reported once the sweep resumes."""
-    for name in CHECKPOINTS:
-        with contextlib.suppress(InputError):
-            return arrays.load(directory / name)[0].get("request", {}).get("preset")
-    for path in _records(directory):
-        with contextlib.suppress(InputError):
-            return store.read_json(path).get("preset")
-    return None
-
-
-def _records(directory: Path) -> list[Path]:
-    return [*directory.glob("run.json"), *directory.glob("*=*/run.json")]
+def _seconds(sweep: Sweep, start: float) -> dict[str, float]:
+    seconds = sweep.progress.seconds | {"total": time.perf_counter() - start}
+    if (agents := sweep.agents) and agents.first_update:
+        seconds |= {"compiling": agents.trainer.waited}
+        seconds |= {"until_first_update": agents.first_update - start}
+    return seconds
 
 
 def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
@@ -162,78 +222,7 @@ def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
             f"{request.noisy.machine.name} needs about {needed / 1e9:.1f} GB to prepare its steps, "
             f"and this host has {limit / 1e9:.1f} GB; give it fewer levels"
         )
-    weights = len(request.asked.listed()) if request.settings.agent.shared else 1
-    layout = Layout.of(used, _tasks(request))
-    layout.require_memory(estimates.replay_bytes(request.settings, weights))
-
-
-def _tasks(request: Request) -> int:
-    agents = 1 if request.settings.agent.shared else len(request.asked.listed())
-    return len(request.members) * len(request.seeds) * agents
-
-
-def _restore(
-    trainer: Trainer, machines: list[Machine], notes: dict[str, Any], state: arrays.Arrays
-) -> None:
-    by_task = [m for m in machines for _ in range(trainer.layout.tasks // len(machines))]
-    migration.restore(trainer, notes, state, by_task)
-
-
-def _finished(directory: Path, record: dict[str, Any], folders: list[Any]) -> list[Front]:
-    """Return the results of this very sweep, if it has already ended. Refuse those of another."""
-    for earlier in _records(directory):
-        require_same(store.read_json(earlier), record, directory)
-    whole = all(map(_is_finished, folders))
-    if any((f / "cycles.json").exists() and not (f / "run.json").exists() for f in folders):
-        raise InputError(
-            f"cannot resume {directory}: it holds cycles, but neither a checkpoint nor a record of "
-            "their settings; `qtmjax report` shows them, and --overwrite starts again"
-        )
-    return [load(folder) for folder in folders] if whole else []
-
-
-def _headline(request: Request, used: list[jax.Device]) -> str:
-    counts = {"machines": request.members, "weights": request.asked.weights}
-    counts |= {"efficiencies": request.asked.efficiencies}
-    counts |= {"prices": request.asked.prices, "seeds": request.seeds}
-    sizes = "".join(f"{len(each)} {what}, " for what, each in counts.items() if len(each) > 1)
-    name, preset = request.noisy.machine.name, request.preset
-    if preset == defaults.PRESET_ON_AN_ACCELERATOR and not request.names_preset:
-        preset += " (the default on an accelerator)"
-    return f"{name}: {sizes}preset {preset}, on {devices.describe(used)}"
-
-
-def _details(request: Request, preparation: Preparation, trainer: Trainer) -> Iterator[str]:
-    machine = preparation.machines[0]
-    names = SCALES[: MEANS + request.asked.counted]
-    if any(getattr(request.noisy.machine, name) is None for name in names):
-        yield "measured scales: " + ", ".join(f"{n} = {getattr(machine, n):g}" for n in names)
-    if preparation.surveys:
-        yield from _sizes(trainer.settings, preparation)
-    if trainer.position:
-        yield f"resuming while {trainer.stages[trainer.position - 1].activity}"
-    if request.settings.agent.observation == "history":
-        space = action_space(machine)
-        seconds = estimates.training_seconds(trainer.layout, request.settings, space)
-        yield f"the whole training should take about {estimates.duration(seconds)}"
-    elif (seconds := _seconds_left(trainer)) > WORTH_AN_ESTIMATE:
-        yield f"on a CPU this should take about {estimates.duration(seconds)}, unless it enlarges"
-
-
-def _seconds_left(trainer: Trainer) -> float:
-    updates = sum(map(trainer.time_of, trainer.stages[trainer.position :]))
-    return updates * trainer.layout.tasks_per_device * UPDATE_MICROSECONDS / 1e6
-
-
-def _sizes(settings: Settings, preparation: Preparation) -> Iterator[str]:
-    m, f, t = settings.measuring, settings.surrogate, settings.training
-    memory = round(max(survey.memory for survey in preparation.surveys))
-    yield (
-        f"its past shows for {memory} step{'s' * (memory != 1)}: hold {m.hold}, "
-        f"runs of {m.run_length} actions, periods up to {m.longest_period}"
-    )
-    place = "trains on the surrogate" if t.on_surrogate else "acts on the machine"
-    yield (
-        f"surrogate of size {f.size} and width {f.width}, {f.steps} steps; the agent {place}, "
-        f"{t.environments} environments a weight; budget {t.budget:g} times the first pass"
-    )
+    if request.agent:
+        weights = len(request.asked.listed()) if request.settings.agent.shared else 1
+        layout = Layout.of(used, request.tasks)
+        layout.require_memory(estimates.replay_bytes(request.settings, weights))

@@ -1,1 +1,1 @@
-"""Periodic driving of any affine system. Knows no physics, so the agent may use it too."""
+"""A machine as a table of affine steps, and what follows from that alone. It knows no physics."""

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qtmjax.problem import Problem
-from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.actions import Actions, Candidate
 from qtmjax.support import pytrees
+from qtmjax.support.checks import InputError
 
 ROUNDING = 5e-7  # of a scaled control in float32, by which a move stays short of its limit
 SMOOTHINGS = 32  # each spreads an excess about one step further along a ramp
@@ -44,6 +45,11 @@ class Limits:
         """A held action moves all at once, so it may move no further than a step may."""
         return Limits(self.slew, -(-self.dwell // hold))
 
+    def in_ramps(self, hold: int) -> "Limits":
+        """Return the limits on held actions that are later smoothed into ramps."""
+        slew = None if self.slew is None else (hold * self.slew).clip(max=2)
+        return Limits(slew, self.in_actions(hold).dwell)
+
     def __bool__(self) -> bool:
         return self.slew is not None or self.dwell > 1
 
@@ -51,6 +57,19 @@ class Limits:
     def swing(self) -> int:
         """The actions that it takes to cross the whole range."""
         return 1 if self.slew is None else int(np.ceil(2 / np.min(self.slew)))
+
+    def period_for(self, usual: int, most: int) -> int:
+        """Double a longest period until it has room for four strokes, and to cross the range."""
+        while usual < 4 * self.dwell + 2 * self.swing and 2 * usual <= most:
+            usual *= 2
+        return usual
+
+    def require_room(self, longest_period: int) -> None:
+        if 2 * self.dwell > longest_period:
+            raise InputError(
+                f"bath_dwell leaves no room for two strokes in a period of {longest_period} "
+                "actions; raise longest_period or hold in [measuring]"
+            )
 
     @property
     def lookback(self) -> int:
@@ -72,22 +91,20 @@ class Limits:
 
     def towards(self, held: Held, x: Any, bath: Any) -> Held:
         """Take the allowed action that is nearest to this one."""
-        xp = bath.__array_namespace__()  # NumPy in a survey
+        xp = bath.__array_namespace__()  # NumPy while exploring
         if self.slew is not None:
             x = x.clip(held.x - self.slew, held.x + self.slew)
         if self.dwell > 1:
             bath = xp.where(held.wait > 0, held.bath, bath)
         return Held(x, bath, xp.where(bath == held.bath, held.wait, self.dwell).clip(1) - 1)
 
-    def followed(self, x: Any, bath: Any) -> tuple[Any, Any]:
+    def followed(self, wishes: Actions) -> Actions:
         """Return what is played of these wishes, steps by runs, from the first of each run."""
         if not self:
-            return x, bath
-        held = Held(x[0], bath[0], 0 * bath[0] + self.dwell)
-        if isinstance(bath, np.ndarray):
-            steps = [held := self.towards(held, *wish) for wish in zip(x, bath, strict=True)]
-            return pytrees.stack(steps)[:2]
-        return jax.lax.scan(lambda a, wish: (self.towards(a, *wish),) * 2, held, (x, bath))[1][:2]
+            return wishes
+        held = Held(wishes.x[0], wishes.bath[0], 0 * wishes.bath[0] + self.dwell)
+        steps = [held := self.towards(held, *wish) for wish in zip(*wishes, strict=True)]
+        return Actions(*pytrees.stack(steps)[:2])
 
     def closed(self, cycle: Candidate) -> Candidate:
         """Return a cycle near this one that keeps to the limits, across its end too."""

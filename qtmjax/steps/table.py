@@ -7,14 +7,20 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.support import pytrees
+from qtmjax.problem import ActionSpace
+from qtmjax.steps import affine
+from qtmjax.support import compiling, precision, pytrees
 
 DEGREE = 5  # a higher one needs fewer exact steps to build, and more work to look up
 NARROWEST = 2.0**-21  # halving such a cell leaves float32 no control inside it: a jump is resolved
+# Along each of one, two or three controls, in a table with straight lines between its nodes.
+MOST_CELLS, FEWEST_CELLS, USUAL_BYTES = (1024, 64, 24), (128, 32, 12), 40e6
+BLOCK = 256  # points that are looked up at once on the host: one size, so one compilation
 
 # From points × controls to points × contacts × rows × columns.
 Function = Callable[[np.ndarray], np.ndarray]
@@ -56,6 +62,18 @@ class Table:
         """How many numbers are read for one point."""
         return (self.degree + 1) ** len(self.edges) * math.prod(self.values.shape[-2:])
 
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Change the matrices at all the nodes."""
+        return dataclasses.replace(self, values=function(self.values))
+
+    def padded(self, order: int) -> Self:
+        """Enlarge the state of a table of steps."""
+        return self.mapped(lambda values: affine.padded(values, order))
+
+    def rounded_up(self) -> Self:
+        """Return it with a power of two of cells, so that like tables share compiled code."""
+        return self.with_cells([1 << (len(edges) - 2).bit_length() for edges in self.edges])
+
     def with_cells(self, counts: Sequence[int]) -> Self:
         """Add cells beyond the range, which are never read, so that tables can be stacked."""
         extra = [count + 1 - len(edges) for count, edges in zip(counts, self.edges, strict=True)]
@@ -82,6 +100,35 @@ def _points(axes: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1)
 
 
+def on_host(lookup: Callable[[Array, Array], Array], space: ActionSpace) -> Function:
+    """Return a pytree that takes one action as a function of many points, in float64."""
+    lookup, baths = pytrees.with_floats(lookup, np.float64), np.arange(space.contacts)
+
+    def function(points: np.ndarray) -> np.ndarray:
+        index = np.arange(-(-len(points) // BLOCK) * BLOCK).clip(max=len(points) - 1)
+        with precision.host_float64():
+            blocks = [_block()(lookup, points[some], baths) for some in index.reshape(-1, BLOCK)]
+        return np.concatenate(blocks)[: len(points)]
+
+    return function
+
+
+@functools.cache
+def _block() -> Any:
+    def block(lookup: Any, points: Array, baths: Array) -> Array:
+        return jax.vmap(jax.vmap(lookup, (None, 0)), (0, None))(points, baths)
+
+    return compiling.jit(block, "cpu", "bookkeeping")
+
+
+def cells_for(space: ActionSpace, entries: int) -> int:
+    """Return the cells along each control of a linear table, or 0 for too many controls."""
+    if space.controls > len(MOST_CELLS):
+        return 0
+    fitting = int((USUAL_BYTES / (4 * entries * space.contacts)) ** (1 / space.controls))
+    return max(min(fitting, MOST_CELLS[space.controls - 1]), FEWEST_CELLS[space.controls - 1])
+
+
 def linear(function: Function, controls: int, cells: int) -> Table:
     """Return the table that is cheapest to look up: straight lines across equal cells."""
     edges = (np.linspace(-1, 1, cells + 1),) * controls
@@ -95,6 +142,7 @@ def refined(
     controls: int,
     first_cells: int,
     most_points: float,
+    dtype: type = np.float32,
 ) -> Table | None:
     """Halve cells until the function is met halfway between all nodes, or give up and return None.
 
@@ -115,7 +163,7 @@ def refined(
         ]
         if not any(map(np.any, halve)):
             nodes = values[(slice(None, None, 2),) * controls]
-            return Table(tuple(edges), nodes.astype(np.float32), DEGREE)
+            return Table(tuple(edges), nodes.astype(dtype), DEGREE)
         kept = [np.append(0, np.repeat(1 + cells, 2 * DEGREE).cumsum()) for cells in halve]
         middles = [((e[:-1] + e[1:]) / 2)[cells] for e, cells in zip(edges, halve, strict=True)]
         edges = list(map(np.union1d, edges, middles))

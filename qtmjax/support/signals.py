@@ -25,13 +25,13 @@ def _handling(numbers: Iterable[int], handler: Callable[[int, Any], None]) -> It
 
 @contextlib.contextmanager
 def collected(wanted: bool) -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, to act on them between stages. A second Ctrl-C is raised."""
+    """Collect Ctrl-C and SIGTERM, to act on them where the state is whole. A second Ctrl-C is raised."""
     received: list[int] = []
 
     def note(number: int, frame: Any) -> None:
-        if number == signal.SIGINT and received:
-            raise KeyboardInterrupt
         received.append(number)
+        if received.count(signal.SIGINT) > 1:
+            raise KeyboardInterrupt
 
     with _handling((signal.SIGINT, signal.SIGTERM) if wanted else (), note):
         yield received

@@ -14,9 +14,9 @@ from qtmjax.agent.losses import Batch, Losses
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
-from qtmjax.agent.settings import AgentSettings
+from qtmjax.settings.agent import AgentSettings
 from qtmjax.problem import ActionSpace, prices
-from qtmjax.surrogate.actions import neutral, wander
+from qtmjax.steps.actions import neutral, wander
 
 KEY = jax.random.key(0)
 SPACE, BATCH, WEIGHTS = ActionSpace(1, 3), 64, jnp.array([0.25, 1.0])

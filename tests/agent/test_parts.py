@@ -8,9 +8,9 @@ import pytest
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation, empty_buffer
-from qtmjax.agent.settings import AgentSettings
+from qtmjax.settings.agent import AgentSettings
 from qtmjax.problem import ActionSpace, prices
-from qtmjax.surrogate.actions import Actions, neutral
+from qtmjax.steps.actions import Actions, neutral
 
 SPACE = ActionSpace(1, 1)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.machines.surveying import with_scales
+from qtmjax.machines.scales import with_scales
 from qtmjax.runtime.driver import drive
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.preparation import prepared

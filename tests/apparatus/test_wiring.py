@@ -16,10 +16,10 @@ from qtmjax.apparatus import inspection, scores
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.wiring import Wiring
-from qtmjax.pipeline.presets import settings_for
+from qtmjax.settings.presets import settings_for
 from qtmjax.problem import action_space
 from qtmjax.steps.limits import Limits
-from qtmjax.surrogate.actions import exploration
+from qtmjax.steps.actions import exploration
 from qtmjax.surrogate.model import Surrogate
 
 pytestmark = pytest.mark.xdist_group("wiring")

@@ -8,7 +8,7 @@ import pytest
 import qtmjax
 from qtmjax.cli.main import main
 from qtmjax.files.directory import claimed
-from qtmjax.pipeline import presets
+from qtmjax.settings import presets
 from qtmjax.simulator import bench
 from tests.support import SMALL, SMALL_SWEEP, TWO_LEVEL_OPTIMUM
 

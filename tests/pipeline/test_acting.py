@@ -6,7 +6,7 @@ import pytest
 import qtmjax
 from qtmjax.agent.actor import Actor
 from qtmjax.pipeline import acting
-from qtmjax.pipeline.task import PURPOSES, Task
+from qtmjax.training.task import PURPOSES, Task
 from qtmjax.results.points import scored
 from qtmjax.simulator import audit
 from tests.support import tiny_paper, trainer_for

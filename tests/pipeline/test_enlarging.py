@@ -7,7 +7,7 @@ import qtmjax
 from qtmjax.pipeline import criteria, enlarging, presets, stages
 from qtmjax.pipeline.diagnostics import Diagnostics
 from qtmjax.pipeline.phases import PHASES, Phase, stages_of
-from qtmjax.pipeline.settings import Settings
+from qtmjax.settings.tables import Settings
 from qtmjax.runtime.checkpoints import Checkpoints
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
 

@@ -9,7 +9,7 @@ from qtmjax.pipeline import stages
 from qtmjax.pipeline.workspace import Workspace
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
-from qtmjax.surrogate.actions import neutral
+from qtmjax.steps.actions import neutral
 from qtmjax.surrogate.runs import Runs
 from tests.support import TwoLevelApparatus, trainer_for
 

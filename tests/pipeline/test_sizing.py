@@ -5,7 +5,7 @@ import pytest
 
 import qtmjax
 from qtmjax.pipeline import sizing
-from qtmjax.pipeline.settings import Settings
+from qtmjax.settings.tables import Settings
 from qtmjax.problem import ActionSpace
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request

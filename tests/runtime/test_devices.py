@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 import qtmjax
-from qtmjax.pipeline.presets import settings_for
+from qtmjax.settings.presets import settings_for
 from qtmjax.problem import action_space
 from qtmjax.runtime import devices, estimates
 from tests.support import COMMAND, tiny_paper

@@ -13,7 +13,7 @@ from qtmjax.files import arrays
 from qtmjax.runtime import migration, stored
 from qtmjax.runtime.checkpoints import require_same
 from qtmjax.simulator.request import Request
-from qtmjax.surrogate.actions import Actions
+from qtmjax.steps.actions import Actions
 from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, trainer_for
 
 STORED = ROOT / "tests" / "stored" / "format-1"

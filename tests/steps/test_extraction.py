@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qtmjax.steps import extraction
-from qtmjax.surrogate.actions import Actions
+from qtmjax.steps.actions import Actions
 
 
 def test_extraction_finds_the_period_and_not_a_flat_stretch():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.actions import Candidate
 from qtmjax.steps.limits import Limits
 
 LONGEST = 24

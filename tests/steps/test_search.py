@@ -5,7 +5,7 @@ import pytest
 
 import qtmjax
 from qtmjax.steps import affine, candidates, search
-from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.actions import Candidate
 
 
 @pytest.mark.usefixtures("float64")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qtmjax.pipeline import refining
-from qtmjax.pipeline.task import Task
+from qtmjax.training.task import Task
 from qtmjax.pipeline.workspace import Workspace
 from qtmjax.steps import candidates
 from qtmjax.surrogate import measurement

@@ -8,13 +8,13 @@ import pytest
 
 from qtmjax.nn import descent
 from qtmjax.pipeline import sizing
-from qtmjax.pipeline.settings import Settings
+from qtmjax.settings.tables import Settings
 from qtmjax.problem import ActionSpace
 from qtmjax.surrogate import fitting
-from qtmjax.surrogate.actions import Actions, exploration
+from qtmjax.steps.actions import Actions, exploration
 from qtmjax.surrogate.balancing import balance
 from qtmjax.surrogate.runs import Runs, calm, spread
-from qtmjax.surrogate.settings import SurrogateSettings
+from qtmjax.settings.tables import SurrogateSettings
 
 SPACE = ActionSpace(1, 1)
 

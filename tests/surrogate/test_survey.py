@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.machines.surveying import with_scales
+from qtmjax.machines.scales import with_scales
 from tests.support import survey_of
 
 FINE = qtmjax.TwoLevelEngine(dt=0.01)

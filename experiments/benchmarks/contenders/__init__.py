@@ -12,7 +12,7 @@ import numpy as np
 import qtmjax
 from qtmjax.cycles.cycle import from_candidate
 from qtmjax.machines.base import Machine
-from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.actions import Candidate
 from qtmjax.support import pytrees
 
 Attempts = Iterator[tuple[int, Callable[[], Sequence[float]]]]

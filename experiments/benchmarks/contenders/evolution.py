@@ -19,7 +19,7 @@ from qtmjax.machines import black_box
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy
 from qtmjax.problem import natural_units, prices, scales_of
-from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.actions import Candidate
 from qtmjax.support import compiling, defaults, pytrees
 from qtmjax.surrogate.measurement import protocol
 

@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 from experiments.benchmarks.contenders import Attempts, true_returns
 from qtmjax.machines.base import Machine
 from qtmjax.problem import Action, prices, scales_of
-from qtmjax.steps.candidates import Candidate
+from qtmjax.steps.actions import Candidate
 from qtmjax.support import defaults, pytrees
 
 SHORTEST, LONGEST = 4, defaults.LONGEST_PERIOD

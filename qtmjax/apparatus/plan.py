@@ -1,0 +1,55 @@
+"""How a learner spends the steps of an apparatus: on exploring, on rounds of cycles, and on scores."""
+
+from typing import NamedTuple
+
+from qtmjax.identification import sizing
+from qtmjax.problem import MEANS, Problem, action_space
+from qtmjax.settings.tables import Given, Settings
+from qtmjax.steps.limits import Limits
+from qtmjax.support.checks import InputError
+
+# Seconds on one CPU core, roughly: of the usual fit with its compiling, and of a round.
+FITTING, SEARCHING = 15.0, 8.0
+
+
+class Pause(NamedTuple):
+    steps: int  # that are still to be told before it begins
+    seconds: float  # that it would take on one CPU core, roughly
+
+
+def runs_in_a_round(settings: Settings, weights: int) -> int:
+    return weights * sizing.runs_in_a_row(settings, weights)
+
+
+def sized(
+    asked: Settings, given: Given, problem: Problem, weights: int, *, noisy: bool, spare_runs: int
+) -> Settings:
+    """Explore less than on a simulator, by as much as the steps are scarce."""
+    if asked.agent.observation != "latent" or not asked.refinement.rounds:
+        raise InputError(
+            "a Learner searches a model that it has fitted: use the preset quick or standard, with "
+            "at least one round of refinement"
+        )
+    if asked.measuring.repeats > 1:
+        raise InputError("a Learner plays each cycle once: raise run_length, not repeats")
+    settings = sizing.for_machine(
+        asked, {*given, "measuring.repeats"}, action_space(problem), MEANS, noisy=noisy
+    )
+    settings = sizing.for_limits(settings, given, Limits.of(problem))
+    settings = settings.with_open(
+        {"measuring.candidates": settings.measuring.candidates // 2}, given
+    )
+    usual, batch = settings.measuring.exploration_runs, runs_in_a_round(settings, weights)
+    fewest = usual * (3 if noisy else 2) // 8 + 2 * batch
+    runs = max(fewest, min(usual, fewest + spare_runs // 2))
+    tiled = settings.surrogate.tiled and runs >= usual
+    return settings.with_open({"measuring.exploration_runs": runs, "surrogate.tiled": tiled}, given)
+
+
+def for_found_noise(settings: Settings, given: Given, weights: int) -> Settings:
+    """One run tells little of a cycle, so the runs of all rounds but one go to exploring."""
+    if {"measuring.exploration_runs", "refinement.rounds"} & set(given):
+        return settings
+    moved = (settings.refinement.rounds - 1) * runs_in_a_round(settings, weights)
+    runs = settings.measuring.exploration_runs + moved
+    return settings.with_open({"measuring.exploration_runs": runs, "refinement.rounds": 1})

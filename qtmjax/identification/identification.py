@@ -1,0 +1,266 @@
+"""All that has been measured of one machine, and the steps that follow from it.
+
+It asks for runs, and is told their readings. A simulator answers at once, and a `Learner` hands
+the runs to its user.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qtmjax.identification import fitting, sizing
+from qtmjax.identification.fitting import Fit
+from qtmjax.identification.measurement import Runs
+from qtmjax.identification.network import Network
+from qtmjax.identification.realisation import realised
+from qtmjax.problem import ActionSpace
+from qtmjax.search.ladder import Ladder
+from qtmjax.settings.tables import Given, Settings, entries
+from qtmjax.steps.actions import Actions
+from qtmjax.steps.exploration import exploration
+from qtmjax.steps.limits import Limits
+from qtmjax.steps.outputs import usual_size
+from qtmjax.steps.playing import Player
+from qtmjax.steps.steps import Steps
+from qtmjax.support import precision, pytrees
+
+TOLERANCE = 0.025  # of the error on unseen runs, in usual sizes of a reading
+WARN_FROM = 2  # tolerances, so that a good front gets no warning where nothing may be enlarged
+HELD_OUT, MOST_HELD_OUT = 8, 32  # one run in so many is left out of a first fit, to check it
+RELAXATIONS_IN_A_WINDOW = 2  # with fewer, the sizes follow the relaxation time
+REFIT_RATE, REFITS_IN_A_FIT = 0.1, 8  # a refit starts near its optimum
+MOST_DRAWS = 5  # of a measured cycle for each of an explored run; more would fit its noise
+RECENT_BATCHES = 2  # of measured cycles, that a refit is shown
+BEYOND_MEASURED = 1.5  # how far past the most extreme reading a fit is still trusted
+SILENT = 1e-3  # of what the fit explains on the loudest bath: less is no signal
+PURPOSES = "realise", "explore", "fit"
+
+
+@dataclasses.dataclass
+class Identification:
+    """`limits` are on the machine's steps, and all else counts actions of `measuring.hold` steps.
+
+    It enlarges what falls short, except for the settings that were `given`, and only where the
+    machine `has_steps_for` the larger ones.
+    """
+
+    space: ActionSpace
+    limits: Limits
+    objectives: int
+    outputs: int
+    seed: int
+    settings: Settings
+    given: Given = ()
+    noise: float | None = None  # over the spread of the flux; 0 if there is some of unknown size
+    line: np.ndarray | None = None  # see `Steps`
+    resets: bool = True  # whether every run starts from the same state
+    has_steps_for: Callable[[Settings], bool] = lambda settings: True
+
+    STORED: ClassVar = (
+        "settings",
+        "explored",
+        "recent",
+        "fit",
+        "steps",
+        "error",
+        "enlarged",
+        "is_current",
+        "has_news",
+    )
+
+    def __post_init__(self) -> None:
+        self.explored = Runs.none(self.space, self.outputs)
+        self.recent: list[Runs] = []  # batches of cycles
+        self.fit: Fit | None = None
+        self.steps: Steps | None = None
+        self.error = 0.0  # on unseen runs, in usual sizes of a reading
+        self.enlarged: list[str] = []  # what was, and why
+        self.is_current = False  # whether the steps follow from all the exploration that is planned
+        self.has_news = False  # whether cycles were measured since the last fit
+
+    @property
+    def hold(self) -> int:
+        return self.settings.measuring.hold
+
+    @property
+    def ladder(self) -> Ladder:
+        assert self.steps is not None
+        if vars(self).get("_ladder", (None,))[0] is not self.steps:
+            self._ladder = self.steps, Ladder(self.steps.held, self.limits.in_actions(self.hold))
+        return self._ladder[1]
+
+    def realise(self, player: Player, most_steps: float) -> None:
+        """Take the exact way, if the readings are clean and the controls may jump."""
+        if self.noise is not None or self.limits:
+            return
+        rng = self._rng("realise")
+        actions = exploration(rng, self.space, MOST_HELD_OUT, self.settings.measuring.run_length)
+        unseen = Runs(actions, player(actions))
+        with np.errstate(all="ignore"):  # a run may be pumped until it overflows
+            units = usual_size(unseen.outputs)
+            steps = realised(player, self.space, self.objectives, units, rng, most_steps)
+        if steps and (error := _error(steps, unseen)) <= TOLERANCE:
+            self.steps, self.error, self.is_current = steps, error, True
+
+    def missing_runs(self, settings: Settings | None = None) -> int:
+        """Return how many more runs the exploration needs, or would with other settings."""
+        m = (settings or self.settings).measuring
+        if self.is_current and not settings:
+            return 0
+        usable = self.explored.count * (len(self.explored.outputs) >= m.run_length)
+        return max(m.exploration_runs - usable, 0)
+
+    def ask(self, tick: Callable[[], None] = lambda: None) -> Actions | None:
+        """Fit what can be fitted. Return the runs that it needs next, or None once it is done."""
+        while not self.is_current:
+            if runs := self.missing_runs():
+                rng, limits = self._rng("explore"), self.limits.in_actions(self.hold)
+                return exploration(
+                    rng, self.space, runs, self.settings.measuring.run_length, limits
+                )
+            self._fit_afresh(tick)
+        return None
+
+    def tell(self, runs: Runs) -> None:
+        self.explored = self.explored.joined(self._usable(runs))
+
+    def note(self, cycles: Runs) -> None:
+        """Keep the runs of some cycles, for the next refit."""
+        if self.fit:
+            self.recent = [*self.recent, self._usable(cycles).joined()][-RECENT_BATCHES:]
+            self.has_news = True
+
+    def refit(self, tick: Callable[[], None] = lambda: None) -> None:
+        """Go on fitting, with the measured cycles as half of the data, unless they are too few."""
+        if self.fit and self.recent and self.has_news:
+            assert self.steps is not None
+            how, runs = self._how, self.explored.joined(*self.recent)
+            rate, steps = REFIT_RATE * how.learning_rate, how.steps // REFITS_IN_A_FIT + 1
+            how = dataclasses.replace(how, learning_rate=rate, steps=steps)
+            odds = np.ones(runs.count)
+            cycles = runs.count - self.explored.count
+            odds[self.explored.count :] = min(self.explored.count / cycles, MOST_DRAWS)
+            fit = self._fitted(self.fit, runs, odds, how, self.steps.units, tick)
+            self.fit, self.steps = fit, self._steps_of(fit, self.steps.units, runs)
+            self.has_news = False
+
+    def warnings(self, more_effort: str) -> Iterator[str]:
+        if self.noise is None and not self.error <= WARN_FROM * TOLERANCE:
+            yield (
+                f"the model misses unseen heat fluxes by {self.error:.0%} of their size; raise "
+                f"surrogate.size, surrogate.steps and measuring.exploration_runs, or {more_effort}"
+            )
+        share = self.fit and self.ladder.relaxation_time / self.settings.measuring.run_length
+        if share and share > WARN_FROM / 4:
+            yield (
+                f"the machine takes {share:.0%} of a run to relax, too long for a cycle to settle; "
+                f"raise measuring.hold or measuring.run_length, or {more_effort}"
+            )
+
+    def _fit_afresh(self, tick: Callable[[], None]) -> None:
+        runs, how = self.explored, self._how
+        units = usual_size(runs.outputs[len(runs.outputs) // 8 :])
+        odds = np.ones(runs.count)
+        unseen = slice(runs.count - min(runs.count // HELD_OUT, MOST_HELD_OUT) or 1, None)
+        odds[unseen] = 0
+        unseen_runs = pytrees.pick(runs, np.s_[:, unseen if runs.count >= HELD_OUT else np.s_[:]])
+        with precision.float32():
+            fit = Fit(Network.unfitted(np.uint32(self.seed), self.space, how, self.outputs))
+        fit = self._fitted(fit, runs, odds, how, units, tick)
+        heard = _carries_heat(self._steps_of(fit, units, runs), unseen_runs)
+        fit = fit._replace(network=dataclasses.replace(fit.network, carries_heat=heard))
+        steps = self._steps_of(fit, units, runs)
+        error = _error(steps, unseen_runs)
+        larger, reason = self._larger(steps, error)
+        if larger.measuring.hold != self.hold:  # its runs are in other actions
+            self.explored, self.recent = Runs.none(self.space, self.outputs), []
+        before, after = (entries(each.as_stored()) for each in (self.settings, larger))
+        if changes := [f"{name} to {after[name]}" for name in after if after[name] != before[name]]:
+            self.enlarged.append(f"raised {', '.join(changes)}, since {reason}")
+        self.fit, self.steps, self.error = fit, steps, error
+        self.settings, self.is_current = larger, not changes
+
+    def _larger(self, steps: Steps, error: float) -> tuple[Settings, str]:
+        """Return the settings of a better fit, and the reason. They stay if this one will do."""
+        settings, given = self.settings, self.given
+        if len(self.enlarged) >= settings.training.doublings:
+            return settings, ""
+        ladder = Ladder(steps.held, self.limits.in_actions(self.hold))
+        time, options = ladder.relaxation_time, []
+        if RELAXATIONS_IN_A_WINDOW * time > settings.surrogate.window:
+            reason = f"the machine relaxes in {time * self.hold:.0f} steps"
+            hold = self.hold * (1 << (ladder.longest_hold.bit_length() - 1) if self.resets else 1)
+            options += [
+                (sizing.for_relaxation(settings, pinned, time * self.hold, hold), reason)
+                for pinned in (given, {*given, "measuring.run_length", "measuring.hold"})
+            ]
+        if self.noise is None and error > TOLERANCE:
+            reason = f"the model missed unseen heat fluxes by {error:.0%} of their size"
+            larger = sizing.larger_fit(settings, given)
+            options += [(sizing.more_runs(larger, given), reason), (larger, reason)]
+        usable = (each for each in options if each[0] != settings and self.has_steps_for(each[0]))
+        return next(usable, (settings, ""))
+
+    @property
+    def _how(self) -> Any:
+        how = self.settings.surrogate
+        if self.noise is None or "surrogate.weight_decay" in self.given:
+            return how
+        decay = sizing.weight_decay(self.noise, self.explored.actions.bath.size)
+        return dataclasses.replace(how, weight_decay=decay)
+
+    def _fitted(
+        self, fit: Fit, runs: Runs, odds: np.ndarray, how: Any, units: np.ndarray, tick: Any
+    ) -> Fit:
+        if not (odds := odds * np.isfinite(runs.outputs).any((0, 2))).any():
+            return fit
+        scaled = runs._replace(outputs=runs.outputs / units.astype(np.float32))
+        return fitting.fitted(fit, scaled, odds, how, self._rng("fit"), tick)
+
+    def _steps_of(self, fit: Fit, units: np.ndarray, runs: Runs) -> Steps:
+        sizes = np.abs(runs.outputs).max((0, 1), where=np.isfinite(runs.outputs), initial=0)
+        largest = np.where(sizes > 0, BEYOND_MEASURED * sizes / units, np.inf)
+        return Steps(
+            fit.network, np.zeros(fit.network.order), units, self.space, self.objectives,
+            line=self.line, largest=largest, patience=len(runs.outputs),
+        )  # fmt: skip
+
+    def _usable(self, runs: Runs) -> Runs:
+        """An apparatus starts each run wherever the last left it, so the first quarter is unused."""
+        early = np.arange(len(runs.outputs)) < len(runs.outputs) // 4 * (not self.resets)
+        return runs._replace(outputs=np.where(early[:, None, None], np.nan, runs.outputs))
+
+    def _rng(self, purpose: str) -> np.random.Generator:
+        """It depends only on the seed and on what has been measured, so a resumed one agrees."""
+        measured = self.explored.count, sum(each.count for each in self.recent), len(self.enlarged)
+        return np.random.default_rng([self.seed, PURPOSES.index(purpose), *measured])
+
+
+def _misses(steps: Steps, unseen: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """Return the size of each late reading, and the error of its prediction."""
+    late = slice(len(unseen.outputs) // 8, None)
+    both = unseen.outputs, unseen.outputs - Player(steps)(unseen.actions)
+    with warnings.catch_warnings(action="ignore"):  # of readings that are missing
+        return tuple(np.nanmean(np.abs(each[late] / steps.units), -1) for each in both)  # type: ignore[return-value]
+
+
+def _error(steps: Steps, unseen: Runs) -> float:
+    """Return the mean error of the median run."""
+    with warnings.catch_warnings(action="ignore"):
+        error = np.nanmedian(np.nanmean(_misses(steps, unseen)[1], 0))
+    return float(np.nan_to_num(error, nan=1, posinf=1))
+
+
+def _carries_heat(steps: Steps, unseen: Runs) -> np.ndarray:
+    """Where zero predicts a bath's readings as well as the fit does, the model predicts zero.
+
+    Otherwise a tiny error, times a state that was pumped without contact, is heat from nowhere.
+    """
+    size, error = _misses(steps, unseen)
+    gain = np.nan_to_num(size - error).clip(-1, 1)
+    baths = unseen.actions.bath[-len(gain) :].ravel()
+    gains = np.bincount(baths, gain.ravel(), steps.space.contacts)
+    return ((gains >= SILENT * gains.max()) | (len(gains) == 1)).astype(np.float32)

@@ -1,0 +1,106 @@
+"""The sizes of runs and of a fit, from what is known of a machine. What the user gave stands."""
+
+import math
+from typing import Any
+
+from qtmjax.problem import MEANS, ActionSpace
+from qtmjax.settings.tables import Given, Settings
+from qtmjax.steps.limits import Limits
+
+RELAXATIONS_IN_A_RUN = 12  # a cycle is judged on the second half, by when its start has faded
+RELAXATIONS_IN_A_WINDOW = 3  # a gradient that stops sooner misses the slow modes
+RELAXATIONS_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
+# In actions. Past these a sweep takes many times as long, which is for the user to choose.
+LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
+LARGEST_SIZE = 24  # of a fitted state
+FEWEST_RUNS = 16  # in a batch of cycles that are measured, however few the weights
+# A prior on the network's weights is a decay that goes as the noise over the number of readings.
+READINGS_FOR_DECAY, LEAST_DECAY, MOST_DECAY = 4500, 0.02, 0.2
+
+
+def for_machine(
+    settings: Settings, given: Given, space: ActionSpace, objectives: int, *, noisy: bool
+) -> Settings:
+    """A variance grows with the state's covariances, which a fitted state must hold too.
+
+    Under noise one run of a cycle can err by a third of its return, and a fine fit is rough.
+    """
+    f = settings.surrogate
+    wanted: dict[str, Any] = {
+        "surrogate.size": f.size * (1 + (objectives > MEANS)),
+        "surrogate.width": f.width * (1 + space.controls) * objectives // 4,
+    }
+    if noisy:
+        wanted["measuring.exploration_runs"] = 8 * settings.measuring.exploration_runs
+        wanted |= {"measuring.repeats": 128, "surrogate.tiled": False}
+    return settings.with_open(wanted, given)
+
+
+def for_limits(settings: Settings, given: Given, limits: Limits) -> Settings:
+    """Lengthen the periods, and with them the runs, where the hardware makes cycles slow."""
+    m = settings.measuring
+    limits, period = limits.in_actions(m.hold), m.longest_period
+    if limits and "measuring.longest_period" not in given:
+        most = m.run_length // 4 if "measuring.run_length" in given else LONGEST_PERIOD
+        period = limits.period_for(period, most)
+    limits.require_room(period)
+    run = _doubled(m.run_length, 4 * period, max(LONGEST_RUN, m.run_length))
+    return settings.with_open(
+        {"measuring.longest_period": period, "measuring.run_length": run}, given
+    )
+
+
+def for_relaxation(settings: Settings, given: Given, time: float, hold: int) -> Settings:
+    """Take the relaxation time, and the longest hold that costs nothing, in the machine's steps."""
+    m, f = settings.measuring, settings.surrogate
+    # A period that the user limits is one of plain steps.
+    hold = m.hold if {"measuring.hold", "measuring.longest_period"} & set(given) else hold
+    time, run = time / hold, m.run_length
+    if "measuring.run_length" not in given:
+        run = _doubled(run, RELAXATIONS_IN_A_RUN * time, LONGEST_RUN)
+    period = _doubled(
+        m.longest_period, RELAXATIONS_IN_A_PERIOD * time, min(LONGEST_PERIOD, run // 4)
+    )
+    window = _doubled(f.window, RELAXATIONS_IN_A_WINDOW * time, min(LONGEST_WINDOW, run // 2))
+    wanted = {
+        "measuring.hold": hold,
+        "measuring.run_length": run,
+        "measuring.longest_period": period,
+        "surrogate.window": math.gcd(window, run),
+        "surrogate.steps": f.steps * (2 if window > f.window else 1),
+    }
+    return settings.with_open(wanted, given)
+
+
+def larger_fit(settings: Settings, given: Given) -> Settings:
+    f, run = settings.surrogate, settings.measuring.run_length
+    window = (
+        2 * f.window if 2 * f.window <= LONGEST_WINDOW and run % (4 * f.window) == 0 else f.window
+    )
+    wanted = {"surrogate.steps": 2 * f.steps, "surrogate.window": window}
+    return settings.with_open(
+        wanted | {"surrogate.size": _doubled(f.size, f.size + 1, LARGEST_SIZE)}, given
+    )
+
+
+def more_runs(settings: Settings, given: Given) -> Settings:
+    runs = 2 * settings.measuring.exploration_runs
+    return settings.with_open({"measuring.exploration_runs": runs}, given)
+
+
+def weight_decay(noise: float, readings: int) -> float:
+    """A network that fits the noise predicts heat from nowhere, and the search goes for that."""
+    return min(max(READINGS_FOR_DECAY * noise / max(readings, 1), LEAST_DECAY), MOST_DECAY)
+
+
+def runs_in_a_row(settings: Settings, rows: int) -> int:
+    """Return how many cycles of each row of a front are measured in a batch."""
+    m = settings.measuring
+    return min(max(m.candidates, -(-FEWEST_RUNS // rows)), m.longest_period)
+
+
+def _doubled(size: int, wanted: float, most: int) -> int:
+    """Double a size until it reaches what is wanted, or would pass the most."""
+    while size < wanted and 2 * size <= most:
+        size *= 2
+    return size

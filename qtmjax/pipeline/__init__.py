@@ -1,1 +1,0 @@
-"""The method: its stages and their order, their sizes, and the diagnostics that judge them."""

@@ -1,0 +1,83 @@
+"""Random cycles, and random changes to cycles, in arrays of one size."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from qtmjax.steps.actions import Candidate
+
+EDITS = 3  # chances to change a cycle, in one mutation
+SHAKES = [0.0, 0.0, 0.05, 0.25]  # of all the controls; half of the children keep their parent's
+OVERSHOOT = 1.3  # of the range, before clipping: good cycles often sit at its ends
+LEAST_JUMP = 0.05  # that any step counts as, so that a flat stretch is sometimes edited too
+
+
+def bath_sequences(contacts: int) -> np.ndarray:
+    """Return rows of baths for a square wave: each half of its first stroke, and its second.
+
+    Most rows have two baths. Some have three, which an absorption machine needs to work at all.
+    """
+    baths, rng = range(contacts - 1), np.random.default_rng(0)  # the last contact is with none
+    pairs = [(a, a, b) for a, b in itertools.combinations(baths, 2)] or [(0, 0, 0)]
+    triples = [row for row in itertools.permutations(baths, 3) if row[0] == min(row)]
+    some = [triples[i] for i in rng.permutation(len(triples))[: max(2, len(pairs) // 2)]]
+    return np.array(pairs + some)
+
+
+def two_strokes(dice: Array, longest: int, contacts: int) -> Candidate:
+    """Return a random square wave."""
+    period = jnp.round(2 * (longest / 2) ** jnp.sqrt(dice[0])).astype(int)
+    first, step = jnp.round(period * (0.3 + 0.4 * dice[1])), jnp.arange(longest)
+    part = (2 * step >= first).astype(int) + (step >= first)
+    levels, baths = _control(dice[2:-1]).reshape(2, -1), any_of(bath_sequences(contacts), dice[-1])
+    return Candidate(levels[part // 2], baths[part], period)
+
+
+def mutated(dice: Array, shake: Array, parent: Candidate, contacts: int) -> Candidate:
+    """Return the cycle after an edit for each row of dice, with its controls shaken."""
+    child = jax.lax.scan(lambda cycle, row: (_edited(row, cycle, contacts), None), parent, dice)[0]
+    return child._replace(x=(child.x + shake).clip(-1, 1))
+
+
+def any_of(options: list[float] | np.ndarray, die: Array) -> Array:
+    """Choose by a uniform number."""
+    return jnp.array(options)[(die * len(options)).astype(int)]
+
+
+def _by_odds(odds: Array, die: Array) -> Array:
+    return (odds.cumsum() < die * odds.sum()).sum()
+
+
+def _control(dice: Array) -> Array:
+    """Return random controls, often at an end of the range."""
+    return (2 * OVERSHOOT * dice - OVERSHOOT).clip(-1, 1)
+
+
+def _edited(dice: Array, cycle: Candidate, contacts: int) -> Candidate:
+    """Repeat or drop a few steps, stretch the cycle, overwrite a step, or change nothing."""
+    x, bath, period = cycle
+    step = jnp.arange(len(bath))
+    odds = jnp.array([0.17, 0.17, 0.04, 0.12 * (contacts > 1), 0.12, 0.38])
+    repeat, drop, stretch, new_bath, new_action, _ = _by_odds(odds, dice[0]) == jnp.arange(6)
+
+    # Edits matter most near a switch of bath or a jump of the control.
+    before = (step - 1) % period
+    jump = (bath != bath[before]) + jnp.abs(x - x[before]).max(-1) + LEAST_JUMP
+    where = _by_odds(jnp.where(step < period, jump, 0), dice[1])
+    where = (where + any_of([-2, -1, -1, -1, 0, 0, 0, 1, 2], dice[2])) % period
+    x = jnp.where((new_action & (step == where))[:, None], _control(dice[6:]), x)
+    bath = jnp.where(
+        (new_bath | new_action) & (step == where), (dice[3] * contacts).astype(int), bath
+    )
+
+    count = any_of([1, 1, 1, 1, 2, 3, 4, 6], dice[4])
+    stretched = jnp.round(period * jnp.exp(dice[5] - 0.5)).astype(int)
+    wanted = jnp.where(stretch, stretched, period + count * repeat - count * drop)
+    new_period = wanted.clip(1, len(step))
+    # Restarting the cycle at the edit turns repeating and dropping into a change of length.
+    source = jnp.where(stretch, step * period // new_period, step - (new_period - period))
+    source = (where + jnp.where(stretch | drop, source, source.clip(0))) % period
+    return Candidate(x[source], bath[source], new_period)

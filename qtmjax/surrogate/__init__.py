@@ -1,1 +1,0 @@
-"""System identification: the survey, the surrogate, and measuring a cycle."""

@@ -1,0 +1,1 @@
+"""Training the agent of one task: acting, updating, and cutting periods from its policy."""

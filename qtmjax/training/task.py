@@ -1,0 +1,90 @@
+"""What one agent is asked to do: one machine, one seed, and the weights that share it."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import random
+from jaxtyping import Array
+
+from qtmjax.agent.observer import Observer
+from qtmjax.machines.black_box import BlackBox
+from qtmjax.problem import ActionSpace, Problem, action_space, prices
+from qtmjax.settings.tables import Settings
+from qtmjax.steps.limits import Limits
+from qtmjax.support import pytrees
+
+PURPOSES = "agent", "wander", "act", "step", "replay", "draw", "rollout", "sample"
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Nothing in it has a physical unit."""
+
+    space: ActionSpace
+    c: Any  # the weights, in an array
+    seed: Any
+    observer: Observer
+    stretch: Any  # log |du / dx|, for the paper's entropies
+    limits: Limits
+    b: Any = None  # the price of fluctuations that goes with each c, if they are in play
+    machine: BlackBox | None = None  # absent where the agent acts on the observer's table
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        c: Any,
+        seed: int,
+        observer: Observer,
+        hold: int = 1,
+        b: Any = None,
+        machine: BlackBox | None = None,
+    ) -> "Task":
+        """Return the task as host arrays of the types that compiled functions take."""
+        stretch = np.log(np.subtract(problem.u_max, problem.u_min) / 2).sum()
+        limits, b = Limits.of(problem).in_actions(hold), None if b is None else np.array(b)
+        task = cls(action_space(problem), np.array(c), seed, observer, stretch, limits, b, machine)
+        return dataclasses.replace(pytrees.with_floats(task, np.float32), seed=np.uint32(seed))
+
+    @property
+    def prices(self) -> Any:
+        """Of each objective, at each weight."""
+        return self.prices_at(self.c)
+
+    def prices_at(self, c: Any) -> Any:
+        return prices(c, self.b, self.observer.objectives)
+
+    def key(self, purpose: str, position: Array | int = 0) -> Array:
+        """Return a key that depends only on the seed and on where in the training it is used.
+
+        Threefry only needs its keys to differ. Each `split` or `fold_in` would be one more loop to
+        compile and to run.
+        """
+        words = self.seed, position * len(PURPOSES) + PURPOSES.index(purpose)
+        data = jnp.stack([jnp.asarray(word).astype(jnp.uint32) for word in words])
+        return random.wrap_key_data(data, impl="threefry2x32")
+
+
+pytrees.register(Task, static=("space",))
+
+
+def _register_settings() -> None:
+    """Sizes and choices are static. Rates and counts of steps are traced, and compile nothing."""
+    counts = {
+        "steps",
+        "random_steps",
+        "first_update",
+        "rounds",
+        "generations",
+        "chunk",
+        "evaluations",
+    }
+    for table in Settings.__annotations__.values():
+        kinds = table.__annotations__
+        pytrees.register(table, [n for n in kinds if kinds[n] is not float and n not in counts])
+    pytrees.register(Settings)
+
+
+_register_settings()
