@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import qtmjax
-from qtmjax.machines.scales import surveyed
-from qtmjax.runtime.trainer import Trainer
+from qtmjax.settings import presets
+from qtmjax.simulator.agents import Agents
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
 
@@ -47,10 +47,22 @@ def tiny_paper(switchable, **agent):
     return TINY_PAPER | {"agent": TINY_PAPER["agent"] | {"bath_minimum": int(switchable)} | agent}
 
 
-def trainer_for(machine, grid=None, devices=None, **options):
-    """Return the trainer that a sweep with these options starts with."""
-    preparation = prepared(Request.checked(machine, grid or {}, **options))
-    return Trainer(preparation.tasks, preparation.settings, jax.devices()[:devices])
+def small(**tables):
+    """Return the small settings, with changes to some of their tables."""
+    return presets.merged(SMALL, tables)
+
+
+def agents_for(machine, grid=None, devices=None, **options):
+    """Return the agents of a sweep with these options, before they train."""
+    request = Request.checked(machine, grid or {}, **options)
+    inquiries = prepared(request)[1]
+    for each in inquiries if request.settings.agent.observation == "latent" else ():
+        each.identify()
+    return Agents(request, inquiries, jax.devices()[:devices])
+
+
+def trainer_for(*arguments, **options):
+    return agents_for(*arguments, **options).trainer
 
 
 def random_cycle(machine, steps, seed):
@@ -87,6 +99,6 @@ class TwoLevelApparatus:
         flux = gap * change / self.dt
         return (flux, 0.0) if action.bath == "hot" else (0.0, flux)
 
-
-def survey_of(machine, **noise):
-    return surveyed(qtmjax.Noisy(machine, **noise).in_own_units())[0]
+    def play(self, run):
+        """Return each bath's heat fluxes during a run."""
+        return np.transpose(list(map(self.step, map(qtmjax.Action, run.u, run.bath))))
