@@ -8,13 +8,13 @@ from tests.support import ROOT
 
 # Each imports only from those before it.
 LAYERS = (
-    "support", "nn", "files", "baths", "problem", "preferences", "second_law", "steps",
-    "surrogate", "machines", "agent", "cycles", "pipeline", "runtime", "apparatus", "results",
-    "reports", "simulator", "api", "cli", "gym", "__init__", "__main__",
+    "support", "nn", "files", "baths", "problem", "preferences", "second_law", "settings", "steps",
+    "search", "identification", "machines", "agent", "cycles", "training", "runtime", "apparatus",
+    "results", "reports", "simulator", "api", "cli", "gym", "__init__", "__main__",
 )  # fmt: skip
 PHYSICS = ("machines", "cycles")
-BLACK_BOX = ("nn", "steps", "surrogate", "agent", "pipeline")
-DOOR = ("machines", "black_box")  # in the wall between them, for `pipeline` alone
+BLACK_BOX = ("nn", "steps", "search", "identification", "agent", "training")
+DOOR = ("machines", "black_box")  # in the wall between them, for `training` alone
 
 FILES = {
     path.relative_to(ROOT / "qtmjax").with_suffix("").parts: path
@@ -38,13 +38,13 @@ IMPORTS = {name: set(imported_by(path)) for name, path in FILES.items()}
 
 
 def test_imports_run_one_way_and_the_black_box_knows_no_physics():
-    assert DOOR in IMPORTS["pipeline", "stages"]
+    assert DOOR in IMPORTS["training", "task"]
     graphlib.TopologicalSorter(IMPORTS).prepare()  # raises for a circle of files
     for file, imports in IMPORTS.items():
         for other in imports:
             assert LAYERS.index(other[0]) <= LAYERS.index(file[0]), (file, other)
             if file[0] in BLACK_BOX and other[0] in PHYSICS:
-                assert (file[0], other) == ("pipeline", DOOR), (file, other)
+                assert (file[0], other) == ("training", DOOR), (file, other)
 
 
 def test_importing_and_asking_for_help_leave_jax_alone():

@@ -147,7 +147,7 @@ def test_the_baseline_and_the_coherence_ignore_the_units():
 
 
 def test_the_gradient_search_ignores_the_units():
-    front = qtmjax.optimize(ENGINE(1e-25, 1e9), [0, 1], generations=6, longest_period=8)
+    front = qtmjax.optimize(ENGINE(1e-25, 1e9), [0, 1], longest_period=8)
     assert front.points[1].score.power / 1e-50 == pytest.approx(TWO_LEVEL_OPTIMUM, rel=1e-4)
 
 

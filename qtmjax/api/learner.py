@@ -1,7 +1,6 @@
 """Learning on an apparatus or a simulator outside JAX, by single steps or by whole runs."""
 
 import contextlib
-import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -162,12 +161,12 @@ class Learner:
     @property
     def p0(self) -> float | None:
         """As given, or else as measured once the exploration has ended."""
-        return self._scale("p0")
+        return self._campaign.scaled_problem.p0
 
     @property
     def sigma0(self) -> float | None:
         """As given, or else as measured once the exploration has ended."""
-        return self._scale("sigma0")
+        return self._campaign.scaled_problem.sigma0
 
     def ask(self) -> Action:
         """Return the next action: `u`, within its range, and the name of the `bath` or None."""
@@ -271,24 +270,25 @@ class Learner:
         return [cycle for cycle in cycles if cycle]
 
     def model(self) -> Identified:
-        """Return the model that it has fitted, which `evaluate` and `optimize` take like a machine.
+        """Return its fitted model, which `evaluate` and `optimize` take like a machine.
+
+        Once the exploration is told, this pauses to learn, unless that has been done.
 
         Raises:
             InputError: if the exploration has not been told yet.
         """
         known = self._campaign.identification
+        if known.steps is None:
+            self._campaign.learn(progress=self.progress)
         if known.steps is None and known.missing_runs():
             raise InputError(
                 f"there is no model yet, after {self.steps} of {self.total_steps} steps"
             )
         if not np.isfinite(known.explored.outputs).any((0, 1)).all():
             raise InputError("its readings do not tell every bath's heat flux; extend it")
-        if known.steps is None:
+        if known.steps is None:  # it was finished when an older release stored it
             known.ask()
-        scales: Any = self._campaign.scales or {}
-        return Identified.of(
-            dataclasses.replace(self.problem, **scales), known, "identified apparatus"
-        )
+        return Identified.of(self._campaign.scaled_problem, known, "identified apparatus")
 
     def scores(self) -> list[MeasuredScore]:
         """Return what each of `cycles` measured in the last batch, with standard errors."""
@@ -371,26 +371,20 @@ class Learner:
         self._restore(*saved, device=None)
 
     def _restore(self, notes: dict[str, Any], state: arrays.Arrays, device: str | None) -> None:
-        notes = migration.renamed(notes)
+        is_current = "state" in notes
+        notes = notes if is_current else migration.learner_notes(notes)
         arguments = notes["learner"]
         if "baths" in arguments:  # which the parameters `beta_NAME` and `mu_NAME` only repeat
             arguments = {n: v for n, v in arguments.items() if not n.startswith(("beta_", "mu_"))}
-        arguments["settings"]["refinement"]["rounds"] = max(
-            arguments["settings"]["refinement"]["rounds"], 1
-        )
         Learner.__init__(self, **arguments, device=device)
         self._receipts = {each[0]: Receipt(*each) for each in notes.get("receipts", ())}
         campaign = self._campaign
-        if "state" in notes:
+        if is_current:
             campaign.state = stored.decoded(notes["state"], state)
         else:
-            campaign.state = migration.learner(
-                notes, state, campaign.state, self.problem, campaign.identification
-            )
+            fresh = campaign.state, self.problem, campaign.identification
+            campaign.state = migration.learner(notes, state, *fresh)
         self._asked, self.skipped = notes["asked"], notes["skipped"]
-
-    def _scale(self, name: str) -> float | None:
-        return (self._campaign.scales or {}).get(name, getattr(self.problem, name))
 
     def _take(self, row: int, heat_flux: np.ndarray) -> int:
         """Fill a run, in the place of any steps of it that were told. Return how many it lacks."""

@@ -17,7 +17,7 @@ from qtmjax.apparatus.wiring import Wiring
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.identification.identification import Identification
 from qtmjax.identification.measurement import Runs
-from qtmjax.identification.refinement import RESOLUTION, Refinement
+from qtmjax.identification.refinement import Refinement
 from qtmjax.machines.scales import missing_scales
 from qtmjax.preferences import Preferences
 from qtmjax.problem import MEANS, Problem, action_space
@@ -33,6 +33,7 @@ from qtmjax.support.checks import InputError
 MORE_STEPS = "give it more steps by extend, once it is done"
 SIZES = "exploration_runs, run_length or hold in [measuring]"
 EXPLORATION = -1  # among the findings, those against single runs of it
+WORTH_A_WARNING = 0.01  # of the return, that noise may have cost
 BYTES_PER_READING = 100  # of the exploration, in all the copies that correcting it makes
 
 
@@ -89,6 +90,12 @@ class Campaign:
     def settings(self) -> Settings:
         return self.identification.settings
 
+    @property
+    def scaled_problem(self) -> Problem:
+        """The problem, with any scales that have been measured."""
+        scales: dict[str, Any] = self.scales or {}
+        return dataclasses.replace(self.problem, **scales)
+
     @staticmethod
     def _body_steps(settings: Settings) -> int:
         return settings.measuring.run_length * settings.measuring.hold
@@ -130,11 +137,12 @@ class Campaign:
     def next_pause(self) -> plan.Pause | None:
         if not self.refinement.rounds:
             return None
-        known, told = self.identification, self.purpose == "refining" and bool(len(self.batch))
-        fitting = plan.FITTING * self.settings.surrogate.steps / Settings().surrogate.steps
-        seconds = fitting * (not known.is_current) + plan.SEARCHING * (
-            self.refinement.rounds > told
-        )
+        seconds = 0.0
+        if not self.identification.is_current:
+            seconds += plan.FITTING * self.settings.surrogate.steps / Settings().surrogate.steps
+        under_way = self.purpose == "refining" and len(self.batch) > 0  # a round that is searched
+        if self.refinement.rounds > under_way:
+            seconds += plan.SEARCHING
         return plan.Pause(int(self.batch.bath.size - self.batch.told.sum()), seconds)
 
     def cycles(self) -> list[Cycle | None]:
@@ -156,8 +164,8 @@ class Campaign:
         yield from symptoms
         if refinement.rounds:
             return
-        if known.noise is not None and refinement.noise_cost > RESOLUTION:
-            yield f"noise may have cost about {refinement.noise_cost:.0%} of the return; {MORE_STEPS}"
+        if known.noise is not None and (cost := refinement.noise_cost) > WORTH_A_WARNING:
+            yield f"noise may have cost about {cost:.0%} of the return; {MORE_STEPS}"
         for c, found in zip(self.c, refinement.returns(), strict=False):
             if c > 0 and not found > 0:
                 why = f", and noise may hide a cycle; {MORE_STEPS}" * (known.noise is not None)
@@ -185,10 +193,8 @@ class Campaign:
         known, refinement, earlier = self.identification, self.refinement, self.batch.end
         if not refinement.rounds:
             cycles = [cycle or Cycle([self.problem.u_min]) for cycle in self.cycles()]
-            steps = self._body_steps(self.settings)
-            return "scoring", scores.batch_for(
-                self.problem, cycles, self.scoring_runs, steps, earlier
-            )
+            sizes = self.scoring_runs, self._body_steps(self.settings)
+            return "scoring", scores.batch_for(self.problem, cycles, *sizes, earlier)
         if not known.is_current:
             told = len(known.enlarged)
             with progress.part("fitting") if not known.missing_runs() else contextlib.nullcontext():
@@ -199,7 +205,7 @@ class Campaign:
                 return "exploring", Batch.of_actions(self.problem, actions, known.hold, earlier)
             self.scales = None
         self.scales = self.scales or missing_scales(self.problem, known.ladder)
-        refinement.problem = dataclasses.replace(self.problem, **self.scales)  # type: ignore[arg-type]
+        refinement.problem = self.scaled_problem
         with progress.part("searching"):
             actions = refinement.ask(progress.tick, self.device)
         return "refining", Batch.of_actions(self.problem, actions, known.hold, earlier)
@@ -291,7 +297,7 @@ class Campaign:
         vars(self).update({name: state[name] for name in self.STORED})
         vars(self.identification).update(state["identification"], given=self.given)
         vars(self.refinement).update(state["refinement"])
-        self.refinement.problem = dataclasses.replace(self.problem, **self.scales or {})  # type: ignore[arg-type]
+        self.refinement.problem = self.scaled_problem
         self.batch = Batch(**copy.deepcopy(state["batch"]))
         self.frame, self.findings = Frame(*state["frame"]), dict(state["findings"])
         self.take_wiring(state["wiring"] and Wiring.from_dict(json.loads(state["wiring"])))

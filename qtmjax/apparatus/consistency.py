@@ -42,13 +42,12 @@ def of_a_score(problem: Problem, c: float, score: MeasuredScore) -> Iterator[str
 
 
 def against_model(known: Identification, runs: Runs, earlier: int) -> Iterator[str]:
-    """The model stands for every reading that it was fitted to. `earlier` runs came before these."""
+    """The model stands for every reading that it was fitted to. `earlier` runs precede these."""
     if known.steps is None or known.fit is None:
         return
     usual, late = np.fmax(known.fit.typical_error, known.error), slice(len(runs.outputs) // 2, None)
-    predicted, measured = (
-        each[late] / known.steps.units for each in (Player(known.steps)(runs.actions), runs.outputs)
-    )
+    predicted = Player(known.steps)(runs.actions)[late] / known.steps.units
+    measured = runs.outputs[late] / known.steps.units
     with warnings.catch_warnings(action="ignore"):
         error, size, found = (
             np.nanmean(np.abs(each), (0, 2)) for each in (measured - predicted, predicted, measured)

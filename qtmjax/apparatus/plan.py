@@ -1,4 +1,4 @@
-"""How a learner spends the steps of an apparatus: on exploring, on rounds of cycles, and on scores."""
+"""How a learner spends the steps of an apparatus: on exploring, rounds of cycles, and scores."""
 
 from typing import NamedTuple
 

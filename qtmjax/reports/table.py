@@ -96,15 +96,10 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
     ]
     if front.run.get("noise_cost"):
         notes.append(f"Noise may have cost about {max(front.run['noise_cost']):.1%} of the return.")
-    if (training := front.run.get("settings", {}).get("training")) and not front.run.get(
-        "no_agent"
-    ):
-        place = (
-            "trained on the identified model"
-            if training["on_surrogate"]
-            else "trained on the machine"
-        )
-        notes.append(f"The agent {place}.")
+    training = front.run.get("settings", {}).get("training")
+    if training and not front.run.get("no_agent"):
+        place = "identified model" if training["on_surrogate"] else "machine"
+        notes.append(f"The agent trained on the {place}.")
     notes += _against_steady(front) + _of_the_search(front)
     reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.note)
     notes += [f"{'note' if status == 'ok' else status}: {note}" for status, note in reasons]

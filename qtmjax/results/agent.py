@@ -95,14 +95,12 @@ def save(agent: Agent, path: Path) -> None:
 
 def load(path: Path) -> Agent:
     notes, found = arrays.load(path)
-    settings, problem = (
-        Settings.from_stored(migration.renamed(notes)["settings"]),
-        problem_from(notes),
-    )
-    parts = (
-        stored.decoded(notes["state"], found)
-        if "state" in notes
-        else migration.agent(found, problem)
-    )
-    labels, physical = (notes["seeds"], notes["weights"]), notes.get("sees_physical_state", True)
-    return Agent(settings, problem, *labels, *parts, physical, notes.get("b"))
+    settings = Settings.from_stored(migration.renamed(notes)["settings"])
+    problem = problem_from(notes)
+    if "state" in notes:
+        observer, policy = stored.decoded(notes["state"], found)
+    else:
+        observer, policy = migration.agent(found, problem)
+    seeds, weights, b = notes["seeds"], notes["weights"], notes.get("b")
+    physical = notes.get("sees_physical_state", True)
+    return Agent(settings, problem, seeds, weights, observer, policy, physical, b)

@@ -48,7 +48,7 @@ class Checkpoints:
         self.directory, self.request, self.interval = directory, request, interval
         self.newest, self.previous = (directory / name for name in CHECKPOINTS)
         self._next = time.monotonic() + interval
-        self._newest_is_whole = True
+        self._newest_is_ours = False  # and whole, so that it is worth going back to
 
     @property
     def due(self) -> bool:
@@ -60,11 +60,9 @@ class Checkpoints:
         notes, found = stored.encoded(state)
         if devices.is_leader():
             try:
-                older = self.previous if self._newest_is_whole else None
-                arrays.save(
-                    self.newest, {"request": self.request, "state": notes}, found, keep_as=older
-                )
-                self._newest_is_whole = True
+                older = self.previous if self._newest_is_ours else None
+                arrays.save(self.newest, {"request": self.request, "state": notes}, found, older)
+                self._newest_is_ours = True
             except OSError as error:
                 written = False
                 warnings.warn(f"could not write {self.newest}: {error.strerror}", stacklevel=2)
@@ -79,13 +77,17 @@ class Checkpoints:
                 notes, state = arrays.load(path)
             except arrays.DamagedFileError as error:
                 warnings.warn(f"{error}; going back to before it", stacklevel=2)
-                self._newest_is_whole = False
                 continue
             notes = migration.renamed(notes)
             require_same(notes.get("request", {}), self.request, self.directory)
+            self._newest_is_ours = path == self.newest
             return notes, state
         return None
 
     def remove(self) -> None:
-        for path in (self.previous, self.newest):
-            path.unlink(missing_ok=True)
+        """Windows refuses while a file is open, which must not fail a finished sweep."""
+        for path in (self.previous, self.newest) if devices.is_leader() else ():
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                warnings.warn(f"could not remove {path}: {error.strerror}", stacklevel=2)

@@ -1,12 +1,13 @@
 """Reading the results, agents, checkpoints and learners of formats 1 to 3.
 
-An old checkpoint or learner keeps its measurements and the runs that wait. It fits and trains again.
+An old checkpoint or learner keeps its measurements and the runs that wait, and learns anew.
 """
 
+import collections
 import functools
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -88,13 +89,9 @@ def agent(arrays: Arrays, problem: Problem) -> tuple[Observer, Any]:
     steps, (tasks, outputs) = None, units.shape
     if fit := memory.get("filter"):
         heard = fit.get("audible", np.ones((tasks, problem.contacts), np.float32))
-        network, unbounded = (
-            Network(fit["params"], heard, centre.shape[1], outputs),
-            np.full(tasks, np.inf),
-        )
-        steps = Steps(
-            network, centre, fit["spread"], action_space(problem), outputs, largest=unbounded
-        )
+        network = Network(fit["params"], heard, centre.shape[1], outputs)
+        space, unbounded = action_space(problem), np.full(tasks, np.inf)
+        steps = Steps(network, centre, fit["spread"], space, outputs, largest=unbounded)
     return Observer(steps, centre, matrix, units, scales), policy
 
 
@@ -102,32 +99,35 @@ def _nested(arrays: Arrays, name: str) -> dict[str, Any]:
     tree: dict[str, Any] = {}
     for path in (path for path in arrays if path.startswith(f"{name}/")):
         *branches, leaf = path.removeprefix(f"{name}/").split("/")
-        functools.reduce(lambda node, key: node.setdefault(key, {}), branches, tree)[leaf] = arrays[
-            path
-        ]
+        node = functools.reduce(lambda node, key: node.setdefault(key, {}), branches, tree)
+        node[leaf] = arrays[path]
     return tree
 
 
-def take_measurements(notes: dict[str, Any], arrays: Arrays, inquiries: Sequence[Any]) -> None:
+def take_measurements(
+    notes: dict[str, Any], arrays: Arrays, inquiries: Sequence[tuple[Problem, Identification]]
+) -> None:
     """Give each machine and seed of a sweep the runs that an old checkpoint holds of it."""
-    sizes, each = (
-        _phases(notes)[-1][1].measuring,
-        len(arrays["run/tape/objectives"]) // len(inquiries),
-    )
-    for task, inquiry in enumerate(inquiries):
-        known: Identification = inquiry.identification
-        runs = _runs(notes, arrays, task * each, inquiry.problem, known)
-        kept = {
-            f"measuring.{n}": getattr(sizes, n) for n in ("hold", "run_length", "longest_period")
-        }
+    settings = _phases(notes)[-1][1]
+    if settings.agent.observation != "latent":  # nothing was identified
+        return
+    agents = len(arrays["run/tape/objectives"]) // len(inquiries)
+    sizes = "measuring.hold", "measuring.run_length", "measuring.longest_period", "surrogate.window"
+    for index, (problem, known) in enumerate(inquiries):
+        runs, kept = _runs(notes, arrays, index * agents, problem, known), {}
         if known.outputs > known.objectives:  # they do not tell every heat flux
-            kept["measuring.exploration_runs"] = (
-                known.settings.measuring.exploration_runs + runs.count
-            )
-        known.settings = known.settings.with_open(
-            kept | {"surrogate.window": _phases(notes)[-1][1].surrogate.window}
-        )
+            more = known.settings.measuring.exploration_runs
+            kept["measuring.exploration_runs"] = runs.count + more
+        known.settings = known.settings.with_open(kept | {name: settings[name] for name in sizes})
         known.tell(runs)
+
+
+def learner_notes(notes: dict[str, Any]) -> dict[str, Any]:
+    """Return the notes of an old learner, with arguments that a new one takes."""
+    notes = renamed(notes)
+    refinement = notes["learner"]["settings"]["refinement"]
+    refinement["rounds"] = max(refinement["rounds"], 1)
+    return notes
 
 
 def learner(
@@ -142,70 +142,93 @@ def learner(
     Unless its cycles are final, all that it has read and all that waits counts as exploration. Its
     rounds of refinement follow, and there is at least one.
     """
-    phases, reports, weights = _phases(notes), notes["reports"], len(notes["learner"]["c"])
-    settings = phases[-1][1]
-    size = weights * sizing.runs_in_a_row(settings, weights)  # of a batch
-    explored = -(-settings.measuring.exploration_runs // size)
-    checks, periods, rounds = (
-        len(reports.get(n, ())) for n in ("check_filter", "choose_periods", "choose_challengers")
-    )
-    rounds_left = sum(s.refinement.rounds for name, s in phases if name == "refining") - rounds
-    periods_left = sum(name == "training" for name, _ in phases) - periods
-    is_final = rounds_left <= 0 and periods_left <= 0
-    frame, steps = (
-        (notes.get("rest", 0), notes.get("lead", 0)),
-        settings.measuring.run_length * known.hold,
-    )
+    plan = _Plan.of(notes)
+    settings, frame = plan.settings, (notes.get("rest", 0), notes.get("lead", 0))
     if "earlier_runs" in notes:
         batch = {"earlier": notes["earlier_runs"], **_nested(arrays, "batch")}
     else:
-        earlier = size * (min(notes["position"] // 3, explored) + checks + periods + rounds)
-        batch = _batch_of_format_1(notes, arrays, problem, known.hold, earlier)
-
+        batch = _batch_of_format_1(notes, arrays, problem, known.hold, plan.runs_of_format_1(notes))
     known.tell(_runs(notes, arrays, 0, problem, known))
-    waiting = len(batch["told"])
-    if not is_final:
-        # What is left of its exploration, of its check, and of its agent's periods, is explored.
-        batches = (
-            max(explored * size - known.explored.count, 0) // size + (not checks) + periods_left
-        )
-        is_a_round = not batches and bool(waiting)
-        waiting, rounds_left = max(waiting, batches * size), max(rounds_left - is_a_round, 1)
-    runs = known.explored.count + waiting * (not is_final)
-    wanted = {
-        "measuring.exploration_runs": runs,
-        "refinement.rounds": settings.refinement.rounds or 1,
-    }
 
-    units = natural_units(problem) if _is_physical(notes) else 1
-    cycles, outputs = (
-        Candidate(**_nested(arrays, "run/refined_cycles")),
-        arrays.get("run/refined_objectives"),
-    )
-    best = [pytrees.pick(cycles, (0, i)).trimmed() for i in range(weights)] if periods else []
-    outputs = np.full((weights, MEANS), np.nan) if outputs is None else outputs[0] / units
-    scales = arrays["run/memory/scales"][0] / units * natural_units(problem)
-    scales = {
-        n: float(v) for n, v in zip(SCALES, scales, strict=False) if getattr(problem, n) is None
+    waiting, scoring_runs = len(batch["told"]), notes.get("scoring_runs", 0)
+    exploring, rounds = plan.to_come(known.explored.count, waiting)
+    wanted = {
+        "measuring.exploration_runs": known.explored.count + exploring,
+        "refinement.rounds": settings.refinement.rounds or 1,
+        "refinement.generations": Settings().refinement.generations,  # once a count for each round
     }
+    run_steps = settings.measuring.run_length * known.hold + frame[0] + 2 * frame[1]
+    identification = {"settings": settings.with_open(wanted), "explored": known.explored}
+    best = _best_cycles(notes, arrays, problem, known) if plan.done["choose_periods"] else {}
     return fresh | {
         "given": notes.get("given", sorted(entries(settings.as_stored()))),
         "max_steps": notes.get("max_steps"),
-        "scales": scales if "calibrate" in reports else None,
-        "purpose": "scoring" if is_final and (waiting or not notes.get("scoring_runs")) else "exploring",
-        "scoring_runs": notes.get("scoring_runs", 0),
-        "steps_before": notes.get("earlier_steps", batch["earlier"] * (steps + frame[0] + 2 * frame[1])),
-        "identification": fresh["identification"] | {"settings": settings.with_open(wanted), "explored": known.explored},
-        "refinement": fresh["refinement"] | {
-            "rounds": 0 if is_final else rounds_left,
-            "best": best,
-            "outputs": _widened(outputs, known)[: len(best)],
-        },
+        "scales": _measured_scales(notes, arrays, problem) if plan.done["calibrate"] else None,
+        "purpose": "scoring" if not rounds and (waiting or not scoring_runs) else "exploring",
+        "scoring_runs": scoring_runs,
+        "steps_before": notes.get("earlier_steps", batch["earlier"] * run_steps),
+        "identification": fresh["identification"] | identification,
+        "refinement": fresh["refinement"] | {"rounds": rounds} | best,
         "batch": batch,
         "frame": frame,
         "findings": notes.get("findings", ()),
         "wiring": notes.get("wiring") and json.dumps(notes["wiring"]),
-    }  # fmt: skip
+    }
+
+
+class _Plan(NamedTuple):
+    """An old learner's batches: to explore, to check the fit, of the agent, and to refine."""
+
+    phases: list[tuple[str, Settings]]
+    done: collections.Counter[str]  # how often each stage has reported
+    size: int  # the runs in a batch
+
+    @classmethod
+    def of(cls, notes: dict[str, Any]) -> Self:
+        phases, weights = _phases(notes), len(notes["learner"]["c"])
+        done = collections.Counter({stage: len(each) for stage, each in notes["reports"].items()})
+        return cls(phases, done, weights * sizing.runs_in_a_row(phases[-1][1], weights))
+
+    @property
+    def settings(self) -> Settings:
+        return self.phases[-1][1]
+
+    @property
+    def exploring_batches(self) -> int:
+        return -(-self.settings.measuring.exploration_runs // self.size)
+
+    def runs_of_format_1(self, notes: dict[str, Any]) -> int:
+        """Count those before the batch under way. Each batch of the exploration took 3 stages."""
+        later = sum(self.done[n] for n in ("check_filter", "choose_periods", "choose_challengers"))
+        return self.size * (min(notes["position"] // 3, self.exploring_batches) + later)
+
+    def to_come(self, explored: int, waiting: int) -> tuple[int, int]:
+        """Return the runs that are left to explore, with those that wait, and then the rounds."""
+        rounds = sum(s.refinement.rounds for name, s in self.phases if name == "refining")
+        rounds -= self.done["choose_challengers"]
+        trainings = sum(name == "training" for name, _ in self.phases) - self.done["choose_periods"]
+        if rounds <= 0 and trainings <= 0:
+            return 0, 0
+        batches = max(self.exploring_batches * self.size - explored, 0) // self.size
+        batches += trainings + (not self.done["check_filter"])
+        if waiting and not batches:  # they were those of a round
+            rounds -= 1
+        return max(waiting, batches * self.size), max(rounds, 1)
+
+
+def _best_cycles(
+    notes: dict[str, Any], arrays: Arrays, problem: Problem, known: Identification
+) -> dict[str, Any]:
+    cycles = Candidate(**_nested(arrays, "run/refined_cycles"))
+    best = [pytrees.pick(cycles, (0, i)).trimmed() for i in range(cycles.period.shape[1])]
+    outputs = arrays.get("run/refined_objectives", np.full((1, len(best), MEANS), np.nan))
+    return {"best": best, "outputs": _widened(outputs[0] / _units(notes, problem), known)}
+
+
+def _measured_scales(notes: dict[str, Any], arrays: Arrays, problem: Problem) -> dict[str, float]:
+    scales = arrays["run/memory/scales"][0] / _units(notes, problem) * natural_units(problem)
+    named = zip(SCALES, scales.tolist(), strict=False)
+    return {name: value for name, value in named if getattr(problem, name) is None}
 
 
 def _phases(notes: dict[str, Any]) -> list[tuple[str, Settings]]:
@@ -219,30 +242,31 @@ def _phases(notes: dict[str, Any]) -> list[tuple[str, Settings]]:
     return [(name, Settings.from_stored(tables)) for name, tables in listed]
 
 
-def _is_physical(notes: dict[str, Any]) -> bool:
-    """Whether it has format 1, whose objectives are in the user's units."""
-    return not notes.keys() & {"phases", "legs"}
+def _units(notes: dict[str, Any], problem: Problem) -> np.ndarray | int:
+    """Return the natural units as the file counts them. Format 1 counts in the user's."""
+    return 1 if notes.keys() & {"phases", "legs"} else natural_units(problem)
 
 
 def _runs(
     notes: dict[str, Any], arrays: Arrays, task: int, problem: Problem, known: Identification
 ) -> Runs:
     """Return each run that has readings once: those of the dataset, and the latest."""
-    parts = [pytrees.pick(_nested(arrays, f"run/{name}"), task) for name in ("tape", "latest")]
-    units = natural_units(problem) if _is_physical(notes) else 1
-    tape, latest = (
-        Runs(Actions(**p["actions"]), _widened(p["objectives"] / units, known)) for p in parts
-    )
-    runs = tape.joined(latest)
-    readings = np.nan_to_num(runs.outputs).swapaxes(0, 1).reshape(runs.count, -1)
-    firsts = np.sort(np.unique(readings, return_index=True, axis=0)[1])
+
+    def part(name: str) -> Runs:
+        own = pytrees.pick(_nested(arrays, f"run/{name}"), task)
+        outputs = _widened(own["objectives"] / _units(notes, problem), known)
+        return Runs(Actions(**own["actions"]), outputs)
+
+    runs = part("tape")
     # Proposing the next batch replaces the latest actions and leaves their readings, and a sweep
     # may stop at any stage. So those count only in a learner between two batches.
-    between = "learner" in notes and not arrays.get("batch/told", arrays.get("readings")).size
-    stale = (firsts >= tape.count) & (not between)
-    return pytrees.pick(
-        runs, np.s_[:, firsts[np.isfinite(runs.outputs).any((0, 2))[firsts] & ~stale]]
-    )
+    under_way = "batch/told" if "earlier_runs" in notes else "readings"
+    if "learner" in notes and not arrays[under_way].size:
+        runs = runs.joined(part("latest"))
+    readings = np.nan_to_num(runs.outputs).swapaxes(0, 1).reshape(runs.count, -1)
+    firsts = np.sort(np.unique(readings, return_index=True, axis=0)[1])
+    has_readings = np.isfinite(runs.outputs).any((0, 2))
+    return pytrees.pick(runs, np.s_[:, firsts[has_readings[firsts]]])
 
 
 def _widened(objectives: np.ndarray, known: Identification) -> np.ndarray:
@@ -257,13 +281,10 @@ def _batch_of_format_1(
     """It stored the objectives of each step, and a count of the steps."""
     readings = arrays["readings"]
     runs = slice(len(readings) if readings.size else 0)
-    x, bath = (
-        arrays[f"run/latest/actions/{n}"][0, :, runs].swapaxes(0, 1).repeat(hold, 1)
-        for n in ("x", "bath")
-    )
-    heat_flux = readings.reshape(*bath.shape, MEANS) @ np.linalg.inv(
-        problem.objectives(np.eye(MEANS))
-    )
+    actions = Actions(**_nested(arrays, "run/latest/actions"))
+    x, bath = (part[0, :, runs].swapaxes(0, 1).repeat(hold, 1) for part in actions)
+    to_heat = np.linalg.inv(problem.objectives(np.eye(MEANS)))
+    heat_flux = readings.reshape(*bath.shape, MEANS) @ to_heat
     told = (notes["told"] - bath.shape[1] * np.arange(len(bath))).clip(0, bath.shape[1])
     heat_flux[np.arange(bath.shape[1]) >= told[:, None]] = np.nan
     return {

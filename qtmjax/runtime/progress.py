@@ -54,8 +54,7 @@ class Progress:
 
     def advance(self, count: int = 1, best: float = 0) -> None:
         """`best` is the highest return of any weight so far."""
-        if best > self._best:
-            self._best = best
+        self._best = max(self._best, best)
         if self._best:
             self._bar.set_postfix_str(f"best return so far {self._best:.3f}", refresh=False)
         self._bar.update(count)

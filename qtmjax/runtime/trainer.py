@@ -114,9 +114,16 @@ class Trainer:
         """Start compiling whatever is not yet under way."""
         for call in calls or self.calls():
             if call[:2] not in self._jobs or self._jobs[call[:2]].cancelled():
-                self._jobs[call[:2]] = pool.submit(lambda call=call: self.lowered(call).compile())  # type: ignore[misc]
+                self._jobs[call[:2]] = pool.submit(self._compiled, call)
+
+    def _compiled(self, call: Call) -> Any:
+        return self.lowered(call).compile()
 
     def lowered(self, call: Call, **options: Any) -> Any:
+        with precision.float32():
+            return self.traced(call).lower(**options)
+
+    def traced(self, call: Call) -> Any:
         function, static, traced = call
         work: compiling.Work = "bookkeeping" if call is START else "loops"
         if function is training.train and self.settings.training.steps >= LONG_TRAINING:
@@ -124,7 +131,7 @@ class Trainer:
         state = None if call is START else self.layout.shapes(self.shapes)
         with precision.float32():
             jitted = across_tasks(function, static, self.layout.mesh, work)
-            return jitted.trace(*self._inputs, state, self._placed(traced)).lower(**options)
+            return jitted.trace(*self._inputs, state, self._placed(traced))
 
     def start(self) -> None:
         self._state = None

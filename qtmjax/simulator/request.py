@@ -57,8 +57,8 @@ class Request:
         chosen = presets.settings_for(name, members.first.machine.switchable, choices)
         if asked.adaptive and (chosen.agent.observation != "latent" or not chosen.agent.shared):
             raise InputError(
-                'c="auto" and efficiency need an identified state and one agent for all the weights, as '
-                "the preset quick has; give the weights that it chooses"
+                'c="auto" and efficiency need an identified state and one agent for all the '
+                "weights, as the preset quick has; give the weights that it chooses"
             )
         if not (agent or chosen.refinement.rounds):
             raise InputError(

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.request import Request
 from qtmjax.steps.actions import Candidate
 from qtmjax.support import pytrees
+from qtmjax.training.periods import Cut
+from qtmjax.training.training import Report
 
 MORE_EFFORT = "raise training.budget, or use the preset standard"
 UNFINISHED = "the sweep is unfinished, and these are the best cycles that it had found"
@@ -61,10 +63,8 @@ def front(
     parts: dict[str, Any] = {}
     if agents:
         tasks = [i for inquiry in inquiries for i in _tasks_of(agents, inquiry)]
-        parts = {
-            "curves": _curves(machine, agents, tasks, asked),
-            "agent": _agent(machine, agents, tasks),
-        }
+        parts["curves"] = _curves(machine, agents, tasks, asked)
+        parts["agent"] = _agent(machine, agents, tasks)
     return front_of(machine, points, json.loads(json.dumps(run)), **parts)
 
 
@@ -82,33 +82,23 @@ def unfinished(
         if inquiry.refinement and inquiry.refinement.best:
             best = dict(zip(inquiry.refinement.places.rows(), inquiry.refinement.best, strict=True))
         elif search := inquiry.search:
-            each, asked = (
-                zip(search.places.rows(), search.shortlists(), strict=True),
-                search.places.reported,
-            )
-            best = {
-                row: found[0].at(1, ramps=machine.u_slew is not None)
-                for row, found in each
-                if found
-            }
+            asked, ramps = search.places.reported, machine.u_slew is not None
+            each = zip(search.places.rows(), search.shortlists(), strict=True)
+            best = {row: shortlist[0].at(1, ramps=ramps) for row, shortlist in each if shortlist}
         elif agents and not request.searches:
             method = request.settings.method
             best = {row: cut.cycle for row, (cut, _) in _kept(agents, inquiry).items()}
-        found = _scored(machine, inquiry, method, asked, best, lambda _: UNFINISHED)
-        points += [
-            dataclasses.replace(p, note=UNFINISHED) if p.status == "failed" else p for p in found
-        ]
+        for point in _scored(machine, inquiry, method, asked, best, lambda _: UNFINISHED):
+            failed = point.status == "failed"
+            points.append(dataclasses.replace(point, note=UNFINISHED) if failed else point)
     return front_of(machine, points, run | {"unfinished": True, "warnings": [UNFINISHED]})
 
 
 def _of_a_seed(
     request: Request, machine: Machine, inquiry: Inquiry, agents: Agents | None
 ) -> tuple[list[Point], list[str]]:
-    asked, known, refinement = (
-        reported(request, inquiry),
-        inquiry.identification,
-        inquiry.refinement,
-    )
+    known, refinement = inquiry.identification, inquiry.refinement
+    asked = reported(request, inquiry)
     kept = _kept(agents, inquiry) if agents else {}
     warnings = [*known.warnings(MORE_EFFORT), *(_against_agents(agents, inquiry) if agents else ())]
     why_not_idle = functools.partial(_why_not_idle, request, inquiry, warnings)
@@ -122,26 +112,18 @@ def _of_a_seed(
             warnings += audit.of_training(points, returns.reshape(len(returns), -1))
     if refinement and request.searches:
         if cuts := [cut for cut, _ in kept.values()]:
-            refinement.consider(
-                [cut.cycle for cut in cuts], np.array([cut.outputs for cut in cuts])
-            )
+            outputs = np.array([cut.outputs for cut in cuts])
+            refinement.consider([cut.cycle for cut in cuts], outputs)
         rows = refinement.places.rows()
-        last = _scored(
-            machine,
-            inquiry,
-            "refined",
-            asked,
-            dict(zip(rows, refinement.best, strict=True)),
-            why_not_idle,
-        )
+        cycles = dict(zip(rows, refinement.best, strict=True))
+        last = _scored(machine, inquiry, "refined", asked, cycles, why_not_idle)
         points += last
         measured = dict(zip(rows, np.nan_to_num(refinement.returns()).clip(0), strict=True))
         warnings += refinement.warnings(MORE_EFFORT)
         if known.noise is None:
             at_weights = [point for point in last if not point.least_efficiency]
-            warnings += audit.of_scores(
-                at_weights, np.array([measured[p.preference] for p in at_weights])
-            )
+            returns = np.array([measured[point.preference] for point in at_weights])
+            warnings += audit.of_scores(at_weights, returns)
     return points, [*warnings, *audit.of_failures(last)]
 
 
@@ -151,12 +133,11 @@ def _scored(
     method: str,
     asked: Preferences,
     best: dict[Preference, Candidate],
-    why_not_idle: Any,
+    why_not_idle: Callable[[Preference], str | None],
 ) -> list[Point]:
     hold = inquiry.identification.hold
-    found = (
-        (p, from_candidate(machine, best[p], hold) if p in best else None) for p in asked.distinct()
-    )
+    cycles = {row: from_candidate(machine, each, hold) for row, each in best.items()}
+    found = ((row, cycles.get(row)) for row in asked.distinct())
     return scored(machine, method, inquiry.seed, found, why_not_idle)
 
 
@@ -179,7 +160,7 @@ def _tasks_of(agents: Agents, inquiry: Inquiry) -> list[int]:
     return [i for i, each in enumerate(agents.assigned) if each.inquiry is inquiry]
 
 
-def _kept(agents: Agents, inquiry: Inquiry) -> dict[Preference, tuple[Any, Any]]:
+def _kept(agents: Agents, inquiry: Inquiry) -> dict[Preference, tuple[Cut, Any]]:
     """Return each row's cut, and the objectives of its rollout over their scales."""
     found, assigned = {}, agents.assigned
     for i in _tasks_of(agents, inquiry):
@@ -216,7 +197,7 @@ def _against_agents(agents: Agents, inquiry: Inquiry) -> Iterator[str]:
         )
 
 
-def _history(agents: Agents) -> Any:
+def _history(agents: Agents) -> Report:
     return pytrees.stack([report for _, report in agents.reports])
 
 
@@ -251,10 +232,8 @@ def _curves(
 
 def _agent(machine: Machine, agents: Agents, tasks: list[int]) -> Agent:
     assigned = [agents.assigned[i] for i in tasks]
-    seeds, weights = (
-        [each.inquiry.seed for each in assigned],
-        [[r.c for r in e.rows] for e in assigned],
-    )
+    seeds = [each.inquiry.seed for each in assigned]
+    weights = [[row.c for row in each.rows] for each in assigned]
     parts = pytrees.stack([(agents.trainer.tasks[i].observer, agents.policies[i]) for i in tasks])
     b = None if _prices(agents) is None else [[row.b for row in each.rows] for each in assigned]
     return Agent(agents.settings, machine.problem(), seeds, weights, *parts, b=b)
@@ -273,9 +252,8 @@ def _record(
         record["parameter_counts"] = estimates.parameter_counts(agents.trainer.shapes)
     if known[0].steps:
         asked, chosen = (entries(each.as_stored()) for each in (request.settings, settings))
-        enlarged = [
-            reason for each in (*known, *([agents] if agents else [])) for reason in each.enlarged
-        ]
+        enlarged = [reason for each in known for reason in each.enlarged]
+        enlarged += agents.enlarged if agents else []
         times = [each.ladder.relaxation_time * each.hold for each in known]
         record["sizing"] = {
             "memory_steps": max(times),

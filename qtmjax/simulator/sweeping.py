@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import operator
 import signal
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 
 from qtmjax.cycles.baselines import Tuned, tuned_baseline
+from qtmjax.files.arrays import Arrays
 from qtmjax.machines.base import Machine
 from qtmjax.problem import action_space
 from qtmjax.reports import output
@@ -39,7 +41,7 @@ class Sweep:
         self.agents: Agents | None = None
         self._agents_state: dict[str, Any] | None = None
 
-    def run(self, checkpoint: Any) -> list[Tuned]:
+    def run(self, checkpoint: Callable[[], None]) -> list[Tuned]:
         """Carry out what is left to do, and return each machine's baseline."""
         request, progress = self.request, self.progress
         if request.settings.agent.observation == "latent":
@@ -75,11 +77,13 @@ class Sweep:
     def _search(self) -> None:
         """The first seed of a machine chooses any weights that adapt, and the others keep them."""
         progress, groups = self.progress, self.by_machine()
-        progress.each(lambda each: each.refine(progress.tick), [first for first, *_ in groups])
-        for first, *others in groups if self.request.asked.adaptive else ():
-            for each in others:
-                each.follow(first)
-        progress.each(lambda each: each.refine(progress.tick), [e for g in groups for e in g[1:]])
+        refine = operator.methodcaller("refine", progress.tick)
+        progress.each(refine, [group[0] for group in groups])
+        if self.request.asked.adaptive:
+            for first, *others in groups:
+                for each in others:
+                    each.follow(first)
+        progress.each(refine, [each for group in groups for each in group[1:]])
 
     def _baseline(self, machine: Machine, inquiries: Sequence[Inquiry]) -> Tuned:
         asked = results.reported(self.request, inquiries[0])
@@ -95,27 +99,22 @@ class Sweep:
         inquiries = [each.state for each in self.inquiries]
         return {"inquiries": inquiries, "agents": agents, "seconds": self.progress.seconds}
 
-    def restore(self, notes: dict[str, Any], arrays: Any) -> None:
+    def restore(self, notes: dict[str, Any], arrays: Arrays) -> None:
         if "state" not in notes:
-            return migration.take_measurements(notes, arrays, self.inquiries)
+            known = [(each.problem, each.identification) for each in self.inquiries]
+            migration.take_measurements(notes, arrays, known)
+            return
         state = stored.decoded(notes["state"], arrays)
         for each, own in zip(self.inquiries, state["inquiries"], strict=True):
             each.state = own
         self._agents_state, self.progress.seconds = state["agents"], state["seconds"]
-        return None
 
     def fronts(self, run: dict[str, Any], baselines: Sequence[Tuned] | None) -> list[Front]:
         """Without `baselines` it is unfinished, and these are the best cycles so far."""
         fronts, changes = [], self.request.changes()
-        for i, (machine, inquiries) in enumerate(
-            zip(self.machines, self.by_machine(), strict=True)
-        ):
-            found = self.request, machine, inquiries, self.agents, run
-            front = (
-                results.unfinished(*found)
-                if baselines is None
-                else results.front(*found, baselines[i])
-            )
+        for i, inquiries in enumerate(self.by_machine()):
+            found = self.request, self.machines[i], inquiries, self.agents, run
+            front = results.front(*found, baselines[i]) if baselines else results.unfinished(*found)
             fronts.append(dataclasses.replace(front, parameters=changes[i] | front.parameters))
         return fronts
 
@@ -145,7 +144,7 @@ def carry_out(
         output.claimed_directory(out, reuse=resume or overwrite, sizes=SIZES) as directory,
         signals.collected(directory is not None) as received,
     ):
-        checkpoints = directory and Checkpoints(directory, record, interval)
+        checkpoints = Checkpoints(directory, record, interval) if directory else None
         saved = checkpoints.load() if checkpoints and resume else None
         if directory and resume and not saved and (ended := resuming.finished(directory, request)):
             return ended
@@ -159,14 +158,7 @@ def carry_out(
         if saved:
             shown.say("resuming from the checkpoint")
             sweep.restore(*saved)
-        elif checkpoints and devices.is_leader():
-            checkpoints.remove()
-        run = {
-            "command": "sweep",
-            **record,
-            "asked": record["settings"],
-            **output.environment(used),
-        }
+        run = {"command": "sweep", **record, "asked": record["settings"]} | output.environment(used)
 
         def checkpoint() -> None:
             if checkpoints:
@@ -176,14 +168,14 @@ def carry_out(
                 if due:
                     checkpoints.save(sweep.state)
 
-        with _leaving_what_was_found(sweep, checkpoints or None, received, run):
+        with _leaving_what_was_found(sweep, checkpoints, received, run):
             baselines = sweep.run(checkpoint)
         if checkpoints:  # so that nothing is lost if the results cannot be written
             checkpoints.save(sweep.state)
         fronts = sweep.fronts(run | {"seconds": _seconds(sweep, start)}, baselines)
         for front, change in zip(fronts, request.changes(), strict=True):
             output.written(front, directory, change, request.changes())
-        if checkpoints and devices.is_leader():
+        if checkpoints:
             checkpoints.remove()
         output.warn_of(fronts, request.changes())
         return fronts

@@ -14,9 +14,9 @@ from qtmjax.agent.losses import Batch, Losses
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
-from qtmjax.settings.agent import AgentSettings
 from qtmjax.problem import ActionSpace, prices
-from qtmjax.steps.actions import neutral, wander
+from qtmjax.settings.agent import AgentSettings
+from qtmjax.steps.actions import Actions, neutral
 
 KEY = jax.random.key(0)
 SPACE, BATCH, WEIGHTS = ActionSpace(1, 3), 64, jnp.array([0.25, 1.0])
@@ -43,8 +43,9 @@ def test_a_bandit_with_two_objectives_reaches_its_optimum_and_its_values():
     sac, steps = SAC(actor), 3000
 
     def update(learned, step):
-        keys = jax.random.split(jax.random.key(step))
-        actions = wander(keys[0], neutral(SPACE, BATCH), 3, 1.0, 1.0)
+        keys = jax.random.split(jax.random.key(step), 3)
+        controls = jax.random.uniform(keys[0], (BATCH, 1), minval=-1)
+        actions = Actions(controls, jax.random.randint(keys[2], (BATCH,), 0, 3))
         x, index = actions.x[:, 0], jnp.arange(BATCH) % 2
         rewards = jnp.stack([(actions.bath == 1) - (x - 0.5) ** 2, -((x + 0.5) ** 2)], -1)
         transitions = Transitions(seen(BATCH), actions, rewards[:, None], seen(BATCH))
@@ -89,7 +90,7 @@ def test_a_saturated_policy_has_finite_entropies_and_gradients():
 
 @dataclasses.dataclass
 class NarrowResonance:
-    """A surrogate without a state, which pays 5 near x = -0.7 and up to 1 around x = 0.5."""
+    """A model without a state, which pays 5 near x = -0.7 and up to 1 around x = 0.5."""
 
     carries_heat = property(lambda self: jnp.ones(1))
 
@@ -130,7 +131,7 @@ def test_sampled_actions_find_a_peak_that_has_no_slope():
 
 @dataclasses.dataclass
 class Leaky:
-    """A surrogate that keeps half of its state. Each bath pays a price of its own for it."""
+    """A model that keeps half of its state. Each bath pays a price of its own for it."""
 
     carries_heat = property(lambda self: jnp.ones(3))
 

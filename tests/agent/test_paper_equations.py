@@ -16,9 +16,9 @@ from qtmjax.agent.losses import Batch, Losses, Target, bath_penalty
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
-from qtmjax.settings import presets
 from qtmjax.problem import ActionSpace, prices
 from qtmjax.runtime import estimates
+from qtmjax.settings import presets
 from qtmjax.steps.actions import Actions
 from tests.support import tiny_paper, trainer_for
 
@@ -198,7 +198,7 @@ def test_one_update_follows_the_paper(space):
 def test_parameter_counts_and_an_agent_for_each_weight_and_seed(machine, policy, critic, critics):
     trainer = trainer_for(machine, c=[0.5, 1], seeds=3, preset="paper")
     run = trainer.shapes
-    assert trainer.weights.shape == (6, 1)
+    assert [task.c.shape for task in trainer.tasks] == [(1,)] * 6
     assert estimates.parameter_counts(run) == {"policy": policy, "critic": critic}
     assert estimates.count(run.learned.critics.params) == critics * critic
 

@@ -8,8 +8,8 @@ import pytest
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation, empty_buffer
-from qtmjax.settings.agent import AgentSettings
 from qtmjax.problem import ActionSpace, prices
+from qtmjax.settings.agent import AgentSettings
 from qtmjax.steps.actions import Actions, neutral
 
 SPACE = ActionSpace(1, 1)

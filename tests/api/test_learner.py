@@ -7,12 +7,12 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from qtmjax.pipeline import presets, stages
 
 import qtmjax
 from experiments.machines.wired import Wired
 from qtmjax.apparatus import pauses
 from qtmjax.cli.main import main
-from qtmjax.pipeline import presets, stages
 from qtmjax.runtime.trainer import Trainer
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
 

@@ -10,18 +10,12 @@ from scipy.special import expit
 import qtmjax
 from qtmjax import Cycle, InputError
 from qtmjax.cli.main import main
-from qtmjax.cycles import gradient
 
 pytestmark = pytest.mark.xdist_group("optimize")
 ENGINE = qtmjax.TwoLevelEngine()
 STROKES = ["hot", "cold"]
 
 
-@pytest.fixture(scope="module", autouse=True)
-def small_population():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gradient, "POPULATION", 48)
-        yield
 
 
 def found(machine, c=None, **options):

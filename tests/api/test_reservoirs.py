@@ -111,18 +111,19 @@ def test_a_learner_of_three_baths_runs_through_files_to_its_scores(tmp_path, cap
 
 @pytest.mark.slow
 def test_a_sweep_reports_one_step_where_no_drive_is_better(tmp_path):
-    front = qtmjax.sweep(FRIDGE, c=[0.8, 1], out=tmp_path, progress=False)
+    front = qtmjax.sweep(FRIDGE, c=[0.8, 1], settings=SMALL, out=tmp_path, progress=False)
     assert front.methods == ["sac", "refined", "steady"]
     for refined, steady in zip(front.select("refined"), front.select("steady"), strict=True):
         assert (refined.status, len(refined.cycle)) == ("ok", 1)
         assert refined.score.weighted_return > 0.99 * steady.score.weighted_return
     assert "No drive that was found beats" in str(front)
-    assert qtmjax.sweep(FRIDGE, c=[0.8, 1], out=tmp_path, resume=True).points == front.points
+    again = qtmjax.sweep(FRIDGE, c=[0.8, 1], settings=SMALL, out=tmp_path, resume=True)
+    assert again.points == front.points
     assert len(qtmjax.load(tmp_path).agent.cycle(0.9)) >= 1
 
 
 @pytest.mark.slow
 def test_optimize_finds_the_right_two_of_three_baths_within_limits():
     machine = pump(bath_dwell=2, p0=1, sigma0=1)
-    cycle = qtmjax.optimize(machine, c=0.6, generations=8, longest_period=16).cycle(0.6)
+    cycle = qtmjax.optimize(machine, c=0.6, longest_period=16).cycle(0.6)
     assert set(cycle.bath) == {"room", "soil"} and not cycle.broken_limits(machine)

@@ -6,10 +6,10 @@ import re
 import jax
 import numpy as np
 import pytest
+from qtmjax.runtime.driver import drive
 
 import qtmjax
 from qtmjax.machines.scales import with_scales
-from qtmjax.runtime.driver import drive
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request

@@ -10,19 +10,19 @@ from tests.support import SMALL
 pytestmark = pytest.mark.slow
 
 
-def test_three_baths_and_a_sweep_that_is_stopped_while_its_weights_move(tmp_path, monkeypatch):
-    fridge, advance = qtmjax.AbsorptionFridge(), Trainer.advance
+def test_three_baths_and_a_sweep_that_is_stopped_once_its_weights_have_moved(tmp_path, monkeypatch):
+    fridge, train = qtmjax.AbsorptionFridge(), Trainer.train
     asked = {"efficiency": [0.4], "settings": SMALL, "progress": False, "out": tmp_path}
 
-    def stopping(trainer):
-        if trainer.stages[trainer.position].activity == "training":
+    def stopping(trainer, first, end):
+        if first:
             raise KeyboardInterrupt
-        return advance(trainer)
+        return train(trainer, first, end)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr("qtmjax.runtime.checkpoints.Checkpoints.due", property(lambda self: True))
-        patch.setattr(Trainer, "advance", stopping)
-        qtmjax.sweep(fridge, "auto", **asked)
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "train", stopping)
+        with pytest.raises(KeyboardInterrupt):
+            qtmjax.sweep(fridge, "auto", **asked)
     front = qtmjax.sweep(fridge, "auto", resume=True, **asked)
 
     # In a steady state the COP is the cold gap over the work gap of 2, up to the reversible 0.5.
@@ -34,3 +34,9 @@ def test_three_baths_and_a_sweep_that_is_stopped_while_its_weights_move(tmp_path
     loaded = qtmjax.load(tmp_path)
     assert loaded.curves["return"].shape[-1] == len(front.summary())
     assert len(loaded.agent.cycle(1)) >= 1
+
+
+def test_every_seed_reports_the_weights_that_the_first_chose():
+    front = qtmjax.sweep(qtmjax.TwoLevelEngine(), "auto", seeds=2, settings=SMALL, agent=False)
+    assert len(front.weights) == 13 and {row.runs for row in front.summary()} == {2}
+    assert {point.status for point in front.points} == {"ok"}

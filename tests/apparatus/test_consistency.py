@@ -2,7 +2,6 @@
 
 import warnings
 
-import numpy as np
 import pytest
 
 import qtmjax
@@ -11,8 +10,6 @@ from tests.support import SMALL, TwoLevelApparatus
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("learner")]
 
 
-def played(apparatus, run):
-    return np.transpose(list(map(apparatus.step, map(qtmjax.Action, run.u, run.bath))))
 
 
 def new_learner():
@@ -27,21 +24,21 @@ def test_a_run_and_the_last_batch_that_stand_out_are_named_and_can_be_mended():
             later = later or (runs[0].number > 1 and runs[2].number)
             for run in runs:
                 gain = 1000 if last else -1 if run.number in (5, later) else 1
-                learner.tell_run(run, *gain * played(apparatus, run))
+                learner.tell_run(run, *gain * apparatus.play(run))
         said = "\n".join(learner.warnings())
         assert "run 5 disagree" in said and f"run {later} disagree" in said
         assert "a whole batch, are" in said and "check their unit" in said
         with pytest.raises(qtmjax.InputError, match="has been learned from"):
-            learner.tell_run(5, *played(apparatus, runs[0]), replace=True)
+            learner.tell_run(5, *apparatus.play(runs[0]), replace=True)
         for run in runs:
-            learner.tell_run(run, *played(apparatus, run), replace=True)
+            learner.tell_run(run, *apparatus.play(run), replace=True)
     assert not any("a whole batch" in warning for warning in learner.warnings())
 
 
 def test_a_reversed_thermometer_is_noticed_before_the_second_batch():
     learner, apparatus = new_learner(), TwoLevelApparatus()
     for run in learner.ask_runs():
-        hot, cold = played(apparatus, run)
+        hot, cold = apparatus.play(run)
         learner.tell_run(run, hot, -cold)
     with pytest.warns(UserWarning, match="second law.*j_cold has the wrong sign"):
         learner.ask_runs()

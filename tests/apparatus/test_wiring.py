@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import json
-import types
 
 import jax
 import numpy as np
@@ -16,11 +15,12 @@ from qtmjax.apparatus import inspection, scores
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.wiring import Wiring
-from qtmjax.settings.presets import settings_for
+from qtmjax.machines.tabulation import tabulate
 from qtmjax.problem import action_space
+from qtmjax.settings.presets import settings_for
+from qtmjax.steps.actions import Candidate
+from qtmjax.steps.exploration import exploration
 from qtmjax.steps.limits import Limits
-from qtmjax.steps.actions import exploration
-from qtmjax.surrogate.model import Surrogate
 
 pytestmark = pytest.mark.xdist_group("wiring")
 
@@ -50,10 +50,9 @@ def played(machine, batch, line=0):
 @functools.cache
 def explored(name, line=0):
     machine = (MACHINES | LIMITED)[name]
-    x, bath = exploration(jax.random.key(0), action_space(machine), RUNS, STEPS, Limits.of(machine))
-    return played(
-        machine, Batch.of(0, machine.control(np.array(x, float)).T, np.array(bath).T), line
-    )
+    rng, space = np.random.default_rng(0), action_space(machine)
+    actions = exploration(rng, space, RUNS, STEPS, Limits.of(machine))
+    return played(machine, Batch.of_actions(machine, actions, 1, 0), line)
 
 
 def through(wired, batch):
@@ -138,14 +137,13 @@ def test_a_slow_line_is_told_from_the_faults_of_the_readings(line, faults):
     assert Wiring.from_dict(json.loads(json.dumps(dataclasses.asdict(wiring)))) == wiring
 
 
-def test_the_surrogate_takes_a_cycle_as_it_comes_out_of_the_line():
-    model = Surrogate(types.SimpleNamespace(apply=lambda _, action: action), 1, None, 1, 1)
-    x, bath = np.random.default_rng(0).uniform(-1, 1, (8, 1)), np.zeros(8, int)
+def test_the_steps_take_a_cycle_as_it_comes_out_of_the_line():
+    steps, outputs = tabulate(ENGINE).coarse(), jax.jit(lambda s, c: s.limit_cycle(c).outputs[:5])
+    x, bath = np.random.default_rng(0).uniform(-1, 1, (8, 1)), np.arange(8) % 2
     felt = Wired(1, line=3).felt(np.tile(x[:5, 0], 40))[-10:-2, None]
-    behind = dataclasses.replace(model, line=Wiring(line=(3,)).line_keeps(1))
-    np.testing.assert_allclose(
-        jax.jit(behind.__call__)(x, bath, 5)[:5], model(felt, bath)[:5], atol=1e-5
-    )
+    behind = dataclasses.replace(steps, line=Wiring(line=(3,)).line_keeps(1))
+    found, expected = outputs(behind, Candidate(x, bath, 5)), outputs(steps, Candidate(felt, bath, 5))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_drift_is_followed_in_runs_that_were_played_out_of_order():

@@ -44,6 +44,10 @@ def refusal(capsys, tmp_path, monkeypatch):
         ("sweep qubit-fridge --c nan", "must be finite"),
         ("sweep qubit-fridge --seedz 2", "did you mean --seed"),
         ("sweep qubit-fridge --seeds 0", "seeds must be between 1 and 4096"),
+        ("sweep qubit-fridge --no-agent --no-refine", "no rounds of refinement"),
+        ("sweep qubit-fridge --no-agent --preset paper", "no rounds of refinement"),
+        ("sweep qubit-fridge --c auto --no-refine", "need the refinement"),
+        ("sweep qubit-fridge --set surrogate.refit=9", "unknown setting in [surrogate]: 'refit'"),
         ("sweep qubit-fridge --steps 0", "steps must be at least 2"),
         ("sweep qubit-fridge --preset quik", "did you mean 'quick'"),
         ("sweep qubit-fridge --device gpu", "finds no gpu"),
@@ -146,6 +150,19 @@ def test_results_are_not_overwritten_unasked(small_run, refusal):
 
 
 @shares_the_small_run
+def test_no_agent_writes_only_the_refined_cycles(small_run, tmp_path, capsys, refusal):
+    out = ["--out", str(tmp_path / "run")]
+    assert main([*SMALL_SWEEP, "--no-agent", *out]) == 0
+    shown = capsys.readouterr()
+    assert "identified a state of 1 number," in shown.err and "training" not in shown.err
+    assert "refined" in shown.out and "sac" not in shown.out
+    assert not [*(tmp_path / "run").glob("*.npz"), *(tmp_path / "run").glob("learning.*")]
+    assert main(["report", out[1]]) == 0
+    assert capsys.readouterr().out.splitlines()[:4] == shown.out.splitlines()[:4]
+    assert "no_agent was True" in refusal(*SMALL_SWEEP, "--resume", *out)
+
+
+@shares_the_small_run
 def test_report_draws_everything_again(small_run, tmp_path, capsys):
     copy = shutil.copytree(
         small_run, tmp_path / "copy", ignore=shutil.ignore_patterns("*.png", "*.csv")
@@ -160,8 +177,8 @@ def test_report_draws_everything_again(small_run, tmp_path, capsys):
 @pytest.mark.release
 def test_bench_reports_rates_with_their_spread(monkeypatch, capsys):
     monkeypatch.setattr(bench, "ENVIRONMENTS", (1000,))
-    monkeypatch.setattr(bench, "PRESETS", ())
-    monkeypatch.setattr(bench, "STAGED_PRESETS", ("quick",))
+    monkeypatch.setattr(bench, "PRESETS", ("quick",))
+    monkeypatch.setattr(bench, "SWEPT_PRESETS", ("quick",))
     monkeypatch.setattr(bench, "QubitFridge", qtmjax.TwoLevelEngine)
     monkeypatch.setitem(presets.PRESETS, "quick", SMALL)
     assert main(["bench", "--json"]) == 0
@@ -169,6 +186,6 @@ def test_bench_reports_rates_with_their_spread(monkeypatch, capsys):
     rates = report["machine_steps"][0]["steps_per_second"]
     assert 0 < rates["min"] <= rates["median"] <= rates["max"]
     assert "oscillator-engine" in bench.as_text(report)
-    seconds = report["stages"][0]["seconds"]
-    assert {"fit_surrogate", "train", "search_surrogate"} < seconds.keys()
+    seconds = report["sweeps"][0]["seconds"]
+    assert {"identifying", "searching", "training"} < seconds.keys()
     assert min(seconds.values()) > 0

@@ -8,10 +8,17 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.pipeline import stages, training
-from qtmjax.pipeline.phases import Stage
-from qtmjax.runtime.compiled import LONG_TRAINING, across_tasks
-from qtmjax.support import compiling, precision
+from qtmjax.identification import fitting
+from qtmjax.identification.measurement import Runs
+from qtmjax.identification.network import Network
+from qtmjax.problem import action_space
+from qtmjax.runtime.trainer import LONG_TRAINING, across_tasks
+from qtmjax.settings.tables import SurrogateSettings
+from qtmjax.steps.exploration import exploration
+from qtmjax.steps.outputs import usual_size
+from qtmjax.steps.playing import Player
+from qtmjax.support import compiling, precision, pytrees
+from qtmjax.training import training
 from tests.support import SMALL, trainer_for
 
 OPTIONS = sorted({item for options in compiling.ON_CPU.values() for item in options.items()})
@@ -36,55 +43,72 @@ def test_only_a_long_training_pays_for_the_slower_compiler(steps, monkeypatch):
     settings = SMALL | {"training": SMALL["training"] | {"steps": steps}}
     trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], settings=settings)
     spy = mock.MagicMock()
-    monkeypatch.setattr("qtmjax.runtime.compiled._jitted", spy)
-    for stage in {stage.key: stage for stage in trainer.stages}.values():
-        trainer.compiled.function(stage)
+    monkeypatch.setattr("qtmjax.runtime.trainer.across_tasks", spy)
+    for call in trainer.calls():
+        trainer.traced(call)
     long = {call.args[0] for call in spy.call_args_list if call.args[-1] == "long loops"}
     assert long == ({training.train} if steps == LONG_TRAINING else set())
 
 
-def weights(work):
-    networks = work.fit.surrogate.params, work.learned.policy.params, work.learned.critics.params
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(networks)])
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def rounded_otherwise(work):
+def rounded_otherwise(tree):
     def changed(leaf):
         noise = np.random.default_rng(0).normal(size=leaf.shape).astype(np.float32)
         return leaf * (1 + 1e-7 * noise) if leaf.dtype == np.float32 else leaf
 
-    return jax.tree.map(changed, jax.device_get(work))
+    return jax.tree.map(changed, tree)
+
+
+def assert_only_rounded(start, found, expected, perturbed):
+    """SOAP amplifies rounding, so the yardstick is what the last bits of its inputs do."""
+    error, rounding, update = (
+        np.linalg.norm(flat(each) - flat(expected)) for each in (found, perturbed, start)
+    )
+    assert error < 5 * rounding and error < update / 4
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["quick", pytest.param("wide", marks=pytest.mark.release)])
 def test_the_options_change_an_update_of_real_size_no_more_than_rounding_does(preset):
-    """SOAP amplifies rounding, so the yardstick is what the last bits of its inputs do."""
-    loops = {"steps": 41, "first_update": 1, "chunk": 39, "evaluations": 1, "fixed_loops": False}
-    brief = {
-        "training": loops | {"budget": 1},
-        "surrogate": {"steps": 256},
-        "refinement": {"rounds": 0},
-    }
-    trainer = trainer_for(qtmjax.QubitFridge(), preset=preset, settings=brief)
-    last = max(i for i, stage in enumerate(trainer.stages) if stage.function is training.train)
-    while trainer.position < last:
-        trainer.advance()
-    work = jax.device_get(trainer.work)
-    windows = trainer.settings.measuring.run_length // trainer.settings.surrogate.window
-    one_run = np.int32(257), np.array([256, 512, 0.1], np.float32), np.int32(windows)
-
-    for stage in (Stage("fitting", stages.fit_surrogate, one_run), trainer.stages[last]):
-        *inputs, _, traced = arguments = trainer.compiled.abstract_arguments(stage)
-        with precision.float32():
-            program = across_tasks(*stage.key, trainer.layout.mesh).__wrapped__
-            plain = jax.jit(program, compiler_options=PLAIN).lower(*arguments).compile()
-            expected, perturbed = (
-                weights(plain(*inputs, trainer.layout.spread(each), traced)[0])
-                for each in (work, rounded_otherwise(work))
-            )
-        found = weights(trainer.compiled.function(stage)(trainer.layout.spread(work))[0])
-        error, rounding, update = (
-            np.linalg.norm(each - expected) for each in (found, perturbed, weights(work))
+    loops = {"steps": 41, "first_update": 1, "chunk": 39, "fixed_loops": False}
+    trainer = trainer_for(qtmjax.QubitFridge(), preset=preset, settings={"training": loops})
+    layout, (*earlier, last) = trainer.layout, trainer.chunks()
+    trainer.start()
+    for chunk in earlier:
+        trainer.train(*chunk)
+    start, (function, static, counts) = trainer.state, trainer.chunk(*last)
+    tasks = layout.spread(pytrees.stack(trainer.tasks))
+    settings = layout.replicate(pytrees.with_floats(trainer.settings, np.float32))
+    program = across_tasks(function, static, layout.mesh, "loops").__wrapped__
+    plain = jax.jit(program, compiler_options=PLAIN)
+    with precision.float32():
+        expected, perturbed = (
+            plain(tasks, settings, layout.spread(each), counts)[0]
+            for each in (start, rounded_otherwise(start))
         )
-        assert error < 5 * rounding and error < update / 4
+    trainer.train(*last)
+    states = start, trainer.state, expected, perturbed
+    assert_only_rounded(*((s.learned.policy.params, s.learned.critics.params) for s in states))
+
+
+@pytest.mark.slow
+def test_the_options_change_a_fit_of_real_size_no_more_than_rounding_does(monkeypatch):
+    model, how = qtmjax.identify(qtmjax.QubitFridge()), SurrogateSettings(steps=8)
+    actions = exploration(np.random.default_rng(0), action_space(model), 32, 512)
+    outputs = Player(model.steps)(actions)
+    runs = Runs(actions, outputs / usual_size(outputs)).joined()
+    monkeypatch.setattr(fitting, "CHUNK", how.steps)
+
+    def fitted(fit, how=how):
+        return fitting.fitted(fit, runs, np.ones(runs.count), how, np.random.default_rng(0))
+
+    network = Network.unfitted(np.uint32(0), action_space(model), how, 2)
+    start = fitted(fitting.Fit(network), SurrogateSettings(steps=256))
+    found = fitted(start)
+    plain = jax.jit(fitting._chunk(how.optimizer).__wrapped__, compiler_options=PLAIN)
+    monkeypatch.setattr(fitting, "_chunk", lambda optimizer: plain)
+    fits = start, found, fitted(start), fitted(rounded_otherwise(start))
+    assert_only_rounded(*(fit.network.params for fit in fits))

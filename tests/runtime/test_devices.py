@@ -10,10 +10,11 @@ from types import SimpleNamespace
 import pytest
 
 import qtmjax
-from qtmjax.settings.presets import settings_for
 from qtmjax.problem import action_space
 from qtmjax.runtime import devices, estimates
-from tests.support import COMMAND, tiny_paper
+from qtmjax.settings.presets import settings_for
+from qtmjax.settings.tables import entries
+from tests.support import COMMAND, small, tiny_paper
 
 AGREEMENT = """
 import jax, numpy as np, qtmjax
@@ -25,9 +26,10 @@ def learned(devices, seeds, mesh):
     options = dict(c=[0.5, 1], seeds=seeds, preset="paper", settings=settings)
     trainer = trainer_for(machine, devices=devices, **options)
     assert trainer.layout.mesh.devices.shape == mesh
-    for _ in range(3):
-        trainer.advance()
-    return trainer.layout.gather(trainer.work.learned)
+    trainer.start()
+    for chunk in trainer.chunks()[:3]:
+        trainer.train(*chunk)
+    return trainer.state.learned
 
 # Three seeds on four pairs of devices: one pair is spare, and each pair divides its batches.
 alone, spread = learned(1, 3, (1, 1)), learned(8, 3, (4, 2))
@@ -48,27 +50,17 @@ def test_dividing_seeds_and_batches_among_devices_changes_nothing():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="JAX joins CPU processes on Linux only")
-def test_two_hosts_share_three_seeds_and_one_writes(tmp_path):
+@pytest.mark.parametrize(
+    ("flags", "tables"),
+    [(["--preset", "paper"], tiny_paper(True, twins=1)), ([], small(training={"steps": 200}))],
+    ids=["paper", "quick"],
+)
+def test_two_hosts_share_three_seeds_and_one_writes(flags, tables, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    settings = [
-        f"--set={table}.{name}={value}"
-        for table, entries in tiny_paper(True, twins=1).items()
-        for name, value in entries.items()
-    ]
-    command = [
-        *COMMAND,
-        "sweep",
-        "two-level-engine",
-        "--preset",
-        "paper",
-        "--c",
-        "1",
-        "--seeds",
-        "3",
-        *settings,
-    ]
+    command = [*COMMAND, "sweep", "two-level-engine", *flags, "--c", "1", "--seeds", "3"]
+    command += [f"--set={entry}={value}" for entry, value in entries(tables).items()]
     command += ["--coordinator", f"127.0.0.1:{port}", "--hosts", "2", "--checkpoint-every", "0"]
     hosts = [
         subprocess.Popen(
@@ -90,7 +82,9 @@ def test_two_hosts_share_three_seeds_and_one_writes(tmp_path):
     assert "Results are in" not in follower
     assert not (tmp_path / "1").exists()
     stored = json.loads((tmp_path / "0" / "cycles.json").read_text())
-    assert sorted(entry["seed"] for entry in stored["cycles"] + stored["unscored"]) == [0, 1, 2]
+    found = [(entry["method"], entry["seed"]) for entry in stored["cycles"] + stored["unscored"]]
+    methods = ["sac"] if flags else ["refined", "sac"]
+    assert sorted(found) == [(method, seed) for method in methods for seed in range(3)]
 
 
 def accelerators(count, hosts=1):

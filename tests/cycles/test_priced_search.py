@@ -6,36 +6,38 @@ import pytest
 from scipy import optimize
 
 import qtmjax
-from qtmjax.cycles import step_maps
-from qtmjax.steps import affine
+from qtmjax.machines import tabulation
+from qtmjax.problem import natural_units
+from qtmjax.steps.actions import Candidate
+from qtmjax.support import precision
 from tests.machines.test_counted import spin
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("make", "table_bytes"),
+    ("make", "points"),
     [
-        (qtmjax.OscillatorEngine, 1e8),
-        (lambda: spin(0.0, switchable=True), 1e8),
+        (qtmjax.OscillatorEngine, tabulation.MOST_POINTS),
+        (lambda: spin(0.0, switchable=True), tabulation.MOST_POINTS),
         (qtmjax.TwoLevelEngine, 0),
     ],
     ids=["quadratic moments", "affine moments", "no table"],
 )
-def test_the_variance_and_its_slopes_match_the_exact_score(make, table_bytes, monkeypatch):
-    monkeypatch.setattr(step_maps, "MOST_TABLE_BYTES", table_bytes)
+def test_the_variance_and_its_slopes_match_the_exact_score(make, points, monkeypatch):
+    monkeypatch.setattr(tabulation, "MOST_POINTS", points)
     machine, baths, period = make(), ["hot", "hot", "none", "cold", "cold"], 5
-    model = step_maps.model_of(machine, counted=True)
+    model = tabulation.tabulate(machine, counted=True)
     x = np.random.default_rng(0).uniform(-0.9, 0.9, (7, 1))
 
     def growth(x, model):
-        maps = model(x, np.array([0, 0, 2, 1, 1, 0, 1]), period)
-        return affine.limit_cycle(maps, period).mean[2]
+        return -model.limit_cycle(Candidate(x, np.array([0, 0, 2, 1, 1, 0, 1]), period)).mean[2]
 
     def exact(x):
         score = qtmjax.evaluate(machine, qtmjax.Cycle(machine.control(x[:period]), baths))
-        return score.power_variance * machine.dt**3 / model.units[2]
+        return score.power_variance / natural_units(machine, 3)[2] / model.units[2]
 
-    value, slopes = jax.jit(jax.value_and_grad(growth))(x, model)
+    with precision.host_float64():
+        value, slopes = jax.jit(jax.value_and_grad(growth))(x, model)
     assert value == pytest.approx(exact(x), rel=1e-4)
     differences = [(exact(x + h) - exact(x - h)) / 2e-5 for h in 1e-5 * np.eye(7)[..., None]]
     np.testing.assert_allclose(slopes[:, 0], differences, atol=5e-3 * np.abs(differences).max())
@@ -49,7 +51,7 @@ def test_optimize_finds_the_best_cycle_of_two_steps_in_any_units(unit):
         u_min=0.5, u_max=2.75, dt=0.5 / unit,
         p0=0.009 * unit**2, sigma0=0.013 * unit, variance0=0.014 * unit**3,
     )  # fmt: skip
-    front = qtmjax.optimize(dot, 1, b=[0.2, 0.4, 0.99], generations=4, longest_period=4)
+    front = qtmjax.optimize(dot, 1, b=[0.2, 0.4, 0.99], longest_period=4)
     *working, dearest = front.summary()
     # A small difference of gaps earns in first order, and fluctuates only in second.
     assert dearest.best.status == "ok" and dearest.mean < 1e-3 * working[0].mean

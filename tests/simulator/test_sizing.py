@@ -1,20 +1,24 @@
-"""The sizes that follow from a survey."""
+"""The sizes that follow from what is known of a machine."""
 
-import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.pipeline import sizing
+from qtmjax.identification import sizing
 from qtmjax.settings.tables import Settings
-from qtmjax.problem import ActionSpace
-from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator import preparation
 from qtmjax.simulator.request import Request
+from qtmjax.training.sizing import for_step_cost
+from tests.support import TwoLevelApparatus
 
 FINE = qtmjax.TwoLevelEngine(dt=0.01)
 
 
 def settings_for(machine, **tables):
-    return prepared(Request.checked(machine, {}, settings=tables)).settings
+    """Return those with which the agent would train."""
+    request = Request.checked(machine, {}, settings=tables)
+    (inquiry,) = preparation.prepared(request)[1]
+    inquiry.identify()
+    return preparation.training_settings(request, preparation.assignments(request, [inquiry]))
 
 
 def test_a_long_memory_gets_long_runs_and_periods():
@@ -22,7 +26,11 @@ def test_a_long_memory_gets_long_runs_and_periods():
     assert (plain.measuring.run_length, plain.measuring.longest_period) == (512, 64)
     assert slow.measuring.run_length >= 1024
     assert slow.measuring.longest_period >= 128
-    assert slow.surrogate.window > plain.surrogate.window
+
+
+def test_a_long_memory_gets_a_longer_window_of_the_fit():
+    plain, slow = (sizing.for_relaxation(Settings(), (), time, 1) for time in (10, 200))
+    assert slow.surrogate.window > plain.surrogate.window == Settings().surrogate.window
 
 
 @pytest.mark.parametrize(
@@ -43,34 +51,27 @@ def test_a_setting_that_was_given_wins(tables):
 
 
 def test_a_period_that_was_limited_counts_plain_steps():
-    assert settings_for(FINE, measuring={"longest_period": 10}).measuring.hold == 1
-
-
-TRAITS = sizing.Traits(ActionSpace(1, 3), weights=2)
-
-
-def sized(**traits):
-    return sizing.sized(Settings(), (), TRAITS._replace(**traits))
+    limited = settings_for(FINE, measuring={"longest_period": 10})
+    assert limited.measuring.hold == 1 < settings_for(FINE).measuring.hold
 
 
 @pytest.mark.parametrize(("step_cost", "on_surrogate"), [(0.1, False), (1000, True)])
-def test_only_dear_steps_are_left_to_the_surrogate(step_cost, on_surrogate):
-    training = sized(step_cost=step_cost).training
+def test_only_dear_steps_are_left_to_the_model(step_cost, on_surrogate):
+    training = for_step_cost(Settings(), (), 2, step_cost).training
     assert training.on_surrogate == on_surrogate
     assert on_surrogate or 2 * training.environments >= Settings().agent.batch
 
 
 def test_an_apparatus_explores_as_much_as_its_steps_allow_up_to_what_a_sweep_does():
-    explored = [
-        sized(step_cost=np.inf, spare_runs=spare).measuring.exploration_runs
-        for spare in (0, 100, 10**6)
-    ]
+    def learner(**options):
+        return qtmjax.Learner(**TwoLevelApparatus.terms, c=[0.8, 1], **options)
+
+    least, run = learner().total_steps, learner().run_steps
+    explored = [len(learner(max_steps=least + n * run).ask_runs()) for n in (0, 100, 10**6)]
     assert explored[0] < explored[1] <= explored[0] + 100
-    assert explored[2] == sized().measuring.exploration_runs
+    assert explored[2] == Settings().measuring.exploration_runs
 
 
 def test_the_prior_grows_with_the_noise_and_fades_with_more_readings():
-    def decay(noise, spare_runs):
-        return sized(step_cost=np.inf, noise=noise, spare_runs=spare_runs).surrogate.weight_decay
-
-    assert decay(0, 0) == 0 < decay(1, 10**6) < decay(1, 0) < decay(2, 0)
+    decay = sizing.weight_decay
+    assert Settings().surrogate.weight_decay == 0 < decay(1, 10**6) < decay(1, 10**5) < decay(2, 10**5)

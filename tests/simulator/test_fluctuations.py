@@ -1,11 +1,9 @@
 import itertools
 
-import jax
 import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.runtime.compiled import across_tasks
 from tests.support import SMALL, tiny_paper, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()
@@ -23,8 +21,7 @@ def best_square_wave(machine, c, b):
 @pytest.mark.slow
 @pytest.mark.xdist_group("prices")
 def test_a_price_on_fluctuations_buys_a_steadier_cycle(tmp_path):
-    settings = SMALL | {"surrogate": SMALL["surrogate"] | {"size": 5}}
-    qtmjax.sweep(ENGINE, 1, b=[0, 0.5], settings=settings, out=tmp_path)
+    qtmjax.sweep(ENGINE, 1, b=[0, 0.5], settings=SMALL, out=tmp_path)
     front = qtmjax.load(tmp_path)
     machine = ENGINE.replace(variance0=front.problem.variance0)
     strong, steady = (qtmjax.evaluate(machine, front.cycle(1, b=b), 1, b) for b in (0, 0.5))
@@ -41,7 +38,6 @@ def test_every_preset_takes_the_third_objective(preset):
     settings = tiny_paper(True) if preset == "paper" else None
     machine = ENGINE.replace(variance0=0.01)
     trainer = trainer_for(machine, c=[1], b=[0.2], preset=preset, settings=settings)
-    assert trainer.shapes.agent_objectives.shape == (1, 3)
-    for stage in {stage.key: stage for stage in trainer.stages}.values():
-        function = across_tasks(*stage.key, trainer.layout.mesh)
-        jax.eval_shape(function, *trainer.compiled.abstract_arguments(stage))
+    assert trainer.shapes.envs.running_mean.shape[-1] == 3
+    for call in trainer.calls():
+        trainer.traced(call)

@@ -11,24 +11,16 @@ import qtmjax
 from experiments.benchmarks import programs
 from experiments.machines.spin_chain import chain
 from qtmjax.files import arrays
-from qtmjax.pipeline import stages, training
 from qtmjax.runtime import devices
-from qtmjax.runtime.compiled import across_tasks
 from qtmjax.simulator import sweeping
-from qtmjax.support import precision
+from qtmjax.simulator.request import Request
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()
-WINDOWS = 8  # updates of the surrogate on one batch of runs
 
 
 def traced_updates(trainer):
-    """Yield the stages in which the surrogate and the agent learn."""
-    for function in (stages.fit_surrogate, training.train):
-        stage = [stage for stage in trainer.stages if stage.function is function][-1]
-        with precision.float32():
-            program = across_tasks(*stage.key, trainer.layout.mesh)
-            yield program.trace(*trainer.compiled.abstract_arguments(stage))
+    return trainer.traced(trainer.chunk(*trainer.chunks()[-1]))
 
 
 def equations(jaxpr):
@@ -52,25 +44,20 @@ def waits(traced):
     ("machine", "seeds"), [(lambda: ENGINE, 1), (lambda: chain(1), 2)], ids=["built in", "Lindblad"]
 )
 def test_no_update_makes_the_host_wait(machine, seeds):
-    fit, train = traced_updates(trainer_for(machine(), preset="wide", seeds=seeds, c=[0.5, 1]))
-    assert not waits(train)
-    assert waits(fit) == ["while"]  # over whole runs, so that fits of any length share a program
-    (over_runs,) = (e for e in equations(fit.jaxpr.jaxpr) if e.primitive.name == "while")
-    inside = equations(over_runs.params["body_jaxpr"].jaxpr)
-    assert any(e.primitive.name == "scan" and e.params["length"] == WINDOWS for e in inside)
+    trainer = trainer_for(machine(), preset="wide", seeds=seeds, c=[0.5, 1])
+    assert not waits(traced_updates(trainer))
 
 
 def test_that_check_can_fail():
-    traced = next(traced_updates(trainer_for(ENGINE, c=[1])))
-    assert set(waits(traced)) == {"while", "cond", "solver"}
+    assert set(waits(traced_updates(trainer_for(ENGINE, c=[1])))) == {"while", "cond", "solver"}
 
 
-def test_seeds_and_grids_add_no_stage():
+def test_seeds_and_grids_add_no_program():
     one, many = (
         trainer_for(ENGINE, grid, preset="wide", seeds=seeds)
         for grid, seeds in (({}, 1), ({"gamma_hot": [1, 1.1]}, 3))
     )
-    assert [stage.key for stage in one.stages] == [stage.key for stage in many.stages]
+    assert one.calls() == many.calls()
 
 
 def test_kernels_are_counted_through_loops_and_branches():
@@ -91,11 +78,11 @@ def test_kernels_are_counted_through_loops_and_branches():
 def headline(monkeypatch, capsys):
     """Begin a sweep on a stand-in for a device, and stop after its first line."""
 
-    def stop(request, device):
+    def stop(*arguments):
         raise StopIteration
 
     monkeypatch.setattr(sweeping, "_refuse_if_too_large", lambda *_: None)
-    monkeypatch.setattr(sweeping, "prepared", stop)
+    monkeypatch.setattr(sweeping, "Sweep", stop)
 
     def begin(platform, **options):
         device = types.SimpleNamespace(platform=platform, device_kind="stand-in", process_index=0)
@@ -124,7 +111,8 @@ def test_it_is_the_default_on_an_accelerator(headline, platform, options, said):
 
 @pytest.mark.parametrize(("begun", "platform"), [("quick", "gpu"), ("wide", "cpu")])
 def test_a_sweep_resumes_with_the_default_that_it_began_with(headline, tmp_path, begun, platform):
-    arrays.save(tmp_path / "checkpoint.npz", {"request": {"preset": begun}}, {})
+    request = Request.checked(ENGINE, {}, preset=begun).as_dict()
+    arrays.save(tmp_path / "checkpoint.npz", {"request": request}, {})
     assert f"preset {begun}" in headline(platform, out=tmp_path, resume=True)
 
 
@@ -133,7 +121,6 @@ def test_it_learns():
     small = SMALL | {
         "training": {"steps": 1000, "budget": 1, "evaluations": 2},
         "agent": SMALL["agent"] | {"batch": 256},
-        "surrogate": SMALL["surrogate"] | {"batch": 1024, "refit": 256},
     }
     front = qtmjax.sweep(ENGINE, [0.8, 1], preset="wide", settings=small, progress=False)
     for method, share in (("sac", 0.9), ("refined", 0.97)):

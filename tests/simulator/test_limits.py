@@ -1,66 +1,58 @@
+import itertools
 import warnings
 
-import jax
 import numpy as np
 import pytest
-from tests.periodic.test_limits import strokes
 
 import qtmjax
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.pipeline import stages, training
-from qtmjax.problem import action_space
-from qtmjax.steps.limits import Limits
-from qtmjax.surrogate.survey import survey
-from tests.support import SMALL, tiny_paper, trainer_for
+from qtmjax.machines.black_box import BlackBox
+from qtmjax.runtime.trainer import Trainer
+from qtmjax.steps.playing import Player
+from tests.support import small, tiny_paper
 
 LIMITED = qtmjax.TwoLevelEngine(u_slew=0.05, bath_dwell=3)
 SLEW = 2 * 0.05 / 0.7  # in scaled controls
-BRIEF = SMALL | {
-    "training": SMALL["training"] | {"steps": 400},
-    "surrogate": SMALL["surrogate"] | {"steps": 1024},
-}
+BRIEF = small(training={"steps": 400}, surrogate={"steps": 1024})
+PAPER = tiny_paper(True) | {"measuring": {"run_length": 64, "longest_period": 8, "candidates": 2}}
 
 
 def assert_allowed(x, bath):
+    """Take steps by runs. A run may begin and end within a stroke."""
     assert np.abs(np.diff(x, axis=0)).max() <= SLEW
-    assert min(n for run in bath.T for n in [3, *strokes(run, periodic=False)[1:]]) >= 3
+    for run in bath.T:
+        assert min([len(list(s)) for _, s in itertools.groupby(run)][1:-1], default=3) >= 3
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"settings": BRIEF}, {"preset": "paper", "settings": None}])
-def test_every_action_on_the_machine_keeps_to_the_limits(options):
-    paper = tiny_paper(True) | {
-        "measuring": {"run_length": 64, "longest_period": 8, "candidates": 2}
-    }
-    trainer = trainer_for(LIMITED, c=[1], **options | {"settings": options["settings"] or paper})
-    changes = 0
-    with trainer.compiling_ahead():
-        while not trainer.done:
-            function, report = trainer.stages[trainer.position].function, trainer.advance()
-            if function is stages.measure:
-                x, bath = (a[0] for a in jax.device_get(trainer.work.latest.actions))
-            elif function is training.train:
-                x, bath = report.x[0].swapaxes(0, 1), report.bath[0].T
-            else:
-                continue
-            assert_allowed(x, bath)
-            changes += np.diff(bath, axis=0).any()
-    assert changes
+@pytest.mark.filterwarnings("ignore::UserWarning")  # so brief an agent falls short
+@pytest.mark.parametrize(("preset", "settings"), [("quick", BRIEF), ("paper", PAPER)])
+def test_every_action_on_the_machine_keeps_to_the_limits(preset, settings, monkeypatch):
+    play, train, played, trained = Player.play, Trainer.train, [], []
 
+    def watched_play(player, actions, *more):
+        played.extend([actions] * isinstance(player.system, BlackBox))
+        return play(player, actions, *more)
 
-def test_the_survey_keeps_to_the_limits():
-    def play(x, bath):
+    def watched_train(*arguments):
+        report = train(*arguments)
+        trained.append((report.x[0].swapaxes(0, 1), report.bath[0].T))
+        return report
+
+    monkeypatch.setattr(Player, "play", watched_play)
+    monkeypatch.setattr(Trainer, "train", watched_train)
+    front = qtmjax.sweep(LIMITED, 1, preset=preset, settings=settings)
+    for x, bath in played + trained:
         assert_allowed(x, bath)
-        return np.stack([x[..., 0] * (bath == 0), -np.abs(x[..., 0])], -1)
-
-    assert survey(play, action_space(LIMITED), Limits.of(LIMITED)).hold == 1
+    assert played and any(np.diff(bath, axis=0).any() for _, bath in trained)
+    assert not any(point.cycle.broken_limits(LIMITED) for point in front.points if point.cycle)
 
 
 @pytest.mark.slow
 def test_optimize_beats_every_square_wave_that_the_limits_allow():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        (point,) = qtmjax.optimize(LIMITED, 1, generations=6, longest_period=16).points
+        (point,) = qtmjax.optimize(LIMITED, 1, longest_period=16).points
     baths, lows = ["hot"] * 3 + ["cold"] * 3, np.linspace(0.3, 0.95, 27)
     waves = (Cycle([low + 0.05] * 3 + [low] * 3, baths) for low in lows)
     assert point.cycle.broken_limits(LIMITED) == []
