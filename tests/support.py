@@ -1,5 +1,7 @@
 """What several test files share."""
 
+import errno
+import os
 import sys
 import tomllib
 from pathlib import Path
@@ -102,3 +104,16 @@ class TwoLevelApparatus:
     def play(self, run):
         """Return each bath's heat fluxes during a run."""
         return np.transpose(list(map(self.step, map(qtmjax.Action, run.u, run.bath))))
+
+
+def open_on_windows(monkeypatch, path):
+    def guarded(real):
+        def call(*paths, **options):
+            if path in map(Path, paths):
+                raise PermissionError(errno.EACCES, "used by another process", str(path))
+            return real(*paths, **options)
+
+        return call
+
+    for name in ("unlink", "replace", "rename"):
+        monkeypatch.setattr(os, name, guarded(getattr(os, name)))

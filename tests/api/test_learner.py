@@ -4,17 +4,15 @@ import pickle
 import signal
 import warnings
 
-import jax
 import numpy as np
 import pytest
-from qtmjax.pipeline import presets, stages
 
 import qtmjax
 from experiments.machines.wired import Wired
-from qtmjax.apparatus import pauses
 from qtmjax.cli.main import main
-from qtmjax.runtime.trainer import Trainer
-from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
+from qtmjax.runtime.progress import Progress
+from qtmjax.settings import presets
+from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, small
 
 pytestmark = pytest.mark.xdist_group("learner")
 
@@ -80,34 +78,70 @@ def test_saving_and_loading_change_nothing(finished, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:skipped a reading")
-def test_ctrl_c_in_any_stage_and_pickling_lose_nothing(finished, monkeypatch):
-    wait, stages = jax.block_until_ready, itertools.count()
+def test_ctrl_c_in_any_pause_and_pickling_lose_nothing(finished, monkeypatch):
+    """A fit or a search that is stopped begins again, so each try gets further than the last."""
+    learner, apparatus, presses = new_learner(), TwoLevelApparatus(), []
+    tick, ticks = Progress.tick, itertools.count()
 
-    def pressed_while_a_stage_runs(outcome):
-        if next(stages) % 5 == 4:
+    def pressed_while_it_learns(*arguments):
+        if next(ticks) == 2 ** presses.count(learner.steps) - 1:
             signal.raise_signal(signal.SIGINT)
-        return wait(outcome)
+        tick(*arguments)
 
-    learner, apparatus, presses = new_learner(), TwoLevelApparatus(), 0
-    monkeypatch.setattr(jax, "block_until_ready", pressed_while_a_stage_runs)
+    monkeypatch.setattr(Progress, "tick", pressed_while_it_learns)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         while not learner.done:
             try:
-                drive(learner, apparatus)
+                steps, ticks = learner.steps, itertools.count()
+                drive(learner, apparatus, until=steps + 1)
             except KeyboardInterrupt:
-                presses += 1
-                learner = pickle.loads(pickle.dumps(learner)) if presses % 4 == 0 else learner
+                presses.append(learner.steps)
+                learner = pickle.loads(pickle.dumps(learner)) if len(presses) % 2 else learner
     finally:
         signal.signal(signal.SIGINT, before)
-    assert presses > 8
+    assert len(presses) > 4 and len(set(presses)) > 1
     assert copy.deepcopy(learner).cycles() == finished.cycles()
+
+
+@pytest.mark.filterwarnings("ignore:skipped")
+def test_saving_and_loading_between_batches_change_nothing(finished, log, tmp_path):
+    learner, batches = new_learner(), 0
+    while not learner.done:
+        for run in learner.ask_runs():
+            steps = log[(run.number - 1) * len(run) :][: len(run)]
+            learner.tell_run(run, *np.array([step[2:] for step in steps], float).T)
+        learner.save(tmp_path / "learner.npz")
+        learner, batches = qtmjax.Learner.load(tmp_path / "learner.npz"), batches + 1
+    assert batches == 4  # to explore, two rounds, and the scores
+    assert (learner.cycles(), learner.scores()) == (finished.cycles(), finished.scores())
+
+
+def test_its_model_is_evaluated_and_optimized_like_a_machine(finished):
+    model, engine = copy.deepcopy(finished).model(), qtmjax.TwoLevelEngine()
+    assert (model.order, model.p0) == (SMALL["surrogate"]["size"], finished.p0)
+    (cycle,) = finished.cycles()
+    predicted, exact = (qtmjax.evaluate(each, cycle) for each in (model, engine))
+    np.testing.assert_allclose(predicted.fluxes, exact.fluxes, rtol=0.03)
+    best = qtmjax.optimize(model, 1, longest_period=16, progress=False).cycle(1)
+    assert qtmjax.evaluate(engine, best).power > 0.97 * TWO_LEVEL_OPTIMUM
+    with pytest.raises(qtmjax.InputError, match="need the physics"):
+        qtmjax.coherence(model, cycle)
+
+
+def test_there_is_a_model_as_soon_as_the_exploration_is_told():
+    learner = new_learner()
+    with pytest.raises(qtmjax.InputError, match="no model yet"):
+        learner.model()
+    explore(learner, Wired(1))
+    cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+    assert qtmjax.evaluate(learner.model(), cycle).power == pytest.approx(TWO_LEVEL_OPTIMUM, 0.1)
 
 
 def test_the_runs_for_scores_choose_nothing_and_alone_decide_them(finished, log):
     def told_anew(factor):
         learner = copy.deepcopy(finished)
-        learner._campaign.batch.told[:] = 0  # spares a second training
+        learner._campaign.batch.told[:] = 0  # spares learning again
         for run in learner.ask_runs():
             steps = log[(run.number - 1) * len(run) :][: len(run)]
             fluxes = np.array([step[2:] for step in steps], float)
@@ -251,13 +285,16 @@ def test_a_pause_is_foretold_and_shown(progress, capsys):
     learner = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=SMALL, progress=progress)
     assert learner.next_pause.steps == 0  # to plan the first runs
     learner.ask()
-    assert ("exploring" in capsys.readouterr().err) == progress
     learner.tell(0, 0)
     assert learner.next_pause.steps == 32 * learner.run_steps - 1
     longer = SMALL | {"surrogate": SMALL["surrogate"] | {"steps": 100_000}}
     patient = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=longer)
     patient.ask()
     assert patient.next_pause.seconds > 3 * learner.next_pause.seconds > 0
+    explore(learner, Wired(1))
+    learner.ask()
+    shown = capsys.readouterr().err
+    assert ("fitting" in shown, "searching" in shown) == (progress, progress)
 
 
 @pytest.mark.parametrize(
@@ -316,17 +353,15 @@ def test_noise_is_noticed_and_moves_runs_from_the_refinement_to_the_exploration(
     assert [run.number for run in runs] == list(range(33, 65))
     assert len(np.unique(runs[-1].u)) > 17  # no cycle
     learner = copy.deepcopy(learner)
-    assert (
-        learner.total_steps == total
-        and learner._campaign.trainer.settings.surrogate.weight_decay > 0.02
-    )
+    assert learner.total_steps == total
+    assert learner._campaign.identification._how.weight_decay > 0.02
 
 
 @pytest.mark.filterwarnings("ignore:skipped a reading")
-def test_more_steps_can_be_given_afterwards(finished, tmp_path, monkeypatch):
+def test_more_steps_can_be_given_afterwards(finished, tmp_path):
     before, steps = finished.total_steps, finished.run_steps
-    with pytest.raises(qtmjax.InputError, match=f"give at least {96 * steps}"):
-        copy.deepcopy(finished).extend(95 * steps)
+    with pytest.raises(qtmjax.InputError, match=f"give at least {64 * steps}"):
+        copy.deepcopy(finished).extend(63 * steps)
     with pytest.raises(qtmjax.InputError, match="once it is done"):
         new_learner().extend(10**6)
 
@@ -336,18 +371,12 @@ def test_more_steps_can_be_given_afterwards(finished, tmp_path, monkeypatch):
     assert (learner.steps, learner.total_steps) == (before, before + 115 * steps)
     assert (learner.cycles(), learner.p0) == (finished.cycles(), finished.p0)
     runs = learner.ask_runs()
-    assert (runs[0].number, len(runs)) == (before // steps + 1, 32)
-    old, new = (
-        np.array(each._campaign.trainer.work.dataset.objectives) for each in (finished, learner)
-    )
-    np.testing.assert_array_equal(new[:, :, :32], old[:, :, :32])
-
-    def pass_over(trainer, **_):  # spares a second training
-        trainer.position = trainer.next_position(stages.measure) or len(trainer.stages)
-
-    monkeypatch.setattr(pauses, "learn", pass_over)
+    assert (runs[0].number, len(runs)) == (before // steps + 1, 67)
     drive(learner, TwoLevelApparatus())
-    assert learner.steps == before + 115 * steps and learner.scores()[0].runs == 19
+    old, new = (each._campaign.identification.explored.outputs for each in (finished, learner))
+    np.testing.assert_array_equal(new[:, :32], old)
+    assert learner.steps == before + 115 * steps and learner.scores()[0].runs == 16
+    assert learner.scores()[0].power > 0.99 * TWO_LEVEL_OPTIMUM
 
 
 @pytest.mark.slow
@@ -365,19 +394,14 @@ def test_runs_keep_to_the_limits_and_show_a_slow_line_but_no_other_fault():
             learner.ask_runs()
     learner = copy.deepcopy(learner)
     assert learner.total_steps == total and len(learner.wiring.faults()) == 1
-    kept = np.array(learner._campaign.trainer.work.fit.surrogate.line)
+    kept = learner._campaign.identification.line
     assert kept.ravel() == pytest.approx(np.exp(-1 / np.array(learner.wiring.line)))
 
 
-def test_no_warning_advises_the_budget_of_a_sweep(finished, monkeypatch):
-    found = finished._campaign.trainer.diagnostics()
-    poor = found._replace(
-        last_gain=found.last_gain + 1,
-        measured=0 * found.measured,
-        predicts_gain=np.ones((1, 1), bool),
-    )
-    monkeypatch.setattr(finished._campaign.trainer, "diagnostics", lambda: poor)
-    said = finished.warnings()
+def test_no_warning_advises_the_budget_of_a_sweep(finished):
+    poor = copy.deepcopy(finished)
+    poor._campaign.identification.error = poor._campaign.refinement.disagreement = 0.5
+    said = poor.warnings()
     assert sum("extend" in each for each in said) == 2 and "budget" not in " ".join(said)
 
 
@@ -385,29 +409,24 @@ def test_no_warning_advises_the_budget_of_a_sweep(finished, monkeypatch):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("spare_runs", [None, 200])
 def test_it_enlarges_what_takes_no_steps_and_with_max_steps_the_rest(spare_runs, monkeypatch):
-    """The preset fits too briefly, and every last round seems to gain."""
-    poor = {"training": {"budget": 4}, "surrogate": {"steps": 256, "learning_rate": 1e-3}}
-    monkeypatch.setitem(presets.PRESETS, "quick", presets.merged(SMALL, poor))
-    diagnose = Trainer.diagnostics
-    monkeypatch.setattr(
-        Trainer, "diagnostics", lambda t: diagnose(t)._replace(last_gain=np.ones(1))
-    )
+    """The preset fits too briefly."""
+    poor = small(training={"budget": 4}, surrogate={"steps": 256, "learning_rate": 1e-3})
+    monkeypatch.setitem(presets.PRESETS, "quick", poor)
     fixed = {
         "surrogate": {"size": 3, "window": 64, "tiled": False},
-        "measuring": SMALL["measuring"],
-        "training": {"steps": 200},  # the agent is not the subject, and is slow to compile
+        "measuring": {"run_length": 128, "longest_period": 16},
     }
-    fewest, apparatus = new_learner().total_steps, TwoLevelApparatus()
+    fewest = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=fixed).total_steps
+    apparatus = TwoLevelApparatus()
     most = spare_runs and fewest + spare_runs * new_learner().run_steps
     learner = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=fixed, max_steps=most)
     played = 0
     while not learner.done:
         for run in learner.ask_runs():
-            fluxes = list(map(apparatus.step, map(qtmjax.Action, run.u, run.bath)))
-            learner.tell_run(run, *np.transpose(fluxes))
+            learner.tell_run(run, *apparatus.play(run))
             played += len(run)
         learner = copy.deepcopy(learner)
-    assert learner._campaign.trainer.settings.surrogate.steps > 256
+    assert learner._campaign.settings.surrogate.steps > 256
     assert played == learner.steps == learner.total_steps
     assert fewest < played <= most if spare_runs else played == fewest
 

@@ -16,8 +16,6 @@ ENGINE = qtmjax.TwoLevelEngine()
 STROKES = ["hot", "cold"]
 
 
-
-
 def found(machine, c=None, **options):
     return qtmjax.optimize(machine, c, longest_period=8, progress=False, **options)
 

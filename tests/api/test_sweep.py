@@ -6,15 +6,11 @@ import re
 import jax
 import numpy as np
 import pytest
-from qtmjax.runtime.driver import drive
 
-import qtmjax
 from qtmjax.machines.scales import with_scales
 from qtmjax.runtime.trainer import Trainer
-from qtmjax.simulator.preparation import prepared
-from qtmjax.simulator.request import Request
-from qtmjax.simulator.results import Results
-from tests.support import SMALL, TWO_LEVEL_OPTIMUM, tiny_paper
+from qtmjax.simulator.agents import Agents
+from tests.support import SMALL, TWO_LEVEL_OPTIMUM, small, tiny_paper
 
 ENGINE = qtmjax.TwoLevelEngine()
 SAC_SHARE, REFINED_SHARE = 0.93, 0.985  # the worst of 20 seeds reach 0.975 and 0.994
@@ -30,19 +26,34 @@ def test_a_short_run_really_learns(small_run):
         assert refined.mean >= agent.mean - 1e-5
 
 
-@pytest.mark.slow
 @shares_the_small_run
-def test_the_refinement_finds_the_optimum_without_an_agent_and_beyond_the_survey(
-    small_run, monkeypatch
-):
+def test_the_search_finds_the_optimum_without_an_agent_and_beyond_the_square_waves(monkeypatch):
     for stream in ("sys.stdout", "sys.stderr"):  # with progress, but no console, as under pythonw
         monkeypatch.setattr(stream, None)
-    changes = {"training": {"steps": 4}, "refinement": {"rounds": 8}}
-    settings = {table: SMALL[table] | changes.get(table, {}) for table in SMALL}
-    with pytest.warns(UserWarning, match="sac is .* short"):
-        front = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=settings)
+    monkeypatch.setattr(Agents, "__init__", None)
+    front = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=SMALL, agent=False)
     strongest_wave = with_scales(ENGINE.replace(p0=None)).p0
     assert strongest_wave < REFINED_SHARE * TWO_LEVEL_OPTIMUM < front.summary()[-1].best.score.power
+    assert (front.methods, front.agent, front.run["warnings"]) == (["refined"], None, [])
+    assert "agent" not in str(front) and "training" not in front.run["machine_steps_by_phase"]
+
+
+@pytest.mark.slow
+@shares_the_small_run
+def test_a_training_shows_its_progress_without_a_console(small_run, monkeypatch):
+    for stream in ("sys.stdout", "sys.stderr"):
+        monkeypatch.setattr(stream, None)
+    with pytest.warns(UserWarning, match="sac is .* short"):
+        qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=SMALL, steps=4)
+
+
+@shares_the_small_run
+def test_each_machine_and_seed_of_a_grid_is_searched_as_it_would_be_alone():
+    options = {"settings": SMALL, "agent": False, "progress": False}
+    scan = qtmjax.scan(ENGINE, {"dt": [0.5, 0.8]}, [0.8, 1], seeds=2, **options)
+    alone = qtmjax.sweep(ENGINE.replace(dt=0.8), [0.8, 1], seed=1, **options)
+    assert [p for p in scan[1].points if p.seed == 1] == list(alone.points)
+    assert dict(scan.to_xarray().sizes) == {"dt": 2, "found_by": 1, "c": 2, "seed": 2}
 
 
 @shares_the_small_run
@@ -67,12 +78,13 @@ def test_the_record_of_the_run(small_run):
     run = json.loads((small_run / "run.json").read_text())
     assert run["settings"]["agent"]["batch"] == 64
     assert run["devices"] == ["cpu:0 (cpu)"]
-    assert {"compiling", "training", "total"} <= run["seconds"].keys()
+    assert {"compiling", "identifying", "searching", "training", "total"} <= run["seconds"].keys()
     training, steps = run["settings"]["training"], run["machine_steps_by_phase"]
     assert (training["on_surrogate"], run["warnings"]) == (False, [])
     assert "trained on the machine" in repr(qtmjax.load(small_run))
     assert steps["training"] == 3000 * 3 * training["environments"] >= 3000 * 64 / 2
-    assert steps["exploring"] == steps["refining"] == 2 * 24 * 128  # two batches of 24 runs
+    assert steps["refining"] == 3 * 128  # an exact table's winners are measured once
+    assert steps["identifying"] > 0 and run["order"] == [1]
     assert run["machine_steps"] == sum(steps.values())
     assert run["filter_error"][0] < 0.02
     assert not list(small_run.glob("*checkpoint*"))
@@ -97,16 +109,26 @@ def test_a_loaded_agent_answers_at_a_new_weight(small_run):
 
 @pytest.mark.slow
 @shares_the_small_run
-def test_other_units_other_rates_and_noise_compile_nothing_and_still_learn(small_run, caplog):
+def test_other_units_and_other_rates_compile_no_training_and_still_learn(small_run, caplog):
     # The same engine, with every energy a million times smaller.
     machine = ENGINE.replace(e0=2.5e-6, beta_hot=1e6, beta_cold=2e6, p0=1e-8, sigma0=0.021)
-    settings = SMALL | {"agent": SMALL["agent"] | {"learning_rate": 0.008}}
+    settings = small(agent={"learning_rate": 0.008})
     with jax.log_compiles():
-        front = qtmjax.sweep(
-            qtmjax.Noisy(machine, 2e-9, 0.005), [0.7, 0.9, 1], settings=settings, seed=5
-        )
-    assert not [record for record in caplog.records if "Compiling jit(stage)" in record.message]
+        front = qtmjax.sweep(machine, [0.7, 0.9, 1], settings=settings, seed=5)
+    assert not [record for record in caplog.records if "Compiling jit(of_all)" in record.message]
     assert qtmjax.evaluate(machine, front.cycle(1)).power > 0.95e-6 * TWO_LEVEL_OPTIMUM
+
+
+@pytest.mark.slow
+@shares_the_small_run
+def test_the_agent_that_is_shown_the_state_learns_and_answers_at_a_new_weight(tmp_path):
+    settings = {"measuring": SMALL["measuring"], "training": {"replay": 512}}
+    settings["agent"] = SMALL["agent"]
+    qtmjax.sweep(ENGINE, [0.8, 1], preset="state", steps=12_000, settings=settings, out=tmp_path)
+    front = qtmjax.load(tmp_path)
+    assert front.methods == ["sac-state"]
+    for cycle in (front.cycle(1), front.agent.cycle(0.9, machine=ENGINE)):
+        assert qtmjax.evaluate(ENGINE, cycle).power > 0.5 * TWO_LEVEL_OPTIMUM
 
 
 @pytest.mark.slow
@@ -123,23 +145,6 @@ def test_a_front_is_the_same_in_any_units(small_run, unit, control_unit):
     means = [[row.mean for row in each.summary()[1:]] for each in (front, plain)]
     np.testing.assert_allclose(*means, rtol=0.005)
     assert not front.run["warnings"]
-
-
-@shares_the_small_run
-def test_a_crippled_sweep_keeps_the_best_square_wave_and_says_what_is_wrong(small_run):
-    crippled = {"training": {"steps": 4}, "surrogate": {"learning_rate": 1e-9}}
-    settings = {table: SMALL[table] | crippled.get(table, {}) for table in SMALL}
-    with pytest.warns(UserWarning, match=".") as said:
-        front = qtmjax.sweep(ENGINE, [0.02, 0.8, 1], settings=settings)
-    strongest_wave = with_scales(ENGINE.replace(p0=None)).p0
-    assert front.summary()[-1].best.score.power > 0.99 * strongest_wave
-    assert [str(warning.message) for warning in said] == front.run["warnings"]
-    for words in (
-        "the surrogate misses",
-        "predictions and measurements",
-        "refined failed at c = 0.02",
-    ):
-        assert words in repr(front)
 
 
 @shares_the_small_run
@@ -182,33 +187,31 @@ def test_a_grid_of_the_papers_agents(paper_scan):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("paper")
-@pytest.mark.filterwarnings("ignore:.*sac failed at")  # as a toy may
-def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan):
-    request = Request.checked(
-        ENGINE, {"dt": [0.5, 0.8]}, [0.5, 1], 2, preset="paper", settings=tiny_paper(True)
-    )
-    preparation = prepared(request)
-    trainer = Trainer(preparation.tasks, preparation.settings, jax.devices())
-    notes, state = trainer.snapshot()
-    state[next(name for name in state if "critics/params" in name)][0] = np.nan
-    trainer.restore(notes, state)
-    drive(trainer, None, progress=False)
-    results = Results(trainer, preparation)
-    broken, *others = (point for row in range(4) for point in results.points(ENGINE, row))
+@pytest.mark.filterwarnings("ignore:.*(sac failed at|diverged)")  # as a toy may
+def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan, monkeypatch):
+    start = Trainer.start
+
+    def poisoned(trainer):
+        start(trainer)
+        state = trainer.state
+        jax.tree.leaves(state.learned.critics.params)[0][0] = np.nan
+        trainer.state = state
+
+    monkeypatch.setattr(Trainer, "start", poisoned)
+    options = {"seeds": 2, "preset": "paper", "settings": tiny_paper(True)}
+    broken, *others = qtmjax.scan(ENGINE, {"dt": [0.5, 0.8]}, [0.5, 1], **options)[0].points
     assert (broken.status, broken.note, broken.cycle) == ("failed", "diverged", None)
     assert [p.cycle for p in others] == [p.cycle for p in paper_scan[1][0].points[1:]]
 
 
-@pytest.mark.parametrize(("microseconds", "minutes"), [(0.1, 0), (2000, 8), (20_000, 80)])
-def test_slow_steps_get_an_estimate_before_the_sweep(microseconds, minutes, monkeypatch, capsys):
-    """Such a sweep trains on its surrogate, and measures about a quarter of a million steps."""
-
-    def stop(*arguments, **options):
+@pytest.mark.parametrize(("steps", "minutes"), [(6000, 0), (480_000, 8), (4_800_000, 80)])
+def test_a_long_training_gets_an_estimate_before_it_begins(steps, minutes, monkeypatch, capsys):
+    def stop(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(qtmjax.TwoLevelEngine, "step_cost", microseconds)
-    monkeypatch.setattr("qtmjax.simulator.sweeping.drive", stop)
+    monkeypatch.setattr(Trainer, "prepare", lambda *_: None)
+    monkeypatch.setattr(Agents, "train", stop)
     with pytest.raises(KeyboardInterrupt):
-        qtmjax.sweep(qtmjax.TwoLevelEngine())
+        qtmjax.sweep(ENGINE, steps=steps, refine=False)
     said = re.search(r"should take about ([\d.]+) minutes", capsys.readouterr().err)
     assert float(said[1] if said else 0) == pytest.approx(minutes, rel=0.3)

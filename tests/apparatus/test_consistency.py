@@ -10,8 +10,6 @@ from tests.support import SMALL, TwoLevelApparatus
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("learner")]
 
 
-
-
 def new_learner():
     return qtmjax.Learner(**TwoLevelApparatus.terms, c=[1], settings=SMALL, progress=False)
 

@@ -142,7 +142,10 @@ def test_the_steps_take_a_cycle_as_it_comes_out_of_the_line():
     x, bath = np.random.default_rng(0).uniform(-1, 1, (8, 1)), np.arange(8) % 2
     felt = Wired(1, line=3).felt(np.tile(x[:5, 0], 40))[-10:-2, None]
     behind = dataclasses.replace(steps, line=Wiring(line=(3,)).line_keeps(1))
-    found, expected = outputs(behind, Candidate(x, bath, 5)), outputs(steps, Candidate(felt, bath, 5))
+    found, expected = (
+        outputs(behind, Candidate(x, bath, 5)),
+        outputs(steps, Candidate(felt, bath, 5)),
+    )
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 

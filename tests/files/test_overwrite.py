@@ -11,7 +11,7 @@ import pytest
 import qtmjax
 from qtmjax.files import arrays
 from qtmjax.reports import output
-from tests.support import ROOT
+from tests.support import ROOT, open_on_windows
 
 OLD = ROOT / "tests/stored/format-1/results"
 FILES = (
@@ -34,19 +34,6 @@ def new():
 def contents(folder):
     paths = (path for path in folder.rglob("*") if path.is_file())
     return {path.relative_to(folder): path.read_bytes() for path in paths}
-
-
-def open_on_windows(monkeypatch, path):
-    def guarded(real):
-        def call(*paths, **options):
-            if path in map(Path, paths):
-                raise PermissionError(errno.EACCES, "used by another process", str(path))
-            return real(*paths, **options)
-
-        return call
-
-    for name in ("unlink", "replace", "rename"):
-        monkeypatch.setattr(os, name, guarded(getattr(os, name)))
 
 
 @pytest.mark.parametrize("name", FILES)

@@ -23,7 +23,7 @@ savez, calls = numpy.savez, []
 def dying(file, **arrays):
     savez(file, **arrays)
     calls.append(file)
-    if len(calls) == 30:
+    if len(calls) == 15:
         file.truncate(file.tell() // 2)
         os.kill(os.getpid(), 9)
 numpy.savez = dying
@@ -69,8 +69,8 @@ def test_ctrl_c_then_sigterm_then_sigkill(small_run, tmp_path):
 def killed(small_run, tmp_path_factory):
     """A run that was killed halfway through a checkpoint, in the middle of training."""
     out = tmp_path_factory.mktemp("killed")
-    every_stage = "import qtmjax.runtime.checkpoints as c; c.MOST_TIME_WRITING = 1e9"
-    script = [sys.executable, "-c", every_stage + KILLED_WHILE_WRITING]
+    every_chunk = "import qtmjax.runtime.checkpoints as c; c.MOST_TIME_WRITING = 1e9"
+    script = [sys.executable, "-c", every_chunk + KILLED_WHILE_WRITING]
     assert subprocess.run(script + arguments(out, "--checkpoint-every", "0")).returncode == -9
     assert (out / ".checkpoint.npz.partial").exists()
     return out
@@ -90,7 +90,7 @@ def test_a_truncated_checkpoint_falls_back(killed, small_run, tmp_path, capsys):
     assert main([a for a in arguments(out, "--resume") if a != "--quiet"]) == 0
     said = capsys.readouterr().err
     assert "cut short" in said
-    assert "resuming while training" in said
+    assert "resuming from the checkpoint" in said and "training      0%" not in said
     assert_same_results(out, small_run)
 
 

@@ -1,6 +1,5 @@
 """Files that format 1 wrote. Every later release must open them: never write them again."""
 
-import collections
 import json
 import shutil
 
@@ -10,11 +9,13 @@ import pytest
 
 import qtmjax
 from qtmjax.files import arrays
-from qtmjax.runtime import migration, stored
+from qtmjax.problem import natural_units
+from qtmjax.runtime import migration
 from qtmjax.runtime.checkpoints import require_same
+from qtmjax.runtime.progress import Progress
 from qtmjax.simulator.request import Request
-from qtmjax.steps.actions import Actions
-from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, trainer_for
+from qtmjax.simulator.sweeping import Sweep
+from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 ENGINE = qtmjax.TwoLevelEngine()
@@ -27,7 +28,7 @@ def test_results_and_their_agent():
     assert (front.methods, front.weights) == (["sac", "refined"], [0, 0.8, 1])
     assert front.run["settings"]["agent"]["batch"] == 64
     assert front.run["settings"]["agent"]["observation"] == "latent"  # stored as memory = filter
-    assert "trained on its surrogate" in str(front)
+    assert "trained on the identified model" in str(front)
     assert front.curves["return"].shape[1:] == (1, 3)
     for point in (p for p in front.points if p.cycle):
         assert qtmjax.evaluate(ENGINE, point.cycle).power == pytest.approx(point.score.power)
@@ -43,7 +44,7 @@ def test_a_checkpoint(tmp_path, capsys):
         ENGINE, request["c"], settings=request["settings"], out=tmp_path, resume=True
     )
     assert "weight_decay" not in request["settings"]["surrogate"]  # a newer one is no difference
-    assert "resuming while training" in capsys.readouterr().err
+    assert "resuming from the checkpoint" in capsys.readouterr().err
     assert front.run["settings"]["training"]["on_surrogate"]
     assert not front.run["warnings"]
     assert qtmjax.evaluate(ENGINE, front.cycle(1)).power > RESUMED_SHARE * TWO_LEVEL_OPTIMUM
@@ -94,19 +95,39 @@ def test_a_learner():
     assert share > RESUMED_SHARE or (share > 0.75 and learner.warnings())
 
 
-def test_every_array_of_format_1_has_kept_its_name_and_shape():
-    notes, old = arrays.load(STORED / "checkpoint.npz")
-    request = migration.renamed(notes)["request"]
-    new = trainer_for(ENGINE, c=request["c"], settings=request["settings"]).shapes
-    names = stored.flattened(jax.tree.map(lambda leaf: np.empty((1, *leaf.shape)), new), "run")
-    old = {name: array.shape for name, array in old.items() if name.startswith("run/")}
-    assert len(old) > 100
-    assert old == {name: names[name].shape for name in old}
+def readings_in(runs):
+    """Return the sorted sizes of the runs that have readings, from steps by runs."""
+    return np.sort(np.nansum(np.abs(runs[-32:, :, 0]), 0)[np.isfinite(runs).any((0, 2))])
 
 
-def test_renaming_a_field_changes_no_stored_name(monkeypatch):
-    renamed = collections.namedtuple("Renamed", "controls contact")
-    monkeypatch.setitem(stored.PARTS_OF, renamed, stored.PARTS_OF[Actions])
-    written = stored.flattened({"a": renamed(1, 2)}, "top")
-    assert written == {"top/a/x": 1, "top/a/bath": 2}
-    assert stored.unflattened({"a": Actions(0, 0)}, written, "top") == {"a": Actions(1, 2)}
+@pytest.mark.parametrize("format", [1, 2, 3])
+def test_an_old_learner_keeps_every_measurement_and_every_run_that_waits(format, tmp_path):
+    path = STORED.with_name(f"format-{format}") / "learner.npz"
+    (notes, old), learner = arrays.load(path), qtmjax.Learner.load(path)
+    learner.save(tmp_path / "learner.npz")
+    again = qtmjax.Learner.load(tmp_path / "learner.npz")
+    assert (again.steps, again.total_steps) == (learner.steps, learner.total_steps)
+
+    unit = natural_units(learner.problem)[0] if format == 1 else 1
+    measured = readings_in(old["run/tape/objectives"][0]) / unit
+    kept = readings_in(again._campaign.identification.explored.outputs)
+    assert len(measured) and np.isclose(measured[:, None], kept[None], rtol=1e-6).any(1).all()
+    if format > 1:
+        (rows,) = np.nonzero(old["batch/told"] < learner.run_steps)
+        assert [run.number - 1 - notes["earlier_runs"] for run in again.waiting_runs] == [*rows]
+        np.testing.assert_array_equal([run.u for run in again.waiting_runs], old["batch/u"][rows])
+        np.testing.assert_array_equal(again._campaign.batch.heat_flux, old["batch/heat_flux"])
+
+
+@pytest.mark.parametrize("format", [1, 2])
+def test_an_old_checkpoint_keeps_every_measurement(format):
+    notes, old = arrays.load(STORED.with_name(f"format-{format}") / "checkpoint.npz")
+    notes = migration.renamed(notes)
+    request = Request.checked(ENGINE, {}, notes["request"]["c"], b=notes["request"].get("b"))
+    sweep = Sweep(request, jax.devices(), Progress(False))
+    sweep.restore(notes, old)
+    measured = readings_in(old["run/tape/objectives"][0]) / (
+        natural_units(ENGINE)[0] if format == 1 else 1
+    )
+    kept = readings_in(sweep.inquiries[0].identification.explored.outputs)
+    assert len(measured) and np.isclose(measured[:, None], kept[None], rtol=1e-6).any(1).all()

@@ -26,8 +26,8 @@ def test_results_with_prices_and_their_agent():
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("prices")
-@pytest.mark.parametrize(("enlarged", "doing"), [(False, "training"), (True, "exploring")])
-def test_a_checkpoint(enlarged, doing, tmp_path, capsys):
+@pytest.mark.parametrize("enlarged", [False, True])
+def test_a_checkpoint(enlarged, tmp_path, capsys):
     notes, state = arrays.load(STORED / "checkpoint.npz")
     if enlarged:  # by a rule that is gone
         notes["legs"].append(notes["legs"][-1] | {"part": "practising", "why": "more training"})
@@ -39,7 +39,7 @@ def test_a_checkpoint(enlarged, doing, tmp_path, capsys):
     front = qtmjax.sweep(
         ENGINE, request["c"], b=request["b"], settings=given, out=tmp_path, resume=True
     )
-    assert f"resuming while {doing}" in capsys.readouterr().err
+    assert "resuming from the checkpoint" in capsys.readouterr().err
     for row, finished in zip(
         front.summary(), qtmjax.load(STORED / "results").summary(), strict=True
     ):

@@ -60,7 +60,7 @@ def test_a_checkpoint(tmp_path, capsys):
     for table, name in (entry.split(".") for entry in request["given"]):
         given.setdefault(table, {})[name] = request["settings"][table][name]
     front = qtmjax.sweep(FRIDGE, request["c"], settings=given, out=tmp_path, resume=True)
-    assert "resuming while training" in capsys.readouterr().err
+    assert "resuming from the checkpoint" in capsys.readouterr().err
     finished = qtmjax.load(STORED / "results").summary("refined")
     for row, stored in zip(front.summary("refined"), finished, strict=True):
         assert row.mean > 0.9 * stored.mean

@@ -74,4 +74,6 @@ def test_an_apparatus_explores_as_much_as_its_steps_allow_up_to_what_a_sweep_doe
 
 def test_the_prior_grows_with_the_noise_and_fades_with_more_readings():
     decay = sizing.weight_decay
-    assert Settings().surrogate.weight_decay == 0 < decay(1, 10**6) < decay(1, 10**5) < decay(2, 10**5)
+    assert (
+        Settings().surrogate.weight_decay == 0 < decay(1, 10**6) < decay(1, 10**5) < decay(2, 10**5)
+    )
