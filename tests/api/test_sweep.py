@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+import qtmjax
 from qtmjax.machines.scales import with_scales
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.agents import Agents
