@@ -20,9 +20,9 @@ def register(cls: type, static: Iterable[str] = ()) -> None:
 
     JAX rebuilds instances from tracers and placeholders, so rebuilding skips `__post_init__`.
     """
-    named = set(static)
-    fixed = tuple(f.name for f in dataclasses.fields(cls) if f.name in named or f.metadata)
-    traced = tuple(f.name for f in dataclasses.fields(cls) if f.name not in fixed)
+    named, fields = set(static), dataclasses.fields(cls)
+    fixed = tuple(f.name for f in fields if f.name in named or f.metadata.get("static"))
+    traced = tuple(f.name for f in fields if f.name not in fixed)
 
     def flatten(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in traced]
