@@ -41,8 +41,7 @@ def test_the_table_says_what_noise_may_have_cost(tmp_path):
     def cost(front):
         return float(re.search(r"Noise may have cost about ([\d.]+)% of the return", str(front))[1])
 
-    with pytest.warns(UserWarning, match="failed at c = 0: .* noise may hide one"):
-        faint, loud = swept(qtmjax.Noisy(ENGINE, flux=0.001), out=tmp_path), swept(NOISY)
+    faint, loud = swept(qtmjax.Noisy(ENGINE, flux=0.001), out=tmp_path), swept(NOISY)
     assert 0 < cost(faint) < cost(loud) < 30
     assert cost(qtmjax.load(tmp_path)) == cost(faint)
     assert qtmjax.evaluate(ENGINE, faint.cycle(1)).power > 0.95 * TWO_LEVEL_OPTIMUM

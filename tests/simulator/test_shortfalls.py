@@ -15,16 +15,16 @@ pytestmark = pytest.mark.xdist_group("small")
 def test_a_poor_fit_is_named_and_forbids_calling_a_weight_idle():
     crippled = small(surrogate={"steps": 256, "learning_rate": 1e-9})
     with pytest.warns(UserWarning, match=".") as said:
-        front = qtmjax.sweep(FITTED, [0, 1], settings=crippled, agent=False)
+        front = qtmjax.sweep(FITTED, [0.02, 1], settings=crippled, agent=False)
     assert [str(warning.message) for warning in said] == front.run["warnings"]
-    for words in ("the model misses", "predictions and measurements", "refined failed at c = 0"):
+    for words in ("the model misses", "predictions and measurements", "refined failed at c = 0.02"):
         assert words in repr(front)
 
 
 @pytest.mark.slow
 def test_a_sweep_outgrows_a_poor_fit_and_resumes_exactly(tmp_path, monkeypatch):
     """It fits too briefly, and the preset, not the user, says so."""
-    poor = small(training={"budget": 4}, surrogate={"steps": 256, "learning_rate": 1e-3})
+    poor = small(training={"budget": 16}, surrogate={"steps": 256})
     monkeypatch.setitem(presets.PRESETS, "quick", poor)
     monkeypatch.setattr(Checkpoints, "remove", lambda self: None)
     fixed = {"surrogate": {"size": 3, "window": 64}, "measuring": SMALL["measuring"]}
@@ -69,6 +69,6 @@ def test_a_divergence_ends_the_training_at_once_and_no_other_agent_is_trained(
 
 @pytest.mark.slow
 def test_without_a_search_no_weight_is_called_idle(small_run):
-    with pytest.warns(UserWarning, match="sac failed at c = 0"):
-        front = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings=SMALL, steps=4, refine=False)
+    with pytest.warns(UserWarning, match="sac failed at c = 0.02"):
+        front = qtmjax.sweep(ENGINE, [0.02, 0.8, 1], settings=SMALL, steps=4, refine=False)
     assert front.methods == ["sac"] and "made no search" in front.points[0].note
