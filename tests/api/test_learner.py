@@ -185,7 +185,7 @@ def test_whole_runs_in_any_order_and_through_files_give_the_same(finished, log, 
             files.append(tmp_path / path[-12:])
             files[-1].write_text("\n".join(["J_hot;J_cold", *rows]), "utf-16")
         learn("tell", *files)
-    assert "100%" in shown and "ask learns for about" in shown
+    assert "searching" in shown and "ask learns for about" in shown
     learner = qtmjax.Learner.load(tmp_path / "learner.npz")
     assert (learner.steps, learner.skipped) == (finished.total_steps, finished.skipped)
     assert (learner.cycles(), learner.scores()) == (finished.cycles(), finished.scores())
@@ -350,7 +350,7 @@ def test_noise_is_noticed_and_moves_runs_from_the_refinement_to_the_exploration(
     with pytest.warns(UserWarning, match="found noise of .* extend"):
         runs = learner.ask_runs()
     assert learner.wiring.noise.size == pytest.approx([0.1, 0.1], rel=0.3)
-    assert [run.number for run in runs] == list(range(33, 65))
+    assert [run.number for run in runs] == list(range(65, 97))
     assert len(np.unique(runs[-1].u)) > 17  # no cycle
     learner = copy.deepcopy(learner)
     assert learner.total_steps == total

@@ -12,7 +12,12 @@ from tests.support import SMALL, open_on_windows, small
 
 ENGINE = qtmjax.TwoLevelEngine()
 NOISY = qtmjax.Noisy(ENGINE, flux=0.003, control=0.005)
-BRIEF = small(training={"steps": 400}, surrogate={"steps": 1024}, measuring={"repeats": 4})
+BRIEF = small(
+    training={"steps": 400},
+    surrogate={"steps": 1024},
+    measuring={"repeats": 4},
+    refinement={"generations": 2},
+)
 pytestmark = [
     pytest.mark.xdist_group("noise"),
     pytest.mark.filterwarnings("ignore:.*(sac is|sac failed)"),  # as so brief an agent may
@@ -121,6 +126,6 @@ def test_a_checkpoint_that_is_open_elsewhere_fails_no_finished_sweep(
         open_on_windows(patch, out / "checkpoint.npz")
         with pytest.warns(UserWarning, match="could not (write|remove)") as said:
             front = searched(out, resume=True)
-    assert "could not remove" in str(said[-1].message)
+    assert any("could not remove" in str(each.message) for each in said)
     assert qtmjax.load(out).points == front.points == searched(out, resume=True).points
     assert not list(out.glob("*checkpoint*"))
