@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from qtmjax.steps.actions import Candidate
 
-EDITS = 3  # chances to change a cycle, in one mutation
+EDITS = (1, 1, 1, 2, 2, 3)  # of a cycle, in one mutation
 SHAKES = [0.0, 0.0, 0.05, 0.25]  # of all the controls; half of the children keep their parent's
 OVERSHOOT = 1.3  # of the range, before clipping: good cycles often sit at its ends
 LEAST_JUMP = 0.05  # that any step counts as, so that a flat stretch is sometimes edited too
@@ -36,9 +36,9 @@ def two_strokes(dice: Array, longest: int, contacts: int) -> Candidate:
     return Candidate(levels[part // 2], baths[part], period)
 
 
-def mutated(dice: Array, shake: Array, parent: Candidate, contacts: int) -> Candidate:
-    """Return the cycle after an edit for each row of dice, with its controls shaken."""
-    child = jax.lax.scan(lambda cycle, row: (_edited(row, cycle, contacts), None), parent, dice)[0]
+def mutated(dice: Array, edits: Array, shake: Array, parent: Candidate, contacts: int) -> Candidate:
+    """Return the cycle after some edits, each by a row of dice, with its controls shaken."""
+    child = jax.lax.fori_loop(0, edits, lambda i, cycle: _edited(dice[i], cycle, contacts), parent)
     return child._replace(x=(child.x + shake).clip(-1, 1))
 
 
@@ -57,21 +57,25 @@ def _control(dice: Array) -> Array:
 
 
 def _edited(dice: Array, cycle: Candidate, contacts: int) -> Candidate:
-    """Repeat or drop a few steps, stretch the cycle, overwrite a step, or change nothing."""
+    """Repeat or drop a few steps, stretch the cycle, or overwrite some steps."""
     x, bath, period = cycle
     step = jnp.arange(len(bath))
-    odds = jnp.array([0.17, 0.17, 0.04, 0.12 * (contacts > 1), 0.12, 0.38])
-    repeat, drop, stretch, new_bath, new_action, _ = _by_odds(odds, dice[0]) == jnp.arange(6)
+    odds = jnp.array([0.17, 0.17, 0.04, 0.3 * (contacts > 1), 0.12])
+    repeat, drop, stretch, new_bath, new_action = _by_odds(odds, dice[0]) == jnp.arange(5)
 
     # Edits matter most near a switch of bath or a jump of the control.
-    before = (step - 1) % period
-    jump = (bath != bath[before]) + jnp.abs(x - x[before]).max(-1) + LEAST_JUMP
-    where = _by_odds(jnp.where(step < period, jump, 0), dice[1])
-    where = (where + any_of([-2, -1, -1, -1, 0, 0, 0, 1, 2], dice[2])) % period
+    before, used = (step - 1) % period, step < period
+    switch = used * (bath != bath[before])
+    jump = used * (switch + jnp.abs(x - x[before]).max(-1) + LEAST_JUMP)
+    where = (_by_odds(jump, dice[1]) + any_of([-2, -1, -1, -1, 0, 0, 0, 1, 2], dice[2])) % period
     x = jnp.where((new_action & (step == where))[:, None], _control(dice[6:]), x)
-    bath = jnp.where(
-        (new_bath | new_action) & (step == where), (dice[3] * contacts).astype(int), bath
-    )
+    bath = jnp.where(new_action & (step == where), (dice[3] * contacts).astype(int), bath)
+
+    # Another bath takes over the start or the end of a stroke.
+    span = any_of([1, 1, 2, 2, 3], dice[4])
+    first = (_by_odds(switch + used * LEAST_JUMP / 4, dice[1]) - span * (dice[2] < 0.5)) % period
+    other = (bath[first] + 1 + (dice[3] * (contacts - 1)).astype(int)) % contacts
+    bath = jnp.where(new_bath & ((step - first) % period < span), other, bath)
 
     count = any_of([1, 1, 1, 1, 2, 3, 4, 6], dice[4])
     stretched = jnp.round(period * jnp.exp(dice[5] - 0.5)).astype(int)

@@ -64,7 +64,8 @@ class Archive(NamedTuple):
         """Draw good cycles, and for each the row in which its child competes."""
         ranking = self.ranking(goals)
         rows, longest = ranking.shape
-        row = rng.integers(rows, size=count)
+        # New families of cycles tend to appear at the ends of a front, so those get more turns.
+        row = rng.integers(-(rows // 8), rows + rows // 4, count).clip(0, rows - 1)
         neighbour = (row + rng.integers(-1, 2, count)).clip(0, rows - 1)
         rank = (longest ** rng.random(count) ** 1.5).astype(int) - 1
         return pytrees.pick(self.cycles, (neighbour, ranking[neighbour, rank])), row
@@ -147,6 +148,7 @@ class Dice(NamedTuple):
     """The random numbers of each child. Drawing them on the host leaves less to compile."""
 
     edits: Any
+    made: Any  # how many of those
     shake: Any
     wave: Any
     afresh: Any  # whether it is an immigrant: a random square wave
@@ -157,7 +159,8 @@ class Dice(NamedTuple):
         count, _, controls = parents.x.shape
         afresh = rng.random(count) < immigrants
         return cls(
-            rng.random((count, candidates.EDITS, 6 + controls), np.float32),
+            rng.random((count, max(candidates.EDITS), 6 + controls), np.float32),
+            rng.choice(np.int32(candidates.EDITS), count),
             rng.standard_normal(parents.x.shape, np.float32)
             * rng.choice(np.float32(candidates.SHAKES), (count, 1, 1)),
             rng.random((count, 3 + 2 * controls), np.float32),
@@ -174,7 +177,7 @@ def breeder(platform: str, ascent_steps: int) -> Any:
         steps: Steps, limits: Limits, parent: Candidate, goal: Goals, dice: Dice
     ) -> tuple[Candidate, Array]:
         longest, contacts = len(parent.bath), steps.space.contacts
-        child = candidates.mutated(dice.edits, dice.shake, parent, contacts)
+        child = candidates.mutated(dice.edits, dice.made, dice.shake, parent, contacts)
         fresh = candidates.two_strokes(dice.wave, longest, contacts)
         child = jax.tree.map(lambda a, b: jnp.where(dice.afresh, a, b), fresh, child)
         return ascended(steps, limits.closed(child), goal, dice.rate, ascent_steps, limits)

@@ -1,6 +1,7 @@
 """The last digits of a cycle: its controls, at a fixed period and sequence of baths, in float64."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,6 +44,12 @@ def slopes_on(steps: Steps, bath: np.ndarray) -> Slopes:
         return np.where(trusted, means, UNSETTLED), np.nan_to_num(derivatives[:, : len(x)])
 
     return slopes
+
+
+def prepare(steps: Steps) -> None:
+    """Import and compile what a polish needs, as a spare core may while the search compiles."""
+    importlib.import_module("scipy.optimize")
+    slopes_on(steps, np.zeros(1, int))(np.zeros((1, steps.space.controls)))
 
 
 @functools.cache

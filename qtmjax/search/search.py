@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from qtmjax.problem import MEANS, OBJECTIVES, Problem, natural_units, scales_of
-from qtmjax.search import evolution, weights
+from qtmjax.search import evolution, polish, weights
 from qtmjax.search.evolution import Archive, Dice
 from qtmjax.search.goals import ABOUT_HALF, UNSETTLED, Goals, favour_short
 from qtmjax.search.ladder import Ladder
@@ -144,28 +144,25 @@ class Search:
         count, converged = self.settings.generations, False
         settling = min(MOVING_EVERY * MOVES, count // 2)
         with futures.ThreadPoolExecutor(ISLANDS, "qtmjax-search") as pool:
+            pool.submit(polish.prepare, self.ladder.precise(1))
             for generation in range(1, count + 1):
-                self._advance(
-                    pool, max(FEWEST_IMMIGRANTS, 1 - (generation - 1) / FIRST_GENERATIONS)
-                )
-                if generation % MOVING_EVERY == 0 and self._is_cramped() and self.longest < most:
-                    self._restart(min(2 * self.longest, most), self._carried(None))
-                    recent, settling = [], min(max(settling, generation + 3 * MOVING_EVERY), count)
-                if not self.places.settled:
-                    if generation >= settling or generation % MOVING_EVERY == 0:
-                        self._move_weights(final=generation >= settling)
+                self._advance(pool, max(FEWEST_IMMIGRANTS, 1 - (generation - 1) / FIRST_GENERATIONS))
+                turn = generation % MOVING_EVERY == 0
+                if not self.places.settled and (turn or generation >= settling):
+                    self._move_weights(final=generation >= settling)
                     recent = []
                 recent = [*recent[-PATIENCE:], self.goals.merits(self._archive.outputs).max(1)]
                 self.tick(self)
-                sizes = np.abs(recent[-1]).clip(
-                    max(SMALL_RETURN * recent[-1].max(), evolution.FLAT)
-                )
-                converged = (
-                    len(recent) > PATIENCE and ((recent[-1] - recent[0]) / sizes).mean() < RISE
-                )
+                converged = len(recent) > PATIENCE and _rise(recent[0], recent[-1]) < RISE
+                # Early on, a long cycle may lead only because the short ones are still rough.
+                due = converged or (turn and generation > PATIENCE and not self.places.settled)
+                if due and self.longest < most and self._is_cramped():
+                    self._restart(min(2 * self.longest, most), self._carried(None))
+                    recent, converged = [], False
+                    settling = min(max(settling, generation + 3 * MOVING_EVERY), count)
                 if converged:
                     break
-        self.converged &= bool(converged)
+        self.converged &= converged
         self.cramped |= self._is_cramped() and not self._earlier
 
     @property
@@ -268,6 +265,11 @@ class Search:
                 ]
                 found[row] += [pair for pair in own if pair[0] > UNSETTLED / 2]
         return [[held for _, held in _best_first(row)] for row in found]
+
+
+def _rise(before: np.ndarray, now: np.ndarray) -> float:
+    sizes = np.abs(now).clip(max(SMALL_RETURN * now.max(), evolution.FLAT))
+    return float(((now - before) / sizes).mean())
 
 
 def _best_first(row: list[tuple[float, Held]]) -> list[tuple[float, Held]]:

@@ -26,7 +26,7 @@ STANDARD: Changes = {
     **QUICK,
     "training": {"steps": 12_000, "goal": 0.985},
     "surrogate": {"steps": 8192},
-    "refinement": {"rounds": 5, "population": 512},
+    "refinement": {"rounds": 5, "population": 768},
 }
 
 # An accelerator takes microseconds to launch a kernel, however little that does. So this takes few

@@ -81,8 +81,8 @@ class MeasuringSettings(Table):
 class RefinementSettings(Table):
     rounds: int = option(3, least=0)
     generations: int = option(200, least=1)
-    population: int = option(256, least=1, most=2**20)
-    ascent_steps: int = option(50, least=1)
+    population: int = option(384, least=1, most=2**20)
+    ascent_steps: int = option(32, least=1)
 
 
 @dataclasses.dataclass(frozen=True)
