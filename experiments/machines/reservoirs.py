@@ -116,7 +116,7 @@ def double_dot() -> qtmjax.Lindblad:
         return 2 * left.T @ left + u * right.T @ right + 0.3 * (left.T @ right + right.T @ left)
 
     jumps = {
-        name: qtmjax.lead_jumps(hamiltonian, site, 0.5, bath.beta, bath.mu, secular=False)
+        name: qtmjax.lead_jumps(hamiltonian, site, 0.5, bath.beta, bath.mu)
         for (name, bath), site in zip(baths.items(), (left, right), strict=True)
     }
     return qtmjax.Lindblad(

@@ -3,6 +3,7 @@
     qtmjax sweep experiments/machines/spin_chain.py:chain --set machine.spins=4
 
 H = -coupling Σ Z Z - u Σ X. The chain is open, and touches one bath at a time with its first spin.
+Its baths are secular, so that the heat depends on few numbers and long chains stay quick.
 """
 
 import numpy as np
@@ -29,8 +30,8 @@ def chain(spins: int = 3, coupling: float = 0.3) -> qtmjax.Lindblad:
         name=f"chain-of-{spins}",
         hamiltonian=hamiltonian,
         jumps={
-            "hot": qtmjax.thermal_jumps(hamiltonian, at(0, Z), RATE, BETA_HOT),
-            "cold": qtmjax.thermal_jumps(hamiltonian, at(0, Z), RATE, BETA_COLD),
+            "hot": qtmjax.thermal_jumps(hamiltonian, at(0, Z), RATE, BETA_HOT, secular=True),
+            "cold": qtmjax.thermal_jumps(hamiltonian, at(0, Z), RATE, BETA_COLD, secular=True),
         },
         mode="engine",
         switchable=True,

@@ -17,9 +17,12 @@ UPPER = np.diag([0.0, 1])
 
 
 def medium(hamiltonian: Callable, hot: tuple, cold: tuple, **terms: Any) -> Lindblad:
-    """Each bath is a coupling operator, and the rate at which it absorbs an energy."""
+    """Each bath is a coupling operator, and the rate at which it absorbs an energy.
+
+    The baths are secular, as are those for which the best returns are known.
+    """
     jumps = {
-        name: qtmjax.thermal_jumps(hamiltonian, *bath, terms[f"beta_{name}"])
+        name: qtmjax.thermal_jumps(hamiltonian, *bath, terms[f"beta_{name}"], secular=True)
         for name, bath in (("hot", hot), ("cold", cold))
     }
     return Lindblad(hamiltonian=hamiltonian, jumps=jumps, **terms)

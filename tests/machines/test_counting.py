@@ -57,7 +57,10 @@ def thermal_spin():
     def h(u):
         return u[0] * SPIN_Y + u[1] * SPIN_Z
 
-    jumps = {b: qtmjax.thermal_jumps(h, SPIN_X, 1.0, x) for b, x in (("hot", 0.5), ("cold", 1.5))}
+    jumps = {
+        b: qtmjax.thermal_jumps(h, SPIN_X, 1.0, x, secular=True)
+        for b, x in (("hot", 0.5), ("cold", 1.5))
+    }
     terms = {"beta_hot": 0.5, "beta_cold": 1.5, "u_min": [-1, 0.5], "u_max": [1, 2], "dt": 0.6}
     return qtmjax.Lindblad(hamiltonian=h, jumps=jumps, mode="engine", **terms)
 
@@ -169,7 +172,10 @@ def test_transitions_that_a_thermal_bath_joins_can_be_counted():
         def h(u):
             return float(u) * np.diag([0, 1, 2 + mismatch])
 
-        jumps = {b: qtmjax.thermal_jumps(h, SPIN_X, 1.0, x) for b, x in (("hot", 1), ("cold", 2))}
+        jumps = {
+            b: qtmjax.thermal_jumps(h, SPIN_X, 1.0, x, secular=True)
+            for b, x in (("hot", 1), ("cold", 2))
+        }
         return qtmjax.Lindblad(
             hamiltonian=h, jumps=jumps, **vars(qtmjax.TwoLevelEngine().problem())
         )

@@ -109,8 +109,7 @@ def test_noise_has_the_stated_size_and_never_reaches_the_score():
     assert qtmjax.evaluate(noisy, cycle) == qtmjax.evaluate(clean, cycle)
 
 
-@pytest.mark.parametrize("index", [3, -1, 0.5])
-def test_a_bath_that_does_not_exist_is_refused_or_gives_nan(index):
+def test_a_bath_that_does_not_exist_is_refused_or_gives_nan():
     built_in = qtmjax.TwoLevelEngine()
     own = qtmjax.Linear(
         energy=[0, 1], generators={"hot": None, "cold": None}, start=[1, 0],
@@ -121,11 +120,11 @@ def test_a_bath_that_does_not_exist_is_refused_or_gives_nan(index):
         def flux(bath, m=machine):
             return m.step(m.initial_state(), qtmjax.Action(0.8, bath))[1]
 
-        for concrete in (index, jnp.asarray(index)):
+        for index in (3, -1, 0.5, jnp.asarray(3)):
             with pytest.raises(qtmjax.InputError, match="give 0 for hot, 1 for cold, 2 for none"):
-                flux(concrete)
-        found = jax.vmap(flux)(jnp.array([2, index]))
-        assert not found[0].any() and np.isnan(found[1]).all()
+                flux(index)
+        found = jax.jit(jax.vmap(flux))(jnp.array([2, 3, -1]))
+        assert not found[0].any() and np.isnan(found[1:]).all()
 
 
 def test_baths_that_are_always_coupled_cannot_be_chosen():

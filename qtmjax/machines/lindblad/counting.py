@@ -1,12 +1,13 @@
-"""Counting each quantum jump with the heat that it takes from its bath."""
+"""Counting the heat that each quantum jump, or a superoperator, takes from its bath."""
 
 import numpy as np
 
 from qtmjax.machines.counting import NoVarianceError
-from qtmjax.machines.lindblad import master_equation
+from qtmjax.machines.lindblad import equilibrium, master_equation
 from qtmjax.machines.lindblad.master_equation import Operators
 from qtmjax.machines.lindblad.thermal import OF_THE_TEMPERATURE, OF_THE_WIDTH
 from qtmjax.problem import Problem
+from qtmjax.support import pytrees
 
 ROUND_OFF = 1e-12  # of [H, A], against the largest energy times a bath's largest jump
 
@@ -14,13 +15,18 @@ ROUND_OFF = 1e-12  # of [H, A], against the largest energy times a bath's larges
 def rates(u: np.ndarray, operators: Operators, problem: Problem) -> np.ndarray:
     """Return the rates at which jumps add to the means of Q times (state, 1), and of Q²."""
     signs, counted = problem.power(*np.eye(len(problem.baths))), []
+    tilted = []
     for i, name in ((i, name) for i, name in enumerate(problem.baths) if signs[i]):
         h, jumps = operators.energy(i), operators.jumps[i]
         if operators.actions[i].any():
-            raise NoVarianceError(
-                f"heat cannot be counted: the {name} bath is a superoperator, as in the "
-                "Bloch–Redfield form, and has no jumps of a definite energy"
-            )
+            beta = float(problem.baths[name].beta)
+            at_each = (pytrees.pick(operators, step) for step in range(len(u)))
+            for step in np.flatnonzero([equilibrium.is_moved(o, i, beta) for o in at_each])[:1]:
+                raise NoVarianceError(
+                    f"heat cannot be counted: at u = {u[step]} the {name} bath has a superoperator "
+                    "that is not thermal for this Hamiltonian, so it exchanges no definite energies"
+                )
+            tilted.append(_of_action(h, operators.actions[i], signs[i]))
         for step in np.flatnonzero(~_definite(h, jumps, problem.baths.betas.min()))[:1]:
             raise NoVarianceError(
                 f"heat cannot be counted: at u = {u[step]} a jump A of the {name} "
@@ -30,7 +36,27 @@ def rates(u: np.ndarray, operators: Operators, problem: Problem) -> np.ndarray:
     jumps, weighted = (np.concatenate(each, 1) for each in zip(*counted, strict=True))
     left, right = np.concatenate([weighted, jumps], 1) / 2, np.concatenate([jumps, weighted], 1)
     means = [(right.conj().mT @ left).sum(1), master_equation.decay(weighted)]
-    return master_equation.as_rates(master_equation.action_of_sum(left, right), means)
+    return sum(tilted, master_equation.as_rates(master_equation.action_of_sum(left, right), means))
+
+
+def _of_action(h: np.ndarray, actions: np.ndarray, sign: float) -> np.ndarray:
+    """Return the same for a superoperator D, from the tilted generator exp(sK) D exp(-sK).
+
+    K is ρ ↦ {H, ρ} / 2. This counts a jump of definite energy with that energy, and for any D its
+    mean is the heat that a score reports.
+    """
+    levels = h.shape[-1]
+    action = actions.reshape(-1, *[levels] * 4)
+
+    def times(pattern: str) -> np.ndarray:
+        return np.einsum(pattern, h, action, optimize=True)
+
+    after = times("uim,umjkl->uijkl") + times("umj,uimkl->uijkl")
+    first = sign * (after - times("umk,uijml->uijkl") - times("ulm,uijkm->uijkl")) / 2
+    # D keeps the trace, which leaves only these terms in those of [K, D] and [K, [K, D]].
+    heat = master_equation.heat_of_actions(h, actions)
+    square = master_equation.heat_of_actions(h @ h, actions) - h @ heat - heat @ h
+    return master_equation.as_rates(first, [sign * heat, sign**2 * square])
 
 
 def _with_energies(h: np.ndarray, jumps: np.ndarray) -> np.ndarray:

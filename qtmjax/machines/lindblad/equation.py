@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.machines.lindblad import counting, equilibrium, forms, master_equation, secular
+from qtmjax.machines.lindblad import (
+    coherent_part,
+    counting,
+    equilibrium,
+    forms,
+    master_equation,
+    secular,
+)
+from qtmjax.machines.lindblad.coherent_part import BESIDE_THE_RATES, ROUND_OFF
 from qtmjax.machines.lindblad.master_equation import DENSE_LEVELS, Operators, active
 from qtmjax.machines.linear import from_qutip, propagators
 from qtmjax.machines.linear.equation import (
@@ -15,6 +23,7 @@ from qtmjax.machines.linear.equation import (
     WORTH_COMPILING,
     Equation,
     on_the_host,
+    sample_points,
 )
 from qtmjax.machines.linear.forms import library
 from qtmjax.machines.linear.propagators import Rates
@@ -25,6 +34,7 @@ from qtmjax.support.checks import InputError
 
 COPIES_OF_JUMPS = 4  # in complex64, that a step holds at once
 SPOT_CHECKS = 16  # among controls whose operators JAX makes, and so `thermal_jumps` does not see
+SURVEYED = 24  # controls besides the samples, by which a diagonal machine chooses its baths' form
 
 
 class MasterEquation(Equation):
@@ -46,20 +56,57 @@ class MasterEquation(Equation):
                 shapes = f"{self._particles.shape}, and hamiltonian {(self.levels,) * 2}"
                 raise InputError(f"particles has shape {shapes}")
 
+        h, baths = self._as_given(self.sample_controls, secular.Findings())
+        self._copies, rates = [], []
+        for name, entries in zip(self.potentials, zip(*baths, strict=True), strict=True):
+            rates.append(max(each.fastest() for each in entries))
+            self._copies.append(0)
+            if any(len(each.actions) for each in entries):
+                actions = np.array([each.actions.sum(0) for each in entries])
+                self._copies[-1] = coherent_part.copies(f"jumps[{name!r}]", h, actions, rates[-1])
+        self._slowest = min(filter(None, rates), default=np.inf)
+        has_choice = any(len(entries.pairs) for at_control in baths for entries in at_control)
+        self._secular.suffices = (
+            has_choice and secular.is_diagonal(h) and self._secular_suffices(self.low, self.high)
+        )
+
+    def _as_given(
+        self, u: np.ndarray, findings: secular.Findings
+    ) -> tuple[np.ndarray, list[list[forms.Entries]]]:
+        """Return H and each bath's entries at these controls."""
+        with findings.collecting(), from_qutip.agreeing_dims(self.dims):
+            h = np.array([on_the_host(self._hamiltonian, each) for each in u])
+            return h, [on_the_host(self._baths, each) for each in u]
+
+    def _secular_suffices(self, low: np.ndarray, high: np.ndarray) -> bool:
+        inside = np.random.default_rng(0).uniform(-1.2, 1.2, (SURVEYED, low.size)).clip(-1, 1)
+        shares = (np.vstack([sample_points(low.size), inside]).reshape(-1, *low.shape) + 1) / 2
+        findings = secular.Findings()
+        h, baths = self._as_given((low + (high - low) * shares).clip(low, high), findings)
+        return findings.diagonal and secular.suffices(h, baths)
+
+    def holds_over(self, low: np.ndarray, high: np.ndarray) -> bool:
+        return self.traceable and (not self._secular.suffices or self._secular_suffices(low, high))
+
     def _hamiltonian(self, u: Any) -> Any:
         return forms.operator("hamiltonian", self.given["hamiltonian"], u)
 
+    def _baths(self, u: Any) -> list[forms.Entries]:
+        entries = self._by_bath("jumps", "operators")
+        return [forms.jump_operators(name, given, u, self.levels) for name, given in entries]
+
     def _read(self, u: Any) -> Operators:
-        h, entries = self._hamiltonian(u), self._by_bath("jumps", "operators")
-        baths = (forms.jump_operators(name, given, u, len(h)) for name, given in entries)
+        with self._secular.collecting():
+            h, baths = self._hamiltonian(u), self._baths(u)
+        actions = (_action(*each, h) for each in zip(baths, self._copies, strict=True))
         chemical = np.zeros((0, *h.shape), complex)
         if self._particles is not None:
             parts = [mu * self._particles for mu in self._potentials_at(u)]
             chemical = library(*parts).stack(parts)
-        return Operators(h, chemical, *zip(*baths, strict=True))
+        return Operators(h, chemical, tuple(bath.jumps for bath in baths), tuple(actions))
 
     def _exact(self, u: np.ndarray) -> Operators:
-        with self._secular.collecting(), from_qutip.agreeing_dims(self.dims):
+        with from_qutip.agreeing_dims(self.dims):
             return super()._exact(u)
 
     def blocks(self, u: np.ndarray) -> Iterator[tuple[slice, Operators]]:
@@ -72,17 +119,27 @@ class MasterEquation(Equation):
             yield block
 
     def _require_laws(self, u: np.ndarray, terms: Operators) -> None:
+        h, largest = master_equation.from_lowest(terms.h), np.abs(terms.h).max((1, 2))
+        # A slip that is tiny beside the energies may still be as large as the rates.
+        unseen = np.minimum(AS_TYPED * largest, BESIDE_THE_RATES * self._slowest)
+        unseen += ROUND_OFF * largest
+        skew = np.abs(h - h.conj().mT).max((1, 2))
+        for at in np.flatnonzero(skew > unseen)[:1]:
+            raise InputError(
+                f"hamiltonian is not Hermitian at u = {u[at]}: H - H† reaches {skew[at]:.3g}, "
+                f"beside a rate of {self._slowest:.3g}. Give each term with its conjugate, and in "
+                "double precision"
+            )
         if (n := self._particles) is not None:
-            h = master_equation.from_lowest(terms.h)
-            allowed = AS_TYPED * np.abs(n).max() * np.abs(h).max((1, 2))
-            for at in np.flatnonzero(np.abs(h @ n - n @ h).max((1, 2)) > allowed)[:1]:
+            changes = np.abs(h @ n - n @ h).max((1, 2))
+            for at in np.flatnonzero(changes > np.abs(n).max() * unseen)[:1]:
                 raise InputError(
                     f"hamiltonian does not conserve the particles: at u = {u[at]}, [H, N] is not 0"
                 )
         for name, actions in zip(self.potentials, terms.actions, strict=True):
             action = actions.sum(1).reshape(-1, *[self.levels] * 4) if actions.size else None
             for law, change in () if action is None else _changes_of_laws(action):
-                allowed = AS_TYPED * np.abs(actions).max((1, 2, 3))
+                allowed = AS_TYPED * np.abs(actions).max((1, 2, 3)) + ROUND_OFF * largest
                 for at in np.flatnonzero(np.abs(change).reshape(len(u), -1).max(1) > allowed)[:1]:
                     raise InputError(
                         f"the superoperator in jumps[{name!r}] does not keep ρ {law} at "
@@ -149,6 +206,16 @@ class MasterEquation(Equation):
             return Operators(h, chemical, jumps, tuple(_in_slots(each, most) for each in actions))
 
         return fixed
+
+
+def _action(bath: forms.Entries, copies: int, h: Any) -> Any:
+    """Return a stack of the bath's one superoperator, or an empty one."""
+    parts = [bath.actions] if len(bath.actions) else []
+    if parts and copies:
+        parts.append(-copies * coherent_part.commutator(h)[None])
+    if len(bath.pairs):
+        parts.append(master_equation.redfield_action(bath.pairs))
+    return sum(parts[1:], parts[0]) if parts else bath.actions
 
 
 def _changes_of_laws(action: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,6 +1,7 @@
 """Reading quantum operators, superoperators and states."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,11 +43,23 @@ def operator(name: str, given: Any, u: Any, *, hermitian: bool = True) -> Any:
     return matrix
 
 
-def jump_operators(name: str, given: Any, u: Any, levels: int) -> tuple[Any, Any]:
-    """Return a bath's stack of jumps at the control `u`, and a stack for its superoperators.
+class Entries(NamedTuple):
+    """All that a bath was given at one control, in a stack for each kind."""
 
-    The first has at least a zero. The second has their sum, on the rows of ρ in turn, or nothing.
-    """
+    jumps: Any  # at least a zero
+    actions: Any  # the sum of its superoperators, on ρ.ravel(), or nothing
+    pairs: Any  # A and B side by side, for each term of a Bloch–Redfield dissipator
+
+    def fastest(self) -> float:
+        """Return roughly its largest rate. A Hamiltonian's part of an action has none."""
+        a, b = np.split(self.pairs, 2, -1)
+        out_of_levels = (abs(self.jumps) ** 2).sum((0, 1)) + 2 * abs(a * b).sum((0, 1))
+        decay = abs(np.diagonal(self.actions, 0, 1, 2).real).max(initial=0)
+        return float(out_of_levels.max() + decay)
+
+
+def jump_operators(name: str, given: Any, u: Any, levels: int) -> Entries:
+    """Read a bath at the control `u`."""
 
     def separate(found: Any) -> list[Any]:
         # As in QuTiP, an entry that is a list with coefficients is one operator: their sum.
@@ -57,22 +70,29 @@ def jump_operators(name: str, given: Any, u: Any, levels: int) -> tuple[Any, Any
     found = read(name, JUMPS, given, u)
     entries = found if isinstance(found, list) else [found]
     parts = [each for entry in entries for each in separate(entry)]
-    stacks: dict[int, list[Any]] = {levels: [], levels**2: []}
+    shapes = (levels, levels), (levels**2, levels**2), (levels, 2 * levels)
+    stacks: dict[tuple[int, int], list[Any]] = {shape: [] for shape in shapes}
     for i, part in enumerate(parts):
-        if part.shape[-2:] not in [(n, n) for n in stacks] or part.ndim > 3:
+        if part.shape[-2:] not in stacks or part.ndim > 3:
             raise InputError(
                 f"{name}[{i}] has shape {part.shape}, and hamiltonian {levels, levels}; "
                 f"write {JUMPS}"
             )
         if not is_traced(part) and not np.isfinite(part).all():
             raise InputError(f"{name} is not finite at u = {u}; is a rate negative?")
-        stacks[part.shape[-1]].append(part.reshape(-1, *part.shape[-2:]))
-    jumps, superoperators = stacks.values()
-    stack = library(*jumps).concatenate(jumps or [np.zeros((1, levels, levels), complex)])
-    if not superoperators:
-        return stack, np.zeros((0, levels**2, levels**2), complex)
-    on_columns = library(*superoperators).concatenate(superoperators).sum(0).reshape(*[levels] * 4)
-    return stack, on_columns.transpose(1, 0, 3, 2).reshape(1, levels**2, levels**2)
+        stacks[part.shape[-2:]].append(part.reshape(-1, *part.shape[-2:]))
+    stacks[shapes[0]] = stacks[shapes[0]] or [np.zeros((1, levels, levels), complex)]
+    jumps, actions, pairs = (
+        library(*stack).concatenate(stack or [np.zeros((0, *shape), complex)])
+        for shape, stack in stacks.items()
+    )
+    return Entries(jumps, restacked(actions.sum(0)) if len(actions) else actions, pairs)
+
+
+def restacked(action: Any) -> Any:
+    """Turn a superoperator on the columns of ρ into a stack of one on its rows, or the reverse."""
+    levels = math.isqrt(action.shape[-1])
+    return action.reshape(*[levels] * 4).transpose(1, 0, 3, 2).reshape(1, levels**2, levels**2)
 
 
 def density_matrix(name: str, given: Any, levels: int) -> np.ndarray:

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from qtmjax.baths import Bath
 from qtmjax.machines.base import State
-from qtmjax.machines.lindblad import forms, master_equation
+from qtmjax.machines.lindblad import forms, master_equation, thermal
 from qtmjax.machines.lindblad.equation import MasterEquation
 from qtmjax.machines.lindblad.equilibrium import gibbs
 from qtmjax.machines.lindblad.master_equation import Matrix
@@ -29,8 +30,8 @@ class Lindblad(Linear):
     Args:
         hamiltonian: a function of `u` that gives a matrix, or QuTiP's list [H0, [H1, f]].
         jumps: for each bath a list of matrices, each with the square root of its rate, or None.
-            An entry may also be a superoperator on the stacked columns of ρ. The list, or any
-            entry of it, may be a function of `u`.
+            An entry may also be a superoperator on the stacked columns of ρ, with or without
+            -i[H, ρ]. The list, or any entry of it, may be a function of `u`.
         particles: the number operator N, if a bath has a chemical potential.
         rho0: the initial state, as a ket or a density matrix. By default it is equilibrium with
             the coldest bath at `u_min`. Scores depend on it only if something is conserved.
@@ -74,13 +75,37 @@ class Lindblad(Linear):
             with from_qutip.agreeing_dims(dict(equation.dims)):
                 rho = forms.density_matrix("rho0", given["rho0"], equation.levels)
             return master_equation.packed(rho), True
-        if old is None or ("hamiltonian" in given and not old.start_was_given):
+        if old is None or (given.keys() & set(self.needed) and not old.start_was_given):
             betas, operators = self.baths.betas, equation.at(equation.low)
             rho = gibbs(operators.energy(betas.argmax()), betas.max())
             return master_equation.packed(rho), False
         if len(old.start) != equation.size:
             raise InputError("the new hamiltonian has other levels: give rho0 again")
         return old.start, old.start_was_given
+
+    def _following(self, changes: dict[str, Any]) -> dict[str, Any]:
+        entries, given = super()._following(changes), self._model.equation.given
+        if (hamiltonian := changes.get("hamiltonian")) is None:
+            return entries
+
+        def follow(part: Any) -> Any:
+            shares = (
+                isinstance(part, thermal.Reservoir) and part.hamiltonian is given["hamiltonian"]
+            )
+            return dataclasses.replace(part, hamiltonian=hamiltonian) if shares else part
+
+        entries = dict(given["jumps"]) | entries
+        return {name: thermal.remade(entry, follow) for name, entry in entries.items()}
+
+    def _moved(self, entry: Any, bath: Bath) -> Any:
+        def move(part: Any) -> Any:
+            moved = part.moved_to(bath) if isinstance(part, thermal.Reservoir) else None
+            stuck.append(moved is None)
+            return moved
+
+        stuck: list[bool] = []
+        moved = thermal.remade(entry, move)
+        return None if any(stuck) else moved
 
     def _replaceable(self) -> list[str]:
         return [*super()._replaceable(), "rho0"]

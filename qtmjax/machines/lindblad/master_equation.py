@@ -107,7 +107,7 @@ def _heat_operator(h: Any, jumps: Any) -> Any:
     return gained - (lost + lost.conj().mT) / 2
 
 
-def _heat_of_actions(h: Any, actions: Any) -> Any:
+def heat_of_actions(h: Any, actions: Any) -> Any:
     """Return the same for superoperators."""
     if not actions.shape[-3]:
         return 0
@@ -116,7 +116,7 @@ def _heat_of_actions(h: Any, actions: Any) -> Any:
 
 def _heat(operators: Operators, bath: int) -> Any:
     h = operators.energy(bath)
-    return _heat_operator(h, operators.jumps[bath]) + _heat_of_actions(h, operators.actions[bath])
+    return _heat_operator(h, operators.jumps[bath]) + heat_of_actions(h, operators.actions[bath])
 
 
 def _action(drift: Any, jumps: Any, actions: tuple[Any, ...]) -> Any:
@@ -128,6 +128,16 @@ def _action(drift: Any, jumps: Any, actions: tuple[Any, ...]) -> Any:
     )
     action = action_of_sum(left, right)
     return sum((each.reshape(action.shape) for each in actions if each.size), action)
+
+
+def redfield_action(pairs: Any) -> Any:
+    """Return ρ ↦ Σ B ρ A† - A† B ρ + h.c. on ρ.ravel(), from a stack of A and B side by side."""
+    xp = library(pairs)
+    a, b = xp.split(pairs, 2, -1)
+    lost = (a.conj().mT @ b).sum(0, keepdims=True)
+    one = xp.eye(lost.shape[-1], dtype=lost.dtype)[None]
+    left, right = xp.concatenate([b, a, -lost, one]), xp.concatenate([a, b, one, -lost])
+    return action_of_sum(left, right).reshape(1, one.size, one.size)
 
 
 def action_of_sum(left: Any, right: Any) -> Any:
@@ -214,7 +224,7 @@ def taylor_step(operators: Operators, dt: Any, state: Array) -> tuple[Array, Arr
     def heat(bath: int) -> Array:
         energy = operators.energy(bath)
         of_jumps = baths[bath](functools.partial(_heat_operator, energy))
-        return jnp.trace((of_jumps + _heat_of_actions(energy, operators.actions[bath])) @ mean).real
+        return jnp.trace((of_jumps + heat_of_actions(energy, operators.actions[bath])) @ mean).real
 
     rho, mean = jax.lax.fori_loop(0, substeps.astype(int), substep, (rho, 0 * rho))
     return packed(rho), per_time(jnp.stack(list(map(heat, range(len(baths))))), dt)

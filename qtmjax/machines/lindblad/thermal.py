@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import expit
 
 from qtmjax.baths import Bath
-from qtmjax.machines.lindblad import forms, secular
+from qtmjax.machines.lindblad import forms, master_equation, secular
 from qtmjax.machines.lindblad.master_equation import Stack
+from qtmjax.machines.lindblad.spectrum import Spectrum
 from qtmjax.machines.linear import from_qutip
-from qtmjax.machines.linear.forms import called, library, number
-from qtmjax.support import checks, precision
+from qtmjax.machines.linear.forms import library, number
+from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
 # Two frequencies are one if they differ by less than each of these shares. The first allows for
@@ -22,32 +23,35 @@ from qtmjax.support.checks import InputError
 OF_THE_WIDTH = 1e-5  # of the spectrum
 OF_THE_TEMPERATURE = 1e-4  # or joining them would break detailed balance
 OF_THE_RATE = 1e-2  # or the bath would have the time to tell them apart
+UNAMBIGUOUS = 0.1  # of the transitions' energy: the most dephasing that a jump at ω = 0 may add
+UNCOUPLED = 1e-11  # of the largest matrix element: the round-off of eigenvectors reaches this
 
 
 def thermal_jumps(
-    hamiltonian: Any, coupling: Any, spectrum: Any, beta: float, *, secular: bool = True
+    hamiltonian: Any, coupling: Any, spectrum: Any, beta: float, *, secular: bool | None = None
 ) -> Callable[[Any], Stack]:
-    """Return the jumps of a thermal bath as a function of `u`, for `Lindblad`.
+    """Return a thermal bath as a function of `u`, for the `jumps` of a `Lindblad` machine.
 
-    Transitions of equal frequency join in one operator, so degenerate levels keep their coherence
-    and the result does not depend on the basis chosen among them.
+    It follows the Bloch–Redfield equation in the instantaneous eigenbasis, without a Lamb shift.
 
     Args:
         hamiltonian: in any form that `Lindblad` takes.
         coupling: the Hermitian operator through which the system touches the bath, in those forms.
         spectrum: the rate at which the bath absorbs an energy ω > 0, as a number or a function of
-            one ω. Detailed balance sets the rate at which it emits: exp(-βω) times that. Between
-            degenerate levels its limit for ω → 0 applies.
+            one ω. Detailed balance sets the rate at which it emits: exp(-βω) times that. Its value
+            at ω = 0, or else its limit, is the rate of dephasing. It is read only where needed.
         beta: the bath's inverse temperature.
-        secular: whether to drop the terms between different frequencies, with a warning where
-            those lie closer than their rates. If not, the one entry is the Bloch–Redfield
-            dissipator without a Lamb shift, as a superoperator.
+        secular: True drops the terms between different frequencies, and gives jump operators. False
+            keeps them all, and gives one superoperator. By default they are dropped only where the
+            Hamiltonian is diagonal, and the transitions share no level or form a weakly damped
+            ladder.
 
     Returns:
         A function of `u` that gives a stack of operators.
 
     Raises:
-        InputError: if a rate is negative or not finite, or the shapes differ.
+        InputError: if a rate is negative or not finite, the spectrum diverges at ω = 0 and the
+            coupling dephases, or the shapes differ.
 
     Example:
         >>> jumps = qtmjax.thermal_jumps(np.diag([0, 1]), [[0, 1], [1, 0]], 0.5, beta=2)
@@ -59,9 +63,15 @@ def thermal_jumps(
 
 
 def lead_jumps(
-    hamiltonian: Any, annihilator: Any, rate: Any, beta: float, mu: Any = 0, *, secular: bool = True
+    hamiltonian: Any,
+    annihilator: Any,
+    rate: Any,
+    beta: float,
+    mu: Any = 0,
+    *,
+    secular: bool | None = None,
 ) -> Callable[[Any], Stack]:
-    """Return the jumps of a fermionic lead as a function of `u`, for `Lindblad`.
+    """Return a fermionic lead as a function of `u`, for the `jumps` of a `Lindblad` machine.
 
     A particle of energy ε enters at the rate Γ(ε) f(ε), and leaves at Γ(ε) (1 - f(ε)), where f is
     the lead's Fermi function. The other arguments are those of `thermal_jumps`.
@@ -106,25 +116,33 @@ class Levels(NamedTuple):
         blur = 4 * len(h) * float(xp.finfo(energies.dtype).eps)
         return cls(h, basis, released, width, blur, blur * xp.abs(energies).max())
 
-    def coupled(self, elements: Any) -> Any:
-        return abs(elements).ravel() > self.blur * abs(elements).max()
+    def coupled(self, elements: Any, share: float = UNCOUPLED) -> Any:
+        return abs(elements).ravel() > max(self.blur, share) * abs(elements).max()
+
+    def pair(self, elements: Any, rate: Any) -> Any:
+        """Return A beside B, which is A with each transition times half its rate.
+
+        A factor on both scales the rates by its square, just as it does on a jump.
+        """
+        both = elements, elements * rate.reshape(elements.shape) / 2
+        return library(*both).hstack([self.basis @ m @ self.basis.conj().T for m in both])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Reservoir:
+class Reservoir:
     """Gives its operators in NumPy, or in JAX where `u` is traced."""
 
     hamiltonian: Any
     coupling: Any
     spectrum: Any
     bath: Bath
-    secular: bool
+    secular: bool | None
 
     names = "coupling", "spectrum"  # of the two arguments
 
     def __post_init__(self) -> None:
-        if not isinstance(self.secular, bool | np.bool_):
-            raise InputError(f"secular must be True or False, got {self.secular!r}")
+        if not isinstance(self.secular, bool | np.bool_ | None):
+            raise InputError(f"secular must be True, False or None, got {self.secular!r}")
         if not self._varies:
             rate = checks.number(self.names[1], self.spectrum, least=0)
             object.__setattr__(self, "spectrum", rate)
@@ -147,9 +165,17 @@ class _Reservoir:
         xp = library(h, touch, number("mu", self.bath.mu, u))
         levels = Levels.of(h, xp)
         channels = self._channels(u, levels, levels.basis.conj().T @ touch @ levels.basis)
-        if self.secular:
-            return xp.concatenate([self._jumps(u, levels, *channel) for channel in channels])
-        return xp.stack([_bloch_redfield(levels, *each) for each in channels]).sum(0, keepdims=True)
+        if not self.secular:
+            pairs = xp.stack([levels.pair(*channel) for channel in channels])
+            if self.secular is not None:
+                return forms.restacked(master_equation.redfield_action(pairs))
+            if not _secular_suffices(h, pairs):
+                return pairs
+        return xp.concatenate([self._jumps(u, levels, *channel) for channel in channels])
+
+    def moved_to(self, bath: Bath) -> Self | None:
+        """Return it with this temperature and chemical potential, or None if it cannot follow."""
+        raise NotImplementedError
 
     def _touch(self, u: Any) -> Any:
         raise NotImplementedError
@@ -160,15 +186,15 @@ class _Reservoir:
 
     def _jumps(self, u: Any, levels: Levels, elements: Any, rate: Any) -> Any:
         """Return an operator for each pair of levels."""
-        xp, size, released = library(levels.released), len(elements), levels.released
+        xp, size, released = library(elements, rate), len(elements), levels.released
         strengths = xp.abs(elements).ravel()
         limit = xp.minimum(OF_THE_WIDTH * levels.width, OF_THE_RATE * (rate * strengths**2).max())
         tolerance = xp.maximum(levels.noise, xp.minimum(limit, OF_THE_TEMPERATURE / self.bath.beta))
         # Each transition brings all those of its frequency, and they share the rate.
         alike = xp.abs(released[:, None] - released[None, :]) <= tolerance
-        if xp is np:
+        if xp is np and self.secular:
             secular.check(u, levels.h, released, strengths, rate, alike)
-        rate = rate / alike.sum(1)
+        rate = xp.where(rate == 0, (alike * rate[None]).max(1), rate) / alike.sum(1)
         if xp is jnp:  # stored fingerprints fix the jumps in NumPy; in JAX each one costs time
             rate = _pooled(rate, alike, released)
         share = xp.where(rate == 0, 0, xp.sqrt(xp.where(rate == 0, 1, rate)))
@@ -184,87 +210,95 @@ class _Reservoir:
         jumps[needed] = operators(needed)
         return jumps
 
-    def _spectrum_at(self, u: Any, frequencies: Any) -> Any:
-        xp = library(frequencies)
-        if not self._varies:
-            return xp.full_like(frequencies, self.spectrum)
-        at_control = from_qutip.spectrum(self.names[1], self.spectrum)
-
-        def spectrum(w: Any) -> Any:
-            return at_control(u, w)
-
-        if xp is jnp:
-            return jax.vmap(lambda w: spectrum(w) + 0.0 * w)(frequencies)
-        distinct, places = np.unique(frequencies, return_inverse=True)
-        with jax.ensure_compile_time_eval(), precision.host_float64(), np.errstate(all="ignore"):
-            return np.array([self._rate(spectrum, w) for w in distinct])[places]
-
-    def _rate(self, spectrum: Any, frequency: np.float64) -> float:
-        name = self.names[1]
-        found = np.asarray(called(name, spectrum, frequency, "ω"))
-        if found.size != 1 or found.dtype.kind not in "biufc" or abs(found.imag) > 0:
-            raise InputError(f"{name} must give one real rate for one ω, got {found!r:.60}")
-        return float(found.real.item())
-
-    def _checked(self, u: Any, rates: Any, frequencies: Any, coupled: Any) -> Any:
-        """Where nothing couples, the spectrum may well overflow."""
-        xp = library(rates, coupled)
-        rates = xp.where(coupled | (xp.isfinite(rates) & (rates >= 0)), rates, 0)
-        for i in np.flatnonzero(~np.isfinite(rates) | (rates < 0))[:1] if xp is np else ():
-            raise InputError(
-                f"{self.names[1]} must give a finite rate that is not negative, got "
-                f"{rates[i]:g} at ω = {frequencies[i]:g}, for u = {u}"
-            )
-        return rates
+    def _spectrum(self, u: Any) -> Spectrum:
+        given = self.spectrum if self._varies else lambda w: self.spectrum
+        function = from_qutip.spectrum(self.names[1], given)
+        return Spectrum(self.names[1], lambda w: function(u, w), u)
 
 
-class ThermalBath(_Reservoir):
+class ThermalBath(Reservoir):
+    def moved_to(self, bath: Bath) -> Self | None:
+        """A spectrum that is a function may hold the temperature, as an ohmic one does."""
+        return None if self._varies else dataclasses.replace(self, bath=Bath(beta=bath.beta))
+
     def _touch(self, u: Any) -> Any:
         return forms.operator("coupling", self.coupling, u)
 
     def _channels(self, u: Any, levels: Levels, elements: Any) -> list[tuple[Any, Any]]:
-        xp, released = library(levels.released), levels.released
+        xp, released = library(elements), levels.released
         frequencies = xp.where(xp.abs(released) > levels.noise, xp.abs(released), 0)
-        absorption = self._absorption(u, frequencies, levels.width)
-        absorption = self._checked(u, absorption, frequencies, levels.coupled(elements))
+        # A multiple of the identity does nothing, so it needs no rate at ω = 0.
+        acting = elements - elements[0, 0] * xp.eye(len(elements), dtype=elements.dtype)
+
+        def above(share: float) -> Any:
+            acts = (levels.coupled(acting, share) & (frequencies == 0)).any()
+            return levels.coupled(elements, share) & (acts | (frequencies > 0))
+
+        absorption = self._spectrum(u).rates_down_to_zero(
+            frequencies,
+            above(UNCOUPLED),
+            above(secular.FORBIDDEN),
+            1 / self.bath.beta,
+            levels.width,
+        )
+        if xp is np and self.secular is None:
+            self._require_one_meaning(u, levels, elements, frequencies)
         return [(elements, absorption * xp.exp(self.bath.beta * xp.minimum(released, 0)))]
 
-    def _absorption(self, u: Any, frequencies: Any, width: Any) -> Any:
-        """Return the spectrum at each frequency, and its limit at those that are zero."""
-        xp = library(frequencies)
-        # ω / (1 - exp(-βω)) is nearest its limit at βω = √ε: below that, round-off takes over.
-        epsilon = float(xp.finfo(frequencies.dtype).eps)
-        small = epsilon**0.5 / self.bath.beta
-        near_zero = xp.where(width > 0, xp.minimum(small, epsilon ** (1 / 3) * width), small)
-        asked = xp.append(xp.where(frequencies > 0, frequencies, near_zero), small)
-        found = self._spectrum_at(u, asked)
-        return xp.where((asked < small) & ~xp.isfinite(found), found[-1], found)[:-1]
+    def _require_one_meaning(self, u: Any, levels: Levels, elements: Any, frequencies: Any) -> None:
+        """A value at ω = 0 that stands apart is either dephasing of its own or part of the bath.
+
+        The two differ by that rate over the transitions' energies, in the terms between them.
+        """
+        fastest = frequencies[levels.coupled(elements, secular.FORBIDDEN)].max(initial=0)
+        spread = np.ptp(np.diagonal(elements).real)
+        if not fastest or spread <= secular.FORBIDDEN * np.abs(elements).max():
+            return
+        dephasing = self._spectrum(u).step_at_zero(levels.width) * spread**2 / 2
+        if np.isfinite(dephasing) and dephasing > UNAMBIGUOUS * fastest:
+            raise InputError(
+                f"spectrum jumps at ω = 0, by a dephasing rate of {dephasing:.3g} at u = {u}. That "
+                f"is not small beside the transitions, of up to {fastest:.3g}, so the result "
+                "depends on what is meant: give secular=True for pure dephasing in the "
+                "eigenbasis, or secular=False for the Bloch–Redfield equation with that value"
+            )
 
 
-class Lead(_Reservoir):
+class Lead(Reservoir):
     names = "annihilator", "rate"
+
+    def moved_to(self, bath: Bath) -> Self | None:
+        return dataclasses.replace(self, bath=bath)
 
     def _touch(self, u: Any) -> Any:
         return forms.operator("annihilator", self.coupling, u, hermitian=False)
 
     def _channels(self, u: Any, levels: Levels, elements: Any) -> list[tuple[Any, Any]]:
         energies = levels.released  # of a particle that leaves
-        rate = self._checked(u, self._spectrum_at(u, energies), energies, levels.coupled(elements))
+        coupled, needed = levels.coupled(elements), levels.coupled(elements, secular.FORBIDDEN)
+        rate = self._spectrum(u).rates(energies, coupled, needed)
         odds = self.bath.beta * (energies - number("mu", self.bath.mu, u))
         fermi = expit if library(odds) is np else jax.nn.sigmoid
         entering = (rate * fermi(-odds)).reshape(elements.shape).T.ravel()
         return [(elements, rate * fermi(odds)), (elements.conj().T, entering)]
 
 
-def _bloch_redfield(levels: Levels, elements: Any, rate: Any) -> Any:
-    """Return ρ ↦ B ρ A† - A† B ρ + h.c., where B is A with each transition times half its rate."""
-    xp, basis = library(levels.released), levels.basis
-    a, b = (
-        basis @ m @ basis.conj().T for m in (elements, elements * rate.reshape(basis.shape) / 2)
-    )
-    one, lost = xp.eye(len(a), dtype=a.dtype), a.conj().T @ b
-    gained = xp.kron(a.conj(), b) + xp.kron(b.conj(), a)
-    return gained - xp.kron(one, lost) - xp.kron(lost.conj(), one)
+def _secular_suffices(h: Any, pairs: Any) -> bool:
+    """A machine decides for its whole range. A bath that is called by itself has one control."""
+    findings, on_host = secular.of_the_machine(), library(h, pairs) is np
+    if findings is None:
+        alone = forms.jump_operators("jumps", pairs, None, len(h))
+        return on_host and secular.suffices(h[None], [[alone]])
+    if not findings.suffices:
+        findings.diagonal &= on_host and secular.is_diagonal(h)
+    return findings.suffices and (not on_host or secular.is_diagonal(h))
+
+
+def remade(entry: Any, change: Callable[[Any], Any]) -> Any:
+    """Return what a bath was given, with `change` applied to each part that is not a list."""
+    if isinstance(entry, list | tuple):
+        return [remade(part, change) for part in entry]
+    return entry if entry is None else change(entry)
 
 
 def _pooled(rate: Any, alike: Any, released: Any) -> Any:

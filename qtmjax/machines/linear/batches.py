@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.machines.linear import propagators, tabulated
+from qtmjax.machines.linear import propagators, tabulated, traced
 from qtmjax.machines.linear.model import Model
 from qtmjax.machines.linear.subspace import Subspace
 from qtmjax.problem import Problem
@@ -51,12 +51,10 @@ def with_table(exact: Step, model: Model, problem: Problem) -> Step:
         ]
         return pytrees.split_axis(steps(*pytrees.merge_axes(full)), size), (True, True)
 
-    @jax.custom_jvp
     def step(*inputs: Array) -> tuple[Array, Array]:
         return pytrees.pick(steps(*pytrees.pick(inputs, None)), 0)
 
-    step.defjvp(functools.partial(jax.jvp, exact))
-    return step
+    return traced.differentiated_as(step, lambda varying: exact)
 
 
 def _looking_up(

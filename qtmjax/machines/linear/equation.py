@@ -71,7 +71,7 @@ class Equation:
         self._witness = self.sample_controls[1], samples[1]
         self.traceable = False
         with contextlib.suppress(Exception):  # NumPy, SciPy and QuTiP each object in their own way
-            self.traced: Function = Trace(self._read, self.low.shape)
+            self.traced: Function = traced.TraceInRange(self._read, self.low, self.high)
             self.traceable = True
         if not self.traceable:
             self.traced = self._without_tracing(self._exact, self.low, self.high)
@@ -113,6 +113,10 @@ class Equation:
     def moves_gibbs(self, terms: Terms, betas: np.ndarray) -> np.ndarray:
         """Whether each bath is seen to move the equilibrium that it should bring about."""
         return np.zeros(len(betas), bool)
+
+    def holds_over(self, low: np.ndarray, high: np.ndarray) -> bool:
+        """Whether it serves for this wider range, as functions that were interpolated do not."""
+        return self.traceable
 
     def works_at_rest(self) -> bool:
         """Whether the energy can change at a constant control with no bath."""
@@ -252,13 +256,18 @@ class Equation:
         """Return the share of the range over which to difference its steps."""
         return traced.difference(lambda u: self._effects(self._exact(u)), self.low, self.high)
 
+    @property
+    def has_true_slopes(self) -> bool:
+        """Whether `traced` has, as it does without eigenvectors and without calling back."""
+        return isinstance(self.traced, Trace) and not self.traced.factorises
+
     def differentiable_rates(self, time: float) -> Function:
         """Return `rates_by_cause` in units of `time`, as a function with true derivatives.
 
         Eigenvectors have none where levels meet, and jumps may change their phase from one control
         to the next. The rates do neither, so they are interpolated or differenced themselves.
         """
-        if self.traceable and not getattr(self.traced, "factorises", False):
+        if self.traceable and self.has_true_slopes:
             return lambda u: jnp.stack(self.rates_by_cause(self.in_units(self.traced(u), time)))
 
         def exact(u: np.ndarray) -> np.ndarray:

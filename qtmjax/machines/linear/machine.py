@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,16 @@ from jaxtyping import Array
 from qtmjax import baths as reservoirs
 from qtmjax.machines.base import HeatFlux, Machine, State
 from qtmjax.machines.counting import CountedPeriod, NoVarianceError
-from qtmjax.machines.linear import batches, counting, propagators, reduction, tabulated, untabulated
+from qtmjax.machines.linear import batches, counting, reduction, tabulated, untabulated
 from qtmjax.machines.linear.equation import Equation, sample_points
 from qtmjax.machines.linear.generators import Generators
-from qtmjax.machines.linear.model import Model
-from qtmjax.machines.linear.propagators import fluxes, moves
+from qtmjax.machines.linear.model import WHOLE_SIZE, Model
 from qtmjax.machines.linear.subspace import Subspace
-from qtmjax.machines.linear.traced import Terms
+from qtmjax.machines.linear.traced import Terms, differentiated_as
 from qtmjax.machines.period import Period, Steps
 from qtmjax.machines.properties import Properties
 from qtmjax.problem import Action, Problem, known_values
+from qtmjax.steps import affine
 from qtmjax.steps.affine import StepMap
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
@@ -129,12 +129,12 @@ class Linear(Machine):
                 raise InputError(
                     f"the number of controls cannot change without the {self.needed[0]}"
                 )
-            # Functions that JAX cannot trace were prepared only for the range that they had.
-            known = bool(low and high)
-            wider = known and not old.traceable and np.any((low < old.low) | (high > old.high))
+            wider = bool(low and high) and np.any((low < old.low) | (high > old.high))
             same_baths = [*self.baths.potentials.items()] == [*self._model.baths.potentials.items()]
-            if same_baths and not given and not wider:
-                return old
+            if same_baths and not given:
+                ends = (np.asarray(end, float) for end in (self.u_min, self.u_max))
+                if not wider or old.holds_over(*ends):
+                    return old
             if old.given.keys() - given.keys():
                 old.require_unchanged()
             given = old.given | given
@@ -164,6 +164,39 @@ class Linear(Machine):
         first = self._model.first_problem if self._model else None
         return first if first and first.switchable == self.switchable else None
 
+    def replace(self, **changes: Any) -> Self:
+        argument = self.needed[1]  # the one that has each bath's physics
+        if changes.get(argument) is None and (entries := self._following(changes)):
+            changes[argument] = dict(self._model.equation.given[argument]) | entries
+        return super().replace(**changes)
+
+    def _following(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Return the new physics of each bath that these changes reach, or refuse them."""
+        argument, entries = self.needed[1], {}
+        stated = {n: v for n, v in changes.items() if n == "baths" or n.startswith("beta_")}
+        baths = reservoirs.from_shorthand({"baths": self.baths} | stated)["baths"] if stated else {}
+        for name in (name for name in baths if name in self.baths):
+            old, new = self.baths[name], baths[name]
+            known = known_values(new.beta)
+            if new is old or (known and known == known_values(old.beta) and new.mu == old.mu):
+                continue
+            entry = self._model.equation.given[argument][name]
+            moved = self._moved(entry, new) if known and entry is not None else None
+            if moved is None and entry is not None:
+                raise InputError(
+                    f"your functions do not follow the machine's temperatures or chemical "
+                    f"potentials, so {argument}[{name!r}] would keep its old physics; give new "
+                    f"{argument} too, or write a function that makes the machine and scan that"
+                    + f"; {AS_A_CONTROL}"
+                    * (not known)
+                )
+            entries[name] = moved
+        return entries
+
+    def _moved(self, entry: Any, bath: reservoirs.Bath) -> Any:
+        """Return a bath's physics at another temperature and potential, if that is certain."""
+        return None
+
     def _replaceable(self) -> list[str]:
         return [*super()._replaceable(), *(f"beta_{b}" for b in self.baths), *self._arguments()]
 
@@ -190,8 +223,24 @@ class Linear(Machine):
 
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
         equation = self._model.equation
-        state, heat_flux = equation.step(equation.traced(u), contact, dt, equation.packed(state))
+        state, heat_flux = self._exact_step(equation.packed(state), u, contact, dt)
         return equation.unpacked(state), heat_flux
+
+    def _exact_step(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
+        """Step a packed state. A slope by `u` comes from the rates where the terms have none."""
+        model, equation = self._model, self._model.equation
+
+        def by_terms(state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
+            return equation.step(equation.traced(u), contact, dt, state)
+
+        def by_rates(state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
+            u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float))
+            return affine.apply(model.differentiable_step(u, contact, dt), state)
+
+        if equation.has_true_slopes or equation.size > WHOLE_SIZE:
+            return by_terms(state, u, contact, dt)
+        step = differentiated_as(by_terms, lambda varying: by_rates if 1 in varying else by_terms)
+        return step(state, jnp.asarray(u), contact, dt)
 
     def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
         """Return the state after one step, and each bath's mean heat flux during it.
@@ -203,7 +252,7 @@ class Linear(Machine):
             return super().step(state, action, dt)
 
         def exact(state: State, u: Array, bath: Array, dt: Array) -> tuple[State, HeatFlux]:
-            return equation.step(equation.traced(u), self.contact(bath), dt, state)
+            return self._exact_step(state, u, self.contact(bath), dt)
 
         u, dt = (jnp.asarray(each, np.float32) for each in (action.u, self.dt))
         bath = jnp.asarray(self.bath_index(action.bath), np.int32)
@@ -212,18 +261,8 @@ class Linear(Machine):
         return self._if_it_exists(action.bath, (equation.unpacked(state), heat_flux))
 
     def differentiable_steps(self, u: Array, bath: Array) -> tuple[StepMap, State]:
-        first = self._model.first_problem
-        time = float(first.dt) if first else 1.0
-        equation, ratio = self._model.equation, self.dt / time
-        with jax.ensure_compile_time_eval():
-            by_cause = self._model.kept(
-                ("rates", time), lambda: equation.differentiable_rates(time)
-            )
-
         def step_map(u: Array, contact: Array) -> StepMap:
-            rates = (by_cause(u) * jnp.append(1, contact)[:, None, None]).sum(0)
-            scaled = jnp.vstack([moves(rates) * ratio, fluxes(rates) * ratio**2])
-            return propagators.step_map(scaled, jnp.asarray(self.dt, u.dtype))
+            return self._model.differentiable_step(u, contact, self.dt)
 
         start = (
             jnp.asarray(self._model.start.copy()) + 0 * _labels(jnp.array(self.baths.betas)).sum()

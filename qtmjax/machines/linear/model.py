@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qtmjax.baths import Baths
@@ -55,6 +57,15 @@ class Model:
             if len(self._kept) > MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
         return self._kept[name]
+
+    def differentiable_step(self, u: Any, contact: Any, dt: Any) -> Any:
+        """Return the map of one step in JAX, with true derivatives."""
+        time = float(self.first_problem.dt) if self.first_problem else 1.0
+        with jax.core.eval_context():
+            by_cause = self.kept(("rates", time), lambda: self.equation.differentiable_rates(time))
+        rates, ratio = (by_cause(u) * jnp.append(1, contact)[:, None, None]).sum(0), dt / time
+        scaled = jnp.vstack([moves(rates) * ratio, propagators.fluxes(rates) * ratio**2])
+        return propagators.step_map(scaled, jnp.asarray(dt, u.dtype))
 
     def rates_by_cause(self, space: Subspace, u: np.ndarray) -> Iterator[list[Rates]]:
         """Yield the rates without any bath and of each, for blocks of the controls."""

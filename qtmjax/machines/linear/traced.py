@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jax.custom_derivatives import SymbolicZero
 
 from qtmjax.support.checks import InputError
 
@@ -25,6 +26,8 @@ DIFFERENCE = 1e-6  # of the range: the step of a slope by central differences in
 IN_SINGLE_PRECISION = 4e-3  # and of a function that keeps only seven digits
 ROUGH, PROBES = 1e-9, 9  # a second difference above it, at most of so many controls, is round-off
 FACTORISATIONS = re.compile(r"= (eigh?|svd|lu|qr|cholesky|schur|hessenberg|triangular_solve)\b")
+ROOTS = re.compile(r"= (sqrt|pow)\b")
+NUDGE = 16  # roundings of the control, by which it leaves a point where a slope is infinite
 
 
 class Trace:
@@ -54,8 +57,61 @@ class Trace:
 
     def __call__(self, u: Any) -> Terms:
         u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float)).reshape(self._shape)
-        parts = jax.core.eval_jaxpr(*self._traces[u.dtype == np.float64], u)
-        return jax.tree.unflatten(self._structure, parts)
+        return jax.tree.unflatten(self._structure, self._parts(u))
+
+    def _parts(self, u: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(*self._traces[u.dtype == np.float64], u)
+
+
+class TraceInRange(Trace):
+    """The user's own functions, with slopes that hold where a rate is zero.
+
+    A jump is the root of its rate. Where that vanishes, the rate's slope is 0 times ∞, so both are
+    taken a few roundings further into the range. A jump that is zero there too has no slope.
+    """
+
+    def __init__(self, function: Function, low: np.ndarray, high: np.ndarray) -> None:
+        super().__init__(function, low.shape)
+        self._centre, self._size = (low + high) / 2, np.maximum(abs(low), abs(high))
+        self._has_roots = bool(ROOTS.search(str(self._traces[False][0])))
+
+    def _parts(self, u: Any) -> list[Any]:
+        plain = super()._parts
+        if not self._has_roots:
+            return plain(u)
+
+        def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[list[Any], list[Any]]:
+            (u,), slopes_at = primals, jax.jacfwd(lambda flat: plain(flat.reshape(self._shape)))
+            finite = jnp.array([jnp.isfinite(each).all() for each in slopes_at(u.ravel())]).all()
+            nudge = np.array(NUDGE * np.finfo(u.dtype).eps * self._size, u.dtype)
+            u += jnp.where(finite, 0, jnp.where(u > np.array(self._centre, u.dtype), -nudge, nudge))
+            parts, changes = plain(u), []
+            for part, slopes in zip(parts, slopes_at(u.ravel()), strict=True):
+                slopes = jnp.where(jnp.isfinite(slopes) | (part != 0)[..., None], slopes, 0)
+                along = tangents[0].reshape(*[1] * part.ndim, -1).astype(slopes.dtype)
+                changes.append((slopes * along).sum(-1))
+            return parts, changes
+
+        parts = jax.custom_jvp(plain)
+        parts.defjvp(rule)
+        return parts(u)
+
+
+def differentiated_as(function: Callable, choose: Callable[[list[int]], Callable]) -> Callable:
+    """Return `function` with the derivatives of another, chosen by the arguments that vary."""
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+        varying = [i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero)]
+
+        def of_varying(values: dict[int, Any]) -> Any:
+            return choose(varying)(*(dict(enumerate(primals)) | values).values())
+
+        at, along = ({i: each[i] for i in varying} for each in (primals, tangents))
+        return jax.jvp(of_varying, (at,), (along,))
+
+    custom = jax.custom_jvp(function)
+    custom.defjvp(rule, symbolic_zeros=True)
+    return custom
 
 
 def _like(u: Any, part: Any) -> Any:

@@ -54,7 +54,7 @@ def test_the_qubit_matches_the_built_in_one():
         def spectrum(w):
             return w / 2 / (1 + 16 * (w / omega - omega / w) ** 2) / -jnp.expm1(-beta * w)
 
-        return qtmjax.thermal_jumps(hamiltonian, qutip.sigmay(), spectrum, beta)
+        return qtmjax.thermal_jumps(hamiltonian, qutip.sigmay(), spectrum, beta, secular=True)
 
     jumps = {"hot": bath(m.resonances[0], m.beta_hot), "cold": bath(m.resonances[1], m.beta_cold)}
     with warnings.catch_warnings(action="error", category=UserWarning):
@@ -127,7 +127,9 @@ def test_degenerate_transitions_join_as_in_the_sum_over_projectors(called):
     h = qutip.Qobj(np.diag(levels)).transform(basis)
     onto = {e: qutip.Qobj(np.diag(levels == e) * 1.0).transform(basis) for e in range(-2, 5)}
     coupling, rho = qutip.rand_herm(4, density=1, seed=2), qutip.rand_dm(4, seed=3)
-    bath = qtmjax.thermal_jumps(lambda u: u * h.full(), coupling, lambda w: 0.3 + 0 * w, 0.8)
+    bath = qtmjax.thermal_jumps(
+        lambda u: u * h.full(), coupling, lambda w: 0.3 + 0 * w, 0.8, secular=True
+    )
     jumps = called(bath)(1.0)
     expected = 0
     for w in range(-2, 3):

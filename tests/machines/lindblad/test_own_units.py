@@ -18,9 +18,11 @@ SX, SY, SZ = (pauli().full() for pauli in (qutip.sigmax, qutip.sigmay, qutip.sig
 TERMS = {"mode": "engine", "beta_hot": 0.5, "beta_cold": 2, "dt": 0.7, "p0": 1, "sigma0": 1}
 
 
-def thermal(hamiltonian, coupling, spectrum, **terms):
+def thermal(hamiltonian, coupling, spectrum, secular=None, **terms):
     jumps = {
-        bath: qtmjax.thermal_jumps(hamiltonian, coupling, spectrum, TERMS[f"beta_{bath}"])
+        bath: qtmjax.thermal_jumps(
+            hamiltonian, coupling, spectrum, TERMS[f"beta_{bath}"], secular=secular
+        )
         for bath in ("hot", "cold")
     }
     return qtmjax.Lindblad(hamiltonian=hamiltonian, jumps=jumps, **TERMS | terms)
@@ -55,7 +57,9 @@ def test_a_table_follows_qutip_through_a_narrow_resonance_and_a_crossing():
     def spectrum(w):
         return 0.05 + 1 / (1 + (200 * (w - 0.3)) ** 2)
 
-    machine = thermal(hamiltonian, ladder, spectrum, u_min=0.5, u_max=1.5, switchable=True)
+    machine = thermal(
+        hamiltonian, ladder, spectrum, secular=True, u_min=0.5, u_max=1.5, switchable=True
+    )
     own, x = machine.in_own_units(), np.array([0.6, 0.603, -0.597, 1e-3, -1e-3, 1, -0.61])
     baths = np.array([0, 0, 1, 0, 1, 0, 1])
     found = rollout(pytrees.with_floats(own, np.float32), x[:, None], baths)
@@ -128,7 +132,13 @@ def test_a_chain_of_four_spins_keeps_only_its_pairs_of_fermions():
     bonds = sum(on(qutip.sigmaz(), i) @ on(qutip.sigmaz(), i + 1) for i in range(3))
     field, edge = sum(on(qutip.sigmax(), i) for i in range(4)), on(qutip.sigmaz(), 0)
     machine = thermal(
-        lambda u: -0.4 * bonds - u * field, edge, 0.4, u_min=0.5, u_max=1.5, switchable=True
+        lambda u: -0.4 * bonds - u * field,
+        edge,
+        0.4,
+        secular=True,
+        u_min=0.5,
+        u_max=1.5,
+        switchable=True,
     )
     own = machine.in_own_units()
     assert own.state_size == 4**2

@@ -60,29 +60,28 @@ def behind_a_mode(strength, **how):
 
 
 @pytest.mark.filterwarnings("error")
-def test_without_the_secular_form_a_weak_link_carries_heat_as_its_square():
-    scores = [qtmjax.evaluate(behind_a_mode(g, secular=False), Cycle([2.0])) for g in (2e-3, 4e-3)]
+def test_a_weak_link_carries_heat_as_its_square():
+    scores = [qtmjax.evaluate(behind_a_mode(g), Cycle([2.0])) for g in (2e-3, 4e-3)]
     assert scores[1].j_hot / scores[0].j_hot == pytest.approx(4, rel=0.01)
-    assert scores[0].power_variance is None and "superoperator" in scores[0].variance_note
 
 
 @pytest.mark.parametrize("steps", [1, 64])
 def test_the_secular_form_warns_once_where_it_fails(steps):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        machine = behind_a_mode(2e-3)
+        machine = behind_a_mode(2e-3, secular=True)
         for _ in range(2):
             qtmjax.evaluate(machine, Cycle([2.0] * steps))
-    assert ["secular=False" in str(each.message) for each in said] == [True]
+    assert ["leave out secular=True" in str(each.message) for each in said] == [True]
 
 
 @pytest.mark.filterwarnings("error")
 def test_the_secular_form_is_silent_where_it_holds():
     ladder = np.diag([1, 2**0.5], 1)
-    qtmjax.thermal_jumps(np.diag([0, 1, 2.01]), ladder + ladder.T, 0.3, 1)(0.0)  # no coherence
-    qtmjax.thermal_jumps(SIGN + FLIP, FLIP, 0.3, 1)(0.0)
+    qtmjax.thermal_jumps(np.diag([0, 1, 2.01]), ladder + ladder.T, 0.3, 1, secular=True)(0.0)
+    qtmjax.thermal_jumps(SIGN + FLIP, FLIP, 0.3, 1, secular=True)(0.0)
     with pytest.warns(UserWarning, match="0.01 apart"):
-        qtmjax.thermal_jumps(np.diag([0, 1, 1.01]), np.ones((3, 3)), 0.3, 1)(0.0)
+        qtmjax.thermal_jumps(np.diag([0, 1, 1.01]), np.ones((3, 3)), 0.3, 1, secular=True)(0.0)
 
 
 def two_levels(form, **more):
@@ -125,12 +124,12 @@ def double_dot(seed, secular, baths=None, **more):
     return qtmjax.Lindblad(**given | more, **TERMS)
 
 
-@pytest.mark.parametrize(("seed", "secular"), [(0, True), (1, True), (2, False)])
+@pytest.mark.parametrize(("seed", "secular"), [(0, True), (1, True), (2, None)])
 def test_random_double_dots_keep_both_laws_and_their_particles(seed, secular):
     with np.testing.assert_no_warnings():
         machine = double_dot(seed, secular)
     with pytest.warns(UserWarning, match="does not thermalise"):
-        blind = machine.replace(baths={n: Bath(beta=b.beta) for n, b in machine.baths.items()})
+        blind = double_dot(seed, secular, {n: Bath(beta=b.beta) for n, b in machine.baths.items()})
     for cycle in (Cycle([1.5]), Cycle([1, 2.5, 2])):
         score, energies = qtmjax.evaluate(machine, cycle), qtmjax.evaluate(blind, cycle).fluxes
         mu = np.array([*machine.baths.potentials.values()])
@@ -155,7 +154,7 @@ def test_leads_on_one_level_are_the_built_in_dot(secular):
     for cycle in (Cycle([[2, 0.6]]), Cycle([[2, 0.6], [0.7, 1.2]])):
         found, expected = qtmjax.evaluate(quantum, cycle), qtmjax.evaluate(dot, cycle)
         np.testing.assert_allclose(found.fluxes, expected.fluxes, rtol=1e-12)
-        assert not secular or found.power_variance == pytest.approx(expected.power_variance)
+        assert found.power_variance == pytest.approx(expected.power_variance)
 
 
 @pytest.mark.parametrize(

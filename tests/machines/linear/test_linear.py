@@ -210,8 +210,12 @@ def test_copies_keep_or_change_the_physics_as_asked():
     machine, cycle = qtmjax.Linear(**given), Cycle([1.0, 1.5])
     score = qtmjax.evaluate(machine, cycle)
     assert qtmjax.evaluate(pickle.loads(pickle.dumps(machine)), cycle) == score
+    baths = {n: Bath(beta=b.beta) for n, b in machine.baths.items()}
+    for label_only in ({"baths": baths}, {"beta_b0": 1.001 * machine.beta_b0}):
+        with pytest.raises(InputError, match=r"generators\['b0'\] would keep its old physics"):
+            machine.replace(**label_only)
     with pytest.warns(UserWarning, match="does not thermalise at beta_b"):
-        unbiased = machine.replace(baths={n: Bath(beta=b.beta) for n, b in machine.baths.items()})
+        unbiased = machine.replace(baths=baths, generators=given["generators"])
     np.testing.assert_allclose(qtmjax.evaluate(unbiased, cycle).fluxes, flows(given, cycle)[1])
     assert unbiased.fingerprint() != machine.fingerprint() == machine.replace(dt=1).fingerprint()
 
