@@ -20,7 +20,8 @@ THREE_STROKES = Cycle([0.6, 0.5, 0.4], ["cold", "work", "hot"])
 
 def thermal(hamiltonian, coupling=X):
     jumps = {
-        n: qtmjax.thermal_jumps(hamiltonian, coupling, 0.1, b) for n, b in (("hot", 1), ("cold", 2))
+        n: qtmjax.thermal_jumps(hamiltonian, coupling, 0.1, b, secular=True)
+        for n, b in (("hot", 1), ("cold", 2))
     }
     return qtmjax.Lindblad(hamiltonian=hamiltonian, jumps=jumps, **PROBLEM), jumps
 
