@@ -12,7 +12,6 @@ from qtmjax.machines.lindblad import master_equation
 from qtmjax.machines.lindblad.forms import Entries
 
 FORBIDDEN = 1e-6  # of the strongest matrix element: a weaker transition is round-off
-WEAKLY = 4  # damped: two rungs of a ladder span this many times the rate of its slowest
 
 
 class Findings:
@@ -93,8 +92,8 @@ def _makes_coherence(entries: Entries, same: np.ndarray) -> bool:
 def _interferes(pair: np.ndarray, gaps: np.ndarray, same: np.ndarray, filled: np.ndarray) -> bool:
     """Whether two transitions that share a level make a coherence that must be kept.
 
-    The one exception is a weakly damped ladder, on which an emission meets an absorption. Their
-    counter-rotating terms would square the numbers in an oscillator's state.
+    The one exception is a ladder that is not overdamped, on which an emission meets an absorption.
+    Their counter-rotating terms would square the numbers in an oscillator's state.
     """
     a, b = np.split(pair, 2, -1)
     allowed = (np.abs(a) > FORBIDDEN * np.abs(a).max()) & filled & filled[:, None]
@@ -103,7 +102,7 @@ def _interferes(pair: np.ndarray, gaps: np.ndarray, same: np.ndarray, filled: np
     # A lead's operator moves particles one way, whatever the sign of their energy.
     hermitian = np.abs(a - a.conj().T).max() <= FORBIDDEN * np.abs(a).max()
     ways = np.sign(gaps) * ~same * hermitian
-    on_a_ladder = (ways[:, None] * ways < 0) & (np.abs(gaps) > WEAKLY * damping)[..., None]
+    on_a_ladder = (ways[:, None] * ways < 0) & (np.abs(gaps) > damping)[..., None]
     kept = ~same[..., None] & ~on_a_ladder  # by the two levels, and the one that they share
     return any((m[:, None] & m & kept).any() for m in (allowed @ same, allowed.T @ same))
 

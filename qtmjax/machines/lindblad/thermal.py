@@ -43,8 +43,8 @@ def thermal_jumps(
         beta: the bath's inverse temperature.
         secular: True drops the terms between different frequencies, and gives jump operators. False
             keeps them all, and gives one superoperator. By default they are dropped only where the
-            Hamiltonian is diagonal, and the transitions share no level or form a weakly damped
-            ladder.
+            Hamiltonian is diagonal, and the transitions share no level or form a ladder that is
+            not overdamped.
 
     Returns:
         A function of `u` that gives a stack of operators.

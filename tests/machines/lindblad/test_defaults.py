@@ -79,7 +79,7 @@ MODELS = {
     "a spin that dephases": (tilted, (Z, X)),
     "diagonal, with two decays to one level": (lambda u: u * np.diag([0, 1, 2.5]), (VEE, FIRST)),
     "diagonal, with a coupling that dephases": (lambda u: u * NUMBER, (X + Z, X)),
-    "a strongly damped ladder": (lambda u: u * np.diag([0, 1, 2, 3]), [2 * LADDER] * 2),
+    "an overdamped ladder": (lambda u: u * np.diag([0, 1, 2, 3]), [3 * LADDER] * 2),
 }
 
 
@@ -131,9 +131,9 @@ def test_a_wider_range_chooses_the_form_again():
     def h(u):
         return u * np.diag([0, 1, 2, 3])
 
-    weakly_damped = machine_of(h, [LADDER] * 2, 0.2, u_min=1.3)
-    expected = by_qutip(h, [LADDER] * 2, lambda w: 0.2)
-    np.testing.assert_allclose(fluxes(weakly_damped.replace(u_min=0.5)), expected, rtol=1e-7)
+    underdamped = machine_of(h, [LADDER] * 2, 1.0, u_min=1.3)
+    expected = by_qutip(h, [LADDER] * 2, lambda w: 1.0)
+    np.testing.assert_allclose(fluxes(underdamped.replace(u_min=0.5)), expected, rtol=1e-7)
 
 
 def test_a_factor_on_a_bath_is_an_amplitude():
