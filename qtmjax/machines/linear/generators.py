@@ -17,6 +17,7 @@ from qtmjax.support.checks import InputError
 
 ROUNDED = 0.015  # probabilities typed with two digits may miss a sum of 1 by this much
 CANCELLING = 1e3  # times the round-off of a slow rate that is typed as a difference, such as 1 - p
+MOST_SHIFT = 0.5  # of the drift: more of it in a generator is no Lamb shift
 NO_RATE = 1e-12  # of the fastest: a negative rate this small is round-off
 
 
@@ -40,11 +41,24 @@ class Generators(Equation):
         generators, energies = map(np.array, zip(*map(self._real, written), strict=True))
         start = np.concatenate([self._start.real, self._start.imag][: 1 + self._is_complex])
 
+        self._require_one_drift(np.array([terms.generators for terms in written]))
         self._find_law(generators, energies, start)
         start = self._normalised(start) / self._units
         self._kept, self._into = normalisation.eliminated(self._conserved, start)
         self.start, self.size = start[self._kept], len(self._kept)
         self._degeneracies: dict[bytes, np.ndarray] = {}
+
+    def _require_one_drift(self, written: np.ndarray) -> None:
+        """QuTiP's superoperators hold -i[H, ρ]. A drift of that kind is anti-Hermitian."""
+        drift, size = written[:, 0], np.linalg.norm(written[:, 0])
+        if not drift.imag.any() or np.linalg.norm(drift + drift.conj().mT) > AS_TYPED * size:
+            return
+        for name, generator in zip(self.potentials, written.swapaxes(0, 1)[1:], strict=True):
+            if np.vdot(drift / size, generator / size).real > MOST_SHIFT:
+                raise InputError(
+                    f"generators[{name!r}] holds the drift too, so the Hamiltonian would count "
+                    "twice; subtract the drift from it"
+                )
 
     def _find_law(self, generators: np.ndarray, energies: np.ndarray, start: np.ndarray) -> None:
         """Find the units of x, and the sum of it that is conserved."""

@@ -216,8 +216,6 @@ def with_tensors(form):
 def test_a_hamiltonian_inside_a_bath_counts_once():
     expected = by_qutip(tilted, (Z, Z), lambda w: 0.1)
     np.testing.assert_allclose(fluxes(with_tensors(lambda u, at: [at(u)])), expected)
-    twice = with_tensors(lambda u, at: [at(u).full(), qutip.liouvillian(qutip.Qobj(tilted(u)))])
-    np.testing.assert_allclose(fluxes(twice), expected)
 
 
 @pytest.mark.parametrize("form", [lambda u, at: at(1.0), lambda u, at: at(u) / 2])

@@ -270,6 +270,7 @@ def leaky(u):
         ({"start": [2, -1]}, "negative probability -1"),
         (RHO | {"start": [1, 0, 0, 1]}, "start add up to 2,"),
         (RHO | {"drift": -0.01 * np.eye(4)}, "drift does not .* 0 adds up to -0.01,"),
+        (RHO | {"generators": {"left": DECAY + RHO["drift"], "right": None}}, "holds the drift"),
         (REAL_RHO | {"start": [1, 1, 0]}, "start add up to 2,"),
         ({"generators": {"left": W, "right": HUGE}}, r"\['right'\] must be at most 4096"),
         ({"start": HUGE}, "size of start must be at most 4096"),
