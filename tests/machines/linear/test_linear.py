@@ -210,8 +210,12 @@ def test_copies_keep_or_change_the_physics_as_asked():
     machine, cycle = qtmjax.Linear(**given), Cycle([1.0, 1.5])
     score = qtmjax.evaluate(machine, cycle)
     assert qtmjax.evaluate(pickle.loads(pickle.dumps(machine)), cycle) == score
+    baths = {n: Bath(beta=b.beta) for n, b in machine.baths.items()}
+    for label_only in ({"baths": baths}, {"beta_b0": 1.001 * machine.beta_b0}):
+        with pytest.raises(InputError, match=r"generators\['b0'\] would keep its old physics"):
+            machine.replace(**label_only)
     with pytest.warns(UserWarning, match="does not thermalise at beta_b"):
-        unbiased = machine.replace(baths={n: Bath(beta=b.beta) for n, b in machine.baths.items()})
+        unbiased = machine.replace(baths=baths, generators=given["generators"])
     np.testing.assert_allclose(qtmjax.evaluate(unbiased, cycle).fluxes, flows(given, cycle)[1])
     assert unbiased.fingerprint() != machine.fingerprint() == machine.replace(dt=1).fingerprint()
 
@@ -266,6 +270,7 @@ def leaky(u):
         ({"start": [2, -1]}, "negative probability -1"),
         (RHO | {"start": [1, 0, 0, 1]}, "start add up to 2,"),
         (RHO | {"drift": -0.01 * np.eye(4)}, "drift does not .* 0 adds up to -0.01,"),
+        (RHO | {"generators": {"left": DECAY + RHO["drift"], "right": None}}, "holds the drift"),
         (REAL_RHO | {"start": [1, 1, 0]}, "start add up to 2,"),
         ({"generators": {"left": W, "right": HUGE}}, r"\['right'\] must be at most 4096"),
         ({"start": HUGE}, "size of start must be at most 4096"),
