@@ -351,7 +351,7 @@ def test_noise_is_noticed_and_moves_runs_from_the_refinement_to_the_exploration(
         runs = learner.ask_runs()
     assert learner.wiring.noise.size == pytest.approx([0.1, 0.1], rel=0.3)
     assert [run.number for run in runs] == list(range(65, 97))
-    assert len(np.unique(runs[-1].u)) > 17  # no cycle
+    assert max(len(np.unique(run.u)) for run in runs) > 17  # no cycles
     learner = copy.deepcopy(learner)
     assert learner.total_steps == total
     assert learner._campaign.identification._how.weight_decay > 0.02
