@@ -13,7 +13,7 @@ import numpy as np
 import qtmjax
 from qtmjax.settings import presets
 from qtmjax.simulator.agents import Agents
-from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.preparation import prepared, tasks_of
 from qtmjax.simulator.request import Request
 
 ROOT = Path(__file__).parents[1]
@@ -54,17 +54,15 @@ def small(**tables):
     return presets.merged(SMALL, tables)
 
 
-def agents_for(machine, grid=None, devices=None, **options):
-    """Return the agents of a sweep with these options, before they train."""
+def trainer_for(machine, grid=None, devices=None, **options):
+    """Return the trainer of a sweep with these options, as its training begins."""
     request = Request.checked(machine, grid or {}, **options)
     inquiries = prepared(request)[1]
     for each in inquiries if request.settings.agent.observation == "latent" else ():
         each.identify()
-    return Agents(request, inquiries, jax.devices()[:devices])
-
-
-def trainer_for(*arguments, **options):
-    return agents_for(*arguments, **options).trainer
+    agents = Agents(request, inquiries, jax.devices()[:devices])
+    agents.trainer.use(tasks_of(agents.assigned, agents.settings, agents.order), agents.settings)
+    return agents.trainer
 
 
 def random_cycle(machine, steps, seed):

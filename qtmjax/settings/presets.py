@@ -50,7 +50,7 @@ WIDE: Changes = {
     },
 }
 
-# The agent of the 2022 paper sees the state. Without a surrogate it needs shaping and n-step
+# The agent of the 2022 paper sees the state. Without a model it needs shaping and n-step
 # returns. Those count the later actions as the policy's own, so no environment may act at random.
 STATE: Changes = {
     "training": {"steps": 120_000, "exploring_share": 0},

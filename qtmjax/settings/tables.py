@@ -98,7 +98,7 @@ class Settings(Table):
         t = self.training
         if self.agent.observation != "latent" and (t.on_surrogate or self.refinement.rounds):
             raise InputError(
-                f"observation {self.agent.observation!r} has no surrogate, so it needs "
+                f"observation {self.agent.observation!r} identifies no model, so it needs "
                 "on_surrogate = false in [training] and rounds = 0 in [refinement]"
             )
         if self.agent.observation != "history" and not self.measuring.exploration_runs:

@@ -25,7 +25,7 @@ def _handling(numbers: Iterable[int], handler: Callable[[int, Any], None]) -> It
 
 @contextlib.contextmanager
 def collected(wanted: bool) -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, to act on them where the state is whole. A second Ctrl-C is raised."""
+    """Collect Ctrl-C and SIGTERM, for when the state is whole. A second Ctrl-C is raised."""
     received: list[int] = []
 
     def note(number: int, frame: Any) -> None:

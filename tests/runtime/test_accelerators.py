@@ -28,7 +28,7 @@ def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
         with jax.default_matmul_precision("bfloat16"):
             program = trainer.lowered(call, lowering_platforms=PLATFORMS).as_text()
         assert "callback" not in program
-        assert "convolution" not in program  # which needs cuDNN, and so rules out older GPUs
+        assert "stablehlo.convolution" not in program  # which needs cuDNN, so no older GPU
         products = re.findall(r"stablehlo\.dot_general.*", program)
         rounded = [product for product in products if "HIGHEST" not in product]
         assert bool(rounded) == (preset == "paper")  # only its history encoder can afford that

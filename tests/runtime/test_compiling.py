@@ -96,19 +96,20 @@ def test_the_options_change_an_update_of_real_size_no_more_than_rounding_does(pr
 
 @pytest.mark.slow
 def test_the_options_change_a_fit_of_real_size_no_more_than_rounding_does(monkeypatch):
-    model, how = qtmjax.identify(qtmjax.QubitFridge()), SurrogateSettings(steps=8)
+    model, how = qtmjax.identify(qtmjax.QubitFridge()), SurrogateSettings(steps=512)
     actions = exploration(np.random.default_rng(0), action_space(model), 32, 512)
     outputs = Player(model.steps)(actions)
     runs = Runs(actions, outputs / usual_size(outputs)).joined()
-    monkeypatch.setattr(fitting, "CHUNK", how.steps)
+    chunk = fitting._chunk(how.optimizer)
+    spy = mock.Mock(wraps=chunk)
+    monkeypatch.setattr(fitting, "_chunk", lambda optimizer: spy)
+    monkeypatch.setattr(fitting, "CHUNK", 8)  # the windows of one draw of runs
+    fit = fitting.Fit(Network.unfitted(np.uint32(0), action_space(model), how, 2))
+    fitting.fitted(fit, runs, np.ones(runs.count), how, np.random.default_rng(0))
 
-    def fitted(fit, how=how):
-        return fitting.fitted(fit, runs, np.ones(runs.count), how, np.random.default_rng(0))
-
-    network = Network.unfitted(np.uint32(0), action_space(model), how, 2)
-    start = fitted(fitting.Fit(network), SurrogateSettings(steps=256))
-    found = fitted(start)
-    plain = jax.jit(fitting._chunk(how.optimizer).__wrapped__, compiler_options=PLAIN)
-    monkeypatch.setattr(fitting, "_chunk", lambda optimizer: plain)
-    fits = start, found, fitted(start), fitted(rounded_otherwise(start))
-    assert_only_rounded(*(fit.network.params for fit in fits))
+    start, *inputs = jax.device_get(spy.call_args_list[spy.call_count // 2].args)
+    plain = jax.jit(chunk.__wrapped__, compiler_options=PLAIN)
+    with precision.float32():
+        found, expected = chunk(start, *inputs), plain(start, *inputs)
+        perturbed = plain(rounded_otherwise(start), *inputs)
+    assert_only_rounded(*(state[0].params for state in (start, found, expected, perturbed)))

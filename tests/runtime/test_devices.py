@@ -52,7 +52,10 @@ def test_dividing_seeds_and_batches_among_devices_changes_nothing():
 @pytest.mark.skipif(sys.platform != "linux", reason="JAX joins CPU processes on Linux only")
 @pytest.mark.parametrize(
     ("flags", "tables"),
-    [(["--preset", "paper"], tiny_paper(True, twins=1)), ([], small(training={"steps": 200}))],
+    [
+        (["--preset", "paper"], tiny_paper(True, twins=1)),
+        pytest.param([], small(training={"steps": 200}), marks=pytest.mark.release),
+    ],
     ids=["paper", "quick"],
 )
 def test_two_hosts_share_three_seeds_and_one_writes(flags, tables, tmp_path):

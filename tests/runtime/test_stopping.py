@@ -3,12 +3,13 @@
 import shutil
 import signal
 
+import numpy as np
 import pytest
 
 import qtmjax
 from qtmjax.runtime.progress import Progress
 from qtmjax.simulator.inquiry import Inquiry
-from tests.support import SMALL, open_on_windows, small
+from tests.support import SMALL, open_on_windows, small, tiny_paper
 
 ENGINE = qtmjax.TwoLevelEngine()
 NOISY = qtmjax.Noisy(ENGINE, flux=0.003, control=0.005)
@@ -46,7 +47,7 @@ def stopped(sweep, part, count, number=signal.SIGTERM):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Progress, "part", begun)
         patch.setattr(Progress, "advance", advanced)
-        with pytest.raises(KeyboardInterrupt, match="with a checkpoint; .* --resume goes on"):
+        with pytest.raises(KeyboardInterrupt, match=r"with a checkpoint; .* --resume goes on"):
             sweep()
 
 
@@ -86,6 +87,19 @@ def test_seeds_that_are_worked_on_side_by_side_resume_to_the_same_cycles(part, t
 
     stopped(sweep, part, 7)
     assert sweep().points == sweep(None).points
+
+
+@pytest.mark.slow
+def test_the_papers_agents_resume_to_the_same_cycles_under_noise(tmp_path):
+    def sweep(out=tmp_path):
+        options = {"preset": "paper", "settings": tiny_paper(True)}
+        return qtmjax.sweep(NOISY, [0.5, 1], out=out, resume=bool(out), **options)
+
+    stopped(sweep, "training", 2)
+    assert qtmjax.load(tmp_path).methods == ["sac"]
+    resumed, unbroken = sweep(), sweep(None)
+    assert resumed.points == unbroken.points
+    np.testing.assert_array_equal(resumed.curves["return"], unbroken.curves["return"])
 
 
 def test_a_sweep_stopped_in_its_search_leaves_its_best_cycles_and_moves_its_weights_on(tmp_path):
