@@ -2,7 +2,7 @@
 
 import argparse
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,9 @@ from qtmjax.reports.front import Front
 RUNS = Path("runs")
 FIGURES = Path("docs/figures")
 MACHINES = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
-LONG_SEARCH = 200  # generations
+# The best returns that long searches on the true models have found, summed over the 13 weights.
+BEST_KNOWN = {"qubit-fridge": 9.2399, "oscillator-engine": 7.5266}
+SEARCHES = 3  # for a ceiling, since one may miss a family of cycles
 
 
 def set_up(runs: int = 1, *, large: bool = False) -> None:
@@ -26,26 +28,51 @@ def set_up(runs: int = 1, *, large: bool = False) -> None:
     process.reuse_compilations()
 
 
-def names_and_seeds(description: str | None, names: Iterable[str]) -> tuple[list[str], list[int]]:
-    """Read from the command line which cases of a study to run."""
+def study_parser(
+    description: str | None, names: Iterable[str], seeds: Sequence[int] = (0,)
+) -> argparse.ArgumentParser:
+    """Return a parser for the cases of a study, and their seeds."""
+    known = list(names)
+
+    def case(name: str) -> str:
+        if name not in known:
+            raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(known)}")
+        return name
+
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("names", nargs="*", default=list(names))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    asked = parser.parse_args()
+    parser.add_argument("names", nargs="*", type=case, default=known)
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(seeds))
+    return parser
+
+
+def add_no_agent(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--no-agent", dest="agent", action="store_false", help="only identify and search"
+    )
+
+
+def names_and_seeds(description: str | None, names: Iterable[str]) -> tuple[list[str], list[int]]:
+    asked = study_parser(description, names).parse_args()
     return asked.names, asked.seeds
 
 
-def swept(label: str, machine: Any, **options: Any) -> Front:
+def swept(label: str, machine: Any, *, agent: bool = True, **options: Any) -> Front:
     name = getattr(machine, "machine", machine).name
-    return qtmjax.sweep(machine, out=RUNS / f"{name}-{label}", resume=True, **options)
+    out = RUNS / f"{name}-{label}{'' if agent else '-no-agent'}"
+    return qtmjax.sweep(machine, agent=agent, out=out, resume=True, **options)
 
 
-def ceiling(machine: Machine, label: str = "optimize", **options: Any) -> Front:
-    """By default the search goes on long after it seems to have converged."""
-    out = RUNS / f"{machine.name}-{label}"
+def optimized(label: str, machine: Machine, **options: Any) -> Front:
+    out = RUNS / f"{machine.name}-{label}-optimize"
     if (out / "run.json").exists():
         return qtmjax.load(out)
-    return qtmjax.optimize(machine, out=out, **({"generations": LONG_SEARCH} | options))
+    return qtmjax.optimize(machine, out=out, **options)
+
+
+def ceiling(machine: Machine) -> Front:
+    """Return the best of several searches with the true model."""
+    fronts = (optimized(f"seed{seed}", machine, seed=seed) for seed in range(SEARCHES))
+    return max(fronts, key=lambda front: summed(front, "gradient"))
 
 
 def returns(front: Front, method: str) -> np.ndarray:
@@ -68,6 +95,11 @@ def share(front: Front, method: str, best: Front) -> str:
 
 def listed(values: Iterable[float]) -> str:
     return ", ".join(f"{value:z.3f}" for value in values)
+
+
+def of_each(fronts: Iterable[Front], figure: Callable[[dict], float]) -> str:
+    """Return a whole number from the `run` of each front."""
+    return ", ".join(f"{figure(front.run):.0f}" for front in fronts)
 
 
 def table_row(cells: Iterable[object]) -> str:

@@ -27,33 +27,41 @@ from qtmjax.files.config import Config
 from qtmjax.machines import catalogue
 from qtmjax.reports.front import Front
 from qtmjax.runtime import devices
-from qtmjax.runtime.trainer import Trainer
+from qtmjax.runtime.trainer import CUT, START
 from qtmjax.simulator import bench
-from qtmjax.simulator.preparation import prepared
-from qtmjax.simulator.request import Request
 from qtmjax.support import defaults, precision
 
 Rows = Iterable[Sequence[object]]
 SHOWN_OF_AN_ERROR = 2000  # characters, from its end
 
 
-def stages(asked: argparse.Namespace) -> Rows:
-    """Time the compiling and the running of each stage, beside the estimate from its launches."""
+def programs(asked: argparse.Namespace) -> Rows:
+    """Time the compiling and the running of the agent, beside the estimate from its launches."""
     device, tables = devices.visible(asked.device)[0], Config(asked.config).tables
     preset = defaults.PRESET if device.platform == "cpu" else defaults.PRESET_ON_AN_ACCELERATOR
-    machine, c = catalogue.BUILT_IN[asked.machines[0]](), tables.pop("sweep", {}).get("c")
-    preparation = prepared(Request.checked(machine, {}, c, preset=preset, settings=tables))
-    trainer = Trainer(preparation.tasks, preparation.settings, [device])
-    compiling, estimated, start = Counter(), Counter(), time.perf_counter()
+    settings = {name: table for name, table in tables.items() if name != "sweep"}
+    machine = catalogue.BUILT_IN[asked.machines[0]]()
+    trainer = bench.first_agents(machine, preset, [device], settings).trainer
+    columns = compiling, running, estimated = Counter(), Counter(), Counter()
+    start = time.perf_counter()
     with precision.float32():
-        for name, times, one in launches.of_stages(trainer, trainer.layout):
+        for name, times, one in launches.of_programs(trainer):
             compiling[name] += time.perf_counter() - start
             estimated[name] += times * launches.seconds(one + Counter(calls=1))
             start = time.perf_counter()
-    columns = compiling, Counter(bench.stage_seconds(trainer)), estimated
-    yield f"Stage of `{preset}`", "Compiling, s", "Running, s", "Estimate for an A100, s"
-    for name in compiling:
-        yield name.strip("_"), *(f"{column[name]:.2f}" for column in columns)
+    chunks = iter(trainer.chunks())
+    for call in launches.schedule(trainer):
+        start = time.perf_counter() - trainer.waited
+        if call is START:
+            trainer.start()
+        elif call is CUT:
+            trainer.cut()
+        else:
+            trainer.train(*next(chunks))
+        running[launches.name_of(call)] += time.perf_counter() - trainer.waited - start
+    yield f"Function of `{preset}`", "Compiling, s", "Running, s", "Estimate for an A100, s"
+    for name in running:
+        yield name, *(f"{column[name]:.2f}" for column in columns)
     yield "all", *(f"{column.total():.2f}" for column in columns)
 
 
@@ -75,7 +83,7 @@ def propagators(asked: argparse.Namespace) -> Rows:
 
 
 IN_A_PROCESS: dict[str, Callable[[argparse.Namespace], Rows]] = {
-    "stages": stages,
+    "programs": programs,
     "paper-update": paper_update,
     "propagators": propagators,
 }
@@ -129,6 +137,7 @@ class Benchmark:
             machine, seeds, front.run["preset"], front.run["devices"][0],
             *(f"{each.mean():.3f}, worst {each.min():.3f}" for each in shares),
             f"{seconds['total']:.0f}", f"{seconds['compiling']:.0f}",
+            f"{seconds['identifying'] + seconds['searching']:.0f}",
             f"{cpu.run['seconds']['total']:.0f}", "; ".join(front.run["warnings"]) or "none",
         )  # fmt: skip
 
@@ -139,7 +148,8 @@ class Benchmark:
             return
         yield (
             "Machine", "Seeds", "Preset", "Device", "`sac` / the CPU's", "`refined` / the CPU's",
-            "Seconds", "Of which compiling", "On the CPU, one seed", "Warnings",
+            "Seconds", "Of which compiling", "Identifying and searching, on the host",
+            "On the CPU, one seed", "Warnings",
         )  # fmt: skip
         if part == "seeds":
             yield self.compared(self.asked.machines[0], self.asked.seeds)

@@ -1,7 +1,9 @@
-"""Compile a sweep for an A100 without having one, and count what each stage would do.
+"""Compile the agent for an A100 without having one, and count what each program would do.
 
 pip install ".[cuda]"
 JAX_PLATFORMS=cpu python -m experiments.benchmarks.launches [--presets wide] [--seeds 1] [MACHINE]
+
+The identification and the search of a sweep run on the host, so they launch nothing.
 """
 
 import argparse
@@ -17,14 +19,13 @@ from jax.sharding import NamedSharding
 
 from experiments import common
 from experiments.benchmarks import programs
-from qtmjax.machines import black_box, catalogue, surveying
-from qtmjax.runtime.compiled import START, across_tasks
+from qtmjax.machines import catalogue
+from qtmjax.machines.base import Machine
 from qtmjax.runtime.devices import Layout
-from qtmjax.runtime.trainer import Trainer
-from qtmjax.simulator.preparation import prepared
-from qtmjax.simulator.request import Request
-from qtmjax.support import precision
-from qtmjax.steps.actions import neutral
+from qtmjax.runtime.trainer import CUT, START, Call, Trainer, across_tasks
+from qtmjax.simulator import bench
+from qtmjax.simulator.agents import FIRST_EVALUATION
+from qtmjax.support import precision, pytrees
 
 # Assumed, not measured: the seconds of a small kernel and of a round trip to the host, and a third
 # of an A100's rate in true float32.
@@ -61,21 +62,25 @@ def imagined_gpu() -> Any:
     ]
 
 
-def counted(function: Any, arguments: tuple, layout: Layout, rounds: float = 1) -> Counter:
-    def placed(leaf: Any) -> jax.ShapeDtypeStruct:
-        spec = getattr(getattr(leaf, "sharding", None), "spec", jax.P())
-        return jax.ShapeDtypeStruct(
-            leaf.shape, leaf.dtype, sharding=NamedSharding(layout.mesh, spec)
-        )
+def counted(trainer: Trainer, call: Call) -> Counter:
+    """Compile from shapes alone, since an imagined device can hold no array."""
+    (function, static, numbers), layout = call, trainer.layout
 
+    def everywhere(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((), leaf.dtype, sharding=NamedSharding(layout.mesh, jax.P()))
+
+    settings = pytrees.with_floats(trainer.settings, np.float32)
+    settings, numbers = jax.tree.map(everywhere, (settings, tuple(map(np.int32, numbers))))
+    state = None if call is START else layout.shapes(trainer.shapes)
     start = time.process_time()  # of all threads
-    traced = function.trace(*jax.tree.map(placed, arguments))
+    program = across_tasks(function, static, layout.mesh, "loops")
+    traced = program.trace(layout.shapes(trainer.tasks[0]), settings, state, numbers)
     compiled = traced.lower().compile()
     compiling = time.process_time() - start
     held = compiled.memory_analysis()
     memory = held.argument_size_in_bytes + held.temp_size_in_bytes + held.output_size_in_bytes
-    found = programs.kernels(compiled.as_text(), rounds)
-    found.update(flops=programs.flops(traced.jaxpr.jaxpr, rounds), compiling=compiling)
+    found = programs.kernels(compiled.as_text())
+    found.update(flops=programs.flops(traced.jaxpr.jaxpr), compiling=compiling)
     found.update(memory=memory - held.alias_size_in_bytes)
     return found
 
@@ -84,37 +89,35 @@ def seconds(n: Counter) -> float:
     return n["launches"] * LAUNCH + (n["waits"] + n["calls"]) * WAIT + n["flops"] / FLOP_RATE
 
 
-def calls(request: Request, gpu: Any) -> Iterator[tuple[str, int, Counter]]:
+def schedule(trainer: Trainer) -> list[Call]:
+    """Return the calls of one training, with its evaluations last."""
+    chunks, evaluations = trainer.chunks(), trainer.settings.training.evaluations
+    evaluated = np.linspace(len(chunks) - 1, FIRST_EVALUATION * len(chunks), evaluations)
+    cuts = [CUT] * len(set(evaluated.astype(int)))
+    return [START, *(trainer.chunk(*each) for each in chunks), *cuts]
+
+
+def name_of(call: Call) -> str:
+    return call[0].__name__.strip("_")
+
+
+def of_programs(trainer: Trainer) -> Iterator[tuple[str, int, Counter]]:
     """Yield the name of each compiled program, the times that it runs, and the counts of one."""
-    preparation = prepared(request)
-    task, layout = preparation.tasks[0], Layout.of([gpu], len(preparation.tasks))
-    simulator, (steps, runs) = task.in_float32().machine, surveying.BLOCK
-    block = simulator, black_box.start(simulator, runs), neutral(task.space, steps, runs)
-    one = counted(surveying.block_player("gpu"), (*block, np.int32(0), np.True_), layout)
-    yield "survey", preparation.survey_steps[0] // (steps * runs), one
+    times = Counter(call[:2] for call in schedule(trainer))
+    for call in trainer.calls():
+        yield name_of(call), times[call[:2]], counted(trainer, call)
 
+
+def rows(machine: Machine, preset: str, seeds: int) -> Iterator[list[str]]:
     # A loop does the same work whether or not the compiler knows its length.
-    settings = preparation.settings.updated({"training": {"fixed_loops": True}})
-    yield from of_stages(Trainer(preparation.tasks, settings, jax.devices()[:1]), layout)
-
-
-def of_stages(trainer: Trainer, layout: Layout) -> Iterator[tuple[str, int, Counter]]:
-    stages, settings = [START, *trainer.stages], trainer.settings
-    for key, times in Counter(stage.key for stage in stages).items():
-        alike, rounds = [stage for stage in stages if stage.key == key], 1.0
-        arguments = trainer.compiled.abstract_arguments(alike[0])
-        name = alike[0].function.__name__
-        if name == "fit_surrogate":  # it is told its steps as it runs, and takes a run in a round
-            windows = settings.measuring.run_length / settings.surrogate.window
-            rounds = np.mean([stage.traced[-1] for stage in alike]) / windows
-        yield name, times, counted(across_tasks(*key, layout.mesh), arguments, layout, rounds)
-
-
-def rows(request: Request) -> Iterator[list[str]]:
+    changes, host = {"training": {"fixed_loops": True}}, [precision.host()]
+    first = bench.first_agents(machine, preset, host, changes).trainer
+    trainer = Trainer([*first.tasks] * seeds, first.settings, host)
+    trainer.layout = Layout.of([imagined_gpu()], len(trainer.tasks))
     totals: dict[str, Counter] = defaultdict(Counter)
     whole: Counter = Counter()
     with precision.float32():
-        for name, times, one in calls(request, imagined_gpu()):
+        for name, times, one in of_programs(trainer):
             memory, compiling = one.pop("memory"), one.pop("compiling")
             for total in (totals[name], whole):
                 total.update({what: times * count for what, count in one.items()}, calls=times)
@@ -123,7 +126,7 @@ def rows(request: Request) -> Iterator[list[str]]:
     for name, n in (totals | {"all": whole}).items():
         counts = (f"{n[what]:,.0f}" for what in COUNTED)
         yield [
-            name.strip("_"),
+            name,
             *counts,
             f"{n['flops'] / 1e9:.0f}",
             f"{n['memory'] / 1e9:.2f}",
@@ -139,7 +142,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=1)
     asked = parser.parse_args()
     header = (
-        "Stage",
+        "Function",
         "Programs",
         "Calls",
         "Launches",
@@ -153,6 +156,4 @@ if __name__ == "__main__":
     for preset in asked.presets:
         print(f"\n{asked.machine}, {preset}\n")
         machine = catalogue.BUILT_IN[asked.machine]()
-        common.print_table(
-            header, rows(Request.checked(machine, {}, seeds=asked.seeds, preset=preset))
-        )
+        common.print_table(header, rows(machine, preset, asked.seeds))

@@ -15,10 +15,10 @@ from torch.nn import functional
 
 from experiments.benchmarks.timing import race
 from experiments.common import MACHINES
-from qtmjax.settings.agent import AgentSettings
 from qtmjax.cli import process
 from qtmjax.problem import action_space
 from qtmjax.runtime import estimates
+from qtmjax.settings.agent import AgentSettings
 from qtmjax.simulator import bench
 
 

@@ -19,11 +19,11 @@ CALLEE = re.compile(
 SOLVER = re.compile(r'custom_call_target="[^"]*(solver|eigh|syev|lapack)', re.IGNORECASE)
 
 
-def kernels(hlo: str, rounds: float = 1) -> Counter:
+def kernels(hlo: str) -> Counter:
     """Count the `launches` in sequence of a compiled program, its `solvers` and its `waits`.
 
     The host waits for the device at every branch, where the longer side counts here, and in each
-    round of a loop of unknown length, which counts as so many `rounds`.
+    round of a loop of unknown length, which counts as one round.
     """
     totals: dict[str, Counter] = {}
     for line in hlo.splitlines():  # a computation is printed before those that call it
@@ -34,23 +34,22 @@ def kernels(hlo: str, rounds: float = 1) -> Counter:
                 callees = [totals[name] for name in CALLEE.findall(line) if name in totals]
                 longest = max(callees, key=lambda callee: callee["launches"])
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                times = int(known[1]) if known else rounds if found[1] == "while" else 1
+                times = int(known[1]) if known else 1
                 total.update({what: n * times for what, n in longest.items()})
-                total["waits"] += times * (found[1] != "call" and not known)
+                total["waits"] += found[1] != "call" and not known
             else:
                 total.update(launches=1, solvers=bool(SOLVER.search(line)))
     return total  # the entry comes last
 
 
-def flops(jaxpr: core.Jaxpr, rounds: float = 1) -> float:
+def flops(jaxpr: core.Jaxpr) -> float:
     """Count two for each term of a matmul, and one for each number that anything else handles."""
-    return sum(_flops_of(equation, rounds) for equation in jaxpr.eqns)
+    return sum(map(_flops_of, jaxpr.eqns))
 
 
-def _flops_of(equation: Any, rounds: float) -> float:
+def _flops_of(equation: Any) -> float:
     if inner := list(core.jaxprs_in_params(equation.params)):
-        times = rounds if equation.primitive.name == "while" else equation.params.get("length", 1)
-        return times * max(flops(each, rounds) for each in inner)
+        return equation.params.get("length", 1) * max(map(flops, inner))
     name, size = equation.primitive.name, sum(out.aval.size for out in equation.outvars)
     if name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]

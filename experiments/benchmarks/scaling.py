@@ -10,7 +10,7 @@ from pathlib import Path
 from experiments.common import print_table
 
 FIRST_UPDATE = 500
-SHORT = ["--no-refine", "--set=surrogate.steps=256", "--set=training.budget=1", "--quiet"]
+SHORT = ["--no-refine", "--set=training.budget=1", "--quiet"]
 
 
 def measured(seeds: int, updates: int) -> tuple[float, float]:
@@ -20,7 +20,7 @@ def measured(seeds: int, updates: int) -> tuple[float, float]:
         command = [sys.executable, "-m", "qtmjax", "sweep", "qubit-fridge", *sizes, *SHORT]
         usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
         seconds = json.loads(Path(out, "run.json").read_text())["seconds"]
-        return seconds["training"], usage.ru_maxrss / 1e6
+        return seconds["training"] - seconds["compiling"], usage.ru_maxrss / 1e6
 
 
 if __name__ == "__main__":

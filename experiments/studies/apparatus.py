@@ -19,19 +19,19 @@ from experiments import common
 from experiments.machines import unlike
 from experiments.machines.wired import Wired
 from experiments.studies.noise import mean_sizes
-from qtmjax.cycles import gradient
 from qtmjax.cycles.cycle import from_candidate
-from qtmjax.cycles.step_maps import model_of
 from qtmjax.machines.base import Machine
-from qtmjax.steps import search
-from qtmjax.support import pytrees
-from qtmjax.surrogate.model import felt_in_a_cycle
+from qtmjax.machines.tabulation import tabulate
+from qtmjax.preferences import Preferences
+from qtmjax.search.finalists import finalists
+from qtmjax.search.ladder import Ladder
+from qtmjax.search.places import Places
+from qtmjax.search.search import Search
+from qtmjax.settings.tables import RefinementSettings
 
 QUBIT, OSCILLATOR = common.MACHINES
 HARD = "sharp-qubit", "weak-qubit", "wide-oscillator"
 SEEDS = "0,1,2"
-GENERATIONS, LONGEST = 12, 64  # of the search for the best cycle behind a slow line
-BEST_GENERATIONS = 40  # one weight needs fewer than a front
 SETTLING = 200  # periods of a line
 
 
@@ -58,24 +58,13 @@ CASES = {
 def best_cycle(machine: Machine, line: float) -> qtmjax.Cycle:
     """Return the cycle of most power, by a search with the true model and the true line."""
     if not line:
-        return qtmjax.optimize(machine, c=1, generations=BEST_GENERATIONS, progress=False).cycle(1)
-    maps, kept = model_of(machine), np.exp([-1 / line])
-    mixes = jax.device_put(machine.power(*np.eye(2))[None])
-
-    def model(x: jax.Array, bath: jax.Array, period: jax.Array) -> jax.Array:
-        return jax.device_put(maps)(felt_in_a_cycle(x, period, kept), bath)
-
-    @jax.jit
-    def generation(archive: search.Archive, key: jax.Array) -> search.Archive:
-        sizes = {"population": gradient.POPULATION, "ascent_steps": gradient.ASCENT_STEPS}
-        return search.generation(
-            key, archive, model, mixes, contacts=machine.contacts, immigrants=0.2, **sizes
-        )
-
-    archive = search.empty_archive(1, LONGEST, machine.controls, 2)
-    for key in jax.random.split(jax.random.key(0), GENERATIONS):
-        archive = generation(archive, key)
-    return from_candidate(machine, pytrees.pick(search.leaders(archive, mixes, 1), (0, 0)))
+        return qtmjax.optimize(machine, c=1, progress=False).cycle(1)
+    ladder = Ladder(dataclasses.replace(tabulate(machine), line=np.exp([-1 / line])).held)
+    places = Places.on(machine, Preferences((1.0,)), ladder)
+    search = Search(machine, ladder, places, RefinementSettings(), seed=0).run()
+    row = places.rows().index(*places.asked.listed())
+    winner, *_ = finalists(ladder, search.shortlists()[row], search.goals.at(row))
+    return from_candidate(machine, winner.cycle)
 
 
 def power(machine: Machine, cycle: qtmjax.Cycle, line: float) -> float:

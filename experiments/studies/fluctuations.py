@@ -18,7 +18,6 @@ DOT = qtmjax.TwoLevelEngine(
     e0=1, u_min=0.5, u_max=2.75, p0=0.00928843, sigma0=0.012768, variance0=0.0141052
 )
 GRID = {"c": [0.6, 0.8, 1.0], "b": [0, 0.2, 0.4]}
-GENERATIONS = 40
 DOTS_PER_INCH = 150
 MACHINES = {
     "dot": lambda: DOT,
@@ -35,7 +34,7 @@ def largest_ratio(front: common.Front) -> float:
 def row(name: str, seeds: list[int]) -> list[object]:
     machine = MACHINES[name]()
     fronts = [common.swept(f"{name}-prices{seed}", machine, seed=seed, **GRID) for seed in seeds]
-    best = common.ceiling(machine, f"{name}-prices", generations=GENERATIONS, **GRID)
+    best = common.optimized(f"{name}-prices", machine, **GRID)
 
     def gains(front: common.Front, method: str) -> np.ndarray:
         return np.clip([row.mean for row in front.summary(method)], 0, None)
@@ -49,8 +48,8 @@ def row(name: str, seeds: list[int]) -> list[object]:
         *(common.listed(gains(f, m).sum() / top.sum() for f in fronts) for m in ("sac", "refined")),
         common.listed((gains(f, "refined")[works] / top[works]).min() for f in fronts),
         common.listed(map(largest_ratio, fronts)),
-        ", ".join(str(len(front.run["warnings"])) for front in fronts),
-        ", ".join(f"{front.run['seconds']['total']:.0f}" for front in fronts),
+        common.of_each(fronts, lambda run: len(run["warnings"])),
+        common.of_each(fronts, lambda run: run["seconds"]["total"]),
     ]
 
 

@@ -1,4 +1,4 @@
-"""Every seed of a preset on the paper's machines, as a share of the gradient search.
+"""Every seed of a preset on the paper's machines, as a share of the best that is known.
 
 python -m experiments.studies.fronts [--preset NAME]
 """
@@ -21,10 +21,11 @@ def rows(preset: str) -> Iterator[list[object]]:
             common.swept(f"{preset}{seed}", machine, preset=preset, seed=seed)
             for seed in range(SEEDS)
         ]
-        seconds = ", ".join(f"{front.run['seconds']['total']:.0f}" for front in fronts)
+        seconds = common.of_each(fronts, lambda run: run["seconds"]["total"])
         for method in (each for each in (*AGENTS, "refined") if each in fronts[0].methods):
             found = np.hstack([common.returns(front, method) for front in fronts])
-            figures = found.sum(0) / best.sum(), (found / best).min(0), found[-1]
+            summed = found.sum(0) / common.BEST_KNOWN[machine.name]
+            figures = summed, (found / best).min(0), found[-1]
             failed = sum(p.status == "failed" for front in fronts for p in front.select(method))
             yield [machine.name, f"`{method}`", *map(common.listed, figures), failed, seconds]
 

@@ -6,7 +6,6 @@ python -m experiments.studies.limits [--seeds 0 1] [NAME ...]
 import qtmjax
 from experiments import common
 
-GENERATIONS = 100
 MACHINES = {
     "qubit-slew": qtmjax.QubitFridge(u_slew=0.08),
     "oscillator-slew": qtmjax.OscillatorEngine(u_slew=0.05),
@@ -17,8 +16,8 @@ MACHINES = {
 
 def row(name: str, seeds: list[int]) -> list[object]:
     machine = MACHINES[name]
-    best = common.ceiling(machine, name, generations=GENERATIONS)
-    free = common.ceiling(machine.replace(u_slew=None, bath_dwell=None))
+    best = common.optimized(name, machine)
+    free = common.optimized("seed0", machine.replace(u_slew=None, bath_dwell=None))
     fronts = [common.swept(f"{name}{seed}", machine, seed=seed) for seed in seeds]
     cycles = (point.cycle for front in (best, *fronts) for point in front.points if point.cycle)
     return [
@@ -29,7 +28,7 @@ def row(name: str, seeds: list[int]) -> list[object]:
             for method in ("sac", "refined")
         ),
         sum(bool(cycle.broken_limits(machine)) for cycle in cycles),
-        ", ".join(str(len(front.run["warnings"])) for front in fronts),
+        common.of_each(fronts, lambda run: len(run["warnings"])),
     ]
 
 

@@ -1,25 +1,23 @@
-"""A default sweep of each of many unlike machines, against the gradient search.
+"""A default sweep of each of many unlike machines, and `optimize`, against the best that is known.
 
-python -m experiments.studies.unlike_machines [--preset standard] [--seeds 0 1] [NAME ...]
+python -m experiments.studies.unlike_machines [--preset standard] [--no-agent] [--seeds 0 1] [NAME ...]
+
+Cells list the seeds. The last of the warnings and of the seconds are those of `optimize`.
 """
 
 import argparse
 import functools
 import warnings
 
-import qtmjax
 from experiments import common
 from experiments.machines import spin_chain, unlike
-from qtmjax.machines.base import Machine
 from qtmjax.reports.front import Front
-from qtmjax.simulator.preparation import prepared
-from qtmjax.simulator.request import Request
 
 WEIGHTS = [0.6, 0.8, 1.0]
-GENERATIONS = 30  # three weights need fewer than thirteen
 CHAINS = {f"chain-of-{n}": functools.partial(spin_chain.chain, n) for n in (2, 3, 4, 5)}
 MACHINES = unlike.MACHINES | CHAINS
-# The best summed returns that long searches on the true models have found.
+# The best summed returns that long searches on the true models have found. The other machines
+# are compared with the best of the runs at hand.
 BEST_KNOWN = {
     "fine-qubit": 2.747, "fine-oscillator": 2.2573, "qubit-in-hertz": 2.7093,
     "fine-two-level": 1.9459, "weak-qubit": 5.8501, "sharp-qubit": 3.3754,
@@ -29,52 +27,38 @@ BEST_KNOWN = {
 }  # fmt: skip
 
 
-def ceiling(name: str, machine: Machine | qtmjax.Noisy) -> float:
-    """Search with the hold and the periods of a sweep, since fine steps are beyond its reach."""
-    if name in BEST_KNOWN:
-        return BEST_KNOWN[name]
-    out = common.RUNS / f"{name}-optimize"
-    if not (out / "run.json").exists():
-        preparation = prepared(Request.checked(machine, {}))
-        sizes, scaled = preparation.settings.measuring, preparation.machines[0]
-        held = scaled.replace(dt=scaled.dt * sizes.hold)
-        longest = sizes.longest_period
-        qtmjax.optimize(held, WEIGHTS, longest_period=longest, generations=GENERATIONS, out=out)
-    return summed(qtmjax.load(out), "gradient")
-
-
 def summed(front: Front, method: str) -> float:
-    return sum(row.mean for row in front.summary(method) if row.c in WEIGHTS)
+    return common.returns(front, method)[[front.weights.index(c) for c in WEIGHTS]].sum()
 
 
-def row(name: str, preset: str, seeds: list[int]) -> list[object]:
-    outs = [common.RUNS / f"{name}-{preset}-seed{seed}" for seed in seeds]
+def row(name: str, asked: argparse.Namespace, methods: list[str]) -> list[object]:
+    machine, options = MACHINES[name](), {"preset": asked.preset, "agent": asked.agent}
     fronts = [
-        qtmjax.sweep(MACHINES[name](), preset=preset, seed=seed, out=out, resume=True)
-        for seed, out in zip(seeds, outs, strict=True)
+        common.swept(f"{name}-{asked.preset}-seed{seed}", machine, seed=seed, **options)
+        for seed in asked.seeds
     ]
-    best, sizes = ceiling(name, MACHINES[name]()), fronts[0].run["settings"]["measuring"]
-    shares = (
-        common.listed(summed(f, method) / best for f in fronts) for method in ("sac", "refined")
-    )
-    counts = (
-        ", ".join(f"{count(front.run):.0f}" for front in fronts)
-        for count in (
-            lambda run: len(run["sizing"]["enlarged"]),
-            lambda run: len(run["warnings"]),
-            lambda run: run["seconds"]["total"],
-        )
-    )
-    return [name, sizes["hold"], sizes["run_length"], *shares, *counts]
+    searched = common.optimized(name, machine, c=WEIGHTS)
+    sums = [[summed(front, method) for front in fronts] for method in methods]
+    sums.append([summed(searched, "gradient")])
+    best = BEST_KNOWN.get(name) or max(map(max, sums))
+    return [
+        name,
+        common.of_each(fronts, lambda run: run["order"][0]),
+        *(common.listed(value / best for value in each) for each in sums),
+        common.of_each(fronts, lambda run: len(run["sizing"]["enlarged"])),
+        common.of_each([*fronts, searched], lambda run: len(run["warnings"])),
+        common.of_each([*fronts, searched], lambda run: run["seconds"]["total"]),
+    ]
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(MACHINES))
+    parser = common.study_parser(__doc__, MACHINES, seeds=[0, 1])
     parser.add_argument("--preset", default="quick")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    common.add_no_agent(parser)
     asked = parser.parse_args()
     common.set_up()
     warnings.simplefilter("ignore", UserWarning)  # the table counts them
-    header = "Machine", "Hold", "Run", "`sac`", "`refined`", "Enlarged", "Warnings", "Seconds"
-    common.print_table(header, (row(name, asked.preset, asked.seeds) for name in asked.names))
+    methods = ["sac"] * asked.agent + ["refined"]
+    shares = (f"`{method}`" for method in (*methods, "gradient"))
+    header = "Machine", "Order", *shares, "Enlarged", "Warnings", "Seconds"
+    common.print_table(header, (row(name, asked, methods) for name in asked.names))

@@ -18,12 +18,12 @@ def run(tmp_path, config, *flags):
 @pytest.mark.slow
 @pytest.mark.release
 @pytest.mark.xdist_group("small")
-def test_it_compares_returns_and_times_each_stage(small_run, tmp_path):
+def test_it_compares_returns_and_times_each_program(small_run, tmp_path):
     config = SMALL_FILE.read_text() + "[sweep]\nc = [0, 0.8, 1]\n"
-    code, report = run(tmp_path, config, "--parts", "seeds", "stages", "--seeds", "1")
+    code, report = run(tmp_path, config, "--parts", "seeds", "programs", "--seeds", "1")
     assert code == 0, report
     assert report.count("1.000, worst 1.000") == 2  # the device is the CPU itself
-    assert "| train |" in report and "| all |" in report
+    assert all(f"| {name} |" in report for name in ("start", "train", "cut", "all"))
 
 
 @pytest.mark.slow

@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.benchmarks.contenders import Attempts, true_returns
-from qtmjax.machines import black_box
 from qtmjax.machines.base import Machine
+from qtmjax.machines.black_box import BlackBox
 from qtmjax.machines.noisy import Noisy
 from qtmjax.problem import natural_units, prices, scales_of
-from qtmjax.steps.actions import Candidate
+from qtmjax.steps.actions import Actions, Candidate
 from qtmjax.support import compiling, defaults, pytrees
-from qtmjax.surrogate.measurement import protocol
 
 LONGEST = defaults.LONGEST_PERIOD
 RUN = 4 * LONGEST  # half of ours
@@ -29,8 +28,15 @@ SETTLED = 0.02  # the change between a run's last two periods; one that is being
 GENERATIONS = 100  # of one search
 
 
-def _measured(simulator: Noisy, cycles: Candidate) -> jax.Array:
-    readings = black_box.run(simulator, protocol(cycles, RUN), jax.random.key(0))[1]
+def _measured(box: BlackBox, cycles: Candidate) -> jax.Array:
+    copies = jnp.arange(len(cycles.period))
+
+    def step(states: jax.Array, time: jax.Array) -> tuple[jax.Array, jax.Array]:
+        now = Actions(*pytrees.pick(cycles[:2], (copies, time % cycles.period)))
+        return box.step(states, now, jnp.zeros((len(copies), box.draws)))
+
+    start = jnp.tile(box.initial_state(), (len(copies), 1))
+    readings = jax.lax.scan(step, start, jnp.arange(RUN))[1]
     periods_ago = (jnp.arange(RUN)[::-1, None] // cycles.period)[..., None]
     last, before = (jnp.where(periods_ago == n, readings, 0).sum(0) for n in (0, 1))
     settled = (jnp.abs(last - before) <= SETTLED * jnp.abs(last)).all(-1, keepdims=True)
@@ -72,7 +78,7 @@ def attempts(
     machine: Machine, weights: Sequence[float], seed: int, pieces: int, held: bool, population: int
 ) -> Attempts:
     rng, measure = np.random.default_rng(seed), compiling.jit(_measured, "cpu")
-    simulator = pytrees.with_floats(Noisy(machine).in_own_units(), np.float32)
+    box = pytrees.with_floats(BlackBox.of(Noisy(machine).in_own_units()), np.float32)
     mixes = prices(np.array(weights)) * natural_units(machine) / scales_of(machine)
     genes = 1 + pieces * (held + machine.controls + machine.contacts * machine.switchable)
     coarse = functools.partial(_coarse, machine=machine, pieces=pieces, held=held)
@@ -85,7 +91,7 @@ def attempts(
         for _ in range(GENERATIONS):
             asked = strategy.ask()
             cycles = decode(np.array(asked))
-            returns = np.nan_to_num(mixes @ np.asarray(measure(simulator, cycles)).T, nan=-1e9)
+            returns = np.nan_to_num(mixes @ np.asarray(measure(box, cycles)).T, nan=-1e9)
             strategy.tell(asked, (-returns[weight]).tolist())
             better = returns.max(1) > record
             record[better] = returns.max(1)[better]

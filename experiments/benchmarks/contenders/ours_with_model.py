@@ -1,26 +1,27 @@
-"""The search of `optimize`, generation by generation. It goes on past its own convergence."""
+"""`optimize`, on one seed after another. Each weight keeps its best cycle."""
 
-import functools
+import itertools
 from collections.abc import Sequence
 
-import jax
+import numpy as np
 
-from experiments.benchmarks.contenders import Attempts, returns_of
-from qtmjax.cycles import gradient
+import qtmjax
+from experiments import common
+from experiments.benchmarks.contenders import Attempts
 from qtmjax.machines.base import Machine
-from qtmjax.preferences import Preferences
+from qtmjax.settings.tables import RefinementSettings
 from qtmjax.support import defaults
+
+SIZES = RefinementSettings()
+# Where periods are longer, the population is that much smaller.
+STEPS_IN_A_GENERATION = SIZES.population * SIZES.ascent_steps * defaults.LONGEST_PERIOD
+SEEDS_APART = 1000  # so that two runs share no search
 
 
 def attempts(machine: Machine, weights: Sequence[float], seed: int) -> Attempts:
-    asked, longest = Preferences.checked(weights, None, None, ()), defaults.LONGEST_PERIOD
-    search = gradient.Search(machine, asked, longest, seed, jax.devices()[0])
-    steps = search.population * gradient.ASCENT_STEPS * longest
-    while True:
-        search.advance()
-        yield search.generations * steps, functools.partial(_returns, search, weights)
-
-
-def _returns(search: gradient.Search, weights: Sequence[float]) -> list[float]:
-    leaders = [next(iter(cycles), None) for cycles in search.shortlists()]
-    return returns_of(search.machine, leaders, weights)
+    steps, best = 0, np.zeros(len(weights))
+    for each in itertools.count(seed * SEEDS_APART):
+        front = qtmjax.optimize(machine, weights, seed=each, progress=False)
+        steps += front.run["settings"]["generations"] * STEPS_IN_A_GENERATION
+        best = np.maximum(best, common.returns(front, "gradient")[:, 0])
+        yield steps, best.tolist
