@@ -10,6 +10,9 @@ from qtmjax.machines.counting import NoVarianceError
 from qtmjax.support.checks import NoLimitCycleError
 
 
+NEGATIVE = 1e-5  # of its terms: a variance further below zero is no round-off
+
+
 class Variance(NamedTuple):
     value: float | None
     note: str = ""  # why there is none
@@ -35,6 +38,11 @@ def _growth_in_a_period(machine: Machine, u: np.ndarray, bath: np.ndarray, dt: n
     covariance = np.linalg.solve(limit.system, noise.covariance)
     growth = noise.variance + 2 * heat @ covariance
     terms = abs(noise.variance) + 2 * np.abs(heat) @ np.abs(covariance)
+    if growth < -NEGATIVE * terms:
+        raise NoVarianceError(
+            "the variance comes out negative, so the Bloch–Redfield equation does not hold for "
+            "this cycle; give the baths lower rates or secular=True"
+        )
     return float(growth) if growth > limit.rounding * terms else 0.0
 
 

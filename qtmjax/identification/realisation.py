@@ -16,7 +16,7 @@ from qtmjax.steps.playing import Player
 from qtmjax.steps.steps import Steps
 
 LENGTH = 32  # actions, of a probe and of the longest past
-FEWEST_PASTS, PASTS_FOR_A_PROBE = 32, 8
+FEWEST_PASTS, FEWEST_PROBES = 32, 2  # there is one more probe for every so many pasts
 PASTS_FOR_A_NUMBER = 2  # of the state, so that the rank is not that of too few pasts
 MOST_ORDER = 64  # the search costs its cube; of a larger state the weakest directions are left out
 NEGLIGIBLE, ROUND_OFF = 1e-6, 1e-10  # singular values, beside the largest
@@ -35,13 +35,13 @@ def realised(
     rng: np.random.Generator,
     most_steps: float,
 ) -> Steps | None:
-    """Return the steps, or None if a table of them would take more than `most_steps` to measure."""
+    """Return the steps, or None if a table of them takes over `most_steps`, however rough."""
     if space.controls > len(FIRST_CELLS):
         return None
     stretch, count = _stretch(player, space, units, rng), FEWEST_PASTS
     while True:
         probes = _Probes(
-            player, exploration(rng, space, count // PASTS_FOR_A_PROBE, LENGTH), stretch
+            player, exploration(rng, space, FEWEST_PROBES + count // FEWEST_PASTS, LENGTH), stretch
         )
         pasts = _pasts(player, space, count, stretch, rng)
         hankel = probes(pasts, units)
@@ -87,7 +87,9 @@ def realised(
 
     most_points = min(most_points, MOST_BYTES / (8 * space.contacts * len(allowed) * (order + 1)))
     cells = FIRST_CELLS[space.controls - 1] // (1 + order // 16) or 1
-    found = table.refined(in_parts, lambda _: allowed, space.controls, cells, most_points, float)
+    found = table.refined(
+        in_parts, lambda _: allowed, space.controls, cells, most_points, float, rough=True
+    )
     start = (probes(player.start[None], units)[0] - centre) @ to_state
     return found and Steps(found.rounded_up(), start, units, space, objectives)
 

@@ -53,6 +53,11 @@ class Machine(Problem):
         return 0
 
     @property
+    def keeps_positivity(self) -> bool:
+        """Whether the form of its equation guarantees that probabilities stay positive."""
+        return True
+
+    @property
     def works_at_rest(self) -> bool:
         """Whether it can do work or take it in while the control is constant."""
         return self.baths.exchange_particles

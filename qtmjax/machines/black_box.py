@@ -56,7 +56,7 @@ class BlackBox:
         """Step many copies, and return their states and outputs. One action may serve them all."""
         machine = self._noisy.machine
         chex.assert_shape(actions.x, (len(actions.bath), machine.controls))
-        chex.assert_shape(noise, (len(states), self.draws))
+        chex.assert_shape(noise, (len(actions.bath), self.draws))
         action = Action(machine.control(actions.x), actions.bath)
         if len(actions.bath) == len(states):
             states, readings = jax.vmap(self._noisy._step_with)(states, action, noise)

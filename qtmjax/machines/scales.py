@@ -45,6 +45,6 @@ def with_usable_scales(machine: Some) -> Some:
 
 def missing_scales(problem: Problem, ladder: Ladder) -> dict[str, float]:
     """Round before the units return, so that the result does not depend on them."""
-    rounded = np.array([float(f"{value:.{DIGITS}g}") for value in ladder.strongest_wave.scales])
+    rounded = np.array([float(f"{value:.{DIGITS}g}") for value in ladder.waves.scales])
     named = zip(SCALES, (rounded * natural_units(problem, len(rounded))).tolist(), strict=False)
     return {name: value for name, value in named if getattr(problem, name) is None}

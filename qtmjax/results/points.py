@@ -9,6 +9,7 @@ from qtmjax.baths import NONE
 from qtmjax.cycles.baselines import Tuned
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import Score, score_of
+from qtmjax.cycles.validity import breach
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
 from qtmjax.preferences import Preference
@@ -124,6 +125,8 @@ def _scored(machine: Machine, point: Point) -> Point:
     if set(point.cycle.bath or ()) == {NONE}:
         return unscored("idle", "best left uncoupled")
     try:
+        if reason := breach(machine, point.cycle):
+            return unscored("failed", reason)
         return dataclasses.replace(point, score=score_of(machine, point.cycle, point.c, point.b))
     except NoLimitCycleError:
         return unscored("failed", "no limit cycle")

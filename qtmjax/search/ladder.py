@@ -29,11 +29,11 @@ LONGEST_STROKE = 32  # actions
 NO_POWER = 1e-4  # of the usual size of an output
 
 
-class Wave(NamedTuple):
-    """The square wave with the most power."""
+class Waves(NamedTuple):
+    """What random square waves show."""
 
-    scales: np.ndarray  # the size of each objective in it, in natural units
-    lawful: bool  # whether it obeys the second law, as any cycle between thermal baths does
+    scales: np.ndarray  # the size of each objective in the strongest, in natural units
+    lawful: bool  # whether the slowest obey the second law, as they do between thermal baths
 
 
 class Ladder:
@@ -89,8 +89,8 @@ class Ladder:
         return holds[-1]
 
     @functools.cached_property
-    def strongest_wave(self) -> Wave:
-        """It is the same for every seed, so a machine always gets the same scales."""
+    def waves(self) -> Waves:
+        """They are the same for every seed, so a machine always gets the same scales."""
         hold = self.longest_hold
         limits = self.limits.in_actions(hold)
         doublings = int(np.ceil(np.log2(max(LONGEST_STROKE, limits.swing) / limits.dwell).clip(0)))
@@ -98,11 +98,10 @@ class Ladder:
         means = self.outputs(self._waves(limits.dwell * 2**doubled, turn), hold, limits)
         signs = np.array([-1 if each.is_cost else 1 for each in OBJECTIVES])
         objectives = means[:, : self.precise(1).objectives] * signs[: self.precise(1).objectives]
-        powers = np.nan_to_num(objectives[:, 0])
-        lawful = powers.max() <= NO_POWER or objectives[powers.argmax(), 1] > 0
-        working = (objectives > NO_POWER).all(1)
+        powers, working = np.nan_to_num(objectives[:, 0]), (objectives > NO_POWER).all(1)
+        lawful = not (objectives[doubled == doublings, 1] < -NO_POWER).any()
         sizes = objectives[(working * powers).argmax()] if working.any() else 1
-        return Wave(sizes * self.units[: objectives.shape[1]], bool(lawful))
+        return Waves(sizes * self.units[: objectives.shape[1]], bool(lawful))
 
     def outputs(self, cycles: list[Candidate], hold: int, limits: Limits) -> np.ndarray:
         """Return the means of cycles, once they keep to the limits. NaN if they do not settle."""

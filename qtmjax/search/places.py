@@ -21,7 +21,7 @@ HELPING_ODDS = 1, 3  # and of those that help
 
 def skew(problem: Problem, ladder: Ladder) -> float:
     """Return p0 / sigma0, over that ratio in the strongest square wave."""
-    ratios = scales_of(problem) / natural_units(problem) / ladder.strongest_wave.scales[:MEANS]
+    ratios = scales_of(problem) / natural_units(problem) / ladder.waves.scales[:MEANS]
     return float(ratios[0] / ratios[1])
 
 

@@ -65,7 +65,7 @@ def goals_of(problem: Problem, ladder: Ladder, places: Places) -> Goals:
     goals = Goals.of(problem, places.rows(), steps.units, steps.objectives)
     # A table's small errors, and Redfield's, can make entropy vanish. No cycle may gain by it.
     costs = [i for i in range(steps.objectives) if OBJECTIVES[i].is_cost]
-    goals.highest[costs] = ROUND_OFF if ladder.strongest_wave.lawful else np.inf
+    goals.highest[costs] = ROUND_OFF if ladder.waves.lawful else np.inf
     return goals if places.asked.adaptive else goals._replace(least=None)
 
 
@@ -146,7 +146,9 @@ class Search:
         with futures.ThreadPoolExecutor(ISLANDS, "qtmjax-search") as pool:
             pool.submit(polish.prepare, self.ladder.precise(1))
             for generation in range(1, count + 1):
-                self._advance(pool, max(FEWEST_IMMIGRANTS, 1 - (generation - 1) / FIRST_GENERATIONS))
+                self._advance(
+                    pool, max(FEWEST_IMMIGRANTS, 1 - (generation - 1) / FIRST_GENERATIONS)
+                )
                 turn = generation % MOVING_EVERY == 0
                 if not self.places.settled and (turn or generation >= settling):
                     self._move_weights(final=generation >= settling)

@@ -47,22 +47,23 @@ class Player:
             own = pytrees.pick(actions, np.s_[:, some if runs == len(states) else [0]])
             end, found = self._played(states[some], own, hold)
             ends.append(end)
-            outputs.append(found.reshape(steps, hold, width, -1).mean(1))
+            outputs.append(found.reshape(steps, hold, width, -1).mean(1) if hold > 1 else found)
         self.steps += steps * hold * len(states)
         return np.vstack(ends)[: len(states)], np.hstack(outputs)[:, : len(states)]
 
     def _played(self, states: Any, actions: Actions, hold: int) -> tuple[np.ndarray, np.ndarray]:
-        total, blocks = len(actions.bath) * hold, []
+        (steps, runs), blocks = actions.bath.shape, []
+        x, bath = actions.x.astype(float), actions.bath.astype(int)
+        noise = np.zeros((STEPS, runs, self.system.draws))
         with precision.host_float64():
-            for first in range(0, total, STEPS):
-                x, bath = pytrees.pick(
-                    actions, (first + np.arange(STEPS)).clip(max=total - 1) // hold
-                )
-                noise = self.rng.standard_normal((STEPS, len(states), self.system.draws))
-                block = Actions(x.astype(float), bath.astype(int)), noise
-                states, found = _block()(self.system, states, block, min(STEPS, total - first))
-                blocks.append(np.asarray(found))
-        return np.asarray(states), np.concatenate(blocks)[:total]
+            for first in range(0, steps * hold, STEPS):
+                count = min(STEPS, steps * hold - first)
+                times = (first + np.arange(STEPS).clip(max=count - 1)) // hold
+                self.rng.standard_normal(out=noise[:count])
+                inputs = Actions(x[times], bath[times]), noise
+                states, found = _block()(self.system, states, inputs, count)
+                blocks.append(np.asarray(found)[:count])
+        return np.asarray(states), np.concatenate(blocks)
 
 
 @functools.cache

@@ -143,17 +143,21 @@ def refined(
     first_cells: int,
     most_points: float,
     dtype: type = np.float32,
+    *,
+    rough: bool = False,
 ) -> Table | None:
     """Halve cells until the function is met halfway between all nodes, or give up and return None.
 
     `tolerance` takes the values found so far to the error allowed in each entry. The points at
-    which a cell was checked become the nodes of its halves, so none is computed twice.
+    which a cell was checked become the nodes of its halves, so none is computed twice. If a
+    `rough` table will do, the last one is returned in the place of None.
     """
     # Uneven cells keep the points off round values of the controls, where levels tend to cross.
     shifts = np.random.default_rng(0).uniform(-0.2, 0.2, (controls, first_cells - 1))
     edges = [(np.arange(first_cells + 1) + np.pad(s, 1)) * 2 / first_cells - 1 for s in shifts]
     kept: list[np.ndarray] = []
     values: Any = None
+    found = None
     while math.prod(2 * DEGREE * (len(e) - 1) + 1 for e in edges) <= most_points:
         values = _extended(function, [_subdivided(e, 2 * DEGREE) for e in edges], values, kept)
         allowed = tolerance(values)
@@ -161,13 +165,15 @@ def refined(
             _misses(np.moveaxis(values, axis, 0), allowed) & (np.diff(e) > NARROWEST)
             for axis, e in enumerate(edges)
         ]
-        if not any(map(np.any, halve)):
+        if rough or not any(map(np.any, halve)):
             nodes = values[(slice(None, None, 2),) * controls]
-            return Table(tuple(edges), nodes.astype(dtype), DEGREE)
+            found = Table(tuple(edges), nodes.astype(dtype), DEGREE)
+        if not any(map(np.any, halve)):
+            break
         kept = [np.append(0, np.repeat(1 + cells, 2 * DEGREE).cumsum()) for cells in halve]
         middles = [((e[:-1] + e[1:]) / 2)[cells] for e, cells in zip(edges, halve, strict=True)]
         edges = list(map(np.union1d, edges, middles))
-    return None
+    return found
 
 
 def _subdivided(edges: np.ndarray, parts: int) -> np.ndarray:

@@ -69,6 +69,10 @@ class Lindblad(Linear):
         given = {"hamiltonian": hamiltonian, "jumps": jumps, "particles": particles, "rho0": rho0}
         self._make(given, problem)
 
+    @property
+    def keeps_positivity(self) -> bool:
+        return not any(map(len, self._model.equation.at(self.u_min).actions))
+
     def _start(self, equation: Any, given: dict[str, Any]) -> tuple[np.ndarray, bool]:
         old = self._model
         if "rho0" in given:
