@@ -1,6 +1,7 @@
 """A default sweep of each of many unlike machines, and `optimize`, against the best that is known.
 
-python -m experiments.studies.unlike_machines [--preset standard] [--no-agent] [--seeds 0 1] [NAME ...]
+python -m experiments.studies.unlike_machines [--preset standard] [--no-agent] [--seeds 0 1]
+    [NAME ...]
 
 Cells list the seeds. The last of the warnings and of the seconds are those of `optimize`.
 """
