@@ -164,9 +164,11 @@ class Identification:
         runs, how = self.explored, self._how
         units = usual_size(runs.outputs[len(runs.outputs) // 8 :])
         odds = np.ones(runs.count)
-        unseen = slice(runs.count - min(runs.count // HELD_OUT, MOST_HELD_OUT) or 1, None)
-        odds[unseen] = 0
-        unseen_runs = pytrees.pick(runs, np.s_[:, unseen if runs.count >= HELD_OUT else np.s_[:]])
+        # Spread over all the runs, since the latest may be lost, or be cycles that miss a bath.
+        count = min(runs.count // HELD_OUT, MOST_HELD_OUT)
+        unseen = np.linspace(0, runs.count - 1, count or runs.count).astype(int)
+        odds[unseen] = not count
+        unseen_runs = pytrees.pick(runs, np.s_[:, unseen])
         with precision.float32():
             fit = Fit(Network.unfitted(np.uint32(self.seed), self.space, how, self.outputs))
         fit = self._fitted(fit, runs, odds, how, units, tick)

@@ -129,6 +129,13 @@ def test_its_model_is_evaluated_and_optimized_like_a_machine(finished):
         qtmjax.coherence(model, cycle)
 
 
+def test_the_last_runs_of_the_exploration_may_all_be_lost():
+    learner, apparatus = new_learner(), TwoLevelApparatus()
+    for run in learner.ask_runs():
+        learner.tell_run(run, *apparatus.play(run)) if run.number < 27 else learner.lose_run(run)
+    assert learner.model().error < 0.025 and not learner.warnings()
+
+
 def test_there_is_a_model_as_soon_as_the_exploration_is_told():
     learner = new_learner()
     with pytest.raises(qtmjax.InputError, match="no model yet"):
