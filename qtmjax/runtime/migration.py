@@ -151,13 +151,14 @@ def learner(
     known.tell(_runs(notes, arrays, 0, problem, known))
 
     waiting, scoring_runs = len(batch["told"]), notes.get("scoring_runs", 0)
-    exploring, rounds = plan.to_come(known.explored.count, waiting)
+    run_steps = settings.measuring.run_length * known.hold + frame[0] + 2 * frame[1]
+    scored = notes.get("scored_before", notes.get("earlier_scoring_steps", 0) // run_steps)
+    exploring, rounds = plan.to_come(batch["earlier"] - scored, waiting)
     wanted = {
         "measuring.exploration_runs": known.explored.count + exploring,
         "refinement.rounds": settings.refinement.rounds or 1,
         "refinement.generations": Settings().refinement.generations,  # once a count for each round
     }
-    run_steps = settings.measuring.run_length * known.hold + frame[0] + 2 * frame[1]
     identification = {"settings": settings.with_open(wanted), "explored": known.explored}
     best = _best_cycles(notes, arrays, problem, known) if plan.done["choose_periods"] else {}
     return fresh | {
@@ -202,18 +203,21 @@ class _Plan(NamedTuple):
         later = sum(self.done[n] for n in ("check_filter", "choose_periods", "choose_challengers"))
         return self.size * (min(notes["position"] // 3, self.exploring_batches) + later)
 
-    def to_come(self, explored: int, waiting: int) -> tuple[int, int]:
-        """Return the runs that are left to explore, with those that wait, and then the rounds."""
+    def to_come(self, told: int, waiting: int) -> tuple[int, int]:
+        """Return the runs that are left to explore, with those that wait, and then the rounds.
+
+        `told` are the runs before those, without any that were for scores.
+        """
+        names = collections.Counter(name for name, _ in self.phases)
         rounds = sum(s.refinement.rounds for name, s in self.phases if name == "refining")
-        rounds -= self.done["choose_challengers"]
-        trainings = sum(name == "training" for name, _ in self.phases) - self.done["choose_periods"]
-        if rounds <= 0 and trainings <= 0:
+        rounds -= (refined := self.done["choose_challengers"])
+        if rounds <= 0 and self.done["choose_periods"] >= names["training"]:
             return 0, 0
-        batches = max(self.exploring_batches * self.size - explored, 0) // self.size
-        batches += trainings + (not self.done["check_filter"])
-        if waiting and not batches:  # they were those of a round
+        batches = self.exploring_batches + names["exploring"] + names["training"] + refined
+        runs = batches * self.size - told
+        if waiting and runs <= 0:  # they were those of a round
             rounds -= 1
-        return max(waiting, batches * self.size), max(rounds, 1)
+        return max(waiting, runs, 0), max(rounds, 1)
 
 
 def _best_cycles(
