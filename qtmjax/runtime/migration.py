@@ -41,6 +41,8 @@ RETIRED = (
     "training.restarts", "agent.relabel", "agent.lean", "surrogate.parallel", "surrogate.refit",
     "refinement.newcomers", "refinement.immigrants",
 )  # fmt: skip
+# It was a small count for each of several rounds, and is now the most for a whole search.
+RESET = {"refinement.generations": Settings().refinement.generations}
 
 
 def renamed(notes: dict[str, Any]) -> dict[str, Any]:
@@ -114,11 +116,12 @@ def take_measurements(
     agents = len(arrays["run/tape/objectives"]) // len(inquiries)
     sizes = "measuring.hold", "measuring.run_length", "measuring.longest_period", "surrogate.window"
     for index, (problem, known) in enumerate(inquiries):
-        runs, kept = _runs(notes, arrays, index * agents, problem, known), {}
+        runs = _runs(notes, arrays, index * agents, problem, known)
+        kept = {name: settings[name] for name in sizes} | RESET
         if known.outputs > known.objectives:  # they do not tell every heat flux
             more = known.settings.measuring.exploration_runs
             kept["measuring.exploration_runs"] = runs.count + more
-        known.settings = known.settings.with_open(kept | {name: settings[name] for name in sizes})
+        known.settings = known.settings.with_open(kept)
         known.tell(runs)
 
 
@@ -157,9 +160,8 @@ def learner(
     wanted = {
         "measuring.exploration_runs": known.explored.count + exploring,
         "refinement.rounds": settings.refinement.rounds or 1,
-        "refinement.generations": Settings().refinement.generations,  # once a count for each round
     }
-    identification = {"settings": settings.with_open(wanted), "explored": known.explored}
+    identification = {"settings": settings.with_open(wanted | RESET), "explored": known.explored}
     best = _best_cycles(notes, arrays, problem, known) if plan.done["choose_periods"] else {}
     return fresh | {
         "given": notes.get("given", sorted(entries(settings.as_stored()))),
@@ -213,7 +215,8 @@ class _Plan(NamedTuple):
         rounds -= (refined := self.done["choose_challengers"])
         if rounds <= 0 and self.done["choose_periods"] >= names["training"]:
             return 0, 0
-        batches = self.exploring_batches + names["exploring"] + names["training"] + refined
+        checks = names["exploring"] or 1  # format 1 lists no such phase
+        batches = self.exploring_batches + checks + names["training"] + refined
         runs = batches * self.size - told
         if waiting and runs <= 0:  # they were those of a round
             rounds -= 1

@@ -67,7 +67,7 @@ def test_running_out_of_memory_says_what_to_lower(monkeypatch, capsys, tmp_path,
     def exhausted(*_):
         raise error
 
-    monkeypatch.setattr("qtmjax.cycles.gradient.Search", exhausted)
+    monkeypatch.setattr("qtmjax.simulator.optimizing.Search", exhausted)
     assert main(["optimize", "two-level-engine", "--quiet", "--out", str(tmp_path)]) == 2
     assert capsys.readouterr().err.startswith(
         "qtmjax: error: ran out of memory; lower longest_period"
@@ -143,13 +143,13 @@ def test_the_first_cell_restarts_a_session_that_has_loaded_an_older_numpy(first_
     ipython.get_ipython().kernel.do_shutdown.assert_called_once_with(restart=True)
 
 
-def test_ctrl_c_after_the_survey_leaves_a_front_that_is_marked_unfinished(
+def test_ctrl_c_in_the_search_leaves_a_front_that_is_marked_unfinished(
     tmp_path, monkeypatch, capsys
 ):
     def stopped(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("qtmjax.simulator.sweeping.drive", stopped)
+    monkeypatch.setattr("qtmjax.runtime.progress.Progress.tick", stopped)
     command = ["sweep", "two-level-engine", "--c", "0.8", "1", "--out", str(tmp_path)]
     assert main(command) == 130
     assert qtmjax.load(tmp_path).select()[-1].score.power > 0.8 * TWO_LEVEL_OPTIMUM
