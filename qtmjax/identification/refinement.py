@@ -65,8 +65,9 @@ class Refinement:
         known = self.identification
         known.refit(tick)
         m, rows = known.settings.measuring, len(self.places.rows())
-        longest = m.run_length // 4 if known.fit else None  # a fit must be checked within a run
-        longest = m.longest_period if "measuring.longest_period" in known.given else longest
+        # A fit knows nothing of periods far longer than it was shown.
+        is_limited = known.fit or "measuring.longest_period" in known.given
+        longest = m.longest_period if is_limited else None
         seed = known.seed, self.generations
         places = self.places
         if not places.asked.adaptive:  # its helping weights need no measuring

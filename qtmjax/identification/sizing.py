@@ -14,16 +14,24 @@ RELAXATIONS_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
 LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 LARGEST_SIZE = 24  # of a fitted state
 FEWEST_RUNS = 16  # in a batch of cycles that are measured, however few the weights
+MOST_REPEATS, REPEATING_MICROSECONDS = 128, 50  # of a noisy run, and for those of each step
 # A prior on the network's weights is a decay that goes as the noise over the number of readings.
 READINGS_FOR_DECAY, LEAST_DECAY, MOST_DECAY = 4500, 0.02, 0.2
 
 
 def for_machine(
-    settings: Settings, given: Given, space: ActionSpace, objectives: int, *, noisy: bool
+    settings: Settings,
+    given: Given,
+    space: ActionSpace,
+    objectives: int,
+    *,
+    noisy: bool,
+    step_cost: float = math.inf,
 ) -> Settings:
     """A variance grows with the state's covariances, which a fitted state must hold too.
 
-    Under noise one run of a cycle can err by a third of its return, and a fine fit is rough.
+    Under noise one run of a cycle can err by a third of its return, and a fine fit is rough. So
+    runs are repeated, as far as the microseconds of a step allow, or else there are more of them.
     """
     f = settings.surrogate
     wanted: dict[str, Any] = {
@@ -31,9 +39,16 @@ def for_machine(
         "surrogate.width": f.width * (1 + space.controls) * objectives // 4,
     }
     if noisy:
-        wanted["measuring.exploration_runs"] = 8 * settings.measuring.exploration_runs
-        wanted |= {"measuring.repeats": 128, "surrogate.tiled": False}
+        repeats = max(1, min(int(REPEATING_MICROSECONDS / step_cost), MOST_REPEATS))
+        runs = settings.measuring.exploration_runs * (2 if exploring_repeats(repeats) >= 8 else 8)
+        wanted |= {"measuring.exploration_runs": runs, "measuring.repeats": repeats}
+        wanted |= {"surrogate.tiled": False}
     return settings.with_open(wanted, given)
+
+
+def exploring_repeats(repeats: int) -> int:
+    """Return how often a random run is played, if a cycle's is played so often."""
+    return max(repeats // 4, 1)
 
 
 def for_limits(settings: Settings, given: Given, limits: Limits) -> Settings:

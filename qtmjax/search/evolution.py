@@ -71,8 +71,8 @@ class Archive(NamedTuple):
         return pytrees.pick(self.cycles, (neighbour, ranking[neighbour, rank])), row
 
 
-def outputs_of(steps: Steps, cycle: Candidate) -> affine.Outputs:
-    means, trusted = steps.means(cycle)
+def outputs_of(steps: Steps, cycle: Candidate, doublings: int = 0) -> affine.Outputs:
+    means, trusted = steps.means(cycle, doublings)
     return jnp.where(trusted, means, UNSETTLED)
 
 

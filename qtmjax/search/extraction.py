@@ -15,6 +15,7 @@ from qtmjax.support import pytrees
 
 STARTS_PER_PERIOD = 8  # the closest repeat of a drifting rollout is often not the best
 PERIODS_AT_ONCE = 16
+DOUBLINGS = 12  # of a period, by when any that an agent makes has settled
 
 
 def best_periods(
@@ -50,7 +51,7 @@ def best_periods(
         cycles = jax.lax.map(jax.vmap(limits.closed), cycles)
     merit, outputs = closeness, None
     if steps is not None:
-        score = functools.partial(evolution.outputs_of, steps)
+        score = functools.partial(evolution.outputs_of, steps, doublings=DOUBLINGS)
         outputs = jax.lax.map(jax.vmap(score), cycles, batch_size=PERIODS_AT_ONCE)
         returns = (outputs[..., : len(mix)] * mix[None, None]).sum(-1)
         merit = jnp.where(outputs[..., 0] > UNSETTLED, returns, UNSETTLED)

@@ -27,6 +27,7 @@ MOST_WAVES = 0.8  # must not notice; the rest may lie on a resonance that no goo
 WAVES = 256  # enough that the strongest is within percents of the best square wave
 LONGEST_STROKE = 32  # actions
 NO_POWER = 1e-4  # of the usual size of an output
+ERROR_OF_A_FIT = 0.1  # likewise
 
 
 class Waves(NamedTuple):
@@ -99,7 +100,8 @@ class Ladder:
         signs = np.array([-1 if each.is_cost else 1 for each in OBJECTIVES])
         objectives = means[:, : self.precise(1).objectives] * signs[: self.precise(1).objectives]
         powers, working = np.nan_to_num(objectives[:, 0]), (objectives > NO_POWER).all(1)
-        lawful = not (objectives[doubled == doublings, 1] < -NO_POWER).any()
+        slack = ERROR_OF_A_FIT if self.precise(1).is_fitted else NO_POWER
+        lawful = not (objectives[doubled == doublings, 1] < -slack).any()
         sizes = objectives[(working * powers).argmax()] if working.any() else 1
         return Waves(sizes * self.units[: objectives.shape[1]], bool(lawful))
 

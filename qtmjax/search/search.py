@@ -32,11 +32,13 @@ WORTH_LENGTHENING = 0.003  # of the return, that the longer half of the periods 
 USUAL_ORDER, SMALLEST_POPULATION = 8, 32  # beyond it, the population falls as a step gets dearer
 ISLANDS = 2  # parts of a generation that breed side by side
 FEWEST_IMMIGRANTS, FIRST_GENERATIONS = 0.1, 3  # in which their share falls from 1
-PATIENCE = 12  # generations in which the returns must have risen, for the search to go on
-RISE = 2e-4  # of each return, in the mean over the rows
+# The search goes on while each return has risen by so much in so many generations, in the mean over
+# the rows. On a fitted table, a longer search would mostly find the errors of the fit.
+RISE, PATIENCE = 2e-4, 12
+RISE_ON_A_FIT, PATIENCE_ON_A_FIT = 1e-3, 6
 SMALL_RETURN = 0.05  # of the largest: the round-off of float32 is not a rise of a smaller one
 MOVING_EVERY, MOVES = 3, 8  # generations between moves of the weights, and how many are trials
-LEADERS = 3  # periods in each row that float32 may have ranked wrongly
+LEADERS = 5  # periods in each row that float32 may have ranked wrongly
 CARRIED = 8  # cycles of each row, to the next search
 ROUND_OFF = 1e-6  # of the outputs, by which a cycle may seem to break a law
 
@@ -143,6 +145,8 @@ class Search:
         recent: list[np.ndarray] = []  # the best merits of the latest generations
         count, converged = self.settings.generations, False
         settling = min(MOVING_EVERY * MOVES, count // 2)
+        fitted = self.ladder.precise(1).is_fitted
+        rise, patience = (RISE_ON_A_FIT, PATIENCE_ON_A_FIT) if fitted else (RISE, PATIENCE)
         with futures.ThreadPoolExecutor(ISLANDS, "qtmjax-search") as pool:
             pool.submit(polish.prepare, self.ladder.precise(1))
             for generation in range(1, count + 1):
@@ -153,9 +157,9 @@ class Search:
                 if not self.places.settled and (turn or generation >= settling):
                     self._move_weights(final=generation >= settling)
                     recent = []
-                recent = [*recent[-PATIENCE:], self.goals.merits(self._archive.outputs).max(1)]
+                recent = [*recent[-patience:], self.goals.merits(self._archive.outputs).max(1)]
                 self.tick(self)
-                converged = len(recent) > PATIENCE and _rise(recent[0], recent[-1]) < RISE
+                converged = len(recent) > patience and _rise(recent[0], recent[-1]) < rise
                 # Early on, a long cycle may lead only because the short ones are still rough.
                 due = converged or (turn and generation > PATIENCE and not self.places.settled)
                 if due and self.longest < most and self._is_cramped():

@@ -41,7 +41,9 @@ class Inquiry:
         self.problem, self.box, self.seed = problem, box, seed
         space, limits = action_space(problem), Limits.of(problem)
         if settings.agent.observation == "latent":
-            settings = sizing.for_machine(settings, given, space, objectives, noisy=noisy)
+            settings = sizing.for_machine(
+                settings, given, space, objectives, noisy=noisy, step_cost=box.step_cost
+            )
         settings = sizing.for_limits(settings, given, limits)
         self.identification = Identification(
             space, limits, objectives, len(box.units), seed, settings, given, 0 if noisy else None
@@ -57,7 +59,8 @@ class Inquiry:
             known.realise(player, PROBING_MICROSECONDS / self.box.step_cost / known.hold)
             self.machine_steps["identifying"] += player.steps
         while (actions := known.ask(tick)) is not None:
-            known.tell(self.play("identifying", actions, repeats=1))
+            repeats = sizing.exploring_repeats(known.settings.measuring.repeats)
+            known.tell(self.play("identifying", actions, repeats))
 
     def plan(self, asked: Preferences) -> Refinement:
         if self.refinement is None:

@@ -77,18 +77,24 @@ def limit_cycle(
     start: Float[Array, " n"],
     refinements: int = 0,
     patience: int = 0,
+    doublings: int = 0,
 ) -> LimitCycle:
     """Repeat the first `period` steps for ever. What they conserve keeps its value in `start`.
 
     The periodic state and its Lagrange multipliers are solved for without gradients. The Lagrangian
     is stationary in both, so one pass over the steps gives the mean's exact first derivatives. Each
     refinement of the state makes one more order exact, and the first one those of the `states`.
+
+    With `doublings`, it waits for just 2 to that power periods. An accelerator then need not ask
+    the host whether to go on.
     """
     chex.assert_rank(steps, 3)
     n, steps = len(start), jnp.where((jnp.arange(len(steps)) < period)[:, None, None], steps, 0)
     fixed = jax.lax.stop_gradient(steps)
     total = jax.lax.scan(lambda a, b: (compose(a, b), None), jnp.zeros_like(fixed[0]), fixed)[0]
-    resolvent, late, early = _resolvent(total[:n, :n], patience / period, 1 + refinements)
+    resolvent, late, early = _resolvent(
+        total[:n, :n], patience / period, 1 + refinements, doublings
+    )
     shows = total[n:, :n] / period
     sensitivity = product(shows, resolvent)
 
@@ -111,7 +117,9 @@ def limit_cycle(
     return LimitCycle(mean, states, outputs, jnp.abs(late).max(), drift, transient, sensitivity)
 
 
-def _resolvent(change: Float[Array, "n n"], periods: Array, passes: int) -> tuple[Array, ...]:
+def _resolvent(
+    change: Float[Array, "n n"], periods: Array, passes: int, doublings: int
+) -> tuple[Array, ...]:
     """Return (1 - M)⁻¹ = (1 + M)(1 + M²)(1 + M⁴)… for M = 1 + change, by doubling the time.
 
     Also return the last power of M, and M to at most `periods`. The doubling ends once the start is
@@ -131,5 +139,9 @@ def _resolvent(change: Float[Array, "n n"], periods: Array, passes: int) -> tupl
         return count + 1, series, 2 * later + product(later, later), early
 
     first = jnp.zeros((), change.dtype), one, change, change
-    count, series, later, early = jax.lax.while_loop(goes_on, double, first)
+    count, series, later, early = (
+        jax.lax.fori_loop(0, doublings, lambda _, sums: double(sums), first)
+        if doublings
+        else jax.lax.while_loop(goes_on, double, first)
+    )
     return series, one + later, one + jnp.where(2**count <= periods, later, early)

@@ -26,12 +26,12 @@ class CountedSteps(Steps):
     moments: Any = None
     factors: Any = None  # from the first output to Q, and from a variance to the third
 
-    def limit_cycle(self, cycle: Candidate, refinements: int = 0) -> affine.LimitCycle:
+    def limit_cycle(self, cycle: Candidate, doublings: int = 0) -> affine.LimitCycle:
         """A cycle fixes its states, and so the noise of each step. That drives the covariance of
         the state with the count, which moves as a change of the state does: a second limit cycle.
         """
         n, steps = self.order, self.at(cycle.x, cycle.bath)
-        means = affine.limit_cycle(steps, cycle.period, self.start, refinements + 1)
+        means = affine.limit_cycle(steps, cycle.period, self.start, 1, doublings=doublings)
         change, outputs = affine.apply(steps, means.states)
         heat, by_state = outputs[:, :1] * self.factors[0], steps[:, n : n + 1, :n] * self.factors[0]
 
@@ -44,7 +44,9 @@ class CountedSteps(Steps):
         driven = jnp.concatenate(
             [jnp.hstack([steps[:, :n, :n], 2 * by_state]), noise[..., None]], -1
         )
-        growth = affine.limit_cycle(driven, cycle.period, 0 * self.start, refinements).mean[0]
+        growth = affine.limit_cycle(driven, cycle.period, 0 * self.start, doublings=doublings).mean[
+            0
+        ]
         return means._replace(mean=means.mean.at[MEANS].set(growth * self.factors[1]))
 
     def coarse(self, order: int | None = None) -> Self:

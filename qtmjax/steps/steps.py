@@ -45,6 +45,11 @@ class Steps:
         """The numbers in the state."""
         return self.start.shape[-1]
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it may be wrong by percents."""
+        return self.patience > 0
+
     def at(self, x: Array, bath: Array) -> affine.StepMap:
         """Return the steps of a row of actions."""
         return affine.held(jax.vmap(self.lookup)(x, bath), self.hold)
@@ -57,16 +62,16 @@ class Steps:
         change, outputs = affine.apply(self.at(*actions), states)
         return (states + change).clip(-LARGEST_STATE, LARGEST_STATE), outputs * self.units[None]
 
-    def limit_cycle(self, cycle: Candidate, refinements: int = 0) -> affine.LimitCycle:
+    def limit_cycle(self, cycle: Candidate, doublings: int = 0) -> affine.LimitCycle:
         x = cycle.x if self.line is None else _felt(cycle.x, cycle.period, self.line)
         steps = self.at(x, cycle.bath)
-        return affine.limit_cycle(steps, cycle.period, self.start, refinements, self.patience)
+        return affine.limit_cycle(steps, cycle.period, self.start, 0, self.patience, doublings)
 
-    def means(self, cycle: Candidate) -> tuple[affine.Outputs, Array]:
+    def means(self, cycle: Candidate, doublings: int = 0) -> tuple[affine.Outputs, Array]:
         """Return the mean outputs of the limit cycle, and whether it settles and is trusted."""
-        found = self.limit_cycle(cycle)
+        found = self.limit_cycle(cycle, doublings)
         trusted = (found.remembered < FORGOTTEN) & jnp.isfinite(found.mean).all()
-        if self.patience:
+        if self.is_fitted:
             trusted &= (jnp.abs(found.outputs).max(0) <= self.largest).all()
             trusted &= jnp.abs(found.transient).sum() <= UNMEASURABLE * jnp.abs(found.mean).sum()
         return found.mean, trusted
