@@ -54,7 +54,7 @@ class Inquiry:
 
     def identify(self, tick: Callable[[], None] = lambda: None) -> None:
         known = self.identification
-        if not known.steps:
+        if not self.machine_steps:  # or it was tried before the checkpoint
             player = self.player()
             known.realise(player, PROBING_MICROSECONDS / self.box.step_cost / known.hold)
             self.machine_steps["identifying"] += player.steps
