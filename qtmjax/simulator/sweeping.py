@@ -164,6 +164,7 @@ def carry_out(
             if checkpoints:
                 stop, due = devices.any_host(bool(received), checkpoints.due)
                 if stop:
+                    received.append(signal.SIGTERM)  # for a host that had no signal itself
                     raise KeyboardInterrupt
                 if due:
                     checkpoints.save(sweep.state)
@@ -195,7 +196,7 @@ def _leaving_what_was_found(
         if devices.is_leader():
             resuming.leave_unfinished(checkpoints.directory, sweep.request, sweep.fronts(run, None))
         message = f"stopped {state}; the same command with --resume goes on"
-        raise Interrupted(message, received[0] if received else signal.SIGTERM) from None
+        raise Interrupted(message, received[0] if received else signal.SIGINT) from None
 
 
 def _seconds(sweep: Sweep, start: float) -> dict[str, float]:

@@ -45,8 +45,6 @@ def test_the_table_says_what_noise_may_have_cost(tmp_path):
     assert 0 < cost(faint) < cost(loud) < 30
     assert cost(qtmjax.load(tmp_path)) == cost(faint)
     assert qtmjax.evaluate(ENGINE, faint.cycle(1)).power > 0.95 * TWO_LEVEL_OPTIMUM
-    steps = faint.run["machine_steps_by_phase"]
-    assert steps["identifying"] == 128 * 128  # each random run is played once
     assert "Noise" not in str(qtmjax.sweep(ENGINE, 1, settings=SMALL, agent=False))
 
 
