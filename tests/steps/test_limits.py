@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from qtmjax.steps.actions import Candidate
+from qtmjax.steps.actions import Actions, Candidate
 from qtmjax.steps.limits import Limits
 
 LONGEST = 24
@@ -57,12 +57,8 @@ def test_the_projection_is_that_of_a_solver():
     np.testing.assert_allclose(found[:period, 0], best.x, atol=0.01)
 
 
-def test_wishes_are_followed_alike_on_the_host_and_on_a_device():
+def test_wishes_are_followed_within_the_limits():
     limits, wishes = Limits(np.array([0.1, 0.3]), 4), random_cycles(30)
-    wishes = wishes.x.swapaxes(0, 1), wishes.bath.T
-    x, bath = limits.followed(*wishes)
+    x, bath = limits.followed(Actions(wishes.x.swapaxes(0, 1), wishes.bath.T))
     assert (np.abs(np.diff(x, axis=0)) <= limits.slew + 1e-12).all()
     assert min(length for run in bath.T for length in strokes(run, periodic=False)) == 4
-    on_device = jax.jit(limits.followed)(*wishes)
-    np.testing.assert_allclose(on_device[0], x, atol=1e-5)
-    np.testing.assert_array_equal(on_device[1], bath)

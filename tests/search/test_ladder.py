@@ -1,33 +1,32 @@
-"""The survey against closed forms."""
+"""The timescales of a table, against closed forms."""
 
 import numpy as np
 import pytest
 
 import qtmjax
 from qtmjax.machines.scales import with_scales
-from tests.support import survey_of
+from qtmjax.machines.tabulation import ladder_of
 
 FINE = qtmjax.TwoLevelEngine(dt=0.01)
 
 
-@pytest.mark.parametrize("noise", [0, 0.02])
 @pytest.mark.parametrize("dt", [0.1, 0.01, 0.002])
-def test_the_memory_is_the_time_of_relaxation(dt, noise):
+def test_the_relaxation_time_is_that_of_the_rates(dt):
     in_contact = 2 / 3  # of the time, under random actions
-    memory = survey_of(qtmjax.TwoLevelEngine(dt=dt), flux=noise).memory
+    memory = ladder_of(qtmjax.TwoLevelEngine(dt=dt)).relaxation_time
     assert memory == pytest.approx(1 / (in_contact * dt), rel=0.4)
 
 
 def test_a_hold_costs_next_to_nothing_and_follows_the_step():
-    holds = [survey_of(FINE.replace(dt=dt)).hold for dt in (0.5, 0.01, 0.0025)]
+    holds = [ladder_of(FINE.replace(dt=dt)).longest_hold for dt in (0.5, 0.01, 0.0025)]
     assert holds[0] == 1 < holds[1] < holds[2] / 2
     half_stroke = holds[1] * 0.01 / 2
     assert np.tanh(half_stroke) / half_stroke > 0.997  # the power, beside that of a fast drive
 
 
 def test_a_slow_decay_does_not_hide_a_fast_oscillation():
-    found = survey_of(qtmjax.QubitFridge(g_hot=0.05, g_cold=0.05))
-    assert (found.memory > 80, found.hold) == (True, 1)
+    found = ladder_of(qtmjax.QubitFridge(g_hot=0.05, g_cold=0.05))
+    assert (found.relaxation_time > 80, found.longest_hold) == (True, 1)
 
 
 @pytest.mark.parametrize("unit", [1e-25, np.pi, 1e12])

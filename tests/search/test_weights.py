@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qtmjax.steps import weights
+from qtmjax.search import weights
 
 
 def parabola(share):
