@@ -41,6 +41,8 @@ RETIRED = (
     "training.restarts", "agent.relabel", "agent.lean", "surrogate.parallel", "surrogate.refit",
     "refinement.newcomers", "refinement.immigrants",
 )  # fmt: skip
+# It was a small count for each of several rounds, and is now the most for a whole search.
+RESET = {"refinement.generations": Settings().refinement.generations}
 
 
 def renamed(notes: dict[str, Any]) -> dict[str, Any]:
@@ -114,11 +116,12 @@ def take_measurements(
     agents = len(arrays["run/tape/objectives"]) // len(inquiries)
     sizes = "measuring.hold", "measuring.run_length", "measuring.longest_period", "surrogate.window"
     for index, (problem, known) in enumerate(inquiries):
-        runs, kept = _runs(notes, arrays, index * agents, problem, known), {}
+        runs = _runs(notes, arrays, index * agents, problem, known)
+        kept = {name: settings[name] for name in sizes} | RESET
         if known.outputs > known.objectives:  # they do not tell every heat flux
             more = known.settings.measuring.exploration_runs
             kept["measuring.exploration_runs"] = runs.count + more
-        known.settings = known.settings.with_open(kept | {name: settings[name] for name in sizes})
+        known.settings = known.settings.with_open(kept)
         known.tell(runs)
 
 
@@ -151,14 +154,14 @@ def learner(
     known.tell(_runs(notes, arrays, 0, problem, known))
 
     waiting, scoring_runs = len(batch["told"]), notes.get("scoring_runs", 0)
-    exploring, rounds = plan.to_come(known.explored.count, waiting)
+    run_steps = settings.measuring.run_length * known.hold + frame[0] + 2 * frame[1]
+    scored = notes.get("scored_before", notes.get("earlier_scoring_steps", 0) // run_steps)
+    exploring, rounds = plan.to_come(batch["earlier"] - scored, waiting)
     wanted = {
         "measuring.exploration_runs": known.explored.count + exploring,
         "refinement.rounds": settings.refinement.rounds or 1,
-        "refinement.generations": Settings().refinement.generations,  # once a count for each round
     }
-    run_steps = settings.measuring.run_length * known.hold + frame[0] + 2 * frame[1]
-    identification = {"settings": settings.with_open(wanted), "explored": known.explored}
+    identification = {"settings": settings.with_open(wanted | RESET), "explored": known.explored}
     best = _best_cycles(notes, arrays, problem, known) if plan.done["choose_periods"] else {}
     return fresh | {
         "given": notes.get("given", sorted(entries(settings.as_stored()))),
@@ -202,18 +205,22 @@ class _Plan(NamedTuple):
         later = sum(self.done[n] for n in ("check_filter", "choose_periods", "choose_challengers"))
         return self.size * (min(notes["position"] // 3, self.exploring_batches) + later)
 
-    def to_come(self, explored: int, waiting: int) -> tuple[int, int]:
-        """Return the runs that are left to explore, with those that wait, and then the rounds."""
+    def to_come(self, told: int, waiting: int) -> tuple[int, int]:
+        """Return the runs that are left to explore, with those that wait, and then the rounds.
+
+        `told` are the runs before those, without any that were for scores.
+        """
+        names = collections.Counter(name for name, _ in self.phases)
         rounds = sum(s.refinement.rounds for name, s in self.phases if name == "refining")
-        rounds -= self.done["choose_challengers"]
-        trainings = sum(name == "training" for name, _ in self.phases) - self.done["choose_periods"]
-        if rounds <= 0 and trainings <= 0:
+        rounds -= (refined := self.done["choose_challengers"])
+        if rounds <= 0 and self.done["choose_periods"] >= names["training"]:
             return 0, 0
-        batches = max(self.exploring_batches * self.size - explored, 0) // self.size
-        batches += trainings + (not self.done["check_filter"])
-        if waiting and not batches:  # they were those of a round
+        checks = names["exploring"] or 1  # format 1 lists no such phase
+        batches = self.exploring_batches + checks + names["training"] + refined
+        runs = batches * self.size - told
+        if waiting and runs <= 0:  # they were those of a round
             rounds -= 1
-        return max(waiting, batches * self.size), max(rounds, 1)
+        return max(waiting, runs, 0), max(rounds, 1)
 
 
 def _best_cycles(
