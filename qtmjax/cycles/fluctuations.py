@@ -9,7 +9,6 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
 from qtmjax.support.checks import NoLimitCycleError
 
-
 NEGATIVE = 1e-5  # of its terms: a variance further below zero is no round-off
 
 

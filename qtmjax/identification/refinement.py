@@ -25,7 +25,7 @@ from qtmjax.steps.playing import Player
 AGREEMENT = 1e-3  # of the summed return, beyond the errors
 TOLERANCE = 0.015  # the same for a warning
 SURE = 3  # standard errors, by which a cycle must exceed an efficiency that is asked for
-MARGIN = 2e-5  # of that efficiency, since a simulator steps by a table that is this accurate
+CLOSELY = 1e-9  # of that efficiency, by which it may be exceeded where nothing is random
 RESOLUTION = 0.002  # of the usual size of a reading: a fit cannot tell a smaller return from none
 
 
@@ -37,6 +37,8 @@ class Refinement:
     identification: Identification
     places: Places
     rounds: int  # that are still planned
+    # The mean outputs of a run that goes on until it has settled, where a machine offers that.
+    settled: Callable[[Candidate], np.ndarray] | None = None
 
     STORED: ClassVar = (
         "places", "rounds", "proposed", "best", "outputs", "agent_weights", "disagreement",
@@ -99,7 +101,8 @@ class Refinement:
         found, goals = self.estimates(self.proposed, runs), self.goals
         if not np.isnan(found.means).all():  # the incumbents ran again, and may have had luck
             self.best, self.outputs = [], self.outputs[:0]
-        self.consider([each.cycle for each in self.proposed], self.cautious(found))
+        cycles = [each.cycle for each in self.proposed]
+        self.consider(cycles, self.cautious(cycles, found))
 
         # The leaders were chosen before they were measured, so their residuals hold no luck.
         leaders = slice(None, None, len(self.proposed) // len(goals.unit))
@@ -129,11 +132,10 @@ class Refinement:
         def reached(each: Finalist) -> tuple[float, float]:
             runs = self.runs_of([each.cycle])
             found = self.estimates([each], Runs(runs, play(runs)))
-            measured.append((each.cycle, self.cautious(found)[0]))
-            mean, least = (
-                goals.efficiency(o / ladder.units) for o in (found.means[0], measured[-1][1])
-            )
-            return least, abs(mean / least - 1) / 2
+            measured.append((each.cycle, self.cautious([each.cycle], found)[0]))
+            both = found.means[0], measured[-1][1]
+            mean, least = (goals.efficiency(outputs / ladder.units) for outputs in both)
+            return least, CLOSELY if self.settled else abs(mean / least - 1) / 2
 
         for row in np.flatnonzero(goals.least if goals.least is not None else []):
             leader = self.proposed[row * len(self.proposed) // len(goals.least)]
@@ -153,19 +155,17 @@ class Refinement:
         periods = [each.cycle.period for each in cycles]
         return measurement.estimates(periods, runs.outputs, (Player(steps)(runs.actions), limits))
 
-    def cautious(self, found: Estimates) -> np.ndarray:
-        """Where an efficiency must be met, return a lower bound on the power for its mean."""
-        if self.goals.least is None:
-            return found.means
+    def cautious(self, cycles: Sequence[Candidate], found: Estimates) -> np.ndarray:
+        """Return the means. Where an efficiency must be met, they must leave no doubt of it."""
         goals, units = self.goals, self.identification.ladder.units
-        supplied = goals.supplied(found.errors / units) + goals.supplied(-found.errors / units)
-        share = np.hypot(
-            found.errors[:, 0] / found.means[:, 0],
-            supplied / goals.supplied(found.means / units).clip(1e-30),
-        )
-        means = found.means.copy()
-        means[:, 0] -= np.abs(means[:, 0]) * (SURE * np.nan_to_num(share) + MARGIN)
-        return means
+        if goals.least is None:
+            return found.means
+        if self.settled:
+            return np.array(list(map(self.settled, cycles)))
+        outputs = np.nan_to_num(found.means / units)
+        supplying = (outputs @ goals.supplies.T > 0) @ goals.supplies
+        slopes = np.eye(len(units))[0] - goals.efficiency(outputs)[:, None] * supplying
+        return found.means - SURE * np.sign(slopes) * found.errors
 
     def _predicted(self, cycles: Sequence[Candidate]) -> list[Finalist]:
         return [finalists.as_it_is(self.identification.ladder, cycle) for cycle in cycles]

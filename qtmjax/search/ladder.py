@@ -85,7 +85,8 @@ class Ladder:
         for shorter, hold in itertools.pairwise([1, *holds]):
             change = np.abs(self.outputs(waves, hold, NO_LIMITS) - fastest).sum(1)
             change = np.nan_to_num(change / np.abs(fastest).sum(1).clip(1e-30), nan=np.inf)
-            if not np.quantile(change, MOST_WAVES, method="lower") < UNNOTICED:
+            change = change[np.isfinite(fastest).all(1)]
+            if not (change.size and np.quantile(change, MOST_WAVES, method="lower") < UNNOTICED):
                 return shorter
         return holds[-1]
 

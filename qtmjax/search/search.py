@@ -104,12 +104,19 @@ class Search:
             hold *= 2
         self._search(hold, starts)
         while hold > 1:
-            needed = ROOM * max((row[0].length for row in self.shortlists() if row), default=0)
-            # If no finer search has room for the best cycles, the finest still finds fast ones.
-            fitting = [h for h in 2 ** np.arange(hold.bit_length() - 1) if h * LONGEST >= needed]
-            hold = int(min(fitting, default=1))
+            hold = self._next_hold()
             self._search(hold, [*starts, *self._carried()])
         return self
+
+    def _next_hold(self) -> int:
+        """Return the shortest at which the best cycles fit the usual period, or else the longest.
+
+        If none has room for them, the search at a hold of 1 still finds any fast cycles.
+        """
+        needed = ROOM * max((row[0].length for row in self.shortlists() if row), default=0)
+        holds = [2**power for power in range(self.hold.bit_length() - 1)]
+        usual = (h for h in holds[:-1] if h * defaults.LONGEST_PERIOD >= needed)
+        return next(usual, None) or next((h for h in holds if h * LONGEST >= needed), 1)
 
     def _search(self, hold: int, starts: Sequence[Held]) -> None:
         if self._archive is not None:

@@ -234,7 +234,7 @@ def _measured(inquiry: Inquiry, cuts: list[Cut]) -> list[Cut]:
             refinement.identification.ladder.units,
         )
         predicted = [Finalist(cut.cycle, cut.outputs / units) for cut in cuts]
-        means = refinement.cautious(refinement.estimates(predicted, runs))
+        means = refinement.cautious(cycles, refinement.estimates(predicted, runs))
     else:
         length = inquiry.identification.settings.measuring.run_length
         runs = inquiry.play("extracting", runs_of(cycles, length))

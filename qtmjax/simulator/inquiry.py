@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.identification import sizing
 from qtmjax.identification.identification import Identification
 from qtmjax.identification.measurement import Runs
@@ -17,15 +18,20 @@ from qtmjax.runtime import stored
 from qtmjax.search.places import Places
 from qtmjax.search.search import Search
 from qtmjax.settings.tables import Given, Settings
-from qtmjax.steps.actions import Actions
+from qtmjax.steps.actions import Actions, Candidate
 from qtmjax.steps.limits import Limits
 from qtmjax.steps.playing import Player
 
 PROBING_MICROSECONDS = 1e8  # that the machine's steps may take; beyond it, a fit is the cheaper way
+SETTLING = 40  # relaxation times, after which a run's start is below round-off
 
 
 class Inquiry:
-    """It sees the machine only through its `box`."""
+    """It sees the machine only through its `box`.
+
+    A box steps by a table, which is too rough for an efficiency that must just be met. So a clean
+    machine also tells the outputs of a cycle that was played until it `settled`.
+    """
 
     def __init__(
         self,
@@ -37,8 +43,10 @@ class Inquiry:
         *,
         objectives: int = MEANS,
         noisy: bool = False,
+        settled: Callable[[Cycle], np.ndarray] | None = None,
     ) -> None:
         self.problem, self.box, self.seed = problem, box, seed
+        self._settled = settled
         space, limits = action_space(problem), Limits.of(problem)
         if settings.agent.observation == "latent":
             settings = sizing.for_machine(
@@ -67,8 +75,20 @@ class Inquiry:
             ladder = self.identification.ladder
             places = Places.on(self.problem, asked, ladder) if asked.adaptive else Places(asked)
             rounds = self.identification.settings.refinement.rounds
-            self.refinement = Refinement(self.problem, self.identification, places, rounds)
+            self.refinement = self._refinement(places, rounds)
         return self.refinement
+
+    def _refinement(self, places: Places, rounds: int) -> Refinement:
+        known = self.identification
+
+        def settled(candidate: Candidate) -> np.ndarray:
+            assert self._settled is not None
+            actions = SETTLING * known.ladder.relaxation_time + candidate.period
+            self.machine_steps["refining"] += int(actions) * known.hold
+            cycle = from_candidate(self.problem, candidate, known.hold)
+            return self._settled(cycle) if cycle else np.full(known.outputs, np.nan)
+
+        return Refinement(self.problem, known, places, rounds, self._settled and settled)
 
     def follow(self, other: "Inquiry") -> None:
         """Take over the weights that another seed has chosen."""
@@ -114,5 +134,5 @@ class Inquiry:
         vars(self.identification).update(state["identification"])
         self.machine_steps = collections.Counter(state["machine_steps"])
         if own := state["refinement"]:
-            self.refinement = Refinement(self.problem, self.identification, own["places"], 0)
+            self.refinement = self._refinement(own["places"], 0)
             vars(self.refinement).update(own)

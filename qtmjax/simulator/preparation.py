@@ -1,6 +1,8 @@
 """From a request to black boxes, and from what those showed to the agents' tasks."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -8,6 +10,8 @@ import jax
 import numpy as np
 
 from qtmjax.agent.observer import Observer
+from qtmjax.cycles.cycle import Cycle
+from qtmjax.cycles.scoring import score_of
 from qtmjax.identification import sizing
 from qtmjax.machines.base import Machine
 from qtmjax.machines.black_box import BlackBox
@@ -19,7 +23,8 @@ from qtmjax.settings.tables import Settings
 from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.request import Request
 from qtmjax.steps.exploration import exploration
-from qtmjax.support.checks import InputError
+from qtmjax.steps.outputs import output_rows
+from qtmjax.support.checks import InputError, NoLimitCycleError
 from qtmjax.training import calibration
 from qtmjax.training.sizing import for_step_cost
 from qtmjax.training.task import Task
@@ -50,12 +55,25 @@ def prepared(request: Request) -> tuple[list[Machine], list[Inquiry]]:
     _require_alike((jax.tree.structure(b), *map(np.shape, jax.tree.leaves(b))) for b in boxes)
     machines = [with_usable_scales(m) if asked.adaptive else m for m in machines]
     machines = [with_scales(m, counted=asked.counted) for m in machines]
-    kind = {"objectives": MEANS + asked.counted, "noisy": not request.noisy.is_clean}
+    noisy = not request.noisy.is_clean
     return machines, [
-        Inquiry(machine.problem(), box, seed, settings, request.given, **kind)  # type: ignore[arg-type]
+        Inquiry(
+            machine.problem(), box, seed, settings, request.given,
+            objectives=MEANS + asked.counted, noisy=noisy,
+            settled=None if noisy else functools.partial(_settled, machine, asked.counted),
+        )
         for machine, box in zip(machines, boxes, strict=True)
         for seed in request.seeds
-    ]
+    ]  # fmt: skip
+
+
+def _settled(machine: Machine, counted: bool, cycle: Cycle) -> np.ndarray:
+    """Return the mean outputs that a cycle reads for ever, or NaN if they never settle."""
+    rows = output_rows(machine, counted)
+    with contextlib.suppress(NoLimitCycleError):
+        score = score_of(machine, cycle)
+        return rows @ np.array([*score.fluxes, *([score.power_variance] if counted else [])], float)
+    return np.full(len(rows), np.nan)
 
 
 def _require_alike(forms: Iterable[tuple]) -> None:
