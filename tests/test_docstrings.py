@@ -9,11 +9,11 @@ from matplotlib import pyplot
 
 import qtmjax
 from qtmjax.cycles.scoring import Score
-from qtmjax.settings import presets
 from qtmjax.reports.front import Front
 from qtmjax.reports.scan import Scan
 from qtmjax.results.points import Point
 from qtmjax.results.record import Record
+from qtmjax.settings import presets
 from tests.support import SMALL
 
 PUBLIC = [getattr(qtmjax, name) for name in qtmjax.__all__]

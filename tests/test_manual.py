@@ -3,12 +3,12 @@ import json
 import re
 
 import pytest
+from qtmjax.pipeline import presets, sizing
 
 import qtmjax
 from qtmjax.apparatus import readings
 from qtmjax.cli import common
 from qtmjax.cli.main import main, parse
-from qtmjax.pipeline import presets, sizing
 from qtmjax.settings.tables import Settings
 from qtmjax.simulator import optimizing
 from tests.support import ROOT, SMALL

@@ -1,6 +1,6 @@
 """The state observer: how the agent knows where the machine is, and in what units it counts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,10 +16,10 @@ class Observer(NamedTuple):
     """Standardises a state: the identified one, the machine's own, or none at all."""
 
     steps: Steps | None
-    centre: Float[Array, " size"]
-    matrix: Float[Array, "size features"]
-    units: Float[Array, " objectives"]  # of the rewards: what counts as 1
-    scales: Float[Array, " objectives"]  # p0 and sigma0, which define the weight c
+    centre: Any
+    matrix: Any  # from the state to the features
+    units: Any  # of the rewards: what counts as 1
+    scales: Any  # p0 and sigma0, which define the weight c
 
     @property
     def objectives(self) -> int:

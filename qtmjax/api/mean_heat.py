@@ -74,7 +74,7 @@ def _indices(machine: Machine, bath: Any, steps: int) -> Array:
 def _in_the_limit(maps: affine.StepMap, start: Array) -> Array:
     """Return the mean outputs, or NaN if they do not settle or drown in round-off."""
     n, rounding = len(start), float(jnp.finfo(start.dtype).eps) * len(maps) ** 0.5
-    steps = maps - jnp.eye(*maps.shape[1:]).at[n:].set(0)[None]
+    steps = maps - jnp.eye(maps.shape[1], maps.shape[2]).at[n:].set(0)[None]
     found = affine.limit_cycle(steps, len(maps), start, REFINEMENTS)
     _, states, _, remembered, drift, _, sensitivity = jax.lax.stop_gradient(found)
     sizes = jnp.abs(states).max(0)[None]

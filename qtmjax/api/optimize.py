@@ -42,9 +42,8 @@ def optimize(
         start: only polish this cycle, at its own period and sequence of baths.
         seed: of the random starts.
         generations: how long to search. By default until it has converged, and at most 200
-            generations, or 48 where a large state or a price b makes each dearer.
-        longest_period: in steps. By default 64, and more where the limits of the hardware or the
-            efficient end of the front need it.
+            generations at each length of action.
+        longest_period: in steps. By default the periods lengthen as far as the machine gains by it.
         device: "cpu", "gpu" or "tpu".
         out: a directory for the results. Without it nothing is written.
         overwrite: replace what `out` holds.

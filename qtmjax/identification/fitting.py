@@ -43,7 +43,8 @@ def fitted(
     windows, streams = len(runs.outputs) // how.window, max(how.batch // how.window, FEWEST_STREAMS)
     draws = max(1, CHUNK // windows)
     firsts = np.arange(0, how.steps, draws * windows, dtype=np.int32)
-    numbers = np.float32([how.learning_rate, how.weight_decay, len(firsts) * draws * windows])
+    end = len(firsts) * draws * windows
+    numbers = np.array([how.learning_rate, how.weight_decay, end], np.float32)
     with precision.float32(), jax.default_device(precision.host()):
         trained = jax.jit(descent.trainable, static_argnums=1)(fit.network.params, how.optimizer)
         state = trained, fit.typical_error

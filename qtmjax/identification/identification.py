@@ -231,7 +231,7 @@ class Identification:
         )  # fmt: skip
 
     def _usable(self, runs: Runs) -> Runs:
-        """An apparatus starts each run wherever the last left it, so the first quarter is unused."""
+        """An apparatus starts a run wherever the last left it, so the first quarter is unused."""
         early = np.arange(len(runs.outputs)) < len(runs.outputs) // 4 * (not self.resets)
         return runs._replace(outputs=np.where(early[:, None, None], np.nan, runs.outputs))
 

@@ -91,7 +91,7 @@ def realised(
         in_parts, lambda _: allowed, space.controls, cells, most_points, float, rough=True
     )
     start = (probes(player.start[None], units)[0] - centre) @ to_state
-    return found and Steps(found.rounded_up(), start, units, space, objectives)
+    return Steps(found.rounded_up(), start, units, space, objectives) if found else None
 
 
 class _Probes:

@@ -182,7 +182,10 @@ class Refinement:
                 f"{self.disagreement:.1%} of the return; raise refinement.rounds, or {more_effort}"
             )
         if self.cramped:
-            yield "the best cycles have about the longest period allowed; raise measuring.longest_period"
+            yield (
+                "the best cycles have about the longest period allowed; raise "
+                "measuring.longest_period"
+            )
 
 
 def winners(goals: Goals, cycles: Sequence[Candidate], outputs: np.ndarray) -> np.ndarray:

@@ -36,7 +36,8 @@ def with_usable_scales(machine: Some) -> Some:
     if not 1 / MOST_SKEW < (ratio := skew(with_scales(machine, ladder), ladder)) < MOST_SKEW:
         warnings.warn(
             f"p0 / sigma0 is {ratio:.1g} times what suits {machine.name}, so its whole front lies "
-            f"at c = {int(ratio > 1)}; the weights and returns refer to measured scales in their place",
+            f"at c = {int(ratio > 1)}; the weights and returns refer to measured scales "
+            "in their place",
             stacklevel=4,
         )
         machine = machine.replace(p0=None, sigma0=None)

@@ -145,7 +145,7 @@ class _MomentsOf:
         corners, (first, second) = np.eye(n + 1, n, -1), np.triu_indices(n + 1)
         states = corners[first] + corners[second]
         inverse = np.linalg.inv([terms(state, len(states)) for state in states])
-        return (inverse @ jax.vmap(moments)(jnp.asarray(states))).T
+        return jnp.matmul(inverse, jax.vmap(moments)(jnp.asarray(states))).T
 
 
 pytrees.register(_StepOf)

@@ -160,9 +160,9 @@ class Dice(NamedTuple):
         afresh = rng.random(count) < immigrants
         return cls(
             rng.random((count, max(candidates.EDITS), 6 + controls), np.float32),
-            rng.choice(np.int32(candidates.EDITS), count),
+            rng.choice(np.array(candidates.EDITS, np.int32), count),
             rng.standard_normal(parents.x.shape, np.float32)
-            * rng.choice(np.float32(candidates.SHAKES), (count, 1, 1)),
+            * rng.choice(np.array(candidates.SHAKES, np.float32), (count, 1, 1)),
             rng.random((count, 3 + 2 * controls), np.float32),
             afresh,
             np.where(afresh, FRESH_RATE, rng.choice(CHILD_RATES, count)).astype(np.float32),

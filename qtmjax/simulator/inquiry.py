@@ -1,4 +1,4 @@
-"""One machine and one seed: identifying it and refining its cycles, with every run answered at once."""
+"""Identifying one machine and refining its cycles, with every run answered at once."""
 
 import collections
 from collections.abc import Callable
@@ -110,7 +110,7 @@ class Inquiry:
                 refinement.rounds = 0
 
     def player(self, *, fresh: bool = False) -> Player:
-        """Its noise depends on the seed and on the steps so far, so a resumed sweep gets the same."""
+        """Its noise follows from the seed and the steps so far, so a resumed sweep repeats it."""
         steps = 0 if fresh else self.machine_steps.total()
         return Player(self.box, self.identification.hold, [self.seed, steps])
 

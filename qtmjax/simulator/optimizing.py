@@ -143,9 +143,8 @@ def _notes_of(search: Search, *, ended: bool) -> dict[str, Any]:
     """Return what run.json says of a search. It was `ended` if its generations were given."""
     warnings = []
     if not (search.converged or ended):
-        warnings += [
-            f"the search had not converged after {search.generations} generations; raise generations"
-        ]
+        count = search.generations
+        warnings += [f"the search had not converged after {count} generations; raise generations"]
     if search.cramped and not search.longest_period:
         warnings += ["the best cycles have about the longest period allowed; raise longest_period"]
     settings = {"seed": search.seed, "generations": search.generations}
@@ -178,8 +177,9 @@ def _just_efficient(machine: Machine, ladder: Any, found: Finalist, goal: Goals)
 
     def reached(each: Finalist) -> tuple[float, float]:
         with contextlib.suppress(NoLimitCycleError):
-            score = score_of(machine, from_candidate(machine, each.cycle, _hold(machine)))
-            return score.efficiency or (np.inf if score.reaches(0) else 0), CLOSELY
+            if cycle := from_candidate(machine, each.cycle, _hold(machine)):
+                score = score_of(machine, cycle)
+                return score.efficiency or (np.inf if score.reaches(0) else 0), CLOSELY
         return 0, CLOSELY
 
     return finalists.aimed(ladder, found.cycle, goal, reached) if goal.least else found

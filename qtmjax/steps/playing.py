@@ -30,7 +30,7 @@ class Player:
 
     def __call__(self, actions: Actions, repeats: int = 1) -> np.ndarray:
         """Return the outputs of runs from the start, steps by runs, as the mean of the repeats."""
-        return sum(self.play(actions)[1] for _ in range(repeats)) / repeats
+        return np.divide(sum(self.play(actions)[1] for _ in range(repeats)), repeats)
 
     def play(
         self, actions: Actions, states: np.ndarray | None = None, stretch: int = 1

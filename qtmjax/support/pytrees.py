@@ -64,14 +64,3 @@ def split_axis(tree: Tree, parts: int) -> Tree:
 def with_floats(tree: Tree, dtype: type) -> Tree:
     """Turn a tree of parameters into host arrays of one floating type."""
     return jax.tree.map(lambda leaf: np.array(leaf, dtype), tree)
-
-
-def pasted(small: Tree, large: Tree) -> Tree:
-    """Return a copy of host arrays that have grown, with the old ones in their first corner."""
-
-    def paste(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        new = np.array(new)
-        new[tuple(map(slice, old.shape))] = old
-        return new
-
-    return jax.tree.map(paste, small, large)

@@ -33,7 +33,7 @@ def of_steps(steps: Steps, actions: Actions, scales: np.ndarray) -> Observer:
     )
     outputs = player.play(runs, starts)[1][..., : len(scales)] / units
     outputs = outputs.reshape(len(outputs), n + 1, -1).swapaxes(0, 1).reshape(n + 1, -1)
-    effect = np.linalg.qr((outputs[:n] - outputs[n]).T, "r")
+    effect = np.linalg.qr((outputs[:n] - outputs[n]).T).R
     variance, axes = np.linalg.eigh(np.atleast_2d(np.cov(effect @ states.T)))
     spread = np.sqrt(variance.clip(0) + UNDETERMINED * variance.max() + NO_SPREAD)
     matrix = (effect.T @ axes / spread)[:, -MOST_FEATURES:]

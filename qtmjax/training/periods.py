@@ -45,11 +45,11 @@ def periods_of_policy(
     mixes *= steps.units[None, : observer.objectives] if steps else 1
     rollout = acting.rollout(task, settings, policy, median=median)
     rollout = jax.tree.map(lambda part: part.swapaxes(0, 1), rollout)
-    found = jax.lax.map(
+    cycles, aperiodicity, outputs = jax.lax.map(
         lambda one: extraction.best_periods(one[0], longest, count, steps, one[1], task.limits),
         (rollout, mixes),
     )
-    return Periods(*found, rollout)
+    return Periods(cycles, aperiodicity, outputs, rollout)
 
 
 def proposed(task: Task, settings: Settings, policy: Any) -> list[Periods]:
@@ -61,15 +61,13 @@ def proposed(task: Task, settings: Settings, policy: Any) -> list[Periods]:
     count = runs_in_a_row(settings, len(task.c))
     medians = count // RUNS_FOR_EACH_MEDIAN * (task.space.contacts > 1 and not task.observer.steps)
     found = [periods_of_policy(task, settings, policy, count - medians)]
-    return (
-        found + [periods_of_policy(task, settings, policy, medians, median=True)]
-        if medians
-        else found
-    )
+    if medians:
+        found.append(periods_of_policy(task, settings, policy, medians, median=True))
+    return found
 
 
 def cuts(found: list[Periods], units: np.ndarray, repeats: int) -> list[Cut]:
-    """Take those of one task, and repeat each action so many times. Leave out what is not finite."""
+    """Take those of one task that are finite, and repeat each action so many times."""
     listed = []
     for median, periods in enumerate(found):
         for at in np.ndindex(periods.aperiodicity.shape):
