@@ -3,18 +3,17 @@ import json
 import re
 
 import pytest
-from qtmjax.pipeline import presets, sizing
 
 import qtmjax
 from qtmjax.apparatus import readings
 from qtmjax.cli import common
 from qtmjax.cli.main import main, parse
+from qtmjax.search import search
+from qtmjax.settings import presets
 from qtmjax.settings.tables import Settings
-from qtmjax.simulator import optimizing
 from tests.support import ROOT, SMALL
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FEW_GENERATIONS = 6
 
 
 def blocks(page, language):
@@ -27,8 +26,7 @@ def blocks(page, language):
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(presets.PRESETS, "quick", SMALL)
-    monkeypatch.setattr(sizing, "_for_apparatus", lambda *_: {})
-    monkeypatch.setattr(optimizing, "most_generations", lambda search: FEW_GENERATIONS)
+    monkeypatch.setattr(search, "PATIENCE", 2)
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
 
 

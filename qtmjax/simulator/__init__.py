@@ -1,1 +1,1 @@
-"""The pipeline on a simulated machine: from a request, through the survey, to a front."""
+"""A sweep or `optimize` on a simulated machine: from a request to a front."""
