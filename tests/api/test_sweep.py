@@ -11,7 +11,7 @@ import qtmjax
 from qtmjax.machines.scales import with_scales
 from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.agents import Agents
-from tests.support import SMALL, TWO_LEVEL_OPTIMUM, small, tiny_paper
+from tests.support import SMALL, TWO_LEVEL_OPTIMUM, small, tiny_paper, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()
 SAC_SHARE, REFINED_SHARE = 0.93, 0.985  # the worst of 20 seeds reach 0.975 and 0.994
@@ -110,13 +110,17 @@ def test_a_loaded_agent_answers_at_a_new_weight(small_run):
 
 @pytest.mark.slow
 @shares_the_small_run
-def test_other_units_and_other_rates_compile_no_training_and_still_learn(small_run, caplog):
+def test_other_units_and_other_rates_need_no_other_program_and_still_learn(small_run):
+    def program(machine, **options):
+        trainer = trainer_for(machine, **options)
+        return trainer.lowered(trainer.calls()[0]).as_text()
+
     # The same engine, with every energy a million times smaller.
     machine = ENGINE.replace(e0=2.5e-6, beta_hot=1e6, beta_cold=2e6, p0=1e-8, sigma0=0.021)
-    settings = small(agent={"learning_rate": 0.008})
-    with jax.log_compiles():
-        front = qtmjax.sweep(machine, [0.7, 0.9, 1], settings=settings, seed=5)
-    assert not [record for record in caplog.records if "Compiling jit(of_all)" in record.message]
+    other = {"c": [0.7, 0.9, 1], "settings": small(agent={"learning_rate": 0.008}), "seed": 5}
+    is_same = program(machine, **other) == program(ENGINE, c=[0, 0.8, 1], settings=SMALL)
+    assert is_same  # pytest would take minutes to show a difference
+    front = qtmjax.sweep(machine, **other)
     assert qtmjax.evaluate(machine, front.cycle(1)).power > 0.95e-6 * TWO_LEVEL_OPTIMUM
 
 
@@ -129,7 +133,7 @@ def test_the_agent_that_is_shown_the_state_learns_and_answers_at_a_new_weight(tm
     front = qtmjax.load(tmp_path)
     assert front.methods == ["sac-state"]
     for cycle in (front.cycle(1), front.agent.cycle(0.9, machine=ENGINE)):
-        assert qtmjax.evaluate(ENGINE, cycle).power > 0.5 * TWO_LEVEL_OPTIMUM
+        assert qtmjax.evaluate(ENGINE, cycle).power > 0.9 * TWO_LEVEL_OPTIMUM
 
 
 @pytest.mark.slow

@@ -5,14 +5,15 @@ import pytest
 
 import qtmjax
 from qtmjax.runtime.trainer import Trainer
-from tests.support import SMALL
+from tests.support import SMALL, small
 
 pytestmark = pytest.mark.slow
 
 
 def test_three_baths_and_a_sweep_that_is_stopped_once_its_weights_have_moved(tmp_path, monkeypatch):
     fridge, train = qtmjax.AbsorptionFridge(), Trainer.train
-    asked = {"efficiency": [0.4], "settings": SMALL, "progress": False, "out": tmp_path}
+    brief = small(refinement={"generations": 6})
+    asked = {"efficiency": [0.4], "settings": brief, "progress": False, "out": tmp_path}
 
     def stopping(trainer, first, end):
         if first:

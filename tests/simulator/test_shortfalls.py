@@ -26,6 +26,7 @@ def test_a_sweep_outgrows_a_poor_fit_and_resumes_exactly(tmp_path, monkeypatch):
     """It fits too briefly, and the preset, not the user, says so."""
     poor = small(training={"budget": 16}, surrogate={"steps": 256})
     monkeypatch.setitem(presets.PRESETS, "quick", poor)
+    monkeypatch.setattr("qtmjax.identification.identification.TOLERANCE", 0.005)  # on any seed
     monkeypatch.setattr(Checkpoints, "remove", lambda self: None)
     fixed = {"surrogate": {"size": 3, "window": 64}, "measuring": SMALL["measuring"]}
     options = {"settings": fixed, "agent": False, "out": tmp_path}
