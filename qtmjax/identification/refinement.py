@@ -181,6 +181,8 @@ class Refinement:
                 f"predictions and measurements of the best cycles differ by "
                 f"{self.disagreement:.1%} of the return; raise refinement.rounds, or {more_effort}"
             )
+        if not self.converged and "refinement.generations" not in self.identification.given:
+            yield "the search had not converged; raise refinement.generations"
         if self.cramped:
             yield (
                 "the best cycles have about the longest period allowed; raise "

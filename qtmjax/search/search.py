@@ -176,7 +176,7 @@ class Search:
                 if converged:
                     break
         self.converged &= converged
-        self.cramped |= self._is_cramped() and not self._earlier
+        self.cramped |= converged and self._is_cramped() and not self._earlier
 
     @property
     def longest(self) -> int:

@@ -37,7 +37,7 @@ class Agents:
 
     STORED: ClassVar = (
         "settings", "step", "earlier_steps", "reports", "kept", "policies", "worths",
-        "rollouts", "enlarged", "done",
+        "rollouts", "enlarged", "done", "observers",
     )  # fmt: skip
 
     def __init__(
@@ -63,7 +63,7 @@ class Agents:
         self.rollouts: list[np.ndarray] = []  # the mean outputs of those that the kept came from
         self.enlarged: list[str] = []
         self.first_update: float | None = None  # by `time.perf_counter`
-        self._observers: Any = None
+        self.observers: Any = None
 
     @property
     def assigned(self) -> list[Assignment]:
@@ -86,9 +86,9 @@ class Agents:
     def train(self, progress: Progress, checkpoint: Callable[[], None]) -> None:
         """Train until the agents come near the searched cycles, or the budget is spent."""
         tasks = preparation.tasks_of(self.assigned, self.settings, self.order)
-        for task, observer in zip(tasks, self._observers or (), strict=False):
+        for task, observer in zip(tasks, self.observers or (), strict=False):
             vars(task)["observer"] = observer  # the networks of a checkpoint learned in these
-        self._observers = [task.observer for task in tasks]
+        self.observers = [task.observer for task in tasks]
         self.trainer.use(tasks, self.settings)
         while not self.done:
             with progress.part("training", self.settings.training.steps, self.step):
@@ -185,10 +185,7 @@ class Agents:
 
     @property
     def state(self) -> dict[str, Any]:
-        return stored.state_of(self) | {
-            "_observers": self._observers,
-            "trained": self.trainer.state,
-        }
+        return stored.state_of(self) | {"trained": self.trainer.state}
 
     @state.setter
     def state(self, state: dict[str, Any]) -> None:
