@@ -98,26 +98,30 @@ class Refinement:
 
     def tell(self, runs: Runs) -> None:
         """Give each row the cycle that measured best."""
-        found, goals = self.estimates(self.proposed, runs), self.goals
+        found = self.estimates(self.proposed, runs)
         if not np.isnan(found.means).all():  # the incumbents ran again, and may have had luck
             self.best, self.outputs = [], self.outputs[:0]
         cycles = [each.cycle for each in self.proposed]
         self.consider(cycles, self.cautious(cycles, found))
 
-        # The leaders were chosen before they were measured, so their residuals hold no luck.
-        leaders = slice(None, None, len(self.proposed) // len(goals.unit))
-        mix = goals.mix * goals.unit[:, None] / self.identification.ladder.units
-        predicted = np.array([each.outputs for each in self.proposed[leaders]]).clip(-1e9)
-        returns = (predicted * goals.mix).sum(1) * goals.unit
-        working, total = returns > 0, np.maximum(returns, RESOLUTION * goals.unit).sum()
-        residuals = np.nan_to_num((found.residuals[leaders] * mix).sum(1)) * working / total
-        errors = (
-            np.nan_to_num(np.linalg.norm(found.errors[leaders] * mix, axis=1)) * working / total
-        )
-        self.disagreement = float((np.abs(residuals) - errors).sum().clip(0))
-        self.noise_cost = float(np.hypot(residuals, 2 * errors).sum())
+        self._compare(found)
         self.identification.note(runs)
         self.rounds -= 1
+
+    def _compare(self, found: Estimates) -> None:
+        """The cycles were chosen before they were measured, so their residuals hold no luck."""
+        goals = self.goals
+        by_row = len(goals.unit), -1, found.means.shape[1]
+        predicted = np.reshape([each.outputs for each in self.proposed], by_row)[:, 0].clip(-1e9)
+        returns = (predicted * goals.mix).sum(1) * goals.unit
+        shares = goals.unit * (returns > 0) / np.maximum(returns, RESOLUTION * goals.unit).sum()
+        mix = (goals.mix * shares[:, None] / self.identification.ladder.units)[:, None]
+        residuals = np.nan_to_num((found.residuals.reshape(by_row) * mix).sum(-1))
+        errors = np.nan_to_num(np.linalg.norm(found.errors.reshape(by_row) * mix, axis=-1))
+        self.disagreement = float((np.abs(residuals) - errors)[:, 0].sum().clip(0))
+        # A fit to noise misjudges its best cycles by about what they fall short of the true ones.
+        missed, doubt = np.abs(residuals.mean(1)).sum(), np.linalg.norm(errors) / errors.shape[1]
+        self.noise_cost = min(float(np.hypot(missed, doubt)), 1)
 
     def consider(self, cycles: Sequence[Candidate], outputs: np.ndarray) -> None:
         """Let measured cycles compete with the best, in every row."""
