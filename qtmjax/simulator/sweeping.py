@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import operator
 import signal
 import time
@@ -62,14 +63,18 @@ class Sweep:
                 for line in announcing.of_the_training(self.agents):
                     progress.say(line)
 
+            # The baselines take the core that is spare: in the training, or else in the search.
+            spare = futures.ThreadPoolExecutor(1, "qtmjax-baseline")
+            stack.callback(spare.shutdown, wait=False, cancel_futures=True)
+            tune = functools.partial(spare.map, self._baseline, self.machines, self.by_machine())
+            early = None if request.agent or request.asked.adaptive else tune()
+
             if request.searches:
                 with progress.part("searching"):
                     self._search()
                 checkpoint()
 
-            spare = futures.ThreadPoolExecutor(1, "qtmjax-baseline")
-            stack.callback(spare.shutdown, wait=False, cancel_futures=True)
-            baselines = spare.map(self._baseline, self.machines, self.by_machine())
+            baselines = early or tune()
             if self.agents:
                 self.agents.train(progress, checkpoint)
             return list(baselines)
