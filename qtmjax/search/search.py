@@ -29,13 +29,14 @@ LONGEST = 256  # actions in a period; past this a search takes many times as lon
 ROOM = 1.25  # times the period of the best cycles, that a finer search needs
 AT_THE_LIMIT = 0.95  # of the longest period
 WORTH_LENGTHENING = 0.003  # of the return, that the longer half of the periods must add
-USUAL_ORDER, SMALLEST_POPULATION = 8, 32  # beyond it, the population falls as a step gets dearer
+USUAL_ORDER, SMALLEST_POPULATION = 8, 16  # beyond it, the population falls as a step gets dearer
 ISLANDS = 2  # parts of a generation that breed side by side
 FEWEST_IMMIGRANTS, FIRST_GENERATIONS = 0.1, 3  # in which their share falls from 1
 # The search goes on while each return has risen by so much in so many generations, in the mean over
 # the rows. On a fitted table, a longer search would mostly find the errors of the fit.
 RISE, PATIENCE = 2e-4, 12
-RISE_ON_A_FIT, PATIENCE_ON_A_FIT = 1e-3, 6
+ROUGH_RISE, ROUGH_PATIENCE = 1e-3, 6
+DEAR_ORDER = 48  # from which a generation takes seconds, and the search also ends that soon
 SMALL_RETURN = 0.05  # of the largest: the round-off of float32 is not a rise of a smaller one
 MOVING_EVERY, MOVES = 3, 8  # generations between moves of the weights, and how many are trials
 LEADERS = 5  # periods in each row that float32 may have ranked wrongly
@@ -152,10 +153,11 @@ class Search:
         recent: list[np.ndarray] = []  # the best merits of the latest generations
         count, converged = self.settings.generations, False
         settling = min(MOVING_EVERY * MOVES, count // 2)
-        fitted = self.ladder.precise(1).is_fitted
-        rise, patience = (RISE_ON_A_FIT, PATIENCE_ON_A_FIT) if fitted else (RISE, PATIENCE)
+        steps = self.ladder.precise(1)
+        rough = steps.is_fitted or steps.order >= DEAR_ORDER
+        rise, patience = (ROUGH_RISE, ROUGH_PATIENCE) if rough else (RISE, PATIENCE)
         with futures.ThreadPoolExecutor(ISLANDS, "qtmjax-search") as pool:
-            pool.submit(polish.prepare, self.ladder.precise(1))
+            pool.submit(polish.prepare, steps)
             for generation in range(1, count + 1):
                 self._advance(
                     pool, max(FEWEST_IMMIGRANTS, 1 - (generation - 1) / FIRST_GENERATIONS)
