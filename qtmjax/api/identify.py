@@ -17,8 +17,8 @@ def identify(
 ) -> Identified:
     """Make a model of a machine from actions and heat fluxes alone.
 
-    Clean readings give its steps exactly, by linear algebra. With noise, limits of the hardware or
-    more than three controls, the steps are fitted to random runs.
+    Clean readings give its steps exactly, by linear algebra. With noise, limits of the hardware,
+    more than three controls or a state of over 40 numbers, the steps are fitted to random runs.
 
     Args:
         machine: with or without noise.

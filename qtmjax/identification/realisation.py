@@ -18,7 +18,7 @@ from qtmjax.steps.steps import Steps
 LENGTH = 32  # actions, of a probe and of the longest past
 FEWEST_PASTS, FEWEST_PROBES = 32, 2  # there is one more probe for every so many pasts
 PASTS_FOR_A_NUMBER = 2  # of the state, so that the rank is not that of too few pasts
-MOST_ORDER = 64  # the search costs its cube; of a larger state the weakest directions are left out
+MOST_ORDER = 40  # the search and the agent's periods cost its cube, so a larger state is fitted
 NEGLIGIBLE, ROUND_OFF = 1e-6, 1e-10  # singular values, beside the largest
 STRETCHES = 4 ** np.arange(8)  # of each action, tried in turn until the probes outlast the memory
 FADED = 0.5  # of the difference between pasts, by the end of such a probe
@@ -35,7 +35,7 @@ def realised(
     rng: np.random.Generator,
     most_steps: float,
 ) -> Steps | None:
-    """Return the steps, or None if a table of them takes over `most_steps`, however rough."""
+    """Return the steps, or None if the state is large or even a rough table takes `most_steps`."""
     if space.controls > len(FIRST_CELLS):
         return None
     stretch, count = _stretch(player, space, units, rng), FEWEST_PASTS
@@ -54,7 +54,8 @@ def realised(
         centre = np.average(hankel, 0, weights**2)
         _, values, axes = np.linalg.svd((hankel - centre) * weights[:, None], full_matrices=False)
         floor = max(NEGLIGIBLE * values[0], ROUND_OFF * np.abs(hankel).max(initial=1))
-        order = int(np.clip((values > floor).sum(), 1, MOST_ORDER))
+        if (order := max(int((values > floor).sum()), 1)) > MOST_ORDER:
+            return None
         if count >= PASTS_FOR_A_NUMBER * order:
             break
         count *= 2

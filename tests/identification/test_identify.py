@@ -6,6 +6,7 @@ import pytest
 import qtmjax
 from experiments.machines import reservoirs, unlike
 from qtmjax import Cycle, InputError
+from qtmjax.identification import realisation
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM
 
 ENGINE = qtmjax.TwoLevelEngine()
@@ -46,6 +47,12 @@ def test_clean_readings_give_the_order_and_every_heat_flux(make, order):
         true = np.array(qtmjax.evaluate(machine, cycle).fluxes)
         fluxes = qtmjax.evaluate(found, cycle).fluxes
         np.testing.assert_allclose(fluxes, true, atol=1e-4 * np.abs(true).max())
+
+
+def test_a_state_too_large_to_search_is_fitted_in_fewer_numbers(monkeypatch):
+    monkeypatch.setattr(realisation, "MOST_ORDER", 0)
+    found = qtmjax.identify(ENGINE, settings=BRIEF)
+    assert found.order == SMALL["surrogate"]["size"] and found.steps.is_fitted
 
 
 def test_optimize_and_mean_heat_take_a_model_like_a_machine(model):

@@ -39,7 +39,9 @@ def test_a_large_state_is_reduced_and_still_scores_cycles_that_it_was_not_checke
     @jax.jit
     def mean(x, bath):
         maps = jax.vmap(own.step_map)(qtmjax.Action(x, bath))
-        return affine.limit_cycle(maps, len(x)).mean
+        n = own.state_size
+        changes = maps.at[:, np.arange(n), np.arange(n)].add(-1)
+        return affine.limit_cycle(changes, len(x), own.initial_state()).mean
 
     for _ in range(4):
         x, bath = rng.uniform(-1, 1, 6), np.array([0, 0, 2, 1, 1, 1])
