@@ -97,7 +97,7 @@ def test_a_fit_serves_where_probes_cannot_and_finds_no_heat_on_no_bath(machine):
 @pytest.mark.slow
 def test_under_noise_a_slow_machine_gets_longer_actions():
     fine = ENGINE.replace(dt=0.01)
-    settings = {"surrogate": {"size": 1, "width": 16, "steps": 2048}, "training": {"budget": 2}}
+    settings = {"surrogate": SMALL["surrogate"], "training": {"budget": 2}}
     settings |= {"measuring": {"exploration_runs": 64}}
     found = qtmjax.identify(qtmjax.Noisy(fine, flux=0.01), settings=settings)
     cycle = Cycle(BEST.u, BEST.bath, found.hold * fine.dt)
