@@ -70,6 +70,7 @@ def test_a_chunk_is_traced_once_stays_on_the_device_and_updates_the_replay_in_pl
     trainer.start()
     tasks, state = layout.spread((pytrees.stack(trainer.tasks), trainer.state))
     settings = layout.replicate(pytrees.with_floats(trainer.settings, np.float32))
+    state = jax.tree.map(jnp.copy, state)  # an aligned NumPy array is only lent to the CPU device
     address = state.envs.buffer.states.unsafe_buffer_pointer()
     for *_, counts in calls[:3]:
         placed = layout.replicate(tuple(map(np.int32, counts)))
