@@ -15,7 +15,7 @@ from qtmjax.identification.identification import WARN_FROM, Identification
 from qtmjax.identification.measurement import Estimates, Runs
 from qtmjax.problem import Problem
 from qtmjax.search import finalists, weights
-from qtmjax.search.finalists import Finalist
+from qtmjax.search.finalists import CLOSELY, Finalist
 from qtmjax.search.goals import UNSETTLED, Goals, favour_short
 from qtmjax.search.places import Places
 from qtmjax.search.search import Held, Search, goals_of
@@ -25,7 +25,6 @@ from qtmjax.steps.playing import Player
 AGREEMENT = 1e-3  # of the summed return, beyond the errors
 TOLERANCE = 0.015  # the same for a warning
 SURE = 3  # standard errors, by which a cycle must exceed an efficiency that is asked for
-CLOSELY = 1e-9  # of that efficiency, by which it may be exceeded where nothing is random
 RESOLUTION = 0.002  # of the usual size of a reading: a fit cannot tell a smaller return from none
 
 

@@ -18,6 +18,7 @@ LONGEST = 512  # actions of a cycle that is polished; a longer one keeps some of
 TRIAL = 20  # iterations, after which contenders are ranked
 FLOPS = 3e9  # for one cycle, of the steps and of SLSQP's dense algebra; about a second
 AIMS = 5  # at an efficiency, each corrected by what the last one measured
+CLOSELY = 1e-9  # the share by which a cycle may exceed its efficiency, where nothing is random
 
 
 class Finalist(NamedTuple):

@@ -26,7 +26,7 @@ from qtmjax.results.points import Point, baseline_points, scored
 from qtmjax.runtime import devices, host_memory
 from qtmjax.runtime.progress import Progress
 from qtmjax.search import finalists, polish
-from qtmjax.search.finalists import Finalist
+from qtmjax.search.finalists import CLOSELY, Finalist
 from qtmjax.search.goals import Goals
 from qtmjax.search.places import Places
 from qtmjax.search.search import Held, Search
@@ -39,7 +39,6 @@ from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError, NoLimitCycleError
 
 ARCHIVES = 4  # that are held at once
-CLOSELY = 1e-9  # the share by which a cycle may exceed its efficiency
 SIZES = "longest_period, the number of weights, or the machine's levels"
 
 
