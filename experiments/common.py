@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import qtmjax
+from qtmjax.api.front import Front
 from qtmjax.cli import process
 from qtmjax.machines.base import Machine
-from qtmjax.reports.front import Front
 
 RUNS = Path("runs")
 FIGURES = Path("docs/figures")

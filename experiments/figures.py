@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 import qtmjax
 from experiments import common
+from qtmjax.api.front import Front
 from qtmjax.cycles import baselines
 from qtmjax.files.config import Config
-from qtmjax.reports import cycle_plots, plots, styles
-from qtmjax.reports.front import Front
-from qtmjax.reports.styles import contact_styles
+from qtmjax.plots import cycle_plots, plots, styles
+from qtmjax.plots.styles import contact_styles
 from qtmjax.support import checks
 
 TRAINING_WEIGHT = 0.6

@@ -10,19 +10,20 @@ from qtmjax.support.version import __version__
 
 if TYPE_CHECKING:
     from qtmjax.api.baseline import baseline
+    from qtmjax.api.front import load
     from qtmjax.api.identify import identify
     from qtmjax.api.learner import Learner
-    from qtmjax.api.mean_heat import mean_heat
     from qtmjax.api.optimize import optimize
     from qtmjax.api.plot import plot
-    from qtmjax.api.sensitivity import sensitivity
     from qtmjax.api.sweep import scan, sweep
-    from qtmjax.api.trajectory import trajectory
     from qtmjax.baths import Bath
     from qtmjax.cycles.coherence import coherence
     from qtmjax.cycles.cycle import Cycle
     from qtmjax.cycles.cycle_csv import read_cycle
+    from qtmjax.cycles.mean_heat import mean_heat
     from qtmjax.cycles.scoring import evaluate
+    from qtmjax.cycles.sensitivity import sensitivity
+    from qtmjax.cycles.trajectory import trajectory
     from qtmjax.machines.builtin.absorption import AbsorptionFridge
     from qtmjax.machines.builtin.brownian import BrownianEngine
     from qtmjax.machines.builtin.dot import ThermoelectricDot
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from qtmjax.machines.linear.machine import Linear
     from qtmjax.machines.noisy import Noisy
     from qtmjax.problem import Action
-    from qtmjax.reports.front import load
     from qtmjax.support.checks import InputError, NoLimitCycleError
 
 _HOMES = {
@@ -58,16 +58,16 @@ _HOMES = {
     "evaluate": "cycles.scoring",
     "identify": "api.identify",
     "lead_jumps": "machines.lindblad.thermal",
-    "load": "reports.front",
-    "mean_heat": "api.mean_heat",
+    "load": "api.front",
+    "mean_heat": "cycles.mean_heat",
     "optimize": "api.optimize",
     "plot": "api.plot",
     "read_cycle": "cycles.cycle_csv",
     "scan": "api.sweep",
-    "sensitivity": "api.sensitivity",
+    "sensitivity": "cycles.sensitivity",
     "sweep": "api.sweep",
     "thermal_jumps": "machines.lindblad.thermal",
-    "trajectory": "api.trajectory",
+    "trajectory": "cycles.trajectory",
 }
 __all__ = list(_HOMES)
 

@@ -8,9 +8,9 @@ import pytest
 from matplotlib import pyplot
 
 import qtmjax
+from qtmjax.api.front import Front
+from qtmjax.api.scan import Scan
 from qtmjax.cycles.scoring import Score
-from qtmjax.reports.front import Front
-from qtmjax.reports.scan import Scan
 from qtmjax.results.points import Point
 from qtmjax.results.record import Record
 from qtmjax.settings import presets

@@ -21,15 +21,15 @@ from pathlib import Path
 import qtmjax
 from experiments import common
 from experiments.benchmarks import launches
+from qtmjax.api import bench
+from qtmjax.api.front import Front
 from qtmjax.cli import process
 from qtmjax.files import atomic
 from qtmjax.files.config import Config
 from qtmjax.machines import catalogue
-from qtmjax.reports.front import Front
-from qtmjax.runtime import devices
-from qtmjax.runtime.trainer import CUT, START
-from qtmjax.simulator import bench
 from qtmjax.support import defaults, precision
+from qtmjax.training import devices
+from qtmjax.training.trainer import CUT, START
 
 Rows = Iterable[Sequence[object]]
 SHOWN_OF_AN_ERROR = 2000  # characters, from its end

@@ -19,13 +19,13 @@ from jax.sharding import NamedSharding
 
 from experiments import common
 from experiments.benchmarks import programs
+from qtmjax.api import bench
 from qtmjax.machines import catalogue
 from qtmjax.machines.base import Machine
-from qtmjax.runtime.devices import Layout
-from qtmjax.runtime.trainer import CUT, START, Call, Trainer, across_tasks
-from qtmjax.simulator import bench
 from qtmjax.simulator.agents import FIRST_EVALUATION
 from qtmjax.support import precision, pytrees
+from qtmjax.training.devices import Layout
+from qtmjax.training.trainer import CUT, START, Call, Trainer, across_tasks
 
 # Assumed, not measured: the seconds of a small kernel and of a round trip to the host, and a third
 # of an A100's rate in true float32.

@@ -18,11 +18,11 @@ import qutip
 import qtmjax
 from experiments import common
 from experiments.machines.spin_chain import chain
+from qtmjax.api import bench
 from qtmjax.machines.base import Machine
 from qtmjax.machines.lindblad.master_equation import active
 from qtmjax.machines.linear.tabulated import tabulate
-from qtmjax.runtime import estimates
-from qtmjax.simulator import bench
+from qtmjax.training import estimates
 
 COPIES = 130  # as in a sweep
 SWEEP_STEPS = 2_000_000  # about those of a sweep, over which a table's cost is spread

@@ -14,7 +14,7 @@ from scipy.linalg import expm
 
 import qtmjax
 from experiments.benchmarks.timing import race
-from qtmjax.simulator import bench
+from qtmjax.api import bench
 
 M = qtmjax.QubitFridge()
 SX, SZ = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])

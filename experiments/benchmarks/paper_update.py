@@ -15,11 +15,11 @@ from torch.nn import functional
 
 from experiments.benchmarks.timing import race
 from experiments.common import MACHINES
+from qtmjax.api import bench
 from qtmjax.cli import process
 from qtmjax.problem import action_space
-from qtmjax.runtime import estimates
 from qtmjax.settings.agent import AgentSettings
-from qtmjax.simulator import bench
+from qtmjax.training import estimates
 
 
 class Block(nn.Module):

@@ -13,7 +13,7 @@ import torch
 import qtmjax
 from experiments import common
 from experiments.benchmarks.timing import Entry, race
-from qtmjax.simulator import bench
+from qtmjax.api import bench
 
 LAYERS, BATCH, BURST = [64, 64], 256, 200
 

@@ -10,7 +10,7 @@ import numpy as np
 import qtmjax
 from experiments import common
 from experiments.machines import unlike
-from qtmjax.reports import plots
+from qtmjax.plots import plots
 
 # The quantum dot of Erdman et al., Phys. Rev. Research 5, L022017 (2023). Its scales are those of
 # its strongest cycle at any speed.

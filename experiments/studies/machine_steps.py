@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from experiments import common
-from qtmjax.reports.styles import of_method
+from qtmjax.plots.styles import of_method
 
 BUDGETS = {
     "no agent": {"agent": False},

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import qtmjax
 from experiments import common
 from qtmjax.machines.base import Machine
-from qtmjax.reports.styles import of_method
+from qtmjax.plots.styles import of_method
 
 MACHINES = {machine.name: machine for machine in common.MACHINES}
 LEVELS = [1.0, 3.0]  # in mean sizes of each flux in the best cycle

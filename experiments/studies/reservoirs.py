@@ -11,7 +11,7 @@ import warnings
 
 from experiments import common
 from experiments.machines.reservoirs import MACHINES
-from qtmjax.reports.front import Front
+from qtmjax.api.front import Front
 
 
 def summed(front: Front, method: str) -> float:

@@ -12,7 +12,7 @@ import warnings
 
 from experiments import common
 from experiments.machines import spin_chain, unlike
-from qtmjax.reports.front import Front
+from qtmjax.api.front import Front
 
 WEIGHTS = [0.6, 0.8, 1.0]
 CHAINS = {f"chain-of-{n}": functools.partial(spin_chain.chain, n) for n in (2, 3, 4, 5)}

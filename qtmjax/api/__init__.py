@@ -1,1 +1,1 @@
-"""The public verbs, one file each. They tie training, cycles and results together."""
+"""The public verbs. They check their arguments, claim a directory, and write and plot results."""

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import jax
 
+from qtmjax.api import output
+from qtmjax.api.front import Front
 from qtmjax.cycles import baselines
 from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.scales import with_scales
-from qtmjax.reports import output
-from qtmjax.reports.front import Front
 from qtmjax.results.points import baseline_points
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
@@ -68,6 +68,6 @@ def baseline(
             raise none
         if not points:
             raise InputError(f"the baseline of {machine.name} cannot keep to its limits")
-        front = output.written(output.front_of(machine, points, run), directory, {}, [{}])
+        front = output.written(Front.of(machine, points, run), directory, {}, [{}])
     output.warn_of([front], [{}])
     return front

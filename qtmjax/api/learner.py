@@ -19,9 +19,9 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays, paths
 from qtmjax.machines.identified import Identified
 from qtmjax.problem import Action, Problem
-from qtmjax.runtime import migration, stored
 from qtmjax.settings import presets
 from qtmjax.settings.tables import checked_changes, entries
+from qtmjax.storage import migration, stored
 from qtmjax.support import checks, defaults, signals
 from qtmjax.support.checks import InputError
 

@@ -1,16 +1,22 @@
 """The best cycles that a search with the true model can find."""
 
+import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from qtmjax.api import output
+from qtmjax.api.front import Front
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Grid
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.reports.front import Front
-from qtmjax.simulator.optimizing import optimized
-from qtmjax.support import defaults
+from qtmjax.preferences import Preferences
+from qtmjax.settings.tables import MOST_PERIOD
+from qtmjax.simulator import optimizing
+from qtmjax.support import checks, defaults
+from qtmjax.support.progress import Progress
+from qtmjax.training import devices
 
 
 def optimize(
@@ -64,3 +70,43 @@ def optimize(
     options |= {"seed": seed, "generations": generations, "longest_period": longest_period}
     options |= {"device": device, "out": out, "overwrite": overwrite, "progress": progress}
     return optimized(Grid.of(as_noisy(machine), {}), c, **options)[0]
+
+
+def optimized(
+    grid: Grid,
+    c: Any = None,
+    *,
+    b: Any = None,
+    efficiency: Any = None,
+    start: Cycle | None = None,
+    seed: int = defaults.SEED,
+    generations: int | None = None,
+    longest_period: int | None = None,
+    device: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> list[Front]:
+    """Return a front for each point of the grid."""
+    machines = [noisy.machine for noisy in grid.members]
+    asked, seed = Preferences.checked(c, b, efficiency, machines), checks.whole_number("seed", seed)
+    if generations is not None:
+        generations = checks.whole_number("generations", generations, least=1)
+    if longest_period is not None:
+        longest_period = checks.whole_number(
+            "longest_period", longest_period, least=4, most=MOST_PERIOD
+        )
+    for machine in machines:
+        optimizing.require_possible(machine, asked, start, longest_period)
+    used, shown = devices.first_local(devices.visible(device)), Progress(progress)
+    run, fronts = {"command": "optimize", **asked.as_dict(), **output.environment([used])}, []
+    with output.claimed_directory(out, reuse=overwrite, sizes=optimizing.SIZES) as directory:
+        shown.say(f"{machines[0].name}: gradient search on {devices.describe([used])}")
+        found = optimizing.records(
+            grid, asked, start, seed, generations, longest_period, used, shown
+        )
+        for record, change in zip(found, grid.changes, strict=True):
+            record = dataclasses.replace(record, run=run | record.run)
+            fronts.append(output.written(record, directory, change, grid.changes))
+    output.warn_of(fronts, grid.changes)
+    return fronts

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from qtmjax.reports.front import Front
-from qtmjax.reports.scan import Scan
+from qtmjax.api.front import Front
+from qtmjax.api.scan import Scan
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
@@ -34,7 +34,7 @@ def plot(results: Any, kind: str | None = None, ax: Any = None) -> "Figure":
     """
     from matplotlib import pyplot
 
-    from qtmjax.reports import plots
+    from qtmjax.plots import plots
 
     if isinstance(results, Front | Scan):
         return results.plot(kind or "front", ax)

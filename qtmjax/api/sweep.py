@@ -4,15 +4,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from qtmjax.api.front import Front
+from qtmjax.api.optimize import optimized
+from qtmjax.api.running import carry_out
+from qtmjax.api.scan import Scan
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Grid, Source
 from qtmjax.machines.noisy import Noisy, as_noisy
-from qtmjax.reports.front import Front
-from qtmjax.reports.scan import Scan
 from qtmjax.settings.presets import Changes
-from qtmjax.simulator.optimizing import optimized
 from qtmjax.simulator.request import Request
-from qtmjax.simulator.sweeping import carry_out
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 

@@ -21,14 +21,15 @@ from qtmjax.identification.refinement import Refinement
 from qtmjax.machines.scales import missing_scales
 from qtmjax.preferences import Preferences
 from qtmjax.problem import MEANS, Problem, action_space
-from qtmjax.runtime import devices, host_memory, stored
-from qtmjax.runtime.progress import Progress
 from qtmjax.search.places import Places
 from qtmjax.settings.tables import Given, Settings
 from qtmjax.steps.limits import Limits
 from qtmjax.steps.outputs import output_rows
-from qtmjax.support import memory, signals
+from qtmjax.storage import stored
+from qtmjax.support import host_memory, memory, signals
 from qtmjax.support.checks import InputError
+from qtmjax.support.progress import Progress
+from qtmjax.training import devices
 
 MORE_STEPS = "give it more steps by extend, once it is done"
 SIZES = "exploration_runs, run_length or hold in [measuring]"

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(parsed: argparse.Namespace) -> None:
     process.use_cores(large=True)
 
-    from qtmjax.simulator import bench
+    from qtmjax.api import bench
 
     report = bench.bench(parsed.device)
     print(json.dumps(report) if parsed.json else bench.as_text(report))

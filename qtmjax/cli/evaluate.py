@@ -72,13 +72,13 @@ def run(parsed: argparse.Namespace) -> None:
         why_none["power_variance"] = score.variance_note
         why_none["uncertainty_ratio"] = "it needs a positive variance and entropy production"
     if parsed.trajectory or parsed.figure:
-        from qtmjax.api.trajectory import trajectory
+        from qtmjax.cycles.trajectory import trajectory
 
         period = trajectory(machine, cycle, samples=parsed.samples)
         inside.write(period, parsed.trajectory, parsed.figure)
     changed = None
     if parsed.sensitivity is not None:
-        from qtmjax.api.sensitivity import sensitivity
+        from qtmjax.cycles.sensitivity import sensitivity
 
         changed = sensitivity(family, cycle, parsed.sensitivity or defaults.CHANGES)
     if parsed.json:

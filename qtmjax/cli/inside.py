@@ -51,7 +51,7 @@ def write(inside: "Dataset", table: Path | None, figure: Path | None) -> None:
         table.parent.mkdir(parents=True, exist_ok=True)
         atomic.write_text(table, _as_csv(inside))
     if figure:
-        from qtmjax.reports import plot_files, plots
+        from qtmjax.plots import plot_files, plots
 
         figure.parent.mkdir(parents=True, exist_ok=True)
         options: Any = {"format": figure.suffix[1:].lower(), "dpi": plot_files.DOTS_PER_INCH}
@@ -79,7 +79,7 @@ def sensitivity_table(found: "Dataset") -> str:
     """Return the relative change of each quantity, with a row for each parameter."""
     import numpy as np
 
-    from qtmjax.reports.table import aligned
+    from qtmjax.results.table import aligned
 
     rows = [["sensitivity"], ["change"], *([name] for name in found.parameter.values.tolist())]
     for name, values in found.data_vars.items():

@@ -116,7 +116,7 @@ def _files(parsed: argparse.Namespace) -> list[Path]:
 
 
 def _status(learner: "Learner") -> str:
-    from qtmjax.runtime.estimates import duration
+    from qtmjax.training.estimates import duration
 
     told, planned = learner._campaign.runs
     parts = [f"{told} of {planned} runs of {learner.run_steps} steps are told"]
@@ -143,7 +143,7 @@ def run(parsed: argparse.Namespace) -> None:
     process.reuse_compilations()
 
     from qtmjax.cli import exchange
-    from qtmjax.reports.table import aligned
+    from qtmjax.results.table import aligned
 
     if parsed.action == "start":
         exchange.start(parsed.directory, _new_learner(parsed))

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from qtmjax.cli import baseline, bench, cache, evaluate, learn, optimize, process, report, sweep
-from qtmjax.reports import plot_files
+from qtmjax.plots import plot_files
 from qtmjax.support import memory, signals
 from qtmjax.support.checks import InputError
 from qtmjax.support.version import __version__

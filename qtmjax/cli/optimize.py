@@ -23,10 +23,10 @@ def run(parsed: argparse.Namespace) -> None:
     config = common.read_config(parsed)
     process.reuse_compilations()
 
+    from qtmjax.api.optimize import optimized
+    from qtmjax.api.scan import Scan
     from qtmjax.cycles.cycle_csv import read_cycle
     from qtmjax.machines.family import Grid
-    from qtmjax.reports.scan import Scan
-    from qtmjax.simulator.optimizing import optimized
 
     family, out = common.family_of(parsed, config), common.out_directory(parsed, "-optimize")
     with config.locating():

@@ -12,9 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(parsed: argparse.Namespace) -> None:
+    from qtmjax.api.front import load
     from qtmjax.files.directory import claimed
-    from qtmjax.reports import plot_files
-    from qtmjax.reports.front import load
+    from qtmjax.plots import plot_files
     from qtmjax.results import store
 
     folders = sorted(path.parent for path in parsed.directory.glob("*=*/cycles.json"))

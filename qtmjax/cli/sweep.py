@@ -61,10 +61,10 @@ def run(parsed: argparse.Namespace) -> None:
         with config.locating():
             _use_cores(config)
 
-    from qtmjax.reports.scan import Scan
-    from qtmjax.runtime import devices
+    from qtmjax.api.running import carry_out
+    from qtmjax.api.scan import Scan
     from qtmjax.simulator.request import Request
-    from qtmjax.simulator.sweeping import carry_out
+    from qtmjax.training import devices
 
     family = common.family_of(parsed, config)
     with config.locating():

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import shutil
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 from qtmjax.files import lock
@@ -16,6 +16,10 @@ PATTERNS = (
     "run.json", "agent.npz", "curves.npz", "front.csv", "cycles/*_[ce]*_seed*.csv",
     *(f"{name}.png" for name in PLOTS), CYCLES,
 )  # fmt: skip
+
+
+def folder_name(change: Mapping[str, float]) -> str:
+    return ",".join(f"{name}={value:.12g}" for name, value in change.items())
 
 
 def _files_in(folder: Path) -> list[Path]:

@@ -14,8 +14,8 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.black_box import BlackBox
 from qtmjax.machines.noisy import Noisy
 from qtmjax.problem import Problem, problem_from
-from qtmjax.runtime import migration, stored
 from qtmjax.settings.tables import Settings
+from qtmjax.storage import migration, stored
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.checks import InputError
 from qtmjax.training import periods

@@ -1,12 +1,15 @@
 """All that a sweep, a baseline or a gradient search found."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from qtmjax import second_law
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.scoring import FLUCTUATIONS
+from qtmjax.machines.base import Machine
 from qtmjax.preferences import Preference
 from qtmjax.problem import Problem, heat_names
 from qtmjax.results import statistics
@@ -37,6 +40,19 @@ class Record:
     run: dict[str, Any]  # what run.json holds
     curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     agent: Agent | None = None
+
+    @classmethod
+    def of(
+        cls, machine: Machine, points: Sequence[Point], run: dict[str, Any], **rest: Any
+    ) -> Self:
+        ordered = tuple(sorted(points, key=Point.order))
+        if broken := [(p, p.score) for p in ordered if p.score and p.score.breaks_second_law]:
+            point, score = min(broken, key=lambda pair: pair[1].entropy_production)
+            where = f" of {point.method} at {point.preference}"
+            where += ", like others," * (len(broken) > 1)
+            warning = second_law.of_a_model(machine, score.entropy_production, where)
+            run = run | {"warnings": [warning, *run.get("warnings", [])]}
+        return cls(machine.name, machine.parameters(), machine.problem(), ordered, run, **rest)
 
     @property
     def methods(self) -> list[str]:

@@ -18,7 +18,7 @@ from qtmjax.problem import heat_names, problem_from
 from qtmjax.results import agent as agents
 from qtmjax.results.points import METHODS, Point
 from qtmjax.results.record import Record
-from qtmjax.runtime import migration
+from qtmjax.storage import migration
 from qtmjax.support.checks import InputError
 
 OPTIONAL = "policy_return", "aperiodicity", "stationarity"

@@ -12,9 +12,6 @@ import numpy as np
 
 from qtmjax.identification import measurement
 from qtmjax.identification.refinement import RESOLUTION, winners
-from qtmjax.runtime import estimates, stored
-from qtmjax.runtime.progress import Progress
-from qtmjax.runtime.trainer import Trainer
 from qtmjax.search.finalists import Finalist
 from qtmjax.search.goals import Goals
 from qtmjax.simulator import preparation
@@ -22,9 +19,12 @@ from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.preparation import Assignment
 from qtmjax.simulator.request import Request
 from qtmjax.steps.actions import Actions, runs_of
+from qtmjax.storage import stored
 from qtmjax.support import pytrees
-from qtmjax.training import periods
+from qtmjax.support.progress import Progress
+from qtmjax.training import estimates, periods
 from qtmjax.training.periods import Cut
+from qtmjax.training.trainer import Trainer
 from qtmjax.training.training import Report
 
 MOST_REPORTS = 250  # points on the learning curve of one training

@@ -6,11 +6,11 @@ import jax
 
 from qtmjax.machines.base import Machine
 from qtmjax.problem import MEANS, SCALES
-from qtmjax.runtime import devices, estimates
 from qtmjax.simulator.agents import Agents
 from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.request import Request
 from qtmjax.support import defaults
+from qtmjax.training import devices, estimates
 
 WORTH_AN_ESTIMATE = 60  # seconds; compiling, which the estimate leaves out, is much of any less
 

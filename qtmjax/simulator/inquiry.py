@@ -14,13 +14,13 @@ from qtmjax.identification.refinement import Refinement
 from qtmjax.machines.black_box import BlackBox
 from qtmjax.preferences import Preferences
 from qtmjax.problem import MEANS, Problem, action_space
-from qtmjax.runtime import stored
 from qtmjax.search.places import Places
 from qtmjax.search.search import Search
 from qtmjax.settings.tables import Given, Settings
 from qtmjax.steps.actions import Actions, Candidate
 from qtmjax.steps.limits import Limits
 from qtmjax.steps.playing import Player
+from qtmjax.storage import stored
 
 PROBING_MICROSECONDS = 1e8  # that the machine's steps may take; beyond it, a fit is the cheaper way
 SETTLING = 40  # relaxation times, after which a run's start is below round-off

@@ -1,17 +1,19 @@
-"""`optimize` on one machine or a grid: tabulate, search, polish, and write the fronts."""
+"""`optimize` on one machine or a grid: tabulate, search and polish."""
 
 import contextlib
 import dataclasses
 import time
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from qtmjax.cycles import slopes
 from qtmjax.cycles.baselines import best_steady_states
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.cycles.scoring import score_of
+from qtmjax.files.results import folder_name
 from qtmjax.machines.base import Machine
 from qtmjax.machines.family import Grid
 from qtmjax.machines.identified import Identified
@@ -19,12 +21,8 @@ from qtmjax.machines.scales import with_scales, with_usable_scales
 from qtmjax.machines.tabulation import ladder_of, require_small
 from qtmjax.preferences import Preference, Preferences
 from qtmjax.problem import MEANS
-from qtmjax.reports import output
-from qtmjax.reports.front import Front
-from qtmjax.reports.scan import folder_name
 from qtmjax.results.points import Point, baseline_points, scored
-from qtmjax.runtime import devices, host_memory
-from qtmjax.runtime.progress import Progress
+from qtmjax.results.record import Record
 from qtmjax.search import finalists, polish
 from qtmjax.search.finalists import CLOSELY, Finalist
 from qtmjax.search.goals import Goals
@@ -35,81 +33,53 @@ from qtmjax.simulator import audit
 from qtmjax.steps.actions import Candidate
 from qtmjax.steps.limits import Limits
 from qtmjax.steps.outputs import output_rows
-from qtmjax.support import checks, defaults
+from qtmjax.support import checks, defaults, host_memory
 from qtmjax.support.checks import InputError, NoLimitCycleError
+from qtmjax.support.progress import Progress
 
 ARCHIVES = 4  # that are held at once
 SIZES = "longest_period, the number of weights, or the machine's levels"
 
 
-def optimized(
+def records(
     grid: Grid,
-    c: Any = None,
-    *,
-    b: Any = None,
-    efficiency: Any = None,
-    start: Cycle | None = None,
-    seed: int = defaults.SEED,
-    generations: int | None = None,
-    longest_period: int | None = None,
-    device: str | None = None,
-    out: str | Path | None = None,
-    overwrite: bool = False,
-    progress: bool = True,
-) -> list[Front]:
-    """Return a front for each point of the grid. Each search starts from its neighbour's cycles."""
-    machines = [noisy.machine for noisy in grid.members]
-    asked, seed = Preferences.checked(c, b, efficiency, machines), checks.whole_number("seed", seed)
+    asked: Preferences,
+    start: Cycle | None,
+    seed: int,
+    generations: int | None,
+    longest_period: int | None,
+    device: jax.Device,
+    progress: Progress,
+) -> Iterator[Record]:
+    """Yield one for each point of the grid. Each search starts from its neighbour's cycles."""
+    machines, found = [noisy.machine for noisy in grid.members], []  # type: ignore[var-annotated]
     settings = RefinementSettings(**({} if generations is None else {"generations": generations}))
-    if longest_period is not None:
-        longest_period = checks.whole_number(
-            "longest_period", longest_period, least=4, most=MOST_PERIOD
+    for index, (machine, change) in enumerate(zip(machines, grid.changes, strict=True)):
+        began, run = time.perf_counter(), {"warnings": []}  # type: ignore[var-annotated]
+        if start is None:
+            machine = with_usable_scales(machine) if asked.adaptive else machine
+            ladder = ladder_of(machine, asked.counted)
+            machine = with_scales(machine, ladder, counted=asked.counted)
+            places = Places.on(machine, asked, ladder)
+            longest = longest_period and max(longest_period // _hold(machine), 2)
+            search = Search(machine, ladder, places, settings, seed, longest, device, progress.tick)
+            alike = index and _alike(machine, machines[grid.neighbour(index)])
+            with progress.part(folder_name(change) or "searching"):
+                search.run(found[grid.neighbour(index)] if alike else ())
+                points = _points_of(machine, search)
+            found.append([held for row in search.shortlists() for held in row])
+            run = _notes_of(search, ended=generations is not None)
+        else:
+            machine = with_scales(machine, counted=asked.counted)
+            points = _polished_points(machine, start, asked, seed)
+        run["warnings"] += audit.of_failures([p for p in points if p.method == "gradient"])
+        record = Record.of(
+            machine, points, run | {"seconds": {"total": time.perf_counter() - began}}
         )
-    for machine in machines:
-        _require_possible(machine, asked, start, longest_period)
-    used, shown = [devices.first_local(devices.visible(device))], Progress(progress)
-
-    fronts: list[Front] = []
-    found: list[list[Held]] = []  # for each machine
-    with output.claimed_directory(out, reuse=overwrite, sizes=SIZES) as directory:
-        shown.say(f"{machines[0].name}: gradient search on {devices.describe(used)}")
-        for index, (machine, change) in enumerate(zip(machines, grid.changes, strict=True)):
-            began = time.perf_counter()
-            run = {
-                "command": "optimize",
-                **asked.as_dict(),
-                **output.environment(used),
-                "warnings": [],
-            }
-            machine = with_usable_scales(machine) if asked.adaptive and start is None else machine
-            if start is None:
-                ladder = ladder_of(machine, asked.counted)
-                machine = with_scales(machine, ladder, counted=asked.counted)
-                places, longest = Places.on(machine, asked, ladder), longest_period
-                longest = longest and max(longest // _hold(machine), 2)
-                search = Search(
-                    machine, ladder, places, settings, seed, longest, used[0], shown.tick
-                )
-                alike = index and _alike(machine, machines[grid.neighbour(index)])
-                with shown.part(folder_name(change) or "searching"):
-                    search.run(found[grid.neighbour(index)] if alike else ())
-                    points = _points_of(machine, search)
-                found.append([held for row in search.shortlists() for held in row])
-                run |= _notes_of(search, ended=generations is not None)
-            else:
-                machine = with_scales(machine, counted=asked.counted)
-                points = _polished_points(machine, start, asked, seed)
-            run["warnings"] += audit.of_failures([p for p in points if p.method == "gradient"])
-            front = output.front_of(
-                machine, points, run | {"seconds": {"total": time.perf_counter() - began}}
-            )
-            front = dataclasses.replace(front, parameters=change | front.parameters)
-            fronts.append(output.written(front, directory, change, grid.changes))
-    output.warn_of(fronts, grid.changes)
-    return fronts
+        yield dataclasses.replace(record, parameters=change | record.parameters)
 
 
-def _require_possible(
+def require_possible(
     machine: Machine, asked: Preferences, start: Cycle | None, longest: int | None
 ) -> None:
     if start is not None:

@@ -16,11 +16,9 @@ from qtmjax.identification.refinement import RESOLUTION
 from qtmjax.machines.base import Machine
 from qtmjax.preferences import Preference, Preferences
 from qtmjax.problem import MEANS, OBJECTIVES, prices
-from qtmjax.reports.front import Front
-from qtmjax.reports.output import front_of
 from qtmjax.results.agent import Agent
 from qtmjax.results.points import Point, baseline_points, scored
-from qtmjax.runtime import estimates
+from qtmjax.results.record import Record
 from qtmjax.settings.tables import entries
 from qtmjax.simulator import audit
 from qtmjax.simulator.agents import Agents
@@ -28,6 +26,7 @@ from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.request import Request
 from qtmjax.steps.actions import Candidate
 from qtmjax.support import pytrees
+from qtmjax.training import estimates
 from qtmjax.training.periods import Cut
 from qtmjax.training.training import Report
 
@@ -51,7 +50,7 @@ def front(
     agents: Agents | None,
     run: dict[str, Any],
     baseline: Tuned,
-) -> Front:
+) -> Record:
     """Take the inquiries of one machine, which differ in their seeds."""
     asked = reported(request, inquiries[0])
     points, warned = baseline_points(machine, asked.weights, baseline, asked.prices), []
@@ -65,7 +64,7 @@ def front(
         tasks = [i for inquiry in inquiries for i in _tasks_of(agents, inquiry)]
         parts["curves"] = _curves(machine, agents, tasks, asked)
         parts["agent"] = _agent(machine, agents, tasks)
-    return front_of(machine, points, json.loads(json.dumps(run)), **parts)
+    return Record.of(machine, points, json.loads(json.dumps(run)), **parts)
 
 
 def unfinished(
@@ -74,7 +73,7 @@ def unfinished(
     inquiries: Sequence[Inquiry],
     agents: Agents | None,
     run: dict[str, Any],
-) -> Front:
+) -> Record:
     """Return the best cycles so far. A weight at which nothing works yet has failed."""
     points = []
     for inquiry in inquiries:
@@ -91,7 +90,7 @@ def unfinished(
         for point in _scored(machine, inquiry, method, asked, best, lambda _: UNFINISHED):
             failed = point.status == "failed"
             points.append(dataclasses.replace(point, note=UNFINISHED) if failed else point)
-    return front_of(machine, points, run | {"unfinished": True, "warnings": [UNFINISHED]})
+    return Record.of(machine, points, run | {"unfinished": True, "warnings": [UNFINISHED]})
 
 
 def _of_a_seed(

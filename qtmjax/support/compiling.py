@@ -1,7 +1,7 @@
 """Compiling with the options that suit each kind of device.
 
 An option can change results: JAX 0.10.2 computes `arctan` wrongly with a wider preferred vector. So
-only those that clearly pay are here, and tests/runtime/test_compiling.py checks them.
+only those that clearly pay are here, and tests/training/test_compiling.py checks them.
 """
 
 import functools

@@ -17,9 +17,9 @@ from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.agent.sac import SAC
 from qtmjax.problem import ActionSpace, prices
-from qtmjax.runtime import estimates
 from qtmjax.settings import presets
 from qtmjax.steps.actions import Actions
+from qtmjax.training import estimates
 from tests.support import tiny_paper, trainer_for
 
 C, LOW, HIGH, BATCH, ALPHA = 0.7, 0.5, 1.0, 6, np.array([0.4, 0.9])

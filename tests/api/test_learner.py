@@ -10,8 +10,8 @@ import pytest
 import qtmjax
 from experiments.machines.wired import Wired
 from qtmjax.cli.main import main
-from qtmjax.runtime.progress import Progress
 from qtmjax.settings import presets
+from qtmjax.support.progress import Progress
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, small
 
 pytestmark = pytest.mark.xdist_group("learner")

@@ -9,8 +9,8 @@ import pytest
 
 import qtmjax
 from qtmjax.machines.scales import with_scales
-from qtmjax.runtime.trainer import Trainer
 from qtmjax.simulator.agents import Agents
+from qtmjax.training.trainer import Trainer
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, small, tiny_paper, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.runtime.trainer import Trainer
+from qtmjax.training.trainer import Trainer
 from tests.support import SMALL, small
 
 pytestmark = pytest.mark.slow

@@ -6,10 +6,10 @@ import jax
 import pytest
 
 import qtmjax
+from qtmjax.api import bench
 from qtmjax.cli.main import main
 from qtmjax.files.directory import claimed
 from qtmjax.settings import presets
-from qtmjax.simulator import bench
 from tests.support import SMALL, SMALL_SWEEP, TWO_LEVEL_OPTIMUM
 
 shares_the_small_run = pytest.mark.xdist_group("small")

@@ -15,7 +15,7 @@ import pytest
 import qtmjax
 from qtmjax.cli import evaluate, process
 from qtmjax.cli.main import main
-from qtmjax.runtime import devices
+from qtmjax.training import devices
 from tests.support import ROOT, TWO_LEVEL_OPTIMUM
 
 
@@ -149,7 +149,7 @@ def test_ctrl_c_in_the_search_leaves_a_front_that_is_marked_unfinished(
     def stopped(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("qtmjax.runtime.progress.Progress.tick", stopped)
+    monkeypatch.setattr("qtmjax.support.progress.Progress.tick", stopped)
     command = ["sweep", "two-level-engine", "--c", "0.8", "1", "--out", str(tmp_path)]
     assert main(command) == 130
     assert qtmjax.load(tmp_path).select()[-1].score.power > 0.8 * TWO_LEVEL_OPTIMUM

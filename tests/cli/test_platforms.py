@@ -71,7 +71,7 @@ def test_the_command_works_on_the_accelerator_and_scores_on_the_cpu(run):
     script = """
 import jax, qtmjax
 from qtmjax.cli import optimize
-from qtmjax.runtime import devices
+from qtmjax.training import devices
 
 def search_and_score(parsed):
     assert devices.visible(parsed.device) == jax.devices("tpu") != jax.devices("cpu")

@@ -8,8 +8,9 @@ import matplotlib
 import pytest
 
 import qtmjax
+from qtmjax.api import output
 from qtmjax.cli.main import main
-from qtmjax.reports import output, plots
+from qtmjax.plots import plots
 from tests.support import COMMAND, ROOT
 
 STORED = ROOT / "tests/stored/format-1/results"

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import qtmjax
+from qtmjax.api import output
 from qtmjax.files import arrays
-from qtmjax.reports import output
 from tests.support import ROOT, open_on_windows
 
 OLD = ROOT / "tests/stored/format-1/results"
@@ -22,7 +22,7 @@ FILES = (
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    monkeypatch.setattr("qtmjax.reports.plot_files.PLOTS", ())
+    monkeypatch.setattr("qtmjax.plots.plot_files.PLOTS", ())
 
 
 @pytest.fixture(scope="module")

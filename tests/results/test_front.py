@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import qtmjax
+from qtmjax.api.front import Front
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import Score
 from qtmjax.files.arrays import FORMAT
-from qtmjax.reports.output import front_of
 from qtmjax.results import statistics, store
 from qtmjax.results.points import Point, scored
 from tests.support import ROOT
@@ -27,7 +27,7 @@ def front():
             ENGINE, "sac", seed, [((1.0, 0.0), cycle)], lambda preference: "it was not searched"
         )
     ]
-    return front_of(ENGINE, points, {})
+    return Front.of(ENGINE, points, {})
 
 
 def test_failures_are_kept_and_count_in_the_mean(front):
@@ -66,7 +66,7 @@ def test_a_newer_format_is_refused(front, tmp_path):
 
 def test_scoring_showing_and_saving_a_front_count_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(qtmjax.TwoLevelEngine, "counted_period", lambda *_: pytest.fail("counted"))
-    again = front_of(ENGINE, scored(ENGINE, "sac", 0, [((1.0, 0.0), GOOD)]), {})
+    again = Front.of(ENGINE, scored(ENGINE, "sac", 0, [((1.0, 0.0), GOOD)]), {})
     repr(again), again.to_xarray(), again.hypervolume(), store.write(again, tmp_path)
     assert "variance" not in (tmp_path / "cycles.json").read_text()
 

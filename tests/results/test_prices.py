@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import qtmjax
+from qtmjax.api.front import Front
 from qtmjax.cli.main import main
 from qtmjax.cycles import baselines
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import Score
-from qtmjax.reports import plots
-from qtmjax.reports.output import front_of
+from qtmjax.plots import plots
 from qtmjax.results import store
 from qtmjax.results.points import Point, scored
 from qtmjax.support import checks
@@ -28,7 +28,7 @@ PAIRS = checks.pairs([0.8, 1.0], [0.0, 0.2, 0.9])
 @pytest.fixture
 def front():
     found = [((c, b), STEADY if b else STRONG) for c, b in PAIRS]
-    return front_of(ENGINE, scored(ENGINE, "sac", 0, found), {})
+    return Front.of(ENGINE, scored(ENGINE, "sac", 0, found), {})
 
 
 def test_the_return_pays_for_the_variance():
@@ -56,7 +56,7 @@ def test_without_a_variance_a_price_fails_with_the_reason():
     free, priced = scored(machine, "sac", 0, [((1.0, 0.0), STRONG), ((1.0, 0.2), STRONG)])
     assert (free.status, priced.status, priced.b) == ("ok", "failed", 0.2)
     assert "heat cannot be counted" in priced.note
-    assert front_of(ENGINE, [free, priced], {}).hypervolume() == 0
+    assert Front.of(ENGINE, [free, priced], {}).hypervolume() == 0
 
 
 def test_a_front_is_read_by_pairs(front):
@@ -81,7 +81,7 @@ def test_a_steadier_cycle_is_not_dominated_and_adds_to_the_volume():
         return Point("sac", 1, 0, STRONG, score, b=0.1)
 
     points = [point(0.005, 0.25), point(0.0075, 3), point(0.01, 1)]
-    front = front_of(ENGINE, points, {})
+    front = Front.of(ENGINE, points, {})
     assert front.non_dominated() == [points[0], points[2]]
     assert front.hypervolume() == pytest.approx(0.5 * (1 * 0.5 + 0.5 * (0.8 - 0.5)))
 

@@ -7,8 +7,8 @@ import pytest
 import qtmjax
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.machines.black_box import BlackBox
-from qtmjax.runtime.trainer import Trainer
 from qtmjax.steps.playing import Player
+from qtmjax.training.trainer import Trainer
 from tests.support import small, tiny_paper
 
 LIMITED = qtmjax.TwoLevelEngine(u_slew=0.05, bath_dwell=3)

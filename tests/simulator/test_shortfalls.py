@@ -3,8 +3,8 @@
 import pytest
 
 import qtmjax
-from qtmjax.runtime.checkpoints import Checkpoints
 from qtmjax.settings import presets
+from qtmjax.storage.checkpoints import Checkpoints
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, small
 
 ENGINE = qtmjax.TwoLevelEngine()

@@ -11,9 +11,9 @@ import qtmjax
 from experiments.benchmarks import programs
 from experiments.machines.spin_chain import chain
 from qtmjax.files import arrays
-from qtmjax.runtime import devices
 from qtmjax.simulator import sweeping
 from qtmjax.simulator.request import Request
+from qtmjax.training import devices
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()

@@ -1,0 +1,84 @@
+"""Fronts over a grid of machine parameters."""
+
+import dataclasses
+import html
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from qtmjax.api.front import Front
+from qtmjax.files.results import folder_name
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Scan:
+    """A front for each point of the grid, with the last parameter changing fastest."""
+
+    grid: dict[str, list[float]]
+    fronts: tuple[Front, ...]
+
+    def __iter__(self) -> Iterator[Front]:
+        return iter(self.fronts)
+
+    def __len__(self) -> int:
+        return len(self.fronts)
+
+    def __getitem__(self, index: int) -> Front:
+        return self.fronts[index]
+
+    def _labelled(self) -> Iterator[tuple[dict[str, float], Front]]:
+        for point, front in zip(itertools.product(*self.grid.values()), self.fronts, strict=True):
+            yield dict(zip(self.grid, point, strict=True)), front
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return every score, with a dimension for each parameter of the grid."""
+        import xarray
+
+        parts = [
+            front.to_xarray().expand_dims({name: [value] for name, value in change.items()})
+            for change, front in self._labelled()
+        ]
+        # Weights that were chosen for each machine differ, and leave gaps.
+        parts = list(
+            xarray.align(*parts, join="outer", exclude=self.grid, fill_value={"status": ""})
+        )
+        return xarray.combine_by_coords(parts, combine_attrs="drop_conflicts")  # type: ignore[return-value]
+
+    def plot(self, kind: str = "front", ax: Any = None, *, c: float = 1) -> "Figure":
+        """Draw every front on one axes, or one quantity against the first parameter of the grid.
+
+        Args:
+            kind: "front", or "efficiency", "power" or "entropy_production".
+            ax: your own axes, in place of a new figure.
+            c: the weight at which the quantity is taken. At 1 that is at the most power.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: if a front lacks that weight.
+
+        Example:
+            >>> scan.plot("efficiency").savefig("efficiency-at-most-power.pdf")
+        """
+        from matplotlib import pyplot
+
+        from qtmjax.plots import plots, scan_plots
+
+        if kind == "front":
+            fronts = {folder_name(change): front for change, front in self._labelled()}
+            return plots.draw_several(fronts, pyplot.figure, ax)
+        return scan_plots.draw(list(self._labelled()), kind, c, pyplot.figure, ax)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{folder_name(change)}\n{front}" for change, front in self._labelled())
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f"<h4>{html.escape(folder_name(change))}</h4>{front._repr_html_()}"
+            for change, front in self._labelled()
+        )

@@ -1,1 +1,0 @@
-"""Running the method: compiling ahead, devices, checkpoints, progress and estimates."""

@@ -1,0 +1,1 @@
+"""What is stored between runs: its encoding, checkpoints, and the older formats."""
