@@ -240,7 +240,7 @@ class Campaign:
         batch, wiring, known = self.batch, self.wiring, self.identification
         news: list[str] = []
         if inspecting := self.frame.rest and not wiring:  # a learner of format 1 has no rests
-            wiring = inspection.inspected(batch, self.problem, self.frame, self.settings, self.seed)
+            wiring = inspection.inspected(batch, self.problem, self.frame, known)
             news += wiring_warnings.news(wiring, MORE_STEPS, noisy=self.noisy)
             news += wiring_warnings.beyond_correction(wiring, self.settings)
         if np.isnan(batch.heat_flux).all():

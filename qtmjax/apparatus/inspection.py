@@ -8,9 +8,9 @@ from qtmjax.apparatus import line
 from qtmjax.apparatus.batch import Batch
 from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.wiring import Wiring
+from qtmjax.identification.identification import Identification
 from qtmjax.identification.measurement import Runs
-from qtmjax.problem import Problem, action_space
-from qtmjax.settings.tables import Settings
+from qtmjax.problem import Problem
 from qtmjax.steps.actions import Actions
 from qtmjax.steps.outputs import output_rows
 
@@ -21,17 +21,15 @@ PROMPT, PROMPT_UNDER_NOISE = 0.05, 0.25
 STEADY = 0.02  # of what a line takes from its control: a fit that moves it less is the last
 
 
-def inspected(
-    batch: Batch, problem: Problem, frame: Frame, settings: Settings, seed: int
-) -> Wiring:
+def inspected(batch: Batch, problem: Problem, frame: Frame, known: Identification) -> Wiring:
     """Find the control line and the faults of the readings in turn, each given the other."""
-    hold, kept = settings.measuring.hold, np.zeros(problem.controls)
+    hold, kept = known.hold, np.zeros(problem.controls)
     wiring = Wiring.found(batch, problem, frame, hold)
     if wiring.delay is None:
         return wiring
     for _ in range(MOST_FITS):
         runs = as_runs(problem, wiring.bodies(batch, frame), hold)
-        guess, kept = kept, line.kept(runs, kept, seed, action_space(problem), settings.surrogate)
+        guess, kept = kept, line.kept(runs, kept, known)
         kept[kept < (PROMPT_UNDER_NOISE if wiring.noise else PROMPT)] = 0
         if (np.abs(kept - guess) <= STEADY * (1 - kept)).all():
             return dataclasses.replace(wiring, line=_times(kept, hold))

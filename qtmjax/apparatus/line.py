@@ -14,13 +14,12 @@ from jaxtyping import Array
 from scipy import signal
 
 from qtmjax.identification import fitting
+from qtmjax.identification.identification import Identification
 from qtmjax.identification.measurement import Runs
 from qtmjax.identification.network import Network
-from qtmjax.problem import ActionSpace
-from qtmjax.settings.tables import SurrogateSettings
 from qtmjax.steps.actions import Actions
 from qtmjax.steps.outputs import usual_size
-from qtmjax.support import precision, pytrees
+from qtmjax.support import pytrees
 
 LAGS = 64  # actions that the fit sees of a line's past
 SLOWEST = np.exp(-4 / LAGS)  # of a line that has faded within them
@@ -59,9 +58,7 @@ class _BehindALine:
 pytrees.register(_BehindALine)
 
 
-def kept(
-    runs: Runs, guess: np.ndarray, seed: int, space: ActionSpace, how: SurrogateSettings
-) -> np.ndarray:
+def kept(runs: Runs, guess: np.ndarray, known: Identification) -> np.ndarray:
     """Return the share that each control's line keeps in an action, by one fit from a `guess`.
 
     The fit falls short of a slow line, so it is worth repeating from its own result.
@@ -73,11 +70,10 @@ def kept(
     runs = Runs(Actions(past, bath), outputs / usual_size(outputs).astype(np.float32))
     if not (odds := np.isfinite(outputs).any((0, 2)) * 1.0).any():
         return guess
-    with precision.float32():
-        network = Network.unfitted(np.uint32(seed), space, how, outputs.shape[-1])
+    network = known.unfitted(runs.count)
     line = {"kernel": np.float32(np.arctanh(guess)[None] / HASTE)}
     first = fitting.Fit(_BehindALine({"steps": network.params, "line": line}, network))
-    how = dataclasses.replace(how, weight_decay=0.0, steps=how.steps // BRIEF + 1)
-    fit = fitting.fitted(first, runs, odds, how, np.random.default_rng(seed))
+    steps = known.settings.surrogate.steps // BRIEF + 1
+    fit = fitting.fitted(first, runs, odds, np.random.default_rng(known.seed), steps=steps)
     found = np.tanh(HASTE * fit.network.params["line"]["kernel"][0].astype(float))
     return np.nan_to_num(found).clip(0, SLOWEST)

@@ -42,8 +42,7 @@ def sized(
     usual, batch = settings.measuring.exploration_runs, runs_in_a_round(settings, weights)
     fewest = usual * (3 if noisy else 2) // 8 + 2 * batch
     runs = max(fewest, min(usual, fewest + spare_runs // 2))
-    tiled = settings.surrogate.tiled and runs >= usual
-    return settings.with_open({"measuring.exploration_runs": runs, "surrogate.tiled": tiled}, given)
+    return settings.with_open({"measuring.exploration_runs": runs}, given)
 
 
 def for_found_noise(settings: Settings, given: Given, weights: int) -> Settings:

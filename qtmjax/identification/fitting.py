@@ -13,10 +13,12 @@ from jaxtyping import Array
 
 from qtmjax.identification.measurement import Runs
 from qtmjax.nn import descent
-from qtmjax.settings.tables import SurrogateSettings
 from qtmjax.steps import affine
 from qtmjax.support import compiling, precision
 
+OPTIMIZER, LEARNING_RATE = "soap", 0.007
+BATCH = 1024  # actions in a step of the fit
+SHORTEST_WINDOW = 64  # actions, through which a gradient is followed; it divides every run
 FEWEST_STREAMS = 4  # with fewer runs in a step, the gradient follows one run's pace
 CHUNK = 256  # steps of the fit in one call
 WARM_UP = 64  # steps, while the optimiser's moments form
@@ -35,37 +37,42 @@ def fitted(
     fit: Fit,
     runs: Runs,
     odds: np.ndarray,
-    how: SurrogateSettings,
     rng: np.random.Generator,
+    *,
+    steps: int,
+    window: int = SHORTEST_WINDOW,
+    pace: float = 1,
+    decay: float = 0,
     tick: Callable[[], None] = lambda: None,
 ) -> Fit:
-    """Descend on runs drawn with these `odds`, whose outputs count in their usual sizes."""
-    windows, streams = len(runs.outputs) // how.window, max(how.batch // how.window, FEWEST_STREAMS)
+    """Descend on runs drawn with these `odds`, whose outputs count in their usual sizes.
+
+    `pace` is a share of the usual learning rate, and `decay` that of the weights.
+    """
+    windows, streams = len(runs.outputs) // window, max(BATCH // window, FEWEST_STREAMS)
     draws = max(1, CHUNK // windows)
-    firsts = np.arange(0, how.steps, draws * windows, dtype=np.int32)
+    firsts = np.arange(0, steps, draws * windows, dtype=np.int32)
     end = len(firsts) * draws * windows
-    numbers = np.array([how.learning_rate, how.weight_decay, end], np.float32)
+    numbers = np.array([pace * LEARNING_RATE, decay, end], np.float32)
     with precision.float32(), jax.default_device(precision.host()):
-        trained = jax.jit(descent.trainable, static_argnums=1)(fit.network.params, how.optimizer)
+        trained = jax.jit(descent.trainable, static_argnums=1)(fit.network.params, OPTIMIZER)
         state = trained, fit.typical_error
         for first in firsts:
             chosen = rng.choice(len(odds), (draws, streams), p=odds / odds.sum())
             some = jax.tree.map(
                 lambda part, chosen=chosen: np.moveaxis(part[:, chosen], 1, 0).reshape(
-                    draws, windows, how.window, streams, *part.shape[2:]
+                    draws, windows, window, streams, *part.shape[2:]
                 ),
                 runs,
             )
-            state = jax.block_until_ready(
-                _chunk(how.optimizer)(state, fit.network, some, first, numbers)
-            )
+            state = jax.block_until_ready(_chunk()(state, fit.network, some, first, numbers))
             tick()
     trained, typical = jax.device_get(state)
     return Fit(dataclasses.replace(fit.network, params=trained.params), typical)
 
 
 @functools.cache
-def _chunk(optimizer: str) -> Any:
+def _chunk() -> Any:
     def chunk(state: tuple, network: Any, runs: Runs, first: Array, numbers: Array) -> tuple:
         """Take a step for each window of each draw of runs. A run's state carries over."""
         (peak, decay, end), (draws, windows, _, streams) = numbers, runs.actions.bath.shape
@@ -77,7 +84,7 @@ def _chunk(optimizer: str) -> Any:
             grads, (states, error) = gradient(trained.params, network, states, window, typical)
             grads = jax.tree.map(jnp.nan_to_num, grads)
             grads = optax.clip_by_global_norm(1.0).update(grads, optax.EmptyState())[0]
-            params, moments = descent.descend(trained, grads, optimizer, rate, step)
+            params, moments = descent.descend(trained, grads, OPTIMIZER, rate, step)
             params = jax.tree.map(lambda p: p * (1 - rate * decay), params)
             typical *= jnp.where(error > typical, 1 + TRACKING, 1 - TRACKING)
             return ((descent.Trainable(params, moments), typical.clip(LEAST_ERROR)), states), None

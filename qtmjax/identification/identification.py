@@ -7,7 +7,7 @@ the runs to its user.
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,7 +30,8 @@ from qtmjax.support import precision, pytrees
 TOLERANCE = 0.025  # of the error on unseen runs, in usual sizes of a reading
 WARN_FROM = 2  # tolerances, so that a good front gets no warning where nothing may be enlarged
 HELD_OUT, MOST_HELD_OUT = 8, 32  # one run in so many is left out of a first fit, to check it
-RELAXATIONS_IN_A_WINDOW = 2  # with fewer, the sizes follow the relaxation time
+SLOW = 0.5  # of a window: with a longer relaxation time, the sizes follow that
+RUNS_FOR_TILES = 256  # of an apparatus; with fewer, a network that starts sharp fits their gaps
 REFIT_RATE, REFITS_IN_A_FIT = 0.1, 8  # a refit starts near its optimum
 MOST_DRAWS = 5  # of a measured cycle for each of an explored run; more would fit its noise
 RECENT_BATCHES = 2  # of measured cycles, that a refit is shown
@@ -63,6 +64,7 @@ class Identification:
         "settings",
         "explored",
         "recent",
+        "window",
         "fit",
         "steps",
         "error",
@@ -74,6 +76,7 @@ class Identification:
     def __post_init__(self) -> None:
         self.explored = Runs.none(self.space, self.outputs)
         self.recent: list[Runs] = []  # batches of cycles
+        self.window = fitting.SHORTEST_WINDOW
         self.fit: Fit | None = None
         self.steps: Steps | None = None
         self.error = 0.0  # on unseen runs, in usual sizes of a reading
@@ -137,13 +140,12 @@ class Identification:
         """Go on fitting, with the measured cycles as half of the data, unless they are too few."""
         if self.fit and self.recent and self.has_news:
             assert self.steps is not None
-            how, runs = self._how, self.explored.joined(*self.recent)
-            rate, steps = REFIT_RATE * how.learning_rate, how.steps // REFITS_IN_A_FIT + 1
-            how = dataclasses.replace(how, learning_rate=rate, steps=steps)
+            runs = self.explored.joined(*self.recent)
+            steps = self.settings.surrogate.steps // REFITS_IN_A_FIT + 1
             odds = np.ones(runs.count)
             cycles = runs.count - self.explored.count
             odds[self.explored.count :] = min(self.explored.count / cycles, MOST_DRAWS)
-            fit = self._fitted(self.fit, runs, odds, how, self.steps.units, tick)
+            fit = self._fitted(self.fit, runs, odds, self.steps.units, steps, REFIT_RATE, tick)
             self.fit, self.steps = fit, self._steps_of(fit, self.steps.units, runs)
             self.has_news = False
 
@@ -160,8 +162,15 @@ class Identification:
                 f"raise measuring.hold or measuring.run_length, or {more_effort}"
             )
 
+    def unfitted(self, runs: int) -> Network:
+        """Return the network from which a fit to so many runs starts."""
+        tiled = self.noise is None and (self.resets or runs >= RUNS_FOR_TILES)
+        sizes = self.settings.surrogate.size, self.objectives, self.outputs
+        with precision.float32():
+            return Network.unfitted(np.uint32(self.seed), self.space, *sizes, tiled=tiled)
+
     def _fit_afresh(self, tick: Callable[[], None]) -> None:
-        runs, how = self.explored, self._how
+        runs = self.explored
         units = usual_size(runs.outputs[len(runs.outputs) // 8 :])
         odds = np.ones(runs.count)
         # Spread over all the runs, since the latest may be lost, or be cycles that miss a bath.
@@ -169,58 +178,70 @@ class Identification:
         unseen = np.linspace(0, runs.count - 1, count or runs.count).astype(int)
         odds[unseen] = not count
         unseen_runs = pytrees.pick(runs, np.s_[:, unseen])
-        with precision.float32():
-            fit = Fit(Network.unfitted(np.uint32(self.seed), self.space, how, self.outputs))
-        fit = self._fitted(fit, runs, odds, how, units, tick)
+        fit = Fit(self.unfitted(runs.count))
+        fit = self._fitted(fit, runs, odds, units, self.settings.surrogate.steps, 1, tick)
         heard = _carries_heat(self._steps_of(fit, units, runs), unseen_runs)
         fit = fit._replace(network=dataclasses.replace(fit.network, carries_heat=heard))
         steps = self._steps_of(fit, units, runs)
         error = _error(steps, unseen_runs)
-        larger, reason = self._larger(steps, error)
+        larger, window, reason = self._larger(steps, error)
         if larger.measuring.hold != self.hold:  # its runs are in other actions
             self.explored, self.recent = Runs.none(self.space, self.outputs), []
         before, after = (entries(each.as_stored()) for each in (self.settings, larger))
-        if changes := [f"{name} to {after[name]}" for name in after if after[name] != before[name]]:
+        changes = [f"{name} to {after[name]}" for name in after if after[name] != before[name]]
+        if window != self.window:
+            changes.append(f"the fit's window to {window}")
+        if changes:
             self.enlarged.append(f"raised {', '.join(changes)}, since {reason}")
         self.fit, self.steps, self.error = fit, steps, error
-        self.settings, self.is_current = larger, not changes
+        self.settings, self.window, self.is_current = larger, window, not changes
 
-    def _larger(self, steps: Steps, error: float) -> tuple[Settings, str]:
-        """Return the settings of a better fit, and the reason. They stay if this one will do."""
-        settings, given = self.settings, self.given
+    def _larger(self, steps: Steps, error: float) -> tuple[Settings, int, str]:
+        """Return the settings and the window of a better fit, and the reason, or those of today."""
+        settings, given, options = self.settings, self.given, []
         if len(self.enlarged) >= settings.training.doublings:
-            return settings, ""
+            return settings, self.window, ""
         ladder = Ladder(steps.held, self.limits.in_actions(self.hold))
-        time, options = ladder.relaxation_time, []
-        if RELAXATIONS_IN_A_WINDOW * time > settings.surrogate.window:
-            reason = f"the machine relaxes in {time * self.hold:.0f} steps"
+        if ladder.relaxation_time > SLOW * self.window:
+            time = ladder.relaxation_time * self.hold
             hold = self.hold * (1 << (ladder.longest_hold.bit_length() - 1) if self.resets else 1)
-            options += [
-                (sizing.for_relaxation(settings, pinned, time * self.hold, hold), reason)
-                for pinned in (given, {*given, "measuring.run_length", "measuring.hold"})
-            ]
+            for pinned in (given, {*given, "measuring.run_length", "measuring.hold"}):
+                slower = sizing.for_relaxation(settings, pinned, time, hold)
+                m = slower.measuring
+                wanted = max(sizing.RELAXATIONS_IN_A_WINDOW * time / m.hold, self.window)
+                if (window := sizing.window(wanted, m.run_length)) > self.window:
+                    more = {"surrogate.steps": 2 * settings.surrogate.steps}
+                    slower = slower.with_open(more, given)
+                options.append((slower, window, f"the machine relaxes in {time:.0f} steps"))
         if self.noise is None and error > TOLERANCE:
             reason = f"the model missed unseen heat fluxes by {error:.0%} of their size"
             larger = sizing.larger_fit(settings, given)
-            options += [(sizing.more_runs(larger, given), reason), (larger, reason)]
-        usable = (each for each in options if each[0] != settings and self.has_steps_for(each[0]))
-        return next(usable, (settings, ""))
-
-    @property
-    def _how(self) -> Any:
-        how = self.settings.surrogate
-        if self.noise is None or "surrogate.weight_decay" in self.given:
-            return how
-        decay = sizing.weight_decay(self.noise, self.explored.actions.bath.size)
-        return dataclasses.replace(how, weight_decay=decay)
+            window = sizing.window(2 * self.window, settings.measuring.run_length)
+            options += [(sizing.more_runs(larger, given), window, reason), (larger, window, reason)]
+        for larger, window, reason in options:
+            if (larger, window) != (settings, self.window) and self.has_steps_for(larger):
+                return larger, window, reason
+        return settings, self.window, ""
 
     def _fitted(
-        self, fit: Fit, runs: Runs, odds: np.ndarray, how: Any, units: np.ndarray, tick: Any
+        self,
+        fit: Fit,
+        runs: Runs,
+        odds: np.ndarray,
+        units: np.ndarray,
+        steps: int,
+        pace: float,
+        tick: Callable[[], None],
     ) -> Fit:
         if not (odds := odds * np.isfinite(runs.outputs).any((0, 2))).any():
             return fit
         scaled = runs._replace(outputs=runs.outputs / units.astype(np.float32))
-        return fitting.fitted(fit, scaled, odds, how, self._rng("fit"), tick)
+        readings = self.explored.actions.bath.size
+        decay = 0 if self.noise is None else sizing.weight_decay(self.noise, readings)
+        return fitting.fitted(
+            fit, scaled, odds, self._rng("fit"),
+            steps=steps, window=self.window, pace=pace, decay=decay, tick=tick,
+        )  # fmt: skip
 
     def _steps_of(self, fit: Fit, units: np.ndarray, runs: Runs) -> Steps:
         sizes = np.abs(runs.outputs).max((0, 1), where=np.isfinite(runs.outputs), initial=0)

@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from qtmjax.nn.layers import MLP, Dense, drawn, spreads
 from qtmjax.problem import ActionSpace
-from qtmjax.settings.tables import SurrogateSettings
 from qtmjax.steps import affine
 from qtmjax.steps.actions import Actions, encode, neutral
 from qtmjax.support import pytrees
 
+WIDTH = 8  # of a layer, for each objective, and for each control and one more
 FIRST_SPREAD = 1.5  # of the first layer's weights: a wide one resolves narrow resonances
 FIRST_DAMPING, FIRST_CHANGE = 0.2, 0.1  # the steps start near a plain decay, which is stable
 TILED = 0.75  # the share of the first layer that starts as a row of steps along the controls
@@ -46,14 +46,23 @@ class Network:
     outputs: int = pytrees.static()
 
     @classmethod
-    def unfitted(cls, seed: Any, space: ActionSpace, how: SurrogateSettings, outputs: int) -> Self:
-        layers = Layers(how.size, how.width, outputs)
+    def unfitted(
+        cls,
+        seed: Any,
+        space: ActionSpace,
+        order: int,
+        objectives: int,
+        outputs: int,
+        *,
+        tiled: bool,
+    ) -> Self:
+        layers = Layers(order, WIDTH * (1 + space.controls) * objectives, outputs)
         action = encode(neutral(space, 1), space.contacts)
         params = jax.jit(lambda: drawn(jax.random.key(seed), spreads(layers, action)))()
         params = jax.tree.map(np.array, params)
-        if how.tiled:
+        if tiled:
             _tile(params["params"]["Dense_0"], space.controls)
-        return cls(params, np.ones(space.contacts, np.float32), how.size, outputs)
+        return cls(params, np.ones(space.contacts, np.float32), order, outputs)
 
     def __call__(self, x: Array, bath: Array) -> affine.StepMap:
         width = len(self.params["params"]["Dense_0"]["bias"])

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from qtmjax.identification.fitting import SHORTEST_WINDOW
 from qtmjax.problem import MEANS, ActionSpace
 from qtmjax.settings.tables import Given, Settings
 from qtmjax.steps.limits import Limits
@@ -33,16 +34,13 @@ def for_machine(
     Under noise one run of a cycle can err by a third of its return, and a fine fit is rough. So
     runs are repeated, as far as the microseconds of a step allow, or else there are more of them.
     """
-    f = settings.surrogate
-    wanted: dict[str, Any] = {
-        "surrogate.size": f.size * (1 + (objectives > MEANS)),
-        "surrogate.width": f.width * (1 + space.controls) * objectives // 4,
-    }
+    wanted: dict[str, Any] = {}
+    if objectives > MEANS:
+        wanted["surrogate.size"] = 2 * settings.surrogate.size
     if noisy:
         repeats = max(1, min(int(REPEATING_MICROSECONDS / step_cost), MOST_REPEATS))
         runs = settings.measuring.exploration_runs * (2 if exploring_repeats(repeats) >= 8 else 8)
         wanted |= {"measuring.exploration_runs": runs, "measuring.repeats": repeats}
-        wanted |= {"surrogate.tiled": False}
     return settings.with_open(wanted, given)
 
 
@@ -67,7 +65,7 @@ def for_limits(settings: Settings, given: Given, limits: Limits) -> Settings:
 
 def for_relaxation(settings: Settings, given: Given, time: float, hold: int) -> Settings:
     """Take the relaxation time, and the longest hold that costs nothing, in the machine's steps."""
-    m, f = settings.measuring, settings.surrogate
+    m = settings.measuring
     # A period that the user limits is one of plain steps.
     hold = m.hold if {"measuring.hold", "measuring.longest_period"} & set(given) else hold
     time, run = time / hold, m.run_length
@@ -76,26 +74,24 @@ def for_relaxation(settings: Settings, given: Given, time: float, hold: int) -> 
     period = _doubled(
         m.longest_period, RELAXATIONS_IN_A_PERIOD * time, min(LONGEST_PERIOD, run // 4)
     )
-    window = _doubled(f.window, RELAXATIONS_IN_A_WINDOW * time, min(LONGEST_WINDOW, run // 2))
     wanted = {
         "measuring.hold": hold,
         "measuring.run_length": run,
         "measuring.longest_period": period,
-        "surrogate.window": math.gcd(window, run),
-        "surrogate.steps": f.steps * (2 if window > f.window else 1),
     }
     return settings.with_open(wanted, given)
 
 
+def window(actions: float, run_length: int) -> int:
+    """Return the window of a fit that spans so many actions, as far as the runs allow."""
+    longest = min(LONGEST_WINDOW, run_length // 2)
+    return math.gcd(_doubled(SHORTEST_WINDOW, actions, longest), run_length)
+
+
 def larger_fit(settings: Settings, given: Given) -> Settings:
-    f, run = settings.surrogate, settings.measuring.run_length
-    window = (
-        2 * f.window if 2 * f.window <= LONGEST_WINDOW and run % (4 * f.window) == 0 else f.window
-    )
-    wanted = {"surrogate.steps": 2 * f.steps, "surrogate.window": window}
-    return settings.with_open(
-        wanted | {"surrogate.size": _doubled(f.size, f.size + 1, LARGEST_SIZE)}, given
-    )
+    f = settings.surrogate
+    size = _doubled(f.size, f.size + 1, LARGEST_SIZE)
+    return settings.with_open({"surrogate.steps": 2 * f.steps, "surrogate.size": size}, given)
 
 
 def more_runs(settings: Settings, given: Given) -> Settings:

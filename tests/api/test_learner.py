@@ -361,7 +361,7 @@ def test_noise_is_noticed_and_moves_runs_from_the_refinement_to_the_exploration(
     assert max(len(np.unique(run.u)) for run in runs) > 17  # no cycles
     learner = copy.deepcopy(learner)
     assert learner.total_steps == total
-    assert learner._campaign.identification._how.weight_decay > 0.02
+    assert learner._campaign.identification.noise > 0
 
 
 @pytest.mark.filterwarnings("ignore:skipped a reading")
@@ -417,10 +417,11 @@ def test_no_warning_advises_the_budget_of_a_sweep(finished):
 @pytest.mark.parametrize("spare_runs", [None, 200])
 def test_it_enlarges_what_takes_no_steps_and_with_max_steps_the_rest(spare_runs, monkeypatch):
     """The preset fits too briefly."""
-    poor = small(training={"budget": 4}, surrogate={"steps": 256, "learning_rate": 1e-3})
+    poor = small(training={"budget": 4}, surrogate={"steps": 256})
+    monkeypatch.setattr("qtmjax.identification.fitting.LEARNING_RATE", 1e-3)
     monkeypatch.setitem(presets.PRESETS, "quick", poor)
     fixed = {
-        "surrogate": {"size": 3, "window": 64, "tiled": False},
+        "surrogate": {"size": 3},
         "measuring": {"run_length": 128, "longest_period": 16},
     }
     fewest = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=fixed).total_steps

@@ -17,7 +17,6 @@ from qtmjax.apparatus.frame import Frame
 from qtmjax.apparatus.wiring import Wiring
 from qtmjax.machines.tabulation import tabulate
 from qtmjax.problem import action_space
-from qtmjax.settings.presets import settings_for
 from qtmjax.steps.actions import Candidate
 from qtmjax.steps.exploration import exploration
 from qtmjax.steps.limits import Limits
@@ -129,8 +128,8 @@ def test_a_machine_that_rings_at_rest_is_not_noisy():
 @pytest.mark.parametrize(("line", "faults"), [(0, {}), (2, {"delay": 5, "inertia": 20})])
 def test_a_slow_line_is_told_from_the_faults_of_the_readings(line, faults):
     batch = through(Wired(UNITS["qubit"], **faults), explored("qubit", line))
-    settings = settings_for("quick", False, {"surrogate": {"tiled": False}})
-    wiring = inspection.inspected(batch, QUBIT, FRAME, settings, 0)
+    known = qtmjax.Learner(**vars(QUBIT.problem()))._campaign.identification
+    wiring = inspection.inspected(batch, QUBIT, FRAME, known)
     assert wiring.line == pytest.approx((line,) if line else (), rel=0.15)
     assert wiring.delay == faults.get("delay", 0)
     assert wiring.thermometers == pytest.approx([faults.get("inertia", 0)] * 2, rel=0.3)
