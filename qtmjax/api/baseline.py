@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-
-import jax
+from typing import Any
 
 from qtmjax.api import output
 from qtmjax.api.front import Front
@@ -12,7 +11,7 @@ from qtmjax.machines.base import Machine
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.scales import with_scales
 from qtmjax.results.points import baseline_points
-from qtmjax.support import checks
+from qtmjax.support import checks, precision
 from qtmjax.support.checks import InputError
 
 
@@ -56,12 +55,10 @@ def baseline(
         raise none
     with output.claimed_directory(out, reuse=overwrite, sizes="the levels") as directory:
         machine = with_scales(machine, counted=any(prices))
-        run = {
-            "command": "baseline",
-            "c": list(weights),
-            **({"b": list(prices)} if any(prices) else {}),
-            **output.environment(jax.local_devices(backend="cpu")[:1]),
-        }
+        run: dict[str, Any] = {"command": "baseline", "c": list(weights)}
+        if any(prices):
+            run["b"] = list(prices)
+        run |= output.environment([precision.host()])
         found = baselines.tuned_baseline(machine, weights, prices)
         points = baseline_points(machine, weights, found, prices)
         if not (points or of_its_own):

@@ -66,10 +66,12 @@ def optimize(
         >>> front.cycle(1).u.round(4).max()
         np.float64(0.8131)
     """
-    options: dict[str, Any] = {"b": b, "efficiency": efficiency, "start": start}
-    options |= {"seed": seed, "generations": generations, "longest_period": longest_period}
-    options |= {"device": device, "out": out, "overwrite": overwrite, "progress": progress}
-    return optimized(Grid.of(as_noisy(machine), {}), c, **options)[0]
+    (front,) = optimized(
+        Grid.of(as_noisy(machine), {}), c, b=b, efficiency=efficiency, start=start, seed=seed,
+        generations=generations, longest_period=longest_period, device=device, out=out,
+        overwrite=overwrite, progress=progress,
+    )  # fmt: skip
+    return front
 
 
 def optimized(

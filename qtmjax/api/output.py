@@ -29,15 +29,10 @@ def say(message: str, shown: bool) -> None:
 
 
 def environment(used: Sequence[jax.Device]) -> dict[str, Any]:
-    libraries = {
-        name: metadata.version(name) for name in ("jax", "jaxlib", "flax", "optax", "numpy")
-    }
+    versions = {"qtmjax": __version__, "python": platform.python_version()}
+    versions |= {n: metadata.version(n) for n in ("jax", "jaxlib", "flax", "optax", "numpy")}
     return {
-        "versions": {
-            "qtmjax": __version__,
-            "python": platform.python_version(),
-            **libraries,
-        },
+        "versions": versions,
         "devices": [f"{device.platform}:{device.id} ({device.device_kind})" for device in used],
     }
 
@@ -55,6 +50,7 @@ def claimed_directory(out: str | Path | None, *, reuse: bool, sizes: str) -> Ite
         if out is not None and devices.is_leader():
             try:
                 stack.enter_context(claimed(out, reuse=reuse))
+                stack.enter_context(plot_files.importing_ahead())
             except InputError as error:
                 refusal = error
         if devices.any_host(refusal is not None)[0]:
@@ -83,4 +79,4 @@ def warn_of(fronts: Sequence[Front], changes: Sequence[Mapping[str, float]]) -> 
     """Call this last, since a user may have made warnings errors."""
     for front, change in zip(fronts, changes, strict=True):
         for warning in front.run.get("warnings", []):
-            warnings.warn(f"{folder_name(change)}: " * bool(change) + warning, stacklevel=4)
+            warnings.warn(f"{folder_name(change)}: {warning}" if change else warning, stacklevel=4)

@@ -40,13 +40,12 @@ def plot(results: Any, kind: str | None = None, ax: Any = None) -> "Figure":
         return results.plot(kind or "front", ax)
     if "samples" in getattr(results, "attrs", ()):
         return plots.draw_trajectory(results, kind or "cycle", pyplot.figure, ax)
-    if isinstance(results, Iterable) and not isinstance(results, Mapping):
-        results = {
-            f"{getattr(each, 'machine', '')} ({i})": each for i, each in enumerate(results, 1)
-        }
-    if not (isinstance(results, Mapping) and results):
-        results = {"": None}
-    if not all(isinstance(each, Front) for each in results.values()):
+    fronts = {}
+    if isinstance(results, Mapping):
+        fronts = {str(label): each for label, each in results.items()}
+    elif isinstance(results, Iterable):
+        fronts = {f"{getattr(f, 'machine', '')} ({i})": f for i, f in enumerate(results, 1)}
+    if not fronts or not all(isinstance(each, Front) for each in fronts.values()):
         raise InputError("plot takes a trajectory, a front, a scan, or several fronts")
     checks.one_of("plot of several fronts", kind or "front", ["front", "trade-off"])
-    return plots.draw_several({str(k): front for k, front in results.items()}, pyplot.figure, ax)
+    return plots.draw_several(fronts, pyplot.figure, ax)

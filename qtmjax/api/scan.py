@@ -67,12 +67,12 @@ class Scan:
         """
         from matplotlib import pyplot
 
-        from qtmjax.plots import plots, scan_plots
+        from qtmjax.plots import plots
 
         if kind == "front":
             fronts = {folder_name(change): front for change, front in self._labelled()}
             return plots.draw_several(fronts, pyplot.figure, ax)
-        return scan_plots.draw(list(self._labelled()), kind, c, pyplot.figure, ax)
+        return plots.draw_scan(list(self._labelled()), kind, c, pyplot.figure, ax)
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{folder_name(change)}\n{front}" for change, front in self._labelled())

@@ -16,9 +16,7 @@ from qtmjax.problem import Problem, heat_names
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
-LARGEST_READING = (
-    1e30  # in units of the lowest temperature over dt: beyond single precision, once summed
-)
+LARGEST_READING = 1e30  # times the lowest temperature over dt: a sum of such overflows float32
 AS_PLAYED = 0.02  # of the range, by which a control that was rounded or read back may differ
 A_UNIT = re.compile(r"(?!ch\w*\d|\d)\S{0,8}", re.IGNORECASE)
 OFTEN_EMPTY = "", "comment", "comments", "start", "increment"  # LabVIEW's and Rigol's last columns
@@ -34,7 +32,8 @@ def by_bath(problem: Problem, heats: tuple[Any, ...], named: dict[str, Any]) -> 
     names = heat_names(problem)
     found = dict(zip(names, heats, strict=False)) | named
     if found.keys() != set(names) or len(heats) + len(named) != len(names):
-        got = " and ".join([f"{len(heats)} in order"] * (bool(heats) or not named) + [*named])
+        in_order = [f"{len(heats)} in order"] if heats or not named else []
+        got = " and ".join([*in_order, *named])
         raise InputError(f"give a heat flux for each bath: {', '.join(names)}; got {got}")
     return {name: found[name] for name in names}
 
@@ -74,8 +73,9 @@ def of_a_file(path: Path, problem: Problem, steps: int) -> File:
     with blaming(path):
         key = re.compile("|".join(map(re.escape, columns)))
         head = header.found(lines, key, " or ".join(columns.values()))
-        for column in (column for column in columns if column not in head.names):
-            raise InputError(f"line {head.line}: there is no column {columns[column]}")
+        for column, name in columns.items():
+            if column not in head.names:
+                raise InputError(f"line {head.line}: there is no column {name}")
         played = [name for name in _actions(problem) if head.names.count(name) == 1]
         table = Table(lines, head, [*columns, *played], times.columns(head))
         unit = _unit(table, columns, lines[: head.line], steps)
@@ -84,40 +84,54 @@ def of_a_file(path: Path, problem: Problem, steps: int) -> File:
         _require_whole_rows(table, columns, steps)
         if time := times.sort(table):
             _require_no_gap(table, time)
-        heat_flux = np.transpose([*table.numbers(columns, gaps=True).values()])
-        for name in np.array([*columns.values()])[np.isnan(heat_flux).all(0)]:
-            raise InputError(
-                f"its column {name} holds no reading; `learn lose` goes on without a run"
-            )
-    return File(heat_flux, unit, {name: table.cells[name].tolist() for name in played})
+        fluxes = table.numbers(columns, gaps=True)
+        for column, name in columns.items():
+            if np.isnan(fluxes[column]).all():
+                way = "`learn lose` goes on without a run"
+                raise InputError(f"its column {name} holds no reading; {way}")
+    return File(
+        np.transpose([*fluxes.values()]),
+        unit,
+        {name: table.cells[name].tolist() for name in played},
+    )
 
 
 def _unit(table: Table, columns: dict[str, str], preamble: list[str], steps: int) -> str:
     """Return the one unit of the heat fluxes, or "". Rows of labels are taken out of the table."""
     head = table.header
     places = [head.names.index(column) for column in columns]
-    rows = [[head.units[place] for place in places]]
-    for line in (line for line in preamble if line.startswith("Y_Unit_Label")):  # LabVIEW's
-        cells = header.cells_of(line, head.delimiter) + [""] * len(head.names)
-        rows.append([cells[place] for place in places])
-    while len(table) > 1 and len(rows) <= header.MOST_LABELS + 1:
-        first = {n: table.cells[n][0] for n in table.cells.keys() - {"bath", *OFTEN_EMPTY}}
-        if any(map((NUMBER.fullmatch if rows[1:] else header.NUMERIC.search), first.values())):
-            break
-        # Dashes may be units, or missing readings. The number of rows decides.
-        if all(map(MISSING.fullmatch, first.values())) and (~table.blank).sum() <= steps:
-            break
-        rows.append([first[column] for column in columns])
+    labels = []
+    for line in preamble:
+        if line.startswith("Y_Unit_Label"):  # LabVIEW's
+            cells = header.cells_of(line, head.delimiter) + [""] * len(head.names)
+            labels.append([cells[place] for place in places])
+    while len(labels) <= header.MOST_LABELS and _begins_with_labels(table, steps, bool(labels)):
+        labels.append([table.cells[column][0] for column in columns])
         table.keep(slice(1, None))
     # Of an oscilloscope's channels, and of what is not short, nothing is a unit.
-    stated = rows[:1] + [row for row in rows[1:] if all(map(A_UNIT.fullmatch, row))]
-    units = next(filter(any, ([unit.strip("()[]-") for unit in row] for row in stated)), [])
-    if len(distinct := set(map(_plain_unit, units)) - {""}) > 1:
-        each = (f"{name} in {unit}" for name, unit in zip(columns.values(), units, strict=True))
-        raise InputError(
-            f"it has {' and '.join(each)}; give every heat flux in the unit of the problem"
-        )
-    return "".join(distinct)
+    labels = [row for row in labels if all(map(A_UNIT.fullmatch, row))]
+    for row in ([head.units[place] for place in places], *labels):
+        units = [unit.strip("()[]-") for unit in row]
+        distinct = set(map(_plain_unit, units)) - {""}
+        if len(distinct) > 1:
+            each = (f"{name} in {unit}" for name, unit in zip(columns.values(), units, strict=True))
+            raise InputError(
+                f"it has {' and '.join(each)}; give every heat flux in the unit of the problem"
+            )
+        if distinct:
+            return distinct.pop()
+    return ""
+
+
+def _begins_with_labels(table: Table, steps: int, after_labels: bool) -> bool:
+    """Below the names, a damaged number is a reading. Below other labels it may be a comment."""
+    if len(table) <= 1:
+        return False
+    first = [table.cells[name][0] for name in table.cells.keys() - {"bath", *OFTEN_EMPTY}]
+    if any(map(NUMBER.fullmatch if after_labels else header.NUMERIC.search, first)):
+        return False
+    # Dashes may be units, or missing readings. The number of rows decides.
+    return not all(map(MISSING.fullmatch, first)) or (~table.blank).sum() > steps
 
 
 def _require_whole_rows(table: Table, columns: dict[str, str], steps: int) -> None:
@@ -138,12 +152,12 @@ def _require_whole_rows(table: Table, columns: dict[str, str], steps: int) -> No
             raise table.cut_short()
     if len(table) != steps:
         empty = np.isnan([*table.numbers(columns, gaps=True).values()]).all(0)
-        hints = ["empty rows do not count, so write nan for a missing reading"] * (
-            len(table) < steps
-        )
-        hints += [f"line {line} counts, with no reading" for line in table.lines[empty][:1]]
-        counts = f"it has {len(table)} rows of readings, and a run has {steps} steps"
-        raise InputError("; ".join([counts, *hints[:1]]))
+        cause = f"it has {len(table)} rows of readings, and a run has {steps} steps"
+        if len(table) < steps:
+            cause += "; empty rows do not count, so write nan for a missing reading"
+        elif empty.any():
+            cause += f"; line {table.lines[empty][0]} counts, with no reading"
+        raise InputError(cause)
     table.require_whole_last_number(last, by_a_program=True)
 
 
@@ -169,7 +183,7 @@ def _plain_unit(unit: str) -> str:
 
 def _actions(problem: Problem) -> list[str]:
     controls = ["u"] if problem.controls == 1 else [f"u{k + 1}" for k in range(problem.controls)]
-    return controls + ["bath"] * problem.switchable
+    return [*controls, "bath"] if problem.switchable else controls
 
 
 def disagreement(file: File, run: Run, problem: Problem) -> str | None:

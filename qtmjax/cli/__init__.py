@@ -1,1 +1,1 @@
-"""The command line, one thin file a command. JAX is imported only once a command runs."""
+"""The command line. JAX is imported only once a command runs, so that `--help` is quick."""

@@ -1,94 +1,142 @@
-"""Score a cycle file in its limit cycle."""
+"""The command `evaluate`: the score of a cycle file, its trajectory and its sensitivity."""
 
-import argparse
+import dataclasses
 import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from qtmjax.cli import common, inside, process
-from qtmjax.files import paths
+from qtmjax.cli import process
+from qtmjax.cli.common import OnAMachine, argument, flag, one_path
+from qtmjax.files import atomic
+from qtmjax.plots import plot_files
 from qtmjax.support import checks, defaults
 from qtmjax.support.checks import InputError
 
+if TYPE_CHECKING:
+    from xarray import Dataset
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_machine(parser)
-    parser.add_argument(
-        "cycle",
-        type=paths.single,
-        metavar="CYCLE.csv",
-        help="a column u, and optionally bath, and dt or time",
+FORMATS = ".pdf", ".svg", ".png"
+
+
+@dataclasses.dataclass
+class Evaluate(OnAMachine):
+    """Score a cycle file in its limit cycle."""
+
+    cycle: Path = argument("a column u, and perhaps bath, dt or time", "CYCLE.csv", type=one_path)
+    c: float = flag("the weight in the return (default: 1)", default=defaults.WEIGHT)
+    b: float = flag("the price of fluctuations in the return (default: 0)", default=0.0)
+    no_variance: bool = flag("leave out the fluctuations, which are slow to count for many levels")
+    json: bool = flag("print one JSON object")
+    trajectory: Path | None = flag("write one period of the limit cycle", "FILE.csv")
+    figure: Path | None = flag(f"draw that period, as {', '.join(FORMATS)}", "FILE")
+    samples: int = flag("of that period, in a step (default: %(default)s)", "N", defaults.SAMPLES)
+    sensitivity: list[float] | None = flag(
+        "print what relative changes of each parameter do (default: -0.05 0.05)",
+        "CHANGE",
+        nargs="*",
     )
-    parser.add_argument(
-        "--c",
-        dest="weight",
-        type=float,
-        default=defaults.WEIGHT,
-        metavar="C",
-        help="the weight in the return (default: %(default)g)",
-    )
-    parser.add_argument(
-        "--b",
-        dest="price",
-        type=float,
-        default=0.0,
-        metavar="B",
-        help="the price of fluctuations in the return (default: %(default)g)",
-    )
-    parser.add_argument(
-        "--no-variance",
-        dest="variance",
-        action="store_false",
-        help="leave out the power's fluctuations, which are slow to count for many levels",
-    )
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    inside.add_arguments(parser)
 
-
-def run(parsed: argparse.Namespace) -> None:
-    b = checks.fluctuation_price(parsed.price)
-    if b and not parsed.variance:
-        raise InputError("--b puts a price on the variance, so leave out --no-variance")
-    inside.check(parsed)
-    config = common.read_config(parsed)
-    process.reuse_compilations()
-
-    from qtmjax.cycles.cycle_csv import read_cycle
-    from qtmjax.cycles.scoring import FLUCTUATIONS, evaluate
-    from qtmjax.machines.scales import with_scales
-
-    family = common.family_of(parsed, config)
-    with config.locating():
-        machine = family.member({}).machine
-    cycle = read_cycle(parsed.cycle, machine)
-    machine = with_scales(machine, counted=b > 0)
-    score = evaluate(machine, cycle, parsed.weight, b)
-    scores = score.as_dict() | {"c": parsed.weight, "p0": machine.p0, "sigma0": machine.sigma0}
-    if b:
-        scores |= {"b": b, "variance0": machine.variance0}
-    why_none = {"efficiency": f"this cycle makes no {machine.mode}"}
-    if score.power > 0:
-        why_none["efficiency"] = "nothing is supplied"
-    if parsed.variance:
-        scores |= {name: score[name] for name in FLUCTUATIONS}
-        why_none["power_variance"] = score.variance_note
-        why_none["uncertainty_ratio"] = "it needs a positive variance and entropy production"
-    if parsed.trajectory or parsed.figure:
-        from qtmjax.cycles.trajectory import trajectory
-
-        period = trajectory(machine, cycle, samples=parsed.samples)
-        inside.write(period, parsed.trajectory, parsed.figure)
-    changed = None
-    if parsed.sensitivity is not None:
+    def run(self) -> None:
+        from qtmjax.cycles.cycle_csv import read_cycle
+        from qtmjax.cycles.scoring import FLUCTUATIONS, evaluate
         from qtmjax.cycles.sensitivity import sensitivity
+        from qtmjax.cycles.trajectory import trajectory
+        from qtmjax.machines.scales import with_scales
 
-        changed = sensitivity(family, cycle, parsed.sensitivity or defaults.CHANGES)
-    if parsed.json:
-        if changed is not None:
-            scores["sensitivity"] = inside.sensitivity_as_dict(changed)
-        note = why_none.get("power_variance")
-        print(json.dumps(scores | ({"variance_note": note} if note else {})))
-        return
+        b = checks.fluctuation_price(self.b)
+        self._check_flags()
+        process.reuse_compilations()
+        machine = self.the_machine().machine
+        cycle = read_cycle(self.cycle, machine)
+        machine = with_scales(machine, counted=b > 0)
+        score = evaluate(machine, cycle, self.c, b)
+        scores = score.as_dict() | {"c": self.c, "p0": machine.p0, "sigma0": machine.sigma0}
+        if b:
+            scores |= {"b": b, "variance0": machine.variance0}
+        no_power = f"this cycle makes no {machine.mode}"
+        why_none = {"efficiency": "nothing is supplied" if score.power > 0 else no_power}
+        if not self.no_variance:
+            scores |= {name: score[name] for name in FLUCTUATIONS}
+            why_none["power_variance"] = score.variance_note
+            why_none["uncertainty_ratio"] = "it needs a positive variance and entropy production"
+        if self.trajectory or self.figure:
+            self._write(trajectory(machine, cycle, samples=self.samples))
+        changed = None
+        if self.sensitivity is not None:
+            changed = sensitivity(self.family, cycle, self.sensitivity or defaults.CHANGES)
+        print(
+            _as_json(scores, why_none, changed)
+            if self.json
+            else _as_text(scores, why_none, changed)
+        )
+
+    def _check_flags(self) -> None:
+        if self.b and self.no_variance:
+            raise InputError("--b puts a price on the variance, so leave out --no-variance")
+        if self.figure:
+            checks.one_of("ending of --figure", self.figure.suffix.lower(), FORMATS)
+        for path in (self.trajectory, self.figure):
+            if path and path.resolve() == self.cycle.resolve():
+                raise InputError(f"{path} is the cycle itself; write to another file")
+
+    def _write(self, inside: "Dataset") -> None:
+        if self.trajectory:
+            self.trajectory.parent.mkdir(parents=True, exist_ok=True)
+            atomic.write_text(self.trajectory, _as_csv(inside))
+        if self.figure:
+            from qtmjax.plots import plots
+
+            self.figure.parent.mkdir(parents=True, exist_ok=True)
+            plot_files.save(plots.draw_trajectory(inside, "cycle"), self.figure)
+
+
+def _as_csv(inside: "Dataset") -> str:
+    """A variable with a second dimension has a column for each entry. `state` holds the rest."""
+    import pandas
+
+    columns = {"time": inside.time.values}
+    for name, variable in inside.data_vars.items():
+        if variable.ndim == 1:
+            columns[str(name)] = variable.values
+        elif variable.ndim == 2:
+            for label, values in variable.to_pandas().items():
+                columns[f"u{label + 1}" if name == "u" else f"{name}_{label}"] = values.to_numpy()
+    return pandas.DataFrame(columns).to_csv(index=False, na_rep="nan", lineterminator="\n")
+
+
+def _as_json(scores: dict[str, Any], why_none: dict[str, str], changed: "Dataset | None") -> str:
+    if changed is not None:
+        scores["sensitivity"] = {
+            name: values.astype(object).where(values.notnull(), None).values.tolist()  # no NaN
+            for name, values in changed.variables.items()
+        }
+    if why_none.get("power_variance"):
+        scores["variance_note"] = why_none["power_variance"]
+    return json.dumps(scores)
+
+
+def _as_text(scores: dict[str, Any], why_none: dict[str, str], changed: "Dataset | None") -> str:
+    lines = []
     for name, value in scores.items():
         shown = f"none: {why_none[name]}" if value is None else f"{value:.8g}"
-        print(f"{name:19} {shown}")
+        lines.append(f"{name:19} {shown}")
     if changed is not None:
-        print(f"\n{inside.sensitivity_table(changed)}")
+        lines += ["", *_sensitivity_table(changed)]
+    return "\n".join(lines)
+
+
+def _sensitivity_table(changed: "Dataset") -> list[str]:
+    """Return the relative change of each quantity, with a row for each parameter."""
+    import numpy as np
+
+    from qtmjax.results.table import aligned
+
+    rows = [["sensitivity"], ["change"], *([name] for name in changed.parameter.values.tolist())]
+    for name, values in changed.data_vars.items():
+        with np.errstate(all="ignore"):
+            shares = (values.values - values.attrs["nominal"]) / abs(values.attrs["nominal"])
+        rows[0] += [str(name)] + [""] * (changed.sizes["change"] - 1)
+        rows[1] += [f"{100 * change:+g}%" for change in changed.change.values]
+        for row, own in zip(rows[2:], shares, strict=True):
+            row += [f"{share:+z.1%}" if np.isfinite(share) else "-" for share in own]
+    return aligned(rows)

@@ -5,9 +5,8 @@ so after a kill at any moment the same command can simply be given again.
 """
 
 import contextlib
-import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,14 +19,33 @@ from qtmjax.cycles.cycle import Cycle
 from qtmjax.files import arrays, atomic
 from qtmjax.files.directory import claimed
 from qtmjax.files.text import blaming
+from qtmjax.results.table import aligned
 from qtmjax.support.checks import InputError
+from qtmjax.training.estimates import duration
 
 STATE = "learner.npz"
+UNLESS = "if that is no mistake, give --force"
+
+
+def start(directory: Path, learner: Learner) -> None:
+    with claimed(directory, reuse=True):
+        if (directory / STATE).exists():
+            raise InputError(
+                f"{directory} already holds a learner; go on with it, or choose another"
+            )
+        learner.save(directory / STATE)
+
+
+def require_learner(directory: Path) -> None:
+    if not (directory / STATE).exists():
+        before = arrays.previous(directory / STATE)
+        way = f"copy {before} to it" if before.exists() else "begin with qtmjax learn start"
+        raise InputError(f"{directory} holds no {STATE}; {way}")
 
 
 class Exchange:
-    def __init__(self, directory: Path, learner: Learner) -> None:
-        self.directory, self.learner = directory, learner
+    def __init__(self, directory: Path, device: str | None) -> None:
+        self.directory, self.learner = directory, Learner.load(directory / STATE, device)
 
     def save(self) -> None:
         self.learner.save(self.directory / STATE)
@@ -42,23 +60,6 @@ class Exchange:
             for run in self.learner.waiting_runs
         ]
 
-    def results(self, *, write: bool) -> list[list[str]]:
-        """Return the scores as a table, if it has any. Also `write` them, and the cycles."""
-        learner = self.learner
-        for c, cycle in zip(learner.c, learner.cycles(), strict=True) if write else ():
-            self._write(f"cycles/c{c:.12g}.csv", cycle)
-        try:
-            scores = dict(zip(learner.c, learner.scores(), strict=True))
-        except InputError as why_none:  # an older learner has only its cycles
-            return [[str(why_none)]]
-        rows = [{"c": c, **score.as_dict()} for c, score in scores.items()]
-        cells = [rows[0], *(["" if v is None else v for v in row.values()] for row in rows)]
-        if write:
-            text = "".join(",".join(map(str, row)) + "\n" for row in cells)
-            atomic.write_text(self.directory / "scores.csv", text)
-        names = scores[learner.c[0]].quantities
-        return [["c", *names], *([f"{c:g}", *map(s.shown, names)] for c, s in scores.items())]
-
     def tell(self, files: Sequence[Path], run: int | None = None, *, force: bool = False) -> None:
         """Take the readings of every file that is sound, and then refuse the others."""
         repeated, refused = [], []
@@ -71,16 +72,51 @@ class Exchange:
         if taken := len(files) - len(repeated) - len(refused):
             self.save()
         if repeated:
-            others = f" and {len(repeated) - 1} more" * (len(repeated) > 1)
+            others = f" and {len(repeated) - 1} more" if len(repeated) > 1 else ""
             warnings.warn(f"passed over {repeated[0]}{others}: told before", stacklevel=2)
         if refused:
-            counts = f" ({len(refused)} refused, {taken} taken)" * (len(files) > 1)
+            counts = f" ({len(refused)} refused, {taken} taken)" if len(files) > 1 else ""
             raise InputError(" | ".join(refused) + counts)
 
-    def lose(self, numbers: Sequence[int]) -> None:
-        for number in dict.fromkeys(numbers):
-            self.learner.lose_run(number)
-        self.save()
+    def status(self) -> str:
+        """Say how far it has come, and at the end give the table of its scores."""
+        learner = self.learner
+        told, planned = learner._campaign.runs
+        parts = [f"{told} of {planned} runs of {learner.run_steps} steps are told"]
+        if waiting := learner.waiting_runs:
+            parts.append(f"{len(waiting)} waiting, from run {waiting[0].number}")
+        if pause := learner.next_pause:
+            when = "then" if waiting else "next"
+            parts.append(f"{when} ask learns for about {duration(pause.seconds)}")
+        if learner.wiring:
+            parts.append(f"the readings show {learner.wiring}")
+        if not learner.done:
+            return "; ".join(parts)
+        return "\n".join(["; ".join([*parts, "done"]), *self._table_of_scores()])
+
+    def write_results(self) -> None:
+        """Write the cycles and their scores, if the learner is done."""
+        if not self.learner.done:
+            return
+        import pandas
+
+        for c, cycle in zip(self.learner.c, self.learner.cycles(), strict=True):
+            self._write(f"cycles/c{c:.12g}.csv", cycle)
+        with contextlib.suppress(InputError):  # an older learner has no scores, as `status` says
+            table = pandas.DataFrame([score.as_dict() for score in self.learner.scores()])
+            table.insert(0, "c", self.learner.c)
+            text = table.to_csv(index=False, lineterminator="\n")
+            atomic.write_text(self.directory / "scores.csv", text)
+
+    def _table_of_scores(self) -> list[str]:
+        try:
+            scores = self.learner.scores()
+        except InputError as why_none:
+            return [str(why_none)]
+        rows = [["c", *scores[0].quantities]]
+        for c, score in zip(self.learner.c, scores, strict=True):
+            rows.append([f"{c:g}", *map(score.shown, score.quantities)])
+        return aligned(rows)
 
     def _tell(self, number: int, path: Path, force: bool) -> bool:
         """Return whether the file had anything new."""
@@ -91,45 +127,50 @@ class Exchange:
             if earlier and earlier.readings in digests_of(file.heat_flux, learner._largest):
                 return False
             if earlier and earlier.file != IN_PYTHON and not force:
-                way = "; --force replaces them" * (number > batch.earlier)
+                way = "; --force replaces them" if number > batch.earlier else ""
                 raise InputError(
                     f"run {number} has already been told other readings, by {earlier.file}{way}"
                 )
             row = batch.waiting_row(number, replace=force)
             if not force:
-                self._require_own(file, row)
+                self._require_own_controls(file, row)
+                self._require_one_unit(file)
+                self._require_no_copy(file, row)
             learner.tell_run(number, *file.heat_flux.T, replace=force)
-        learner._receipts[number] = learner._receipts[number]._replace(
-            file=path.name, unit=file.unit
-        )
+        receipt = learner._receipts[number]
+        learner._receipts[number] = receipt._replace(file=path.name, unit=file.unit)
         return True
 
-    def _require_own(self, file: readings.File, row: int) -> None:
-        """Notice a file that belongs to another run, or is in another unit than the others."""
-        learner, batch = self.learner, self.learner._campaign.batch
-        problem, unless = learner.problem, "if that is no mistake, give --force"
+    def _require_own_controls(self, file: readings.File, row: int) -> None:
+        problem, batch = self.learner.problem, self.learner._campaign.batch
         if wrong := readings.disagreement(file, batch.run(row, problem), problem):
-            runs = (batch.run(other, problem) for other in range(len(batch)))
-            fitting = (r.number for r in runs if not readings.disagreement(file, r, problem))
-            meant = "".join(f", but it fits run {n}" for n in itertools.islice(fitting, 1))
-            raise InputError(f"{wrong}{meant}; {unless}")
-        for old in learner._receipts.values():
+            for other in range(len(batch)):
+                if not readings.disagreement(file, run := batch.run(other, problem), problem):
+                    raise InputError(f"{wrong}, but it fits run {run.number}; {UNLESS}")
+            raise InputError(f"{wrong}; {UNLESS}")
+
+    def _require_one_unit(self, file: readings.File) -> None:
+        for old in self.learner._receipts.values():
             if file.unit and old.unit not in ("", file.unit):
                 raise InputError(
-                    f"it is in {file.unit}, and {old.file} was in {old.unit}; {unless}"
+                    f"it is in {file.unit}, and {old.file} was in {old.unit}; {UNLESS}"
                 )
-        varies = len(np.unique(np.nan_to_num(file.heat_flux), axis=0)) > 1
+
+    def _require_no_copy(self, file: readings.File, row: int) -> None:
+        learner = self.learner
+        if len(np.unique(np.nan_to_num(file.heat_flux), axis=0)) == 1:  # any runs may all read 0
+            return
         digests = digests_of(file.heat_flux, learner._largest)
-        alike = [old for old in learner._receipts.values() if varies and old.readings in digests]
-        if any(old.waveform == Receipt.of(batch, row).waveform for old in alike):
-            copies = (
-                "runs of one waveform have the very same readings: copies, unless free of noise"
+        alike = [old for old in learner._receipts.values() if old.readings in digests]
+        if any(old.waveform == Receipt.of(learner._campaign.batch, row).waveform for old in alike):
+            warnings.warn(
+                "runs of one waveform have the very same readings: copies, unless free of noise",
+                stacklevel=1,
             )
-            warnings.warn(copies, stacklevel=1)
         elif alike:
             raise InputError(
                 f"these are the very readings that {alike[0].file} gave for run {alike[0].run}, "
-                f"which has another waveform; {unless}"
+                f"which has another waveform; {UNLESS}"
             )
 
     def _write(self, name: str, cycle: Cycle) -> Path:
@@ -137,23 +178,3 @@ class Exchange:
         path.parent.mkdir(exist_ok=True)
         atomic.write_text(path, cycle_csv.as_text(cycle, self.learner.problem))
         return path
-
-
-def start(directory: Path, learner: Learner) -> None:
-    with claimed(directory, reuse=True):
-        if (directory / STATE).exists():
-            raise InputError(
-                f"{directory} already holds a learner; go on with it, or choose another"
-            )
-        Exchange(directory, learner).save()
-
-
-@contextlib.contextmanager
-def opened(directory: Path, device: str | None, *, hold: bool = True) -> Iterator[Exchange]:
-    """Hold the directory for one command. One that only reads need not."""
-    if not (directory / STATE).exists():
-        before = arrays.previous(directory / STATE)
-        way = f"copy {before} to it" if before.exists() else "begin with qtmjax learn start"
-        raise InputError(f"{directory} holds no {STATE}; {way}")
-    with claimed(directory, reuse=True) if hold else contextlib.nullcontext():
-        yield Exchange(directory, Learner.load(directory / STATE, device))

@@ -3,17 +3,21 @@
 import atexit
 import contextlib
 import gc
+import glob
 import importlib.util
 import io
 import math
 import os
+import re
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 MOST_CORES_FOR_A_TASK = 8  # of the paper's size; each then has 64 samples of its batch
 SHORTEST_COMPILATION = 0.2  # seconds; what compiles faster is not worth a file in the cache
 OBJECTS_BETWEEN_COLLECTIONS = 100_000  # a few megabytes
+UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '(.+?)': "  # JAX warns so
 
 
 def _cores() -> int:
@@ -88,6 +92,28 @@ def reuse_compilations() -> None:
             cache.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", SHORTEST_COMPILATION)
+
+
+def repair_cache(warning: str) -> bool:
+    """If the warning is of a damaged entry, remove that, and return whether this was done.
+
+    A kill or a full disk can cut an entry short, and JAX never writes over one that exists. It
+    warns before it compiles the function again, so the same run stores a whole entry.
+    """
+    unreadable = re.match(UNREADABLE_ENTRY, warning)
+    if not unreadable:
+        return False
+    import jax
+
+    cache, removed = Path(jax.config.values["jax_compilation_cache_dir"]), False
+    for entry in cache.glob(f"{glob.escape(unreadable[1])}-*-cache"):  # it names only the function
+        with contextlib.suppress(OSError):
+            try:
+                zlib.decompress(entry.read_bytes())
+            except zlib.error:  # where JAX packs with zstd, each entry of the function goes
+                entry.unlink()
+                removed = True
+    return removed
 
 
 def tolerate_any_console() -> None:

@@ -1,87 +1,123 @@
-"""Learn the Pareto front of a machine from its heat fluxes alone."""
+"""The command `sweep`, on one host or on several."""
 
-import argparse
+import dataclasses
+import ipaddress
+import os
+import time
 
-from qtmjax.cli import common, hosts, process
-from qtmjax.files.config import Config
-from qtmjax.settings import presets
+from qtmjax.cli import process
+from qtmjax.cli.common import Searching, flag
+from qtmjax.settings.presets import PRESETS
 from qtmjax.support import checks, defaults
+from qtmjax.support.checks import InputError
+
+LAST_PORT = 65535
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_front(parser)
-    common.add_efficiency(parser)
-    parser.add_argument(
-        "--seeds", type=int, metavar="N", help=f"independent seeds (default: {defaults.SEEDS})"
+@dataclasses.dataclass
+class Sweep(Searching):
+    """Learn the Pareto front of a machine from its heat fluxes alone."""
+
+    seeds: int | None = flag("independent seeds, counted up from --seed (default: 1)", "N")
+    preset: str | None = flag(f"{', '.join(PRESETS)} (default: quick, or wide on a GPU or a TPU)")
+    steps: int | None = flag("training steps of one environment", "N")
+    no_refine: bool = flag("only train the agent")
+    no_agent: bool = flag("only identify and search")
+    resume: bool = flag("go on from the checkpoint in DIR")
+    checkpoint_every: float = flag("default: %(default)g", "SECONDS", defaults.CHECKPOINT_SECONDS)
+    distributed: bool = flag("join other hosts, as Slurm or a TPU pod says")
+    coordinator: str | None = flag("or join this host by hand", "ADDRESS:PORT")
+    hosts: int | None = flag("processes in all", "N")
+    host_index: int | None = flag("of this process; 0 writes the results", "I")
+    started: float = dataclasses.field(default_factory=time.perf_counter, init=False)
+
+    def run(self) -> None:
+        given = self.given
+        process.reuse_compilations()
+        if (self.coordinator, self.hosts, self.host_index) != (None, None, None):
+            _join_by_hand(self.coordinator, self.hosts, self.host_index)
+        elif self.distributed:
+            _join_cluster()
+        else:
+            with given.locating():
+                self._use_cores()
+
+        from qtmjax.api.running import carry_out
+        from qtmjax.api.scan import Scan
+        from qtmjax.simulator.request import Request
+        from qtmjax.training import devices
+
+        family, out = self.family, self.directory()
+        with given.locating():
+            request = Request.checked(
+                family,
+                given.table("grid"),
+                **given.table("sweep"),
+                steps=self.steps,
+                refine=not self.no_refine,
+                agent=not self.no_agent,
+                settings=self.settings,
+            )
+        fronts = carry_out(
+            request, self.device, out, self.resume, self.overwrite, not self.quiet,
+            self.checkpoint_every, self.started,
+        )  # fmt: skip
+        if devices.is_leader():
+            print(Scan(request.grid, tuple(fronts)) if request.grid else fronts[0])
+            print(f"Results are in {out}")
+
+    def _use_cores(self) -> None:
+        """Count the agents, which must be done before JAX starts and so before the machine."""
+        sweep = self.given.table("sweep")
+        seeds = sweep.get("seeds", defaults.SEEDS)
+        agents = checks.whole_number("seeds", seeds, least=1, most=checks.MOST_SEEDS)
+        for values in self.given.table("grid").values():
+            agents *= len(values) if isinstance(values, list) else 1
+        paper = sweep.get("preset") == "paper"
+        if paper:  # which has a large agent for each weight
+            from qtmjax.preferences import Preferences
+
+            agents *= len(Preferences.checked(sweep.get("c"), sweep.get("b"), None, ()).listed())
+        process.use_cores(agents, large=paper)
+
+
+def _join_cluster() -> None:
+    import jax
+
+    process.tune_kernels_alone()
+    try:
+        jax.distributed.initialize()
+    except ValueError as error:
+        raise InputError(
+            f"no cluster was detected; give --coordinator, --hosts and --host-index ({error})"
+        ) from None
+
+
+def _join_by_hand(coordinator: str | None, hosts: int | None, index: int | None) -> None:
+    import jax
+
+    host, _, port = (coordinator or "").rpartition(":")
+    if not host or not port.isdecimal() or hosts is None or index is None:
+        raise InputError("--coordinator ADDRESS:PORT, --hosts and --host-index go together")
+    checks.whole_number("the port of --coordinator", int(port), least=1, most=LAST_PORT)
+    checks.whole_number("--hosts", hosts, least=1)
+    checks.whole_number("--host-index", index, most=hosts - 1)
+    process.tune_kernels_alone()
+    # A host often knows its own name as a loopback address, which the others cannot reach. So a
+    # name is left to JAX, which listens on every interface unless that variable is set.
+    as_given = _is_an_address(host) and "JAX_COORDINATOR_BIND_ADDRESS" not in os.environ
+    jax.distributed.initialize(
+        coordinator,
+        hosts,
+        index,
+        cluster_detection_method="deactivate",  # in a Slurm job it would hide all GPUs but one
+        coordinator_bind_address=coordinator if as_given else None,
     )
-    parser.add_argument(
-        "--seed", type=int, metavar="FIRST", help=f"the first seed (default: {defaults.SEED})"
-    )
-    parser.add_argument(
-        "--preset",
-        help=f"{', '.join(presets.PRESETS)} (default: {defaults.PRESET}, "
-        f"or {defaults.PRESET_ON_AN_ACCELERATOR} on a GPU or a TPU)",
-    )
-    parser.add_argument("--steps", type=int, metavar="N", help="training steps of one environment")
-    parser.add_argument("--no-refine", action="store_true", help="only train the agent")
-    parser.add_argument("--no-agent", action="store_true", help="only identify and search")
-    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
-    parser.add_argument(
-        "--checkpoint-every",
-        type=float,
-        default=defaults.CHECKPOINT_SECONDS,
-        metavar="SECONDS",
-        help="default: %(default)g",
-    )
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
-    common.add_device(parser)
-    hosts.add_arguments(parser)
 
 
-def _use_cores(config: Config) -> None:
-    sweep = config.table("sweep")
-    tasks = checks.whole_number(
-        "seeds", sweep.get("seeds", defaults.SEEDS), least=1, most=checks.MOST_SEEDS
-    )
-    for values in config.table("grid").values():
-        tasks *= len(values) if isinstance(values, list) else 1
-    paper = sweep.get("preset") == "paper"
-    if not config.table("agent").get("shared", not paper):
-        from qtmjax.preferences import Preferences
-
-        tasks *= len(Preferences.checked(sweep.get("c"), sweep.get("b"), None, ()).listed())
-    large = config.table("agent").get("observation", "history" if paper else "latent") == "history"
-    process.use_cores(tasks, large=large)
-
-
-def run(parsed: argparse.Namespace) -> None:
-    config = common.read_config(parsed)
-    process.reuse_compilations()
-    if not hosts.join(parsed):
-        with config.locating():
-            _use_cores(config)
-
-    from qtmjax.api.running import carry_out
-    from qtmjax.api.scan import Scan
-    from qtmjax.simulator.request import Request
-    from qtmjax.training import devices
-
-    family = common.family_of(parsed, config)
-    with config.locating():
-        request = Request.checked(
-            family,
-            config.table("grid"),
-            **config.table("sweep"),
-            steps=parsed.steps,
-            refine=not parsed.no_refine,
-            agent=not parsed.no_agent,
-            settings=common.learning_tables(config),
-        )
-    out = common.out_directory(parsed)
-    fronts = carry_out(
-        request, parsed.device, out, parsed.resume, parsed.overwrite, not parsed.quiet,
-        parsed.checkpoint_every, parsed.started,
-    )  # fmt: skip
-    if devices.is_leader():
-        print(Scan(request.grid, tuple(fronts)) if request.grid else fronts[0])
-        print(f"Results are in {out}")
+def _is_an_address(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host.strip("[]"))
+    except ValueError:
+        return host.lower() == "localhost"
+    return True

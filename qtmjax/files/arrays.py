@@ -3,15 +3,14 @@
 import contextlib
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qtmjax.files import nested
 from qtmjax.files.atomic import replacing
+from qtmjax.files.text import parsed
 from qtmjax.support.checks import InputError
 
 FORMAT = 4
@@ -52,19 +51,12 @@ def load(path: Path) -> tuple[dict[str, Any], Arrays]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = {name: stored[name] for name in stored.files}
-        notes = nested.parsed(json.loads, arrays.pop("notes").tobytes())
+        notes = parsed(json.loads, arrays.pop("notes").tobytes())
     except FileNotFoundError:
         raise InputError(f"{path} does not exist") from None
-    except (
-        OSError,
-        EOFError,
-        KeyError,
-        TypeError,
-        ValueError,
-        NotImplementedError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # NumPy, zipfile and zlib each have errors of their own
         raise DamagedFileError(f"{path} is damaged or cut short ({error})") from None
     require_format(notes.pop("format", None), path)
     return notes, arrays

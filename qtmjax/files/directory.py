@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from qtmjax.files import lock
@@ -12,14 +12,9 @@ CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")  # the newest first
 RESULTS = ("cycles.json", "run.json", "front.csv", "agent.npz")
 
 
-def contents(directory: Path) -> str | None:
-    """Say what of ours is in the directory or, after a scan, in those inside it."""
-    for names, what in ((CHECKPOINTS, "an unfinished sweep"), (RESULTS, "results")):
-        if any(
-            next(directory.glob(f"{inner}{name}"), None) for name in names for inner in ("", "*=*/")
-        ):
-            return what
-    return None
+def _holds(directory: Path, names: Iterable[str]) -> bool:
+    """Whether one of these files is in the directory or, after a scan, in those inside it."""
+    return any(any(directory.glob(inner + name)) for name in names for inner in ("", "*=*/"))
 
 
 @contextlib.contextmanager
@@ -37,10 +32,14 @@ def claimed(directory: Path, *, reuse: bool) -> Iterator[None]:
             ) from None
         except OSError as error:
             raise InputError(f"cannot write to {directory}: {error.strerror}") from None
-        if not reuse and (found := contents(directory)):
-            ways = "resume it, overwrite it" if found != "results" else "overwrite them"
-            flags = "--resume, --overwrite" if found != "results" else "--overwrite"
+        if not reuse and _holds(directory, CHECKPOINTS):
             raise InputError(
-                f"{directory} already holds {found}; {ways} or choose another ({flags}, --out)"
+                f"{directory} already holds an unfinished sweep; resume it, overwrite it or choose "
+                "another (--resume, --overwrite, --out)"
+            )
+        if not reuse and _holds(directory, RESULTS):
+            raise InputError(
+                f"{directory} already holds results; overwrite them or choose another "
+                "(--overwrite, --out)"
             )
         yield

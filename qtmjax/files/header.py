@@ -24,6 +24,8 @@ DELIMITERS = "\t", ";", ",", "|", ALONE, " "
 LONGEST_PREAMBLE = 1000  # lines above the header
 MOST_LABELS = 3  # rows between the header and the data, as of units and comments
 
+Lines = list[tuple[int, str]]  # each with its number
+
 
 class Header(NamedTuple):
     line: int  # counted from 1; a bare column has none, and this is the line before it
@@ -31,6 +33,10 @@ class Header(NamedTuple):
     written: list[str]
     names: list[str]  # without case, spacing and unit, so that `U_1 (V)` is `u1`
     units: list[str]
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t;,|"')
 
 
 def cells_of(text: str, delimiter: str) -> list[str]:
@@ -45,32 +51,51 @@ def found(lines: list[str], key: re.Pattern[str], wanted: str, *, bare: bool = F
 
     Where `bare` is allowed, a column of numbers with no header is the column `wanted`.
     """
-    used = ((i, line) for i, line in enumerate(lines, 1) if line.strip(' \t;,|"'))
+    used = ((i, line) for i, line in enumerate(lines, 1) if not is_blank(line))
     top = list(itertools.islice(used, LONGEST_PREAMBLE))
     rows = [(i, REMARK.sub("", line)) for i, line in top if not COMMENT.match(line)]
     if not rows:
         raise InputError("there are no steps in it")
-    unconfirmed = None
-    # numpy.savetxt puts the header behind a comment sign, whatever divides its rows.
-    for line, text in [(i, text) for i, text in top if i < rows[0][0]] + rows:
-        below = [row for i, row in rows if i > line][: MOST_LABELS + 1]
+    comments = [(i, line) for i, line in top if i < rows[0][0]]
+    header = _in_comments(comments, rows, key) or _in_rows(rows, key)
+    if not header and bare:
+        header = _of_a_bare_column(rows, wanted)
+    if not header:
+        nor = ", and this is not one bare column of numbers" if bare else ""
+        first = f"line {rows[0][0]} reads {rows[0][1][:60]!r}"
+        raise InputError(f"no header names a column {wanted}{nor}; {first}")
+    return header
+
+
+def _in_comments(comments: Lines, rows: Lines, key: re.Pattern[str]) -> Header | None:
+    """numpy.savetxt puts the header behind a comment sign, whatever divides its rows."""
+    for line, text in comments:
         for header in _readings_of(line, text.lstrip("#%/ "), key):
-            comment = line < rows[0][0]
-            for delimiter in (header.delimiter, *DELIMITERS * (comment and len(header.names) > 1)):
-                if _heads(meant := header._replace(delimiter=delimiter), below, key, comment):
+            others = DELIMITERS if len(header.names) > 1 else ()
+            for delimiter in (header.delimiter, *others):
+                if _heads(meant := header._replace(delimiter=delimiter), rows, key, prose=True):
                     return meant
-            if not comment and header.delimiter != " ":
+    return None
+
+
+def _in_rows(rows: Lines, key: re.Pattern[str]) -> Header | None:
+    unconfirmed = None
+    for i, (line, text) in enumerate(rows):
+        for header in _readings_of(line, text.lstrip("#%/ "), key):
+            if _heads(header, rows[i + 1 :], key, prose=header.delimiter == " "):
+                return header
+            if header.delimiter != " ":
                 unconfirmed = header  # its rows will say what is wrong
-    if unconfirmed:
-        return unconfirmed
-    for line, text in rows if bare else ():
+    return unconfirmed
+
+
+def _of_a_bare_column(rows: Lines, name: str) -> Header | None:
+    for line, text in rows:
         if NUMBER.fullmatch(cells_of(text, ALONE)[0]):
-            return Header(line - 1, ALONE, [wanted], [wanted], [""])
+            return Header(line - 1, ALONE, [name], [name], [""])
         if STARTS_AS_A_ROW.match(text):  # it must not pass for a title
             break
-    nor = ", and this is not one bare column of numbers" * bare
-    first = f"line {rows[0][0]} reads {rows[0][1][:60]!r}"
-    raise InputError(f"no header names a column {wanted}{nor}; {first}")
+    return None
 
 
 def _readings_of(line: int, text: str, key: re.Pattern[str]) -> Iterator[Header]:
@@ -99,18 +124,18 @@ def _plain(name: str) -> str:
     return "T" if name.strip() == "T" else re.sub(r"[\s_]", "", name.lower())
 
 
-def _heads(header: Header, below: list[str], key: re.Pattern[str], comment: bool) -> bool:
-    """Whether data follow the header, before any other line that could be one."""
+def _heads(header: Header, below: Lines, key: re.Pattern[str], *, prose: bool) -> bool:
+    """Whether data follow the header, before any other line that could be one.
+
+    What could be `prose` may hold the name by chance, so it must have a name for every cell.
+    """
     column = next(i for i, name in enumerate(header.names) if key.fullmatch(name))
-    prose = comment or header.delimiter == " "  # which may hold the name by chance
-    for text in below:
+    for _, text in below[: MOST_LABELS + 1]:
         cells = cells_of(text, header.delimiter)
-        cell = "".join(cells[column : column + 1])
-        if any(map(NUMBER.fullmatch, cells)) and (
-            NUMBER.fullmatch(cell) or MISSING.fullmatch(cell)
-        ):
-            widths = len(cells), text.count(header.delimiter) + 1
-            if not prose or len(header.names) in widths:
+        cell = cells[column] if column < len(cells) else ""
+        is_reading = NUMBER.fullmatch(cell) or MISSING.fullmatch(cell)
+        if is_reading and any(map(NUMBER.fullmatch, cells)):
+            if not prose or len(header.names) in (len(cells), text.count(header.delimiter) + 1):
                 return True
         elif any(_readings_of(0, text, key)):
             break

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from qtmjax.files import text
-from qtmjax.files.header import ALONE, COMMENT, MISSING, NUMBER, REMARK, Header
+from qtmjax.files.header import ALONE, COMMENT, MISSING, NUMBER, REMARK, Header, is_blank
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
@@ -23,14 +23,15 @@ SURELY_GROUPED = re.compile(r"[+-]?\d{1,3}([,. '’])\d{3}(\1\d{3})*((?!\1)[.,]\
 
 
 def lines_of(path: Path) -> list[str]:
-    lines = text.lines_of(path, LARGEST_FILE, MOST_LINES)
-    if any(lines[MOST_LINES:]):
+    content = unicodedata.normalize("NFC", text.read(path, LARGEST_FILE))  # for accents from macOS
+    if content.count("\n") > MOST_LINES:
         limit = f"the limit is {checks.MOST_CYCLE_STEPS} steps"
         raise InputError(f"{path} has more than {MOST_LINES} lines, and {limit}")
+    lines = content.split("\n")
     if len(longest := max(lines, key=len)) > LONGEST_LINE:
         where = f"{path}: line {lines.index(longest) + 1}"
         raise InputError(f"{where} is longer than the limit of {LONGEST_LINE} characters")
-    return [unicodedata.normalize("NFC", line) for line in lines]  # macOS may split off accents
+    return lines
 
 
 class Table:
@@ -43,41 +44,26 @@ class Table:
     def __init__(
         self, lines: list[str], header: Header, names: list[str], times: list[str]
     ) -> None:
-        import pandas
-
-        self.header, delimiter = header, header.delimiter
-        columns = {name: header.names.index(name) for name in (*names, *times)}
-        for name in (name for name in names if header.names.count(name) > 1):
-            raise InputError(f"line {header.line}: there are two columns named {name}")
-        rows = ["" if COMMENT.match(line) else line for line in lines[header.line :]]
-        steps = sum(1 for row in rows if row.strip(' \t;,|"'))
+        self.header, delimiter, width = header, header.delimiter, len(header.names)
+        for name in names:
+            if header.names.count(name) > 1:
+                raise InputError(f"line {header.line}: there are two columns named {name}")
+        rows = [_bare(line, delimiter) for line in lines[header.line :]]
+        steps = sum(not is_blank(row) for row in rows)
         checks.whole_number("the number of steps", steps, most=checks.MOST_CYCLE_STEPS)
-        rows = [_bare(row, delimiter) for row in rows]
-        body = "\n".join([delimiter.join(["_"] * len(header.names)), *rows]) + "\n"
-        try:
-            cells = pandas.read_csv(
-                io.StringIO(body), sep=delimiter, usecols=sorted(columns.values()), dtype=object,
-                index_col=False, na_filter=False, skip_blank_lines=False, skipinitialspace=True,
-            ).to_numpy()  # fmt: skip
-        except pandas.errors.ParserError:
-            raise InputError("a quotation mark is never closed") from None
-        self.cells = {
-            name: np.array([cell.strip(" \t\"'") for cell in column], object)
-            for name, column in zip(sorted(columns, key=columns.__getitem__), cells.T, strict=True)
-        }
+        body = "\n".join([delimiter.join(["_"] * width), *rows]) + "\n"
+        self.cells = _columns(body, header, {*names, *times})
         # pandas does not tell a row's length, and a quoted cell may hold delimiters and line ends.
         quoted = rf'(?<=[\n{delimiter}]) *"((?:[^"]|"")*)"'
-        rows = re.sub(quoted, lambda cell: "_" * bool(cell[1]), body).split("\n")[1:-1]
+        rows = re.sub(quoted, lambda cell: "_" if cell[1] else "", body).split("\n")[1:-1]
         self.lines = header.line + 1 + np.arange(len(rows))
         self.widths = np.array([row.count(delimiter) + 1 for row in rows], int)
-        self.blank = np.array([not row.strip(" \t;,|") for row in rows], bool)
-        for row in np.flatnonzero(self.widths > len(header.names)):
-            if (count := rows[row].rstrip(f" {delimiter}").count(delimiter) + 1) > len(
-                header.names
-            ):
-                hint = "; decimal commas need semicolons or tabs between cells" * (delimiter == ",")
-                cause = f"{count} cells under {len(header.names)} names{hint}"
-                raise InputError(f"line {self.lines[row]}: {cause}")
+        self.blank = np.array([is_blank(row) for row in rows], bool)
+        for row in np.flatnonzero(self.widths > width):
+            if (count := rows[row].rstrip(f" {delimiter}").count(delimiter) + 1) > width:
+                cause = f"line {self.lines[row]}: {count} cells under {width} names"
+                hint = "; decimal commas need semicolons or tabs between cells"
+                raise InputError(cause + hint if delimiter == "," else cause)
         self.unended = self.lines[-1] if rows and lines[-1] else None  # a line with no line end
         self.keep(~self.blank | (self.widths > 1))
 
@@ -97,27 +83,27 @@ class Table:
         marks: dict[str, tuple[int, str]] = {}  # where each way to write a decimal first stands
         for column, name in names.items():
             for line, written in zip(self.lines.tolist(), self.cells[column], strict=True):
-                cell = written
-                if not NUMBER.fullmatch(cell):
-                    if groups := SURELY_GROUPED.fullmatch(cell):
-                        cell = cell.replace(groups[1], "")
-                    elif gaps and MISSING.fullmatch(cell):
-                        cell = "nan"
-                    else:
-                        cause = f"must be a number, got {cell[:40]!r}" if cell else "is empty"
-                        raise InputError(f"line {line}: {name} {cause}")
-                if "," in cell or "." in cell:
-                    mark = "." if "." in cell else "?" if GROUPED.fullmatch(written) else ","
+                cell = _as_number(written, gaps)
+                if cell is None:
+                    cause = f"must be a number, got {written[:40]!r}" if written else "is empty"
+                    raise InputError(f"line {line}: {name} {cause}")
+                if "." in cell:
+                    marks.setdefault("point", (line, written))
+                elif "," in cell:
+                    mark = "either" if GROUPED.fullmatch(written) else "comma"
                     marks.setdefault(mark, (line, written))
                 found[column].append(float(cell.replace(",", ".")))
-        if comma := marks.get(",") or marks.get("?"):
-            where = "line {} has {!r}".format
-            if "." in marks:
-                raise InputError(f"{where(*comma)} and {where(*marks['.'])}: use one decimal mark")
-            if "," not in marks and self.header.delimiter != ";":
-                cause = "may be a decimal or thousands; write it with a point"
-                raise InputError(f"line {comma[0]}: {comma[1]!r} {cause}")
+        self._require_one_mark(marks)
         return {column: np.array(values) for column, values in found.items()}
+
+    def _require_one_mark(self, marks: dict[str, tuple[int, str]]) -> None:
+        comma = marks.get("comma") or marks.get("either")
+        if comma and "point" in marks:
+            both = (f"line {line} has {cell!r}" for line, cell in (comma, marks["point"]))
+            raise InputError(f"{' and '.join(both)}: use one decimal mark")
+        if comma and "comma" not in marks and self.header.delimiter != ";":
+            cause = "may be a decimal or thousands; write it with a point"
+            raise InputError(f"line {comma[0]}: {comma[1]!r} {cause}")
 
     def require_whole_last_number(self, column: str, *, by_a_program: bool) -> None:
         """Refuse a file that ends in the midst of a number, where the others show its form."""
@@ -136,9 +122,38 @@ class Table:
         return InputError(f"line {self.lines[-1]}: the last row seems cut short; {way}")
 
 
+def _as_number(cell: str, gaps: bool) -> str | None:
+    """Return the cell without the marks between its thousands, or None if it is no number."""
+    if NUMBER.fullmatch(cell):
+        return cell
+    if groups := SURELY_GROUPED.fullmatch(cell):
+        return cell.replace(groups[1], "")
+    return "nan" if gaps and MISSING.fullmatch(cell) else None
+
+
 def _bare(row: str, delimiter: str) -> str:
-    """Return a row without a remark at its end, and with one delimiter between cells."""
+    """Return a row without comments, and with one delimiter between cells."""
+    if COMMENT.match(row):
+        return ""
     row = REMARK.sub("", row) if "#" in row else row
     if delimiter == ALONE:
-        return row.strip(" \t;").rstrip(",")
+        cell = row.strip(" \t;").rstrip(",")
+        return "nan" if cell == '""' else cell  # pandas writes a missing number so
     return " ".join(row.split()) if delimiter == " " else row
+
+
+def _columns(body: str, header: Header, wanted: set[str]) -> dict[str, np.ndarray]:
+    import pandas
+
+    places = sorted(map(header.names.index, wanted))
+    try:
+        cells = pandas.read_csv(
+            io.StringIO(body), sep=header.delimiter, usecols=places, dtype=object, index_col=False,
+            na_filter=False, skip_blank_lines=False, skipinitialspace=True,
+        ).to_numpy()  # fmt: skip
+    except pandas.errors.ParserError:
+        raise InputError("a quotation mark is never closed") from None
+    return {
+        header.names[place]: np.array([cell.strip(" \t\"'") for cell in column], object)
+        for place, column in zip(places, cells.T, strict=True)
+    }

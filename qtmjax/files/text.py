@@ -1,8 +1,9 @@
-"""Text as editors, spreadsheets and laboratory software save it."""
+"""Text as editors, spreadsheets and laboratory software save it, within limits of size."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from qtmjax.support.checks import InputError
 
@@ -14,21 +15,20 @@ PLAIN = str.maketrans(
     | dict.fromkeys("\u201c\u201d", '"')
     | dict.fromkeys("\ufeff\u200b", "")
 )
+DEEPEST = 32  # lists and tables inside one another
+TOO_DEEP = f"its lists and tables nest deeper than the limit of {DEEPEST}"
 
 
-def lines_of(path: Path, most_bytes: int, most_lines: int = -1) -> list[str]:
-    """Return the lines of a text file, whatever its encoding and line ends.
-
-    All that follows `most_lines` is left in one piece, so that a caller can refuse it cheaply.
-    """
+def read(path: Path, most_bytes: int) -> str:
+    """Return the text of a file, whatever its encoding and line ends."""
     import chardet
 
     try:
-        with path.open("rb") as file:  # a pipe has no size to ask for
-            data = b"" if (size := path.stat().st_size) > most_bytes else file.read(most_bytes + 1)
+        with path.open("rb") as file:
+            data = file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if max(size, len(data)) > most_bytes:
+    if len(data) > most_bytes:
         raise InputError(f"{path} is larger than the limit of {most_bytes // 10**6} MB")
     data = data.rstrip(b"\x1a")  # with which DOS ends a file
     encoding = chardet.detect(data, include_encodings=ENCODINGS)["encoding"]
@@ -36,14 +36,31 @@ def lines_of(path: Path, most_bytes: int, most_lines: int = -1) -> list[str]:
         raise InputError(f"{path} is not a text file; save a spreadsheet as CSV first")
     for end in ("\r\r\n", "\r\n", "\r"):  # the first is what Python's csv writes on Windows
         text = text.replace(end, "\n")
-    lines = text.split("\n", most_lines)
-    return [line if line.isascii() else line.translate(PLAIN) for line in lines]
+    return text if text.isascii() else text.translate(PLAIN)
+
+
+def parsed(parse: Callable[[Any], Any], text: str | bytes) -> Any:
+    """Parse JSON or TOML, which may nest deeper than Python can follow."""
+    try:
+        content = parse(text)
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
+    _require_shallow([content], DEEPEST)
+    return content
+
+
+def _require_shallow(values: Any, depth: int) -> None:
+    for value in values:
+        if isinstance(value, dict | list):
+            if not depth:
+                raise InputError(TOO_DEEP)
+            _require_shallow(value.values() if isinstance(value, dict) else value, depth - 1)
 
 
 @contextlib.contextmanager
-def blaming(path: str | Path) -> Iterator[None]:
-    """Add the file to an error in its content."""
+def blaming(place: str | Path) -> Iterator[None]:
+    """Add the file, or the line, to an error in its content."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{place}: {error}") from None

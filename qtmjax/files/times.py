@@ -29,35 +29,34 @@ def columns(header: Header) -> list[str]:
 
 
 def sort(table: Table) -> str | None:
-    """Put the rows in the order of their times, or else of their numbers. Return the times' column.
-
-    Rows that stand at the same time, or at none, can be sorted only if all run backwards.
-    """
+    """Sort the rows by their times, or else by their numbers. Return the column of the times."""
     for column in columns(table.header):
         times, is_clock = values(table, column)
         known = times[np.isfinite(times)]
-        steps, gaps = np.diff(known), np.diff(np.sort(known))
-        counts = column in COUNTERS
-        if (
-            not len(known)
-            or (counts and (gaps != 1).any())
-            or _is_temperature(table, column, known)
-        ):
+        if not len(known) or _is_temperature(table, column, known):
             continue
-        if (steps < 0).any():
-            whole = len(known) == len(table) and gaps.all()
-            if (steps <= 0).all():
-                table.keep(slice(None, None, -1))
-            elif whole and not (is_clock and np.ptp(gaps) > gaps.min()):  # as when summer time ends
-                table.keep(np.argsort(times))
-            else:
-                row = np.flatnonzero(np.isfinite(times))[np.argmax(steps < 0) + 1]
-                raise InputError(
-                    f"line {table.lines[row]}: {column} goes back to {table.cells[column][row]}, "
-                    "and does not tell the order of the rows; mend it, or delete the column"
-                )
-        return None if counts else column
+        if column not in COUNTERS or (np.diff(np.sort(known)) == 1).all():
+            table.keep(_order(table, column, times, is_clock))
+            return None if column in COUNTERS else column
     return None
+
+
+def _order(table: Table, column: str, times: np.ndarray, is_clock: bool) -> np.ndarray | slice:
+    """Rows that stand at the same time, or at none, can be sorted only if all run backwards."""
+    timed = np.flatnonzero(np.isfinite(times))
+    steps, gaps = np.diff(times[timed]), np.diff(np.sort(times[timed]))
+    if (steps >= 0).all():
+        return slice(None)
+    if (steps <= 0).all():
+        return slice(None, None, -1)
+    clock_jumps = is_clock and np.ptp(gaps) > gaps.min()  # as when summer time ends
+    if len(timed) == len(table) and gaps.all() and not clock_jumps:
+        return np.argsort(times)
+    row = timed[np.argmax(steps < 0) + 1]
+    raise InputError(
+        f"line {table.lines[row]}: {column} goes back to {table.cells[column][row]}, "
+        "and does not tell the order of the rows; mend it, or delete the column"
+    )
 
 
 def values(table: Table, column: str) -> tuple[np.ndarray, bool]:

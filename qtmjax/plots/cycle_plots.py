@@ -1,5 +1,6 @@
 """Panels that show the controls of a front's cycles."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -33,14 +34,11 @@ def best_cycle(axes: Axes, front: Record, row: int, label: str, method: str | No
         cycle_steps(axes, front.problem, cycle, span, **style, linestyle="--")
     fine = {"color": styles.colour(1)} if best.method in BASELINES else {}
     cycle_steps(axes, front.problem, best.cycle, span, **fine)
-    handles, labels = axes.get_legend_handles_labels()
-    if distinct := dict(zip(labels, handles, strict=True)):
+    if count := len(set(axes.get_legend_handles_labels()[1])):
         axes.margins(y=0.08)
         low, high = axes.get_ylim()
-        axes.set_ylim(top=high + 0.25 * (high - low) * -(-len(distinct) // 4))
-        compact = {"fontsize": "x-small", "ncols": 4, "columnspacing": 0.8, "handletextpad": 0.3}
-        legend: dict[str, Any] = styles.LEGEND | compact | {"borderpad": 0, "loc": "upper center"}
-        axes.legend(distinct.values(), distinct, **legend)
+        axes.set_ylim(top=high + 0.25 * (high - low) * math.ceil(count / 4))  # room for the legend
+        styles.legend(axes, loc="upper center", handletextpad=0.3, **styles.IN_ROWS)
 
 
 def cycle_steps(axes: Axes, problem: Problem, cycle: Cycle, span: float, **line: Any) -> None:
@@ -51,28 +49,18 @@ def cycle_steps(axes: Axes, problem: Problem, cycle: Cycle, span: float, **line:
     repeats = int(min(np.ceil(span / dt.sum()), 100))
     order = (np.argmax(~high & np.roll(high, 1)) + np.arange(repeats * len(cycle))) % len(cycle)
     edges = np.append(0, dt[order].cumsum())
+    middles = (edges[1:] + edges[:-1]) / 2
     for k, control in enumerate(u[order].T):
-        style: dict[str, Any] = {
-            "color": styles.GREY,
-            "linewidth": 0.8,
-            "linestyle": DASHES[k % len(DASHES)],
-            **line,
-        }
+        dashes = DASHES[k % len(DASHES)]
+        style: styles.Style = {"color": styles.GREY, "linewidth": 0.8, "linestyle": dashes, **line}
         if line:  # a finely sampled baseline, whose stairs would only blur it
             ends = np.column_stack([edges[:-1], edges[1:]]).ravel()
             held = np.repeat((dt[order] > 4 * np.median(dt)) | (len(cycle) == 1), 2)
-            middles = np.repeat((edges[1:] + edges[:-1]) / 2, 2)
-            axes.plot(np.where(held, ends, middles), np.repeat(control, 2), **style)
+            axes.plot(np.where(held, ends, middles.repeat(2)), control.repeat(2), **style)
         else:
             label = f"$u_{{{k + 1}}}$" if problem.controls > 1 else None
             axes.stairs(control, edges, baseline=None, label=label, **style)
-            mark_steps(
-                axes,
-                problem,
-                (edges[1:] + edges[:-1]) / 2,
-                control,
-                bath[order] if cycle.bath else None,
-            )
+            mark_steps(axes, problem, middles, control, bath[order] if cycle.bath else None)
     axes.set(xlim=(0, span), xlabel=TIME, ylabel="control $u$")
 
 
@@ -82,11 +70,6 @@ def mark_steps(
     if bath is None:
         axes.plot(times, u, ".", color=styles.ink(), markersize=3)
         return
-    for index, (name, style) in enumerate(styles.contact_styles(problem).items()):
+    for index, style in enumerate(styles.contact_styles(problem).values()):
         if (chosen := bath == index).any():
-            axes.plot(
-                times[chosen],
-                u[chosen],
-                label=styles.literal(name),
-                **styles.changed(style, linestyle="none"),
-            )
+            axes.plot(times[chosen], u[chosen], **style | {"linestyle": "none"})

@@ -2,8 +2,10 @@
 
 import contextlib
 import contextvars
+import importlib
 import warnings
 from collections.abc import Iterator
+from concurrent import futures
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +13,8 @@ from qtmjax.files import atomic
 from qtmjax.files.results import PLOTS
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from qtmjax.results.record import Record
 
 DOTS_PER_INCH = 220  # of a figure that is one column wide
@@ -37,6 +41,19 @@ def postponed() -> Iterator[None]:
             _draw(front, directory)
 
 
+@contextlib.contextmanager
+def importing_ahead() -> Iterator[None]:
+    """Import Matplotlib on a spare core while the work runs. A failure shows when it is used."""
+    with futures.ThreadPoolExecutor(1, "qtmjax") as spare:
+        spare.submit(importlib.import_module, "qtmjax.plots.plots")
+        yield
+
+
+def save(figure: "Figure", path: Path) -> None:
+    with atomic.replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=DOTS_PER_INCH)
+
+
 def write(front: "Record", directory: Path) -> None:
     with postponed():
         _waiting.get().append((front, directory))
@@ -49,8 +66,7 @@ def _draw(front: "Record", directory: Path) -> None:
         try:
             from qtmjax.plots import plots
 
-            with atomic.replacing(directory / f"{what}.png") as file:
-                plots.draw(front, what).savefig(file, format="png", dpi=DOTS_PER_INCH)
+            save(plots.draw(front, what), directory / f"{what}.png")
         except Exception as error:
             failures[f"{what}.png"] = error
     if failures:

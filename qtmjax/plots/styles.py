@@ -4,7 +4,6 @@ Markers and dashes carry every distinction, so a plot reads in grey too. Unless 
 colours of its own, they are those of Okabe and Ito, which the colour-blind can tell apart.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -27,12 +26,13 @@ BATH_COLOURS = (
 BATH_MARKERS = "^sDPX<>v"
 BATH_HATCHES = "////", "xxx", "|||", "+++", "...", "---", "ooo", "\\\\\\\\"
 GREY = "0.5"  # shows on a light ground and on a dark one
-FAILED: dict[str, Any] = {"color": "#b00020", "marker": "x", "markersize": 9, "linestyle": "none"}
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "handlelength": 1.8}
+IN_ROWS: dict[str, Any] = {"fontsize": "x-small", "ncols": 4, "columnspacing": 0.8, "borderpad": 0}
 RETURN = r"return $\langle r_c \rangle$"
 TIME = r"time  [$\hbar / E$]"
 FLUX = r"[$E^2 / \hbar$]"
 
+Style = Any  # a dict of the arguments of a line
 Panel = Callable[[Axes], None]
 
 
@@ -71,7 +71,8 @@ def drawn(drawing: Drawing, title: str, ax: Any, new_figure: Callable[..., Figur
 
 def literal(name: str) -> str:
     """Return a label for a user's name. Matplotlib hides one with a `_` first, and reads `$`."""
-    return " " * name.startswith("_") + name.replace("$", r"\$")
+    text = name.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def ink() -> Any:
@@ -84,7 +85,7 @@ def colour(index: int) -> Any:
     return (own or COLOURS)[index % len(own or COLOURS)]
 
 
-def series(index: int) -> dict[str, Any]:
+def series(index: int, **changes: Any) -> Style:
     """Return the style of one among several fronts, weights or levels."""
     return {
         "color": colour(index),
@@ -92,39 +93,42 @@ def series(index: int) -> dict[str, Any]:
         "linestyle": DASHES[index % len(DASHES)],
         "markersize": 0.6 * matplotlib.rcParams["lines.markersize"],
         "linewidth": 0.7 * matplotlib.rcParams["lines.linewidth"],
-    }
+    } | changes
 
 
-def changed(style: dict[str, Any], **changes: Any) -> dict[str, Any]:
-    return style | changes
+def legend(axes: Axes, handles: list[Any] | None = None, **changes: Any) -> None:
+    """Show each label once, if there is any."""
+    labelled = {each.get_label(): each for each in handles or axes.get_legend_handles_labels()[0]}
+    if labelled:
+        axes.legend(handles=labelled.values(), **LEGEND | changes)
 
 
-def of_method(method: str) -> dict[str, Any]:
+def of_method(method: str) -> Style:
     styles = {
-        "sac": series(0) | {"linestyle": "--", "markerfacecolor": "none"},
-        "sac-state": series(3) | {"linestyle": "-.", "markerfacecolor": "none"},
-        "refined": series(0) | {"color": ink(), "marker": "."},
-        "gradient": series(2) | {"linestyle": "-", "marker": "+", "markersize": 6},
+        "sac": series(0, linestyle="--", markerfacecolor="none"),
+        "sac-state": series(3, linestyle="-.", markerfacecolor="none"),
+        "refined": series(0, color=ink(), marker="."),
+        "gradient": series(2, linestyle="-", marker="+", markersize=6),
     }
-    return styles.get(method, series(1) | {"linestyle": ":"})
+    return styles.get(method, series(1, linestyle=":"))
 
 
-def of_contacts(names: Sequence[str], betas: np.ndarray) -> dict[str, dict[str, Any]]:
+def of_contacts(names: Sequence[str], betas: np.ndarray) -> dict[str, Style]:
     """Return a style for each bath, by its place among the temperatures, and one for none."""
     ranks = np.argsort(betas, stable=True).argsort()
     places = np.linspace(0, len(BATH_COLOURS) - 1, len(ranks)).astype(int)[ranks]
     styles = {
-        name: series(rank) | {"color": BATH_COLOURS[i], "marker": BATH_MARKERS[i]}
+        name: series(rank, color=BATH_COLOURS[i], marker=BATH_MARKERS[i], label=literal(name))
         for name, rank, i in zip(names, ranks, places, strict=True)
     }
-    return styles | {NONE: series(0) | {"color": GREY, "markerfacecolor": "none"}}
+    return styles | {NONE: series(0, color=GREY, markerfacecolor="none", label=NONE)}
 
 
-def contact_styles(problem: Problem) -> dict[str, dict[str, Any]]:
+def contact_styles(problem: Problem) -> dict[str, Style]:
     return of_contacts(list(problem.baths), problem.baths.betas)
 
 
-def hatch(style: dict[str, Any]) -> str:
+def hatch(style: Style) -> str:
     return BATH_HATCHES[BATH_COLOURS.index(style["color"])]
 
 
@@ -144,9 +148,5 @@ def compact(axes: Axes, axis: Any) -> None:
         axes.ticklabel_format(axis=axis, scilimits=(-2, 3), useMathText=True)
 
 
-def bounds(problem: Problem) -> dict[str, float]:
-    """Return the efficiencies with which a front is compared."""
-    found = {"Carnot": problem.carnot}
-    if problem.mode == "engine":
-        found["Curzon–Ahlborn"] = 1 - math.sqrt(1 - problem.carnot)
-    return {name: value for name, value in found.items() if 0 < value < math.inf}
+def zero_line(axes: Axes) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.5, zorder=0)

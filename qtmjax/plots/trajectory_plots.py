@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 MOST_LINES = 4  # of the populations, or of the state
 
 
-def _contacts(inside: "Dataset") -> dict[str, dict[str, Any]]:
+def _contacts(inside: "Dataset") -> dict[str, styles.Style]:
     return styles.of_contacts(inside.bath.values.tolist(), inside.beta.values)
 
 
@@ -39,23 +39,16 @@ def _on_time(axes: Axes, inside: "Dataset", label: str, *, name_baths: bool = Fa
                 label=styles.literal(name) if name_baths else None,
             )  # fmt: skip
     axes.set(xlim=time[[0, -1]], xlabel=TIME, ylabel=label)
-    handles, labels = axes.get_legend_handles_labels()
-    if distinct := dict(zip(labels, handles, strict=True)):
-        above: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderpad": 0, "ncols": 4}
-        tight = {"fontsize": "x-small", "columnspacing": 0.8, "borderaxespad": 0.2}
-        axes.legend(distinct.values(), distinct, **styles.LEGEND | above | tight)
-
-
-def _line(index: int) -> dict[str, Any]:
-    return styles.series(index) | {"marker": None}
+    above: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
+    styles.legend(axes, **above, **styles.IN_ROWS)
 
 
 def control(axes: Axes, inside: "Dataset") -> None:
     controls = inside.u.values.reshape(len(inside.time), -1).T
     for k, u in enumerate(controls):
         label = f"$u_{{{k + 1}}}$" if len(controls) > 1 else None
-        style = _line(k) | {"color": styles.ink()}
-        axes.step(inside.time, np.append(u[:-1], u[-2]), where="post", label=label, **style)
+        style = styles.series(k, marker=None, color=styles.ink(), label=label)
+        axes.step(inside.time, np.append(u[:-1], u[-2]), where="post", **style)
     _on_time(axes, inside, "control $u$", name_baths=True)
 
 
@@ -63,15 +56,10 @@ def heat_flows(axes: Axes, inside: "Dataset") -> None:
     """Each flux is drawn through its means from one sample to the next."""
     time = inside.time.values
     fluxes = np.diff(inside.heat.values, axis=0) / np.diff(time)[:, None]
-    for (name, style), flux in zip(_contacts(inside).items(), fluxes.T, strict=False):
+    for style, flux in zip(_contacts(inside).values(), fluxes.T, strict=False):
         if flux.any():
-            axes.plot(
-                (time[1:] + time[:-1]) / 2,
-                flux,
-                label=styles.literal(name),
-                **styles.changed(style, marker=None),
-            )
-    axes.axhline(0, color=styles.GREY, linewidth=0.5, zorder=0)
+            axes.plot((time[1:] + time[:-1]) / 2, flux, **style | {"marker": None})
+    styles.zero_line(axes)
     styles.compact(axes, "y")
     _on_time(axes, inside, "heat flux")
 
@@ -84,9 +72,10 @@ def state(axes: Axes, inside: "Dataset") -> None:
     count = 1 if len(values) == 2 else MOST_LINES - ("coherence" in inside)
     changes = np.ptp(values, axis=1).round(12) + 1e-13 * np.arange(len(values))
     for i, k in enumerate(np.sort(np.argsort(-changes)[:count])):
-        axes.plot(inside.time, values[k], label=f"${symbol}_{{{k}}}$", **_line(i))
+        style = styles.series(i, marker=None, label=f"${symbol}_{{{k}}}$")
+        axes.plot(inside.time, values[k], **style)
     if "coherence" in inside and inside.coherence.max() > 1e-9:
-        axes.plot(inside.time, inside.coherence, label="coherence", **_line(3))
+        axes.plot(inside.time, inside.coherence, label="coherence", **styles.series(3, marker=None))
     _on_time(axes, inside, "state")
 
 
@@ -99,13 +88,10 @@ def loop(axes: Axes, inside: "Dataset") -> None:
     work = np.diff(inside.work.values)
     before = energy[ends] + work[ends - 1] - (work[ends - 2] if samples > 1 else 0)
     entropy, energy = np.insert(entropy, ends, entropy[ends]), np.insert(energy, ends, before)
-    named = set()
     for name, first, last in _strokes(inside):
         part = slice(first + first // samples, last + last // samples + 1)
-        style = looks.get(name, _line(0) | {"color": styles.ink()})
-        label = styles.literal(name) if name in looks and name not in named else None
-        axes.plot(entropy[part], energy[part], label=label, **styles.changed(style, markevery=[0]))
-        named.add(name)
+        style = looks.get(name, styles.series(0, marker=None, color=styles.ink()))
+        axes.plot(entropy[part], energy[part], markevery=[0], **style)
     if np.ptp(energy) > 1e-9 * np.abs(energy).max():
         # The arrow goes where the entropy is rising through the middle of its range.
         middle = np.abs(entropy[:-1] - (entropy.min() + entropy.max()) / 2)
@@ -117,5 +103,4 @@ def loop(axes: Axes, inside: "Dataset") -> None:
         )
     axes.set(xlabel="entropy $S$  [$k_B$]", ylabel=r"energy $\langle H \rangle$")
     axes.locator_params(axis="x", nbins=4)
-    if named & looks.keys():
-        axes.legend(**styles.LEGEND)
+    styles.legend(axes)

@@ -54,7 +54,6 @@ class Point:
     b: float = 0.0
     policy_return: float | None = None
     aperiodicity: float | None = None
-
     least_efficiency: float = 0.0
     stationarity: float | None = None
 
@@ -81,11 +80,11 @@ def scored(
 
     A weight without a working cycle is idle, unless `why_not_idle` has a reason to doubt that.
     """
-    points = [
-        _scored(machine, Point(method, seed=seed, cycle=cycle, score=None, **labels))
-        for preference, cycle in found
-        for labels in [Preference(*preference)._asdict()]
-    ]
+    points = []
+    for preference, cycle in found:
+        c, b, least = Preference(*preference)
+        point = Point(method, c, seed, cycle, None, b=b, least_efficiency=least)
+        points.append(_scored(machine, point))
     scores = [point.score for point in points if point.score]
     if any(point.b for point in points):  # then every variance is counted, and so stored
         for score in scores:

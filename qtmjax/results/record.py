@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import moocore
 import numpy as np
 
 from qtmjax import second_law
@@ -49,7 +50,8 @@ class Record:
         if broken := [(p, p.score) for p in ordered if p.score and p.score.breaks_second_law]:
             point, score = min(broken, key=lambda pair: pair[1].entropy_production)
             where = f" of {point.method} at {point.preference}"
-            where += ", like others," * (len(broken) > 1)
+            if len(broken) > 1:
+                where += ", like others,"
             warning = second_law.of_a_model(machine, score.entropy_production, where)
             run = run | {"warnings": [warning, *run.get("warnings", [])]}
         return cls(machine.name, machine.parameters(), machine.problem(), ordered, run, **rest)
@@ -173,13 +175,10 @@ class Record:
         for row in sorted(self.summary(method), key=lambda row: abs(row.c - wanted.c)):
             if np.allclose(row.best.preference, wanted):
                 return row.best
-        where, known = f"c = {wanted.c:g}", f"the weights are {self.weights}"
+        known = f"the weights are {self.weights}"
         if wanted.b or self._priced:
-            where, known = (
-                f"{where} and b = {wanted.b:g}",
-                f"{known}, and the prices b {self.prices}",
-            )
-        raise InputError(f"there is no result at {where}; {known}")
+            known += f", and the prices b {self.prices}"
+        raise InputError(f"there is no result at {wanted}; {known}")
 
     def _strongest(self, efficiency: float, method: str | None, b: float | None) -> Cycle:
         points = (point for point in self.select(method) if np.isclose(point.b, self._price(b)))
@@ -208,7 +207,12 @@ class Record:
             >>> front.non_dominated()[-1].c
             1.0
         """
-        return statistics.non_dominated(self.select(method), self._variance0)
+        points = statistics.working(self.select(method))
+        if not points:
+            return []
+        merits = statistics.merits(points, self._variance0)
+        on_front = moocore.is_nondominated(merits, maximise=True)
+        return [points[i] for i in np.argsort(merits[:, 0]) if on_front[i]]
 
     def hypervolume(self, method: str | None = None) -> float:
         """Return the area dominated in the plane of P / p0 and efficiency / Carnot's.
@@ -223,9 +227,13 @@ class Record:
             >>> 0 < front.hypervolume() < 1
             True
         """
-        carnot = self.problem.carnot if 0 < self.problem.carnot < np.inf else 1
-        scales = self.problem.p0 or 1, carnot, self._variance0
-        return statistics.hypervolume(self.select(method), *scales)
+        points = statistics.working(self.select(method))
+        if not points:
+            return 0.0
+        merits = statistics.merits(points, self._variance0)
+        merits[:, 0] /= self.problem.p0 or 1
+        merits[:, 1] /= self.problem.carnot if 0 < self.problem.carnot < np.inf else 1
+        return float(moocore.hypervolume(merits, ref=np.zeros(merits.shape[1]), maximise=True))
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return every score by `found_by`, `c`, `b` if some b > 0, and `seed`.
@@ -242,12 +250,13 @@ class Record:
         """
         import xarray
 
-        seeds = sorted({point.seed for point in self.points})
         weights = sorted({point.c for point in self.points})
         axes: dict[str, list[Any]] = {"found_by": self.methods, "c": weights}
         if self.efficiencies:
             axes["least_efficiency"] = sorted({point.least_efficiency for point in self.points})
-        axes |= ({"b": self.prices} if self._priced else {}) | {"seed": seeds}
+        if self._priced:
+            axes["b"] = self.prices
+        axes["seed"] = sorted({point.seed for point in self.points})
         shape = tuple(map(len, axes.values()))
         data = {name: np.full(shape, np.nan) for name in (*self._quantities, *PERIODS)}
         data["status"] = np.full(shape, "", "<U6")

@@ -1,9 +1,8 @@
-"""Means over seeds, the non-dominated set and its hypervolume."""
+"""Means over seeds, and the merits by which cycles are compared."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import moocore
 import numpy as np
 
 from qtmjax.preferences import Preference
@@ -46,37 +45,20 @@ def summaries(points: Sequence[Point]) -> list[Summary]:
     return found
 
 
-def working(
-    points: Sequence[Point], variance0: float | None = None
-) -> tuple[list[Point], np.ndarray]:
-    """Return the points that work as the machine should, and their (power, efficiency).
+def working(points: Sequence[Point]) -> list[Point]:
+    """Return the points that work as the machine should."""
+    return [p for p in points if p.status == "ok" and p.score and p.score.efficiency]
+
+
+def merits(points: Sequence[Point], variance0: float | None) -> np.ndarray:
+    """Return the power and the efficiency of each point, all of which must work.
 
     With `variance0` a third column is their steadiness, 1 / (1 + variance / variance0). Like the
-    others it is 0 at its worst, which is where there is no variance.
+    others it is 0 at its worst, which is where the variance cannot be counted.
     """
-    kept = [p for p in points if p.status == "ok" and p.score and p.score.efficiency]
-    scores = [p.score for p in kept if p.score]
-    merits = np.array([(s.power, s.efficiency) for s in scores], float).reshape(-1, 2)
-    if variance0 is None:
-        return kept, merits
-    variances = np.array([s.power_variance for s in scores], float)
-    return kept, np.column_stack([merits, np.nan_to_num(1 / (1 + variances / variance0))])
-
-
-def non_dominated(points: Sequence[Point], variance0: float | None = None) -> list[Point]:
-    """Return, by rising power, those that no other beats in every column of `working`."""
-    kept, merits = working(points, variance0)
-    if not kept:
-        return []
-    on_front = moocore.is_nondominated(merits, maximise=True)
-    return [kept[i] for i in np.argsort(merits[:, 0]) if on_front[i]]
-
-
-def hypervolume(
-    points: Sequence[Point], p0: float, carnot: float, variance0: float | None = None
-) -> float:
-    """Return the measure of what is dominated in P / p0, efficiency / Carnot's and steadiness."""
-    merits = working(points, variance0)[1]
-    merits[:, :2] /= [p0, carnot]
-    origin = np.zeros(merits.shape[1])
-    return float(moocore.hypervolume(merits, ref=origin, maximise=True)) if len(merits) else 0.0
+    scores = [point.score for point in points if point.score]
+    columns = [[score.power for score in scores], [score.efficiency for score in scores]]
+    if variance0 is not None:
+        variances = np.array([score.power_variance for score in scores], float)
+        columns.append(np.nan_to_num(1 / (1 + variances / variance0)).tolist())
+    return np.array(columns, float).T

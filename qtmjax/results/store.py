@@ -12,21 +12,24 @@ from qtmjax.cycles import cycle_csv
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance
 from qtmjax.cycles.scoring import FLUCTUATIONS, NOT_STORED, Score
-from qtmjax.files import arrays, atomic, nested, results
+from qtmjax.files import arrays, atomic, results
 from qtmjax.files.arrays import DamagedFileError
-from qtmjax.problem import heat_names, problem_from
+from qtmjax.files.text import parsed
+from qtmjax.problem import Problem, heat_names, problem_from
 from qtmjax.results import agent as agents
 from qtmjax.results.points import METHODS, Point
 from qtmjax.results.record import Record
 from qtmjax.storage import migration
+from qtmjax.support import checks
 from qtmjax.support.checks import InputError
 
 OPTIONAL = "policy_return", "aperiodicity", "stationarity"
 
 
 def _labels(front: Record) -> list[str]:
-    further = ["b"] * front._priced + ["least_efficiency"] * bool(front.efficiencies)
-    return ["method", "c", *further, "seed", "status"]
+    absent = {"b": not front._priced, "least_efficiency": not front.efficiencies}
+    names = "method", "c", "b", "least_efficiency", "seed", "status"
+    return [name for name in names if not absent.get(name)]
 
 
 def _entry(point: Point, labels: list[str]) -> dict[str, Any]:
@@ -47,16 +50,25 @@ def _fluctuations(score: Score) -> dict[str, Any]:
     return entry | ({"variance_note": score.variance_note} if score.variance_note else {})
 
 
-def _variance(entry: dict[str, Any]) -> Variance:
-    if "power_variance" not in entry:
-        return NOT_STORED
-    return Variance(entry["power_variance"], entry.get("variance_note", ""))
+def _point(entry: dict[str, Any], problem: Problem) -> Point:
+    method = checks.one_of("method", entry["method"], METHODS)
+    c, b, cycle, score = float(entry["c"]), float(entry.get("b", 0)), None, None
+    if "u" in entry:
+        variance = NOT_STORED
+        if "power_variance" in entry:
+            variance = Variance(entry["power_variance"], entry.get("variance_note", ""))
+        cycle = Cycle(entry["u"], entry.get("bath"), entry.get("dt"))
+        score = Score(tuple(entry[name] for name in heat_names(problem)), c, problem, variance, b)
+    rest = {name: entry[name] for name in ("note", "least_efficiency", *OPTIONAL) if name in entry}
+    return Point(method, c, int(entry["seed"]), cycle, score, entry["status"], b=b, **rest)
 
 
 def _cycle_file(point: Point) -> str:
     c, b = (f"{x:.2f}" if x == round(x, 2) else repr(x) for x in (point.c, point.b))
     place = f"efficiency{point.least_efficiency!r}" if point.least_efficiency else f"c{c}"
-    return f"cycles/{point.method}_{place}{f'_b{b}' if point.b else ''}_seed{point.seed}.csv"
+    if point.b:
+        place += f"_b{b}"
+    return f"cycles/{point.method}_{place}_seed{point.seed}.csv"
 
 
 def write(front: Record, directory: Path) -> None:
@@ -99,18 +111,18 @@ def write_tables(front: Record, directory: Path) -> None:
     rows = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     rows.writeheader()
     for point in front.points:
-        where = {"steps": len(point.cycle), "file": _cycle_file(point)} if point.cycle else {}
-        rows.writerow(_entry(point, labels) | where)
+        entry = _entry(point, labels)
         if point.cycle:
-            atomic.write_text(
-                directory / _cycle_file(point), cycle_csv.as_text(point.cycle, front.problem)
-            )
+            entry |= {"steps": len(point.cycle), "file": _cycle_file(point)}
+            content = cycle_csv.as_text(point.cycle, front.problem)
+            atomic.write_text(directory / entry["file"], content)
+        rows.writerow(entry)
     atomic.write_text(directory / "front.csv", text.getvalue())
 
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = nested.parsed(json.loads, path.read_bytes())
+        content = parsed(json.loads, path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{path.parent} holds no results: there is no {path.name}") from None
     except ValueError as error:
@@ -120,45 +132,17 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read(directory: Path) -> Record:
-    stored = read_json(directory / "cycles.json")
+    stored = read_json(path := directory / results.CYCLES)
     try:
-        problem = problem_from(stored)
-
-        def point(entry: dict[str, Any]) -> Point:
-            cycle, score, b = None, None, float(entry.get("b", 0))
-            if "u" in entry:
-                cycle = Cycle(entry["u"], entry.get("bath"), entry.get("dt"))
-                fluxes = tuple(entry[name] for name in heat_names(problem))
-                score = Score(fluxes, entry["c"], problem, _variance(entry), b)
-            labels = METHODS[METHODS.index(entry["method"])], float(entry["c"]), int(entry["seed"])
-            optional: dict[str, Any] = {name: entry.get(name) for name in OPTIONAL}
-            return Point(
-                *labels,
-                cycle,
-                score,
-                entry["status"],
-                entry.get("note", ""),
-                b,
-                least_efficiency=float(entry.get("least_efficiency", 0)),
-                **optional,
-            )
-
-        points = sorted(map(point, stored["cycles"] + stored["unscored"]), key=Point.order)
-        name = stored["machine"]
+        machine, parameters, problem = stored["machine"], stored["parameters"], problem_from(stored)
+        points = [_point(entry, problem) for entry in stored["cycles"] + stored["unscored"]]
+        points.sort(key=Point.order)
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{directory / 'cycles.json'} is not as qtmjax wrote it: {error!r}"
-        ) from None
-    run, curves, agent = (directory / name for name in ("run.json", "curves.npz", "agent.npz"))
-    return Record(
-        name,
-        stored["parameters"],
-        problem,
-        tuple(points),
-        _if_whole(run, read_json) or {},
-        _if_whole(curves, lambda path: arrays.load(path)[1]) or {},
-        _if_whole(agent, agents.load),
-    )
+        raise InputError(f"{path} is not as qtmjax wrote it: {error!r}") from None
+    run = _if_whole(directory / "run.json", read_json) or {}
+    curves = _if_whole(directory / "curves.npz", lambda path: arrays.load(path)[1]) or {}
+    agent = _if_whole(directory / "agent.npz", agents.load)
+    return Record(machine, parameters, problem, tuple(points), run, curves, agent)
 
 
 def _if_whole(path: Path, reader: Callable[[Path], Any]) -> Any:

@@ -12,7 +12,8 @@ from qtmjax.search.goals import EQUALLY_GOOD
 def _return(row: Summary) -> str:
     small = 0 < row.mean < 1e-3 and not row.idle
     text = f"{row.mean:{'.1e' if small else 'z.4f'}}"
-    text += f" +- {row.spread:{'.0e' if small else '.4f'}}" * (row.runs > 1)
+    if row.runs > 1:
+        text += f" +- {row.spread:{'.0e' if small else '.4f'}}"
     for count, word in ((row.failed, "failed"), (row.idle, "idle")):
         if count:
             text += f" {word}" if row.runs == 1 else f" ({count} {word})"
@@ -70,8 +71,14 @@ def _of_the_search(front: Record) -> list[str]:
     return notes
 
 
-def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
-    """Return the title, the rows with their header, and the notes below."""
+def _title(front: Record) -> str:
+    names = SCALES[: MEANS + 1 if front._priced else MEANS]
+    *first, last = (f"{name} = {getattr(front.problem, name):.4g}" for name in names)
+    return f"{front.machine}: return by method, with {', '.join(first)} and {last}"
+
+
+def _rows(front: Record) -> list[list[str]]:
+    """Return the header, a row for each preference, and the totals."""
     labels, formats = ["c", "b"] if front._priced else ["c"], _detail_formats(front)
     columns = [{row.best.preference: row for row in front.summary(m)} for m in front.methods]
     headers, heats = [header for header, _ in formats.values()], heat_names(front.problem)
@@ -89,7 +96,10 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
     for name, values in totals.items():
         cells = [name, *[""] * (len(labels) - 1), *(f"{value:z.4f}" for value in values)]
         rows.append(cells + [""] * (len(rows[0]) - len(cells)))
+    return rows
 
+
+def _notes(front: Record) -> list[str]:
     notes = [
         f"From the power on, the columns are those of the best {front.best_method} cycle, in "
         "physical units. Heat counts as it leaves a bath."
@@ -103,13 +113,7 @@ def _parts(front: Record) -> tuple[str, list[list[str]], list[str]]:
     notes += _against_steady(front) + _of_the_search(front)
     reasons = dict.fromkeys((p.status, p.note) for p in front.points if p.note)
     notes += [f"{'note' if status == 'ok' else status}: {note}" for status, note in reasons]
-    notes += [f"warning: {warning}" for warning in front.run.get("warnings", [])]
-    *first, last = (
-        f"{n} = {getattr(front.problem, n):.4g}" for n in SCALES[: MEANS + front._priced]
-    )
-    scales = f"{', '.join(first)} and {last}"
-    title = f"{front.machine}: return by method, with {scales}"
-    return title, rows, notes
+    return notes + [f"warning: {warning}" for warning in front.run.get("warnings", [])]
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
@@ -118,18 +122,16 @@ def aligned(rows: list[list[str]]) -> list[str]:
 
 
 def as_text(front: Record) -> str:
-    title, rows, notes = _parts(front)
-    return "\n".join([title, *aligned(rows), *notes])
+    return "\n".join([_title(front), *aligned(_rows(front)), *_notes(front)])
 
 
 def as_html(front: Record) -> str:
-    title, (header, *rows), notes = _parts(front)
+    def tagged(tag: str, texts: list[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-    def tagged(tag: str, *texts: str) -> str:
-        # These classes keep MathJax away from a dollar sign in a machine's name.
-        plain = 'class="tex2jax_ignore mathjax_ignore"' if tag == "caption" else ""
-        return "".join(f"<{f'{tag} {plain}'.strip()}>{html.escape(text)}</{tag}>" for text in texts)
-
-    body = "".join(f"<tr>{tagged('td', *row)}</tr>" for row in rows)
-    head = f"{tagged('caption', title)}<thead><tr>{tagged('th', *header)}</tr></thead>"
-    return f"<table>{head}<tbody>{body}</tbody></table>{tagged('p', *notes)}"
+    header, *rows = _rows(front)
+    # These classes keep MathJax away from a dollar sign in a machine's name.
+    title = f'<caption class="tex2jax_ignore mathjax_ignore">{html.escape(_title(front))}</caption>'
+    head = f"<thead><tr>{tagged('th', header)}</tr></thead>"
+    body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+    return f"<table>{title}{head}<tbody>{body}</tbody></table>{tagged('p', _notes(front))}"
