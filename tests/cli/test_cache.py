@@ -2,43 +2,41 @@ import os
 import subprocess
 import sys
 
-# A command that compiles three functions of one name, and prints how many came from the cache.
-COMPILE = """
+# A user's file that compiles three functions of one name, and prints how many came from the cache.
+MINE = """
 import jax, numpy as np
-from qtmjax.cli import report
+
+events = []
+jax.clear_caches()
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+for size in (1, 2, 3):
+    jax.jit(lambda x: x + 1)(np.ones(size))
+print(events.count("/jax/compilation_cache/cache_hits"))
+raise ValueError("that is all")
+"""
+THREE_COMMANDS = """
+from pathlib import Path
 from qtmjax.cli.main import main
 
-def run(parsed):
-    jax.clear_caches()
-    events.clear()
-    for size in (1, 2, 3):
-        jax.jit(lambda x: x + 1)(np.ones(size))
-    print(events.count("/jax/compilation_cache/cache_hits"))
-
-events, report.run = [], run
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-"""
-DAMAGE = """
-from pathlib import Path
-main(["report", "."])
-cut, emptied, whole = Path(jax.config.values["jax_compilation_cache_dir"]).glob("*-cache")
+main(["baseline", "mine.py:machine"])
+cut, emptied, whole = Path("cache").glob("jit__lambda*-cache")
 cut.write_bytes(cut.read_bytes()[:100])
 emptied.write_bytes(b"")
-main(["report", "."])
-main(["report", "."])
+main(["baseline", "mine.py:machine"])
+main(["baseline", "mine.py:machine"])
 """
 
 
 def test_entries_that_were_cut_short_are_written_again(tmp_path):
+    (tmp_path / "mine.py").write_text(MINE)
     environment = os.environ | {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "PYTHONWARNINGS": "ignore",
     }
-    done = subprocess.run(
-        [sys.executable, "-c", COMPILE + DAMAGE], env=environment, capture_output=True, text=True
-    )
-    assert (done.returncode, done.stderr) == (0, "")
+    command = [sys.executable, "-c", THREE_COMMANDS]
+    done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True)
+    assert done.stderr.count("\n") == done.stderr.count("that is all") == 3, done.stderr
     first, damaged, repaired = map(int, done.stdout.split())
     assert (first, repaired) == (0, 3)
     assert damaged <= 1

@@ -47,13 +47,15 @@ def refusal(capsys, tmp_path, monkeypatch):
         ("sweep qubit-fridge --no-agent --no-refine", "no rounds of refinement"),
         ("sweep qubit-fridge --no-agent --preset paper", "no rounds of refinement"),
         ("sweep qubit-fridge --c auto --no-refine", "need the refinement"),
-        ("sweep qubit-fridge --set surrogate.refit=9", "unknown setting in [surrogate]: 'refit'"),
+        ("sweep qubit-fridge --seeds 1.5", "--seeds: invalid int value"),
+        ("sweep qubit-fridge --c half", "--c: invalid weight value"),
+        ("sweep qubit-fridge --set training.stepz=9", "unknown setting in [training]: 'stepz'"),
+        ("sweep qubit-fridge --set machine.dt=1,500", "may be a decimal or thousands"),
         ("sweep qubit-fridge --steps 0", "steps must be at least 2"),
         ("sweep qubit-fridge --preset quik", "did you mean 'quick'"),
         ("sweep qubit-fridge --device gpu", "finds no gpu"),
         ("sweep qubit-fridge --set machine.beta_hot=9", "beta_hot must be less than beta_cold"),
-        ("sweep qubit-fridge --set agent.steps=900", "belongs in [training]"),
-        ("sweep qubit-fridge --set agent.observation=history", "needs observation 'latent'"),
+        ("sweep qubit-fridge --set measuring.steps=900", "belongs in [training]"),
         ("sweep qubit-fridge --set grid.q_hott=[1,2]", "did you mean 'q_hot'"),
         ("sweep qubit-fridge --set noise.flux=-1", "at least 0"),
         ("sweep qubit-fridge --set dt", "TABLE.NAME=VALUE"),
@@ -77,14 +79,11 @@ def test_bad_flags(refusal, arguments, cause):
             "c.toml: line 3: unknown qubit-fridge parameter 'q_hott'; did you mean 'q_hot'",
         ),
         ("[machine]\ng_hot = -1", "line 2: g_hot must be at least 0"),
-        (
-            "[agent]\nlearning_rat = 1",
-            "line 2: unknown setting in [agent]: 'learning_rat'; did you",
-        ),
-        ("[agent]\nbatch = 1.5", "line 2: batch must be a whole number"),
-        ("[agent]\ndiscount = inf", "line 2: discount must be finite"),
+        ("[training]\nstepz = 1", "line 2: unknown setting in [training]: 'stepz'; did you"),
+        ("[training]\nsteps = 900.5", "line 2: steps must be a whole number"),
+        ("[machine]\ndt = inf", "line 2: dt must be finite"),
         ("[mashine]\ndt = 1", "line 1: unknown table 'mashine'; did you mean 'machine'"),
-        ("dt = 1", "must stand under a table"),
+        ("dt = 1", "line 1: 'dt' must stand under a table"),
     ],
 )
 def test_bad_config_files(refusal, tmp_path, content, cause):
@@ -97,6 +96,18 @@ def test_a_directory_that_is_taken_or_unwritable(refusal, tmp_path):
     assert "cannot write" in refusal(*SMALL_SWEEP, "--out", "file/run")
     with claimed(tmp_path / "busy", reuse=False):
         assert "another command is using" in refusal(*SMALL_SWEEP, "--out", "busy", "--overwrite")
+
+
+def test_a_wildcard_must_match_one_path(refusal, tmp_path):
+    (tmp_path / "a.csv").touch(), (tmp_path / "b.csv").touch()
+    assert "*.csv matches 2 paths" in refusal("evaluate", "qubit-fridge", "*.csv")
+
+
+def test_baseline_prints_what_it_saves(tmp_path, capsys, blank_figures):
+    assert main(["baseline", "absorption-fridge", "--c", "1", "--out", str(tmp_path)]) == 0
+    front = qtmjax.load(tmp_path)
+    assert capsys.readouterr().out.startswith(repr(front))
+    assert (front.run["command"], front.methods, front.weights) == ("baseline", ["steady"], [1])
 
 
 def test_an_error_in_the_users_file_names_its_line(refusal, tmp_path):
@@ -120,25 +131,27 @@ def test_evaluate_takes_a_machine_from_a_file_and_flags_over_the_config(tmp_path
     assert scores["j_hot"] + scores["j_cold"] == scores["power"]
 
 
+def test_a_grid_gives_a_function_its_arguments(tmp_path, monkeypatch, blank_figures):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "c.csv").write_text("u,bath\n0.8,hot\n0.6,cold\n")
+    (tmp_path / "mine.py").write_text(
+        "import qtmjax\nmake = lambda rate, gap: qtmjax.TwoLevelEngine(gamma_hot=rate, e0=gap)\n"
+    )
+    entries = [f"--set={entry}" for entry in ("machine.gap=2", "machine.dt=0.4", "grid.rate=[2,3]")]
+    assert main(["optimize", "mine.py:make", "--c", "1", "--start", "c.csv", *entries]) == 0
+    for rate in (2, 3):
+        made = qtmjax.load(f"runs/mine-make-optimize/rate={rate}").parameters
+        assert (made["gamma_hot"], made["e0"], made["dt"]) == (rate, 2, 0.4)
+
+
 @shares_the_small_run
 def test_every_cycle_file_scores_as_the_front_says(small_run, capsys):
-    rows = [
-        row
-        for row in csv.DictReader((small_run / "front.csv").read_text().splitlines())
-        if row["file"]
-    ]
+    rows = csv.DictReader((small_run / "front.csv").read_text().splitlines())
+    rows = [row for row in rows if row["file"]]
     assert len(rows) >= 4
     for row in rows:
-        main(
-            [
-                "evaluate",
-                "two-level-engine",
-                str(small_run / row["file"]),
-                "--c",
-                row["c"],
-                "--json",
-            ]
-        )
+        flags = ["--c", row["c"], "--json"]
+        main(["evaluate", "two-level-engine", str(small_run / row["file"]), *flags])
         assert json.loads(capsys.readouterr().out)["return"] == float(row["return"])
 
 
@@ -150,7 +163,7 @@ def test_results_are_not_overwritten_unasked(small_run, refusal):
 
 
 @shares_the_small_run
-def test_no_agent_writes_only_the_refined_cycles(small_run, tmp_path, capsys, refusal):
+def test_no_agent_writes_only_the_refined_cycles(tmp_path, capsys, refusal, blank_figures):
     out = ["--out", str(tmp_path / "run")]
     assert main([*SMALL_SWEEP, "--no-agent", *out]) == 0
     shown = capsys.readouterr()

@@ -7,16 +7,14 @@ from unittest import mock
 import jax
 import pytest
 
-from qtmjax import InputError
-from qtmjax.cli import hosts
-from qtmjax.cli.main import parse
+from qtmjax.cli.main import main
 
+SWEEP = ["sweep", "no-machine"]  # which ends once the hosts have joined
 JOIN = """
 import sys, jax
-from qtmjax.cli import hosts
-from qtmjax.cli.main import parse
-hosts.join(parse(["sweep", "qubit-fridge", *sys.argv[1:]]))
-print(jax.config.values["jax_cuda_visible_devices"])
+from qtmjax.cli.main import main
+main(sys.argv[1:])
+print(jax.distributed.is_initialized(), jax.config.values["jax_cuda_visible_devices"])
 """
 
 
@@ -43,13 +41,13 @@ def test_a_host_joined_by_hand_in_a_slurm_job_keeps_all_its_gpus():
         "LOCALID": "0",
     }
     done = subprocess.run(
-        [sys.executable, "-c", JOIN, *flags(f"127.0.0.1:{port}")],
+        [sys.executable, "-c", JOIN, *SWEEP, *flags(f"127.0.0.1:{port}")],
         env=os.environ | {f"SLURM_{name}": value for name, value in slurm.items()},
         capture_output=True,
         text=True,
         timeout=100,
     )
-    assert done.stdout == "all\n", done.stderr
+    assert done.stdout == "True all\n", done.stderr
 
 
 @pytest.mark.parametrize(
@@ -62,14 +60,14 @@ def test_a_host_joined_by_hand_in_a_slurm_job_keeps_all_its_gpus():
     ],
 )
 def test_the_first_host_binds_to_an_address_but_not_to_its_name(initialize, coordinator, bound):
-    assert hosts.join(parse(["sweep", "qubit-fridge", *flags(coordinator, 2)]))
+    main([*SWEEP, *flags(coordinator, 2)])
     assert initialize.call_args.args == (coordinator, 2, 0)
     assert initialize.call_args.kwargs["coordinator_bind_address"] == bound
 
 
 def test_the_users_choice_of_interface_stands(initialize, monkeypatch):
     monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "127.0.0.1:7601")
-    hosts.join(parse(["sweep", "qubit-fridge", *flags("127.0.0.1:7600")]))
+    main([*SWEEP, *flags("127.0.0.1:7600")])
     assert initialize.call_args.kwargs["coordinator_bind_address"] is None
 
 
@@ -82,9 +80,9 @@ def test_the_users_choice_of_interface_stands(initialize, monkeypatch):
         (flags("127.0.0.1:7600", 2, 2), "--host-index must be between 0 and 1"),
     ],
 )
-def test_bad_flags_join_nobody(initialize, given, cause):
-    with pytest.raises(InputError, match=cause):
-        hosts.join(parse(["sweep", "qubit-fridge", *given]))
+def test_bad_flags_join_nobody(initialize, given, cause, capsys):
+    assert main([*SWEEP, *given]) == 2
+    assert cause in capsys.readouterr().err
     initialize.assert_not_called()
 
 
@@ -94,5 +92,5 @@ def test_hosts_tune_their_own_kernels_if_xla_takes_the_flags(
 ):
     monkeypatch.setenv("XLA_FLAGS", others)
     monkeypatch.setattr("qtmjax.cli.process._may_use_an_accelerator", lambda: True)
-    hosts.join(parse(["sweep", "qubit-fridge", "--distributed"]))
+    main([*SWEEP, "--distributed"])
     assert ("--xla_gpu_shard_autotuning=false" in os.environ["XLA_FLAGS"]) == added

@@ -5,7 +5,6 @@ import json
 import shutil
 import signal
 import sys
-import time
 from importlib import metadata
 from unittest import mock
 
@@ -13,10 +12,8 @@ import jax
 import pytest
 
 import qtmjax
-from qtmjax.cli import evaluate, process
 from qtmjax.cli.main import main
-from qtmjax.training import devices
-from tests.support import ROOT, TWO_LEVEL_OPTIMUM
+from tests.support import ROOT, SMALL_SWEEP, TWO_LEVEL_OPTIMUM
 
 
 @pytest.fixture
@@ -25,41 +22,59 @@ def cycle(tmp_path):
     return str(tmp_path / "c.csv")
 
 
-def test_output_survives_a_code_page_and_no_console(cycle, monkeypatch):
-    monkeypatch.setattr(evaluate, "run", lambda parsed: print("Σ at ω"))
+@pytest.fixture
+def evaluate(cycle, tmp_path):
+    """Score the cycle on a machine from a file, which first runs some code of the user's."""
+
+    def run(code):
+        (tmp_path / "mine.py").write_text(
+            f"import qtmjax\n{code}\nmachine = qtmjax.TwoLevelEngine()\n", "utf-8"
+        )
+        return main(["evaluate", f"{tmp_path}/mine.py:machine", cycle, "--no-variance"])
+
+    return run
+
+
+def test_output_survives_a_code_page_and_no_console(cycle, evaluate, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    assert main(["evaluate", "two-level-engine", cycle]) == 0
+    assert evaluate('print("Σ at ω")') == 0
     assert b" at " in sys.stdout.buffer.getvalue()
     monkeypatch.setattr(sys, "stdout", None)
     monkeypatch.setattr(sys, "stderr", None)
     assert qtmjax.optimize(qtmjax.TwoLevelEngine(), 1, start=qtmjax.read_cycle(cycle)).points
-    assert main(["evaluate", "two-level-engine", cycle]) == 0
+    assert evaluate('print("Σ at ω")') == 0
 
 
-@pytest.mark.parametrize("how", ["dropped", "disguised"])
-def test_a_ctrl_c_that_python_would_lose_stops_the_command(cycle, monkeypatch, how):
-    class Garbage:
-        def __del__(self):
-            signal.raise_signal(signal.SIGINT)
+DROPPED = """
+import signal, time
 
-    def dropped(parsed):
-        Garbage()
-        for _ in range(500):
-            time.sleep(0.01)
-        finished.append(True)
+class Garbage:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
 
-    def disguised(parsed):
-        try:
-            signal.raise_signal(signal.SIGINT)
-        except KeyboardInterrupt as stop:
-            raise ImportError("initialization failed") from stop
+Garbage()
+for _ in range(500):
+    time.sleep(0.01)
+print("finished")
+"""
+DISGUISED = """
+import signal
 
-    finished, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(evaluate, "run", locals()[how])
+try:
+    signal.raise_signal(signal.SIGINT)
+except KeyboardInterrupt as stop:
+    raise ImportError("initialization failed") from stop
+"""
+
+
+@pytest.mark.parametrize("code", [DROPPED, DISGUISED], ids=["dropped", "disguised"])
+def test_a_ctrl_c_that_python_would_lose_stops_the_command(evaluate, code, capsys):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        assert main(["evaluate", "two-level-engine", cycle]) == 130 and not finished
+        assert evaluate(code) == 130
     finally:
         signal.signal(signal.SIGINT, before)
+    assert capsys.readouterr() == ("", "qtmjax: stopped\n")
 
 
 @pytest.mark.parametrize("error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")])
@@ -74,23 +89,25 @@ def test_running_out_of_memory_says_what_to_lower(monkeypatch, capsys, tmp_path,
     )
 
 
-def test_a_plugin_that_was_left_behind_is_named_with_the_cure(monkeypatch):
+def test_a_plugin_that_was_left_behind_is_named_with_the_cure(cycle, monkeypatch):
     version = metadata.version
     monkeypatch.setattr(metadata, "version", lambda n: "0.7.2" if "cuda12" in n else version(n))
     cure = rf"jax-cuda12-plugin 0.7.2 does not match.*jax\[cuda12\]=={jax.__version__}"
+    polish = {"c": 1, "start": qtmjax.read_cycle(cycle), "progress": False}
     with pytest.warns(UserWarning, match=cure):
-        devices.visible()
+        qtmjax.optimize(qtmjax.TwoLevelEngine(), **polish)
     with pytest.raises(qtmjax.InputError, match=cure):
-        devices.visible("gpu")
+        qtmjax.optimize(qtmjax.TwoLevelEngine(), **polish, device="gpu")
 
 
 @pytest.mark.parametrize("platforms", [None, "", "cuda,cpu"])
-def test_work_on_the_cpu_opens_no_accelerator(platforms):
+def test_work_on_the_cpu_opens_no_accelerator(platforms, evaluate):
     jax.config.update("jax_platforms", platforms)
-    process.choose_platforms("cpu")
+    assert evaluate("") == 0
     assert jax.config.values["jax_platforms"] == "cpu"
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_overwriting_leaves_nothing_of_a_grid_and_report_shows_what_is_whole(
     cycle, tmp_path, capsys
 ):
@@ -143,6 +160,8 @@ def test_the_first_cell_restarts_a_session_that_has_loaded_an_older_numpy(first_
     ipython.get_ipython().kernel.do_shutdown.assert_called_once_with(restart=True)
 
 
+@pytest.mark.xdist_group("small")
+@pytest.mark.usefixtures("blank_figures")
 def test_ctrl_c_in_the_search_leaves_a_front_that_is_marked_unfinished(
     tmp_path, monkeypatch, capsys
 ):
@@ -150,7 +169,7 @@ def test_ctrl_c_in_the_search_leaves_a_front_that_is_marked_unfinished(
         raise KeyboardInterrupt
 
     monkeypatch.setattr("qtmjax.support.progress.Progress.tick", stopped)
-    command = ["sweep", "two-level-engine", "--c", "0.8", "1", "--out", str(tmp_path)]
+    command = [*SMALL_SWEEP, "--out", str(tmp_path)]
     assert main(command) == 130
     assert qtmjax.load(tmp_path).select()[-1].score.power > 0.8 * TWO_LEVEL_OPTIMUM
     assert main(["report", str(tmp_path)]) == 0 and "unfinished" in capsys.readouterr().out

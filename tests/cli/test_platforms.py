@@ -67,20 +67,16 @@ def test_the_library_refuses_before_any_work(run, tmp_path, platforms, host, cau
     assert not (tmp_path / "out").exists()
 
 
-def test_the_command_works_on_the_accelerator_and_scores_on_the_cpu(run):
-    script = """
+def test_the_command_works_on_the_accelerator_and_scores_on_the_cpu(run, tmp_path):
+    (tmp_path / "mine.py").write_text("""
 import jax, qtmjax
-from qtmjax.cli import optimize
-from qtmjax.training import devices
 
-def search_and_score(parsed):
-    assert devices.visible(parsed.device) == jax.devices("tpu") != jax.devices("cpu")
-    cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
-    print(qtmjax.evaluate(qtmjax.TwoLevelEngine(), cycle).power)
-
-optimize.run = search_and_score
-"""
-    done = run("tpu", WITH_A_TPU + script + MAIN, "optimize two-level-engine")
+assert jax.devices() == jax.devices("tpu") != jax.devices("cpu")
+cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+print(qtmjax.evaluate(qtmjax.TwoLevelEngine(), cycle).power)
+raise SystemExit
+""")
+    done = run("tpu", WITH_A_TPU + MAIN, "optimize mine.py:machine")
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) == pytest.approx(TWO_LEVEL_OPTIMUM, rel=1e-6)
 

@@ -3,17 +3,17 @@
 import os
 import shutil
 import subprocess
+from unittest import mock
 
 import matplotlib
 import pytest
 
 import qtmjax
-from qtmjax.api import output
 from qtmjax.cli.main import main
-from qtmjax.plots import plots
 from tests.support import COMMAND, ROOT
 
 STORED = ROOT / "tests/stored/format-1/results"
+SAVEFIG = "matplotlib.figure.Figure.savefig"
 
 
 def test_latex_is_missing(tmp_path, monkeypatch):
@@ -44,30 +44,28 @@ def test_matplotlib_cannot_be_imported(tmp_path):
 
 
 def test_one_plot_that_fails_spares_the_others(tmp_path, monkeypatch):
-    monkeypatch.setitem(plots.DRAWINGS, "front", lambda front: 1 / 0)
+    monkeypatch.setattr(SAVEFIG, mock.Mock(side_effect=[ZeroDivisionError, None, None]))
     with pytest.warns(UserWarning, match=r"could not plot front.png \(ZeroDivisionError"):
         qtmjax.load(STORED).save(tmp_path)
     assert {path.name for path in tmp_path.glob("*png*")} == {"cycles.png", "learning.png"}
 
 
-def press_ctrl_c(*_):
-    raise KeyboardInterrupt
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """A cycle to polish, with Ctrl-C pressed in the first plot."""
+    monkeypatch.setattr(SAVEFIG, mock.Mock(side_effect=KeyboardInterrupt))
+    (tmp_path / "c.csv").write_text("u,bath\n0.8,hot\n0.6,cold\n")
+    return tmp_path / "c.csv"
 
 
-def test_every_machine_of_a_grid_is_saved_before_the_first_plot(tmp_path, monkeypatch):
-    def write_two():
-        with output.claimed_directory(tmp_path, reuse=False, sizes=""):
-            for dt in (1, 2):
-                output.written(qtmjax.load(STORED), tmp_path, {"dt": dt}, [{"dt": 1}, {"dt": 2}])
-
-    monkeypatch.setattr(plots, "draw", press_ctrl_c)
+def test_every_machine_of_a_grid_is_saved_before_the_first_plot(start, tmp_path):
+    options = {"using": "optimize", "start": qtmjax.read_cycle(start), "out": tmp_path}
     with pytest.raises(KeyboardInterrupt):
-        write_two()
+        qtmjax.scan(qtmjax.TwoLevelEngine(), {"gamma_hot": [2, 3]}, 1, **options)
     assert len(list(tmp_path.glob("*/run.json"))) == 2
 
 
-def test_a_command_prints_its_table_before_the_first_plot(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(plots, "draw", press_ctrl_c)
-    assert main(["baseline", "qubit-fridge", "--c", "1", "--out", str(tmp_path)]) == 130
+def test_a_command_prints_its_table_before_the_first_plot(start, tmp_path, capsys):
+    flags = ["--c", "1", "--start", str(start), "--out", str(tmp_path)]
+    assert main(["optimize", "two-level-engine", *flags]) == 130
     assert capsys.readouterr().out.startswith(repr(qtmjax.load(tmp_path)))
-    assert qtmjax.load(tmp_path).run["command"] == "baseline"

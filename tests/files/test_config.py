@@ -1,18 +1,33 @@
+import json
+
 import pytest
 
-from qtmjax import InputError, TwoLevelEngine
-from qtmjax.files.config import Config, one_entry
-from qtmjax.machines.family import Family
+from qtmjax.cli.main import main
 
-PLAIN = (
-    '[machine]\ndt = 0.5\n[agent]\nhuber = false\nobservation = "state"\npolicy_layers = [8, 8]\n'
-)
+MINE = """
+import json, qtmjax
+
+def make(rate=1, fast=True, word="", sizes=(), omega=2.5, Omega=0.1, path=""):
+    print(json.dumps(locals()))
+    return qtmjax.TwoLevelEngine()
+"""
+PLAIN = '[machine]\nrate = 0.5\nfast = false\nword = "A"\nsizes = [8, 8]\n[sweep]\nseeds = 2\n'
 
 
-def read(tmp_path, content):
-    path = tmp_path / "config.toml"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Config(path).tables
+@pytest.fixture
+def read(tmp_path, monkeypatch, capsys):
+    """Return the arguments that a config file gives to the user's function, or else the error."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(MINE)
+
+    def run(content, *flags):
+        data = content if isinstance(content, bytes) else content.encode()
+        (tmp_path / "c.toml").write_bytes(data)
+        assert main(["baseline", "mine.py:make", "--config", "c.toml", *flags]) == 2
+        out, err = capsys.readouterr()
+        return json.loads(out) if "has no baseline" in err else err
+
+    return run
 
 
 @pytest.mark.parametrize(
@@ -29,25 +44,25 @@ def read(tmp_path, content):
         "My first machine\n; a remark\n" + PLAIN,
     ],
 )
-def test_every_way_of_saving_reads_the_same(tmp_path, content):
-    agent = {"huber": False, "observation": "state", "policy_layers": [8, 8]}
-    tables = read(tmp_path, content)
-    assert tables["agent"] == agent and tables.keys() == {"machine", "agent"}
-    assert Family(TwoLevelEngine(dt=1), tables["machine"]).member({}).machine.dt == 0.5
+def test_every_way_of_saving_reads_the_same(read, content):
+    got = read(content)
+    assert (got["rate"], got["fast"], got["word"], got["sizes"]) == (0.5, False, "A", [8, 8])
 
 
-def test_the_arguments_of_a_function_arrive_as_written(tmp_path):
-    def make(omega=2.5, Omega=0.1, sample="", path=""):
-        got.append((omega, Omega, sample, path))
-        return TwoLevelEngine()
+def test_the_arguments_of_a_function_arrive_as_written(read):
+    text = '[Machine]\nOmega = 0.3\nWORD = "B #2; True" # a remark\npath = "C:\\new\\t.csv"\n'
+    got = read(text)
+    assert (got["omega"], got["Omega"]) == (2.5, 0.3)
+    assert (got["word"], got["path"]) == ("B #2; True", "C:\\new\\t.csv")
+    assert read(text, "--set", "MACHINE.Path=data/B.csv")["path"] == "data/B.csv"
 
-    got, text = (
-        [],
-        '[Machine]\nOmega = 0.3\nSAMPLE = "B #2; True" # a remark\npath = "C:\\new\\t.csv"\n',
+
+def test_our_own_choices_may_be_in_any_case(tmp_path):
+    (tmp_path / "c.toml").write_text(
+        "[MACHINE]\nMODE = ENGINE\nBETA_HOT = 1\nBETA_COLD = 2\nU_MIN = 0\nU_MAX = 1\nDT = 1\n"
+        '[SWEEP]\nPRESET = "QUICK"\n'
     )
-    Family(make, read(tmp_path, text)["machine"]).member({})
-    assert got == [(2.5, 0.3, "B #2; True", "C:\\new\\t.csv")]
-    assert one_entry("MACHINE", "Path", "data/B.csv") == {"machine": {"Path": "data/B.csv"}}
+    assert main(["learn", "start", str(tmp_path), "--config", str(tmp_path / "c.toml")]) == 0
 
 
 @pytest.mark.parametrize(
@@ -55,10 +70,12 @@ def test_the_arguments_of_a_function_arrive_as_written(tmp_path):
     [
         ("[machine]\ndt = 1\ndt = 2\n", "line 3"),
         ("[machine]\n\ndt 1\n", "line 3"),
+        ("[sweep]\nseed = 1\nSEED = 2\n", "seed is given twice"),
         ("[training]\nsteps = 5,000\n", "line 2: '5,000' may be a decimal or thousands"),
+        ("[machine]\nmu = -1,500\n", "line 2: '-1,500' may be a decimal or thousands"),
         ("dt: 1\n", "has no settings"),
     ],
 )
-def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, cause):
-    with pytest.raises(InputError, match=cause):
-        read(tmp_path, content)
+def test_what_is_wrong_or_ambiguous_is_named(read, content, cause):
+    said = read(content)
+    assert "c.toml: " in said and cause in said

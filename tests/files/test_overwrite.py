@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 import qtmjax
-from qtmjax.api import output
 from qtmjax.files import arrays
 from tests.support import ROOT, open_on_windows
 
@@ -22,7 +21,7 @@ FILES = (
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    monkeypatch.setattr("qtmjax.plots.plot_files.PLOTS", ())
+    monkeypatch.setattr("qtmjax.plots.plot_files.PLOTS", ())  # they take seconds
 
 
 @pytest.fixture(scope="module")
@@ -78,16 +77,23 @@ def test_a_kill_at_any_moment_would_leave_results_of_one_kind(new, tmp_path, mon
     assert contents(out).keys() == contents(tmp_path / "new").keys()
 
 
-def test_an_old_grid_stays_until_the_last_machine_of_the_new_one_is_saved(new, tmp_path):
+def test_an_old_grid_stays_until_the_last_machine_of_the_new_one_is_saved(tmp_path, monkeypatch):
+    def scan():
+        start = qtmjax.Cycle([0.8, 0.6], ["hot", "cold"])
+        options = {"using": "optimize", "start": start, "out": tmp_path, "overwrite": True}
+        qtmjax.scan(qtmjax.TwoLevelEngine(), {"dt": [1, 2]}, 1, **options)
+
     for name in ("dt=2", "dt=3"):
         shutil.copytree(OLD, tmp_path / name)
-    changes = [{"dt": 1}, {"dt": 2}]
-    output.written(new, tmp_path, changes[0], changes)
-    assert contents(tmp_path / "dt=2") == contents(tmp_path / "dt=3") == contents(OLD)
-    output.written(new, tmp_path, changes[1], changes)
-    assert {f.name: qtmjax.load(f).run for f in tmp_path.iterdir()} == dict.fromkeys(
-        ("dt=1", "dt=2"), new.run
-    )
+    with monkeypatch.context() as patch:
+        open_on_windows(patch, tmp_path / "dt=2/front.csv")
+        with pytest.raises(PermissionError):
+            scan()
+    assert qtmjax.load(tmp_path / "dt=1").methods == ["gradient"]
+    assert contents(tmp_path / "dt=3") == contents(OLD)
+    scan()
+    found = {folder.name: qtmjax.load(folder).methods for folder in tmp_path.iterdir()}
+    assert found == {"dt=1": ["gradient"], "dt=2": ["gradient"]}
 
 
 @pytest.mark.parametrize("name", ["state.npz", "state.previous.npz"])

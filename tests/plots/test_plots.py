@@ -6,39 +6,33 @@ import pytest
 from matplotlib import colors, pyplot
 
 import qtmjax
-from qtmjax.api.front import Front
-from qtmjax.plots import plots
-from qtmjax.results.points import scored
-
-
-def test_a_name_stays_plain_text():
-    engine, cycle = qtmjax.TwoLevelEngine(), qtmjax.Cycle([0.81, 0.57], ["hot", "cold"])
-    front = Front.of(engine, scored(engine, "sac", 0, [((1.0, 0.0), cycle)]), {})
-    named = dataclasses.replace(front, machine=r"<b>$\broken{$")
-    assert "<b>" not in named._repr_html_()
-    figure = plots.draw(named, "front")
-    figure.savefig(io.BytesIO())  # as mathematics, the name would not parse
-    assert figure.get_suptitle() == named.machine
+from tests.results.fronts import front_of
 
 
 @pytest.fixture(scope="module")
 def front():
-    engine, cycles = qtmjax.TwoLevelEngine(), {0.5: [0.87, 0.53], 1.0: [0.81, 0.57]}
-    points = [
-        point
-        for seed in (0, 1)
-        for point in scored(
-            engine,
-            "sac",
-            seed,
-            [
-                ((c,), qtmjax.Cycle(np.add(u, seed / 100), ["hot", "cold"]))
-                for c, u in cycles.items()
-            ],
-        )
-    ]
-    yield Front.of(engine, points, {})
+    first, second = (
+        {
+            (0.5, 0.0): qtmjax.Cycle([0.87 + shift, 0.53 + shift], ["hot", "cold"]),
+            (1.0, 0.0): qtmjax.Cycle([0.81 + shift, 0.57 + shift], ["hot", "cold"]),
+        }
+        for shift in (0, 0.01)
+    )
+    return front_of(qtmjax.TwoLevelEngine(), first, second)
+
+
+@pytest.fixture(autouse=True)
+def closing_figures():
+    yield
     pyplot.close("all")
+
+
+def test_a_name_stays_plain_text(front):
+    named = dataclasses.replace(front, machine=r"<b>$\broken{$")
+    assert "<b>" not in named._repr_html_()
+    figure = named.plot("heats")
+    figure.savefig(io.BytesIO(), dpi=20)  # as mathematics, the name would not parse
+    assert figure.get_suptitle() == named.machine
 
 
 def test_a_front_has_its_weights_its_bounds_and_its_spread(front):
@@ -78,4 +72,3 @@ def test_a_bath_whose_name_begins_with_an_underscore_is_in_every_legend():
     axes = [*qtmjax.plot(inside).axes[:2], *qtmjax.plot(inside, "loop").axes]
     for each in axes:
         assert "_hot" in [text.get_text().strip() for text in each.get_legend().get_texts()]
-    pyplot.close("all")

@@ -5,29 +5,31 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.api.front import Front
-from qtmjax.cycles.fluctuations import Variance
-from qtmjax.cycles.scoring import Score
-from qtmjax.files.arrays import FORMAT
-from qtmjax.results import statistics, store
-from qtmjax.results.points import Point, scored
+from tests.results.fronts import front_of
 from tests.support import ROOT
 
 ENGINE = qtmjax.TwoLevelEngine()
 GOOD, BAD = (qtmjax.Cycle(u, ["hot", "cold"]) for u in ([0.81, 0.57], [0.4, 0.9]))
 
 
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    monkeypatch.setattr("qtmjax.plots.plot_files.PLOTS", ())  # they take seconds
+
+
 @pytest.fixture
 def front():
-    cycles = [GOOD, BAD, None, qtmjax.Cycle([0.5], ["none"])]
-    points = [
-        point
-        for seed, cycle in enumerate(cycles)
-        for point in scored(
-            ENGINE, "sac", seed, [((1.0, 0.0), cycle)], lambda preference: "it was not searched"
-        )
-    ]
-    return Front.of(ENGINE, points, {})
+    seeds = [{(1.0, 0.0): cycle} for cycle in (GOOD, BAD, None, qtmjax.Cycle([0.5], ["none"]))]
+    return front_of(ENGINE, *seeds, why_not_idle=lambda preference: "it was not searched")
+
+
+def edited(front, directory, entries):
+    """Return the front with these changes to the first entry of its file, one for each seed."""
+    front.save(directory)
+    stored = json.loads((directory / "cycles.json").read_text())
+    stored["cycles"] = [stored["cycles"][0] | e | {"seed": i} for i, e in enumerate(entries)]
+    (directory / "cycles.json").write_text(json.dumps(stored | {"unscored": []}))
+    return qtmjax.load(directory)
 
 
 def test_failures_are_kept_and_count_in_the_mean(front):
@@ -40,13 +42,23 @@ def test_failures_are_kept_and_count_in_the_mean(front):
     assert front.to_xarray().sel(found_by="sac", c=1).efficiency.count() == 1
 
 
-def test_the_non_dominated_set_and_its_hypervolume():
-    pairs = [(1, 0.4), (2, 0.1), (3, 0.2)]
-    points = [
-        Point("sac", 1, 0, GOOD, Score((p / eta, p - p / eta), 1, ENGINE)) for p, eta in pairs
+def test_the_non_dominated_set_and_its_hypervolume(tmp_path):
+    pairs = [(0.005, 0.4), (0.01, 0.1), (0.015, 0.2)]  # p0 is 0.01, and Carnot's efficiency 0.5
+    fluxes = [{"j_hot": power / eta, "j_cold": power - power / eta} for power, eta in pairs]
+    front = edited(front_of(ENGINE.replace(p0=0.01), {(1.0, 0.0): GOOD}), tmp_path, fluxes)
+    assert [point.seed for point in front.non_dominated()] == [0, 2]
+    assert front.hypervolume() == pytest.approx(0.5 * 0.8 + 1 * 0.4)
+
+
+def test_a_steadier_cycle_is_not_dominated_and_adds_to_the_volume(tmp_path):
+    entries = [
+        {"j_hot": 4 * power, "j_cold": -3 * power, "power_variance": variance}
+        for power, variance in [(0.005, 0.25), (0.0075, 3), (0.01, 1)]
     ]
-    assert statistics.non_dominated(points) == [points[0], points[2]]
-    assert statistics.hypervolume(points, 2, 0.5) == pytest.approx(0.4 + 2 * 0.2)
+    engine = ENGINE.replace(p0=0.01, variance0=1)
+    front = edited(front_of(engine, {(1.0, 0.1): GOOD}), tmp_path, entries)
+    assert [point.seed for point in front.non_dominated()] == [0, 2]
+    assert front.hypervolume() == pytest.approx(0.5 * (1 * 0.5 + 0.5 * (0.8 - 0.5)))
 
 
 def test_saving_keeps_failures_and_never_overwrites_unasked(front, tmp_path):
@@ -58,29 +70,27 @@ def test_saving_keeps_failures_and_never_overwrites_unasked(front, tmp_path):
     assert len(list(tmp_path.glob("cycles/*"))) == 1
 
 
-def test_a_newer_format_is_refused(front, tmp_path):
-    (tmp_path / "cycles.json").write_text(json.dumps({"format": FORMAT + 1}))
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "cycles.json").write_text(json.dumps({"format": 1000}))
     with pytest.raises(qtmjax.InputError, match="upgrade qtmjax"):
         qtmjax.load(tmp_path)
 
 
-def test_scoring_showing_and_saving_a_front_count_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(qtmjax.TwoLevelEngine, "counted_period", lambda *_: pytest.fail("counted"))
-    again = Front.of(ENGINE, scored(ENGINE, "sac", 0, [((1.0, 0.0), GOOD)]), {})
-    repr(again), again.to_xarray(), again.hypervolume(), store.write(again, tmp_path)
+def test_showing_and_saving_a_front_count_no_variance(front, tmp_path):
+    repr(front), front.to_xarray(), front.hypervolume(), front.save(tmp_path)
     assert "variance" not in (tmp_path / "cycles.json").read_text()
 
 
 def test_a_variance_that_was_read_is_stored_and_so_is_the_reason_for_none(front, tmp_path):
-    good, bad, *_ = front.points
-    uncountable = dataclasses.replace(good.score, _variance=Variance(None, "a reason"))
-    points = good, bad, dataclasses.replace(good, seed=2, score=uncountable)
-    expected = good.score.power_variance, good.score.uncertainty_ratio
-    store.write(dataclasses.replace(front, points=points), tmp_path)
-    store.write(qtmjax.load(tmp_path), tmp_path)
-    read, unread, none = (point.score for point in qtmjax.load(tmp_path).points)
+    good = front.points[0].score
+    expected = good.power_variance, good.uncertainty_ratio
+    front.save(tmp_path / "first")
+    read, unread, *_ = (point.score for point in qtmjax.load(tmp_path / "first").points)
     assert (read.power_variance, read.uncertainty_ratio) == expected > (0, 0)
     assert unread.power_variance is None and "not stored" in unread.variance_note
+    uncountable = {"power_variance": None, "variance_note": "a reason"}
+    edited(front, tmp_path / "second", [uncountable]).save(tmp_path / "third")
+    none = qtmjax.load(tmp_path / "third").points[0].score
     assert (none.power_variance, none.variance_note) == (None, "a reason")
 
 

@@ -7,28 +7,21 @@ import json
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import qtmjax
-from qtmjax.api.front import Front
 from qtmjax.cli.main import main
-from qtmjax.cycles import baselines
-from qtmjax.cycles.fluctuations import Variance
-from qtmjax.cycles.scoring import Score
-from qtmjax.plots import plots
-from qtmjax.results import store
-from qtmjax.results.points import Point, scored
-from qtmjax.support import checks
+from tests.results.fronts import front_of
 from tests.support import ROOT
 
 ENGINE = qtmjax.TwoLevelEngine(variance0=0.014)
 STRONG, STEADY = (qtmjax.Cycle(u, ["hot", "cold"]) for u in ([0.8131, 0.5722], [0.77, 0.5]))
-PAIRS = checks.pairs([0.8, 1.0], [0.0, 0.2, 0.9])
+PAIRS = [(c, b) for b in (0.0, 0.2, 0.9) for c in (0.8, 1.0)]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def front():
-    found = [((c, b), STEADY if b else STRONG) for c, b in PAIRS]
-    return Front.of(ENGINE, scored(ENGINE, "sac", 0, found), {})
+    return front_of(ENGINE, {(c, b): STEADY if b else STRONG for c, b in PAIRS})
 
 
 def test_the_return_pays_for_the_variance():
@@ -37,26 +30,19 @@ def test_the_return_pays_for_the_variance():
     assert "b=0.25" in repr(priced) and "b=" not in repr(plain)
 
 
-def test_prices_are_sorted_distinct_and_below_one():
-    assert checks.fluctuation_prices(None) == (0.0,)
-    assert checks.fluctuation_prices(np.array([0.3, 0, 0.1 + 0.2])) == (0, 0.3)
-    for b in (1, -0.1, 1 - 1e-14, "0.2", [], np.nan):
-        with pytest.raises(qtmjax.InputError, match=r"prices? b"):
-            checks.fluctuation_prices(b)
+@pytest.mark.parametrize("b", [1, -0.1, 1 - 1e-14, "0.2", [], np.nan])
+def test_a_price_is_a_number_below_one(b):
+    with pytest.raises(qtmjax.InputError, match=r"prices? b"):
+        qtmjax.baseline(qtmjax.QubitFridge(), b=b)
 
 
 def test_without_a_variance_a_price_fails_with_the_reason():
-    class Changed(qtmjax.TwoLevelEngine):
-        period_map = ENGINE.period_map
-
-        def evolve(self, *arguments):
-            return super().evolve(*arguments)
-
-    machine = Changed(variance0=1)
-    free, priced = scored(machine, "sac", 0, [((1.0, 0.0), STRONG), ((1.0, 0.2), STRONG)])
+    model = qtmjax.identify(ENGINE)  # which knows only the mean heat fluxes
+    front = front_of(model, {(1.0, 0.0): STRONG, (1.0, 0.2): STRONG})
+    free, priced = front.points
     assert (free.status, priced.status, priced.b) == ("ok", "failed", 0.2)
-    assert "heat cannot be counted" in priced.note
-    assert Front.of(ENGINE, [free, priced], {}).hypervolume() == 0
+    assert free.score.variance_note and free.score.variance_note in priced.note
+    assert front.hypervolume() == 0
 
 
 def test_a_front_is_read_by_pairs(front):
@@ -75,19 +61,10 @@ def test_a_front_is_read_by_pairs(front):
     assert "variance0 = 0.014" in repr(front) and "1.3802e-02" in repr(front)
 
 
-def test_a_steadier_cycle_is_not_dominated_and_adds_to_the_volume():
-    def point(power, variance):
-        score = Score((4 * power, -3 * power), 1, ENGINE, Variance(variance * 0.014), 0.1)
-        return Point("sac", 1, 0, STRONG, score, b=0.1)
-
-    points = [point(0.005, 0.25), point(0.0075, 3), point(0.01, 1)]
-    front = Front.of(ENGINE, points, {})
-    assert front.non_dominated() == [points[0], points[2]]
-    assert front.hypervolume() == pytest.approx(0.5 * (1 * 0.5 + 0.5 * (0.8 - 0.5)))
-
-
-def test_files_keep_every_price_and_every_variance(front, tmp_path):
-    store.write(front, tmp_path)
+def test_files_keep_every_price_and_every_variance(front, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    front.save(tmp_path)
+    assert (tmp_path / "uncertainty.png").exists()
     loaded = qtmjax.load(tmp_path)
     assert loaded.points == front.points and repr(loaded) == repr(front)
     rows = list(csv.DictReader((tmp_path / "front.csv").read_text().splitlines()))
@@ -103,14 +80,16 @@ def test_the_plots_show_each_pair(front):
     front = dataclasses.replace(
         front, curves={"step": np.arange(3)} | dict.fromkeys(names, by_pair)
     )
-    figures = {what: plots.draw(front, what) for what in plots.DRAWINGS}
+    figures = {what: front.plot(what) for what in ("front", "returns", "learning", "uncertainty")}
+    assert all(len(each[0].get_xdata()) == 2 for each in figures["returns"].axes[0].containers)
     figures["front"].savefig(io.BytesIO(), dpi=20)
     for line in figures["learning"].axes[3].lines:
         assert line.get_label() == "$c$ = {:g}, $b$ = {:g}".format(*PAIRS[line.get_ydata()[0]])
     ratio = qtmjax.evaluate(ENGINE, STRONG).uncertainty_ratio
     assert figures["uncertainty"].axes[0].lines[0].get_ydata().tolist() == [ratio] * 2
     with pytest.raises(qtmjax.InputError, match="not stored"):
-        plots.draw(qtmjax.load(ROOT / "tests/stored/format-1/results"), "uncertainty")
+        qtmjax.load(ROOT / "tests/stored/format-1/results").plot("uncertainty")
+    pyplot.close("all")
 
 
 def test_the_command_evaluate_takes_a_price(tmp_path, capsys):
@@ -123,8 +102,10 @@ def test_the_command_evaluate_takes_a_price(tmp_path, capsys):
 
 
 def test_a_baseline_is_tuned_for_each_price(monkeypatch):
-    monkeypatch.setattr(baselines, "TRAPEZOID_SAMPLES", 32)
+    monkeypatch.setattr("qtmjax.cycles.baselines.TRAPEZOID_SAMPLES", 32)
     qubit = qtmjax.QubitFridge(variance0=1e-3)
-    free, priced = (row.best for row in qtmjax.baseline(qubit, 1, b=[0, 0.1]).summary())
+    front = qtmjax.baseline(qubit, 1, b=np.array([0.1, 0, 0.3 - 0.2]))
+    assert front.prices == [0, 0.1]
+    free, priced = (row.best for row in front.summary())
     assert priced.score["return"] > qtmjax.evaluate(qubit, free.cycle, 1, 0.1)["return"]
     assert priced.score.power_variance < free.score.power_variance
