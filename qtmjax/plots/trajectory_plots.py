@@ -90,7 +90,7 @@ def loop(axes: Axes, inside: "Dataset") -> None:
     entropy, energy = np.insert(entropy, ends, entropy[ends]), np.insert(energy, ends, before)
     for name, first, last in _strokes(inside):
         part = slice(first + first // samples, last + last // samples + 1)
-        style = looks.get(name, styles.series(0, marker=None, color=styles.ink()))
+        style = looks.get(name) or styles.series(0, marker=None, color=styles.ink())
         axes.plot(entropy[part], energy[part], markevery=[0], **style)
     if np.ptp(energy) > 1e-9 * np.abs(energy).max():
         # The arrow goes where the entropy is rising through the middle of its range.
