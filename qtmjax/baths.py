@@ -40,9 +40,11 @@ class Bath:
     mu: Any = pytrees.static(0.0)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.beta, jax.core.Tracer):
+        if not pytrees.is_traced(self.beta):
             object.__setattr__(self, "beta", checks.number("beta", self.beta, above=0))
-        if not callable(self.mu):
+        if pytrees.is_traced(traced := self.mu):  # which a static field cannot hold
+            object.__setattr__(self, "mu", lambda u: traced)
+        elif not callable(self.mu):
             object.__setattr__(self, "mu", checks.number("mu, unless a function of u,", self.mu))
 
     @classmethod
@@ -87,8 +89,7 @@ class Baths(Mapping[str, Bath]):
     @property
     def betas(self) -> Any:
         betas = [bath.beta for bath in self.values()]
-        traced = any(isinstance(beta, jax.core.Tracer) for beta in betas)
-        return jnp.stack(betas) if traced else np.array(betas, float)
+        return jnp.stack(betas) if pytrees.is_traced(*betas) else np.array(betas, float)
 
     @property
     def potentials(self) -> dict[str, Any]:
@@ -162,8 +163,7 @@ def _not_stored(u: Any) -> Any:
 
 
 def _beta(name: str, beta: Any) -> Any:
-    traced = isinstance(beta, jax.core.Tracer)
-    return beta if traced else checks.number(f"beta_{name}", beta, above=0)
+    return beta if pytrees.is_traced(beta) else checks.number(f"beta_{name}", beta, above=0)
 
 
 def from_shorthand(arguments: dict[str, Any]) -> dict[str, Any]:

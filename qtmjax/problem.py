@@ -88,7 +88,7 @@ class Action(NamedTuple):
 
 def known_values(value: Any) -> list[Any]:
     """Return the numbers in a parameter, or none while JAX is tracing it."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if pytrees.is_traced(*jax.tree.leaves(value)):
         return []
     return np.ravel(np.asarray(value, object)).tolist()
 
@@ -190,7 +190,7 @@ class Problem:
     def require(self, *names: str, **bounds: float) -> None:
         """Check that these parameters are single numbers within the bounds."""
         for name in names:
-            if not isinstance(getattr(self, name), jax.core.Tracer):
+            if not pytrees.is_traced(getattr(self, name)):
                 checks.number(name, getattr(self, name), **bounds)
 
     @property
@@ -227,6 +227,13 @@ class Problem:
         """Turn scaled controls, on [-1, 1] along a last axis, into `u`."""
         x = x.reshape(x.shape[:-1] + self.control_shape)
         return (self.u_min + (self.u_max - self.u_min) * (x + 1) / 2).clip(self.u_min, self.u_max)
+
+    def scaled(self, u: Any) -> Any:
+        """The inverse of `control`. A `u` out of range lies beyond [-1, 1]."""
+        u = u.reshape(*u.shape[: u.ndim - len(self.control_shape)], self.controls)
+        ends = (self.u_min, self.u_max)
+        low, high = (pytrees.library(end).reshape(end, (1,) * (u.ndim - 1) + (-1,)) for end in ends)
+        return 2 * (u - low) / (high - low) - 1
 
     def power(self, *heats: Any) -> Any:
         """Return the work of an engine, or the heat drawn from the target or brought to it."""
@@ -266,7 +273,7 @@ class Problem:
         columns, count = [readings[..., i] for i in range(readings.shape[-1])], len(self.baths)
         in_play = OBJECTIVES[: MEANS + len(columns) - count]
         values = [each.value(self, columns[:count], columns[-1]) for each in in_play]
-        return (np if isinstance(readings, np.ndarray) else jnp).stack(values, -1)
+        return pytrees.library(readings).stack(values, -1)
 
     @property
     def carnot(self) -> float:
@@ -318,10 +325,9 @@ def prices(c: Any, b: Any = None, outputs: int = 0) -> Any:
 
     Any further `outputs` have no price.
     """
-    xp = jnp if isinstance(c, jax.Array) else np
     in_play = OBJECTIVES[:MEANS] if b is None else OBJECTIVES
     found = [objective.price(c, 0 if b is None else b) for objective in in_play]
-    return xp.stack(found + [0 * c] * (outputs - len(found)), -1)
+    return pytrees.library(c).stack(found + [0 * c] * (outputs - len(found)), -1)
 
 
 def scales_of(problem: Problem, count: int = MEANS) -> np.ndarray:
@@ -331,7 +337,7 @@ def scales_of(problem: Problem, count: int = MEANS) -> np.ndarray:
 
 def natural_units(problem: Problem, count: int = MEANS) -> Any:
     """Return what counts as 1 in each objective: the highest temperature over dt, for a power."""
-    xp = jnp if isinstance(problem.dt, jax.core.Tracer) else np
+    xp = jnp if pytrees.is_traced(problem.dt) else np
     beta = problem.baths.betas.min()
     return xp.stack([1 / beta**each.heats / problem.dt for each in OBJECTIVES[:count]])
 

@@ -130,7 +130,7 @@ def test_float32_states_hold_even_where_the_fluxes_underflow(make):
 
 @pytest.mark.slow
 def test_exact_steps_keep_a_narrow_control_in_tiny_units(monkeypatch):
-    monkeypatch.setattr("qtmjax.machines.linear.tabulated.MOST_CONTROLS", 0)
+    monkeypatch.setattr("qtmjax.machines.tables.MOST_CONTROLS", 0)
     x, bath = np.linspace(-1, 1, 6, dtype=np.float32)[:, None], np.arange(6) % 2
     plain, tiny = (qtmjax.Noisy(m).in_own_units() for m in (spin(1.0), spin(1e-25, 1e9)))
     found, expected = (rollout(pytrees.with_floats(d, np.float32), x, bath) for d in (tiny, plain))

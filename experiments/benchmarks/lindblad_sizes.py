@@ -4,7 +4,6 @@ Every step has a new random control and bath. The peers are handed their operato
 their heat fluxes must agree with ours. Our rates count the building of the table.
 """
 
-import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,30 +16,17 @@ import qutip
 
 import qtmjax
 from experiments import common
+from experiments.machines.ladder import ladder
 from experiments.machines.spin_chain import chain
 from qtmjax.api import bench
 from qtmjax.machines.base import Machine
 from qtmjax.machines.lindblad.master_equation import active
-from qtmjax.machines.linear.tabulated import tabulate
 from qtmjax.training import estimates
 
 COPIES = 130  # as in a sweep
 SWEEP_STEPS = 2_000_000  # about those of a sweep, over which a table's cost is spread
 PEER_COPIES = 16
 AGREEMENT = 1e-3  # of the largest flux; dynamiqs works in float32, as we do
-
-
-def ladder(levels: int) -> qtmjax.Lindblad:
-    lower = np.diag(np.sqrt(np.arange(1.0, levels)), 1)
-
-    def bath(beta: float) -> Callable:
-        return lambda u: [0.5 * lower, 0.5 * jnp.exp(-beta * u / 2) * lower.T]
-
-    return qtmjax.Lindblad(
-        hamiltonian=lambda u: u * (lower.T @ lower), jumps={"hot": bath(1), "cold": bath(2)},
-        mode="engine", switchable=True, beta_hot=1, beta_cold=2, u_min=0.5, u_max=1, dt=0.5,
-        name="oscillator",
-    )  # fmt: skip
 
 
 def rate(work: Callable[[], Any], count: int) -> float:
@@ -63,7 +49,7 @@ def seconds(work: Callable[..., Any], *arguments: Any) -> float:
 def peers(machine: qtmjax.Lindblad) -> tuple[float, float]:
     """Return the steps a second of QuTiP and of dynamiqs, each by the faster of its two ways."""
     u, dt = np.linspace(machine.u_min, machine.u_max, PEER_COPIES), machine.dt
-    h, hot = zip(*((o.h, o.jumps[0]) for o in map(machine._model.equation.at, u)), strict=True)
+    h, hot = zip(*((o.h, o.jumps[0]) for o in map(machine._model.equation.at_one, u)), strict=True)
     h, jumps = np.array(h), [_fewest(active(each[None])[0]) for each in hot]
     rho = np.asarray(machine.density_matrix(machine.initial_state()), complex)
     own = machine.in_own_units()
@@ -118,8 +104,8 @@ def _fewest(jumps: np.ndarray) -> np.ndarray:
 
 def limit(own: Any) -> float:
     """Return the lookups a second that the matmul rate, and reading so large a table, allow."""
-    numbers, width = own.increments.lookup_size, 256
-    table = np.ones((max(own.increments.values.size // width, width), width), np.float32)
+    numbers, width = own.tables.steps.lookup_size, 256
+    table = np.ones((max(own.tables.steps.values.size // width, width), width), np.float32)
     reading = rate(lambda: [table @ table[0] for _ in range(50)], 50 * table.size)
     return min(estimates.matmul_rate(jax.devices()[0]) / 2, reading) / numbers
 
@@ -132,9 +118,11 @@ def rows() -> Iterator[list[object]]:
     for machine in (*map(ladder, (2, 4, 8, 16, 32)), *map(chain, (3, 4, 5))):
         building, own = seconds(machine.in_own_units), machine.in_own_units()
         fastest, counted = ours(own, 10_000 // (10 + own.state_size), building)
-        reached = functools.partial(tabulate, machine._model, machine.problem(), "reached")
-        spent = seconds(reached)
-        whole = ours(machine, 10_000 // (10 + machine.state_size) if reached() else 1, spent)
+        spent = seconds(
+            jax.eval_shape, machine.step, machine.initial_state(), qtmjax.Action(1.0, 0)
+        )
+        has_table = machine._with_table() != machine._computed
+        whole = ours(machine, 10_000 // (10 + machine.state_size) if has_table else 1, spent)
         ratios = *(counted / peer for peer in peers(machine)), fastest / limit(own)
         sizes = machine.name, machine.levels, own.state_size, f"{building:.1f} s"
         yield [*sizes, *map(rounded, (counted, *ratios, whole[-1]))]

@@ -1,11 +1,13 @@
 """Steps a second of the qubit with its heat fluxes, under a new random control at each step.
 
 All run in float64, and each must agree with ours to 1e-6 of the largest flux.
+
+With the argument `gradient`, it gives the cost of a gradient through `Lindblad.step` in float32.
 """
 
+import sys
 from collections.abc import Callable
 
-import dynamiqs
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,8 @@ from scipy.linalg import expm
 
 import qtmjax
 from experiments.benchmarks.timing import race
+from experiments.machines.ladder import ladder
+from experiments.machines.spin_chain import chain
 from qtmjax.api import bench
 
 M = qtmjax.QubitFridge()
@@ -79,6 +83,8 @@ def by_numpy(h: np.ndarray, jumps: list, rho: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def by_dynamiqs(controls: jax.Array) -> jax.Array:
+    import dynamiqs
+
     def step(rho: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         h, raising, upper, rates = operators(u, jnp)
         up, down = (rate.sum(-1)[:, None, None] ** 0.5 for rate in rates[1:])
@@ -111,7 +117,20 @@ def by_closed_form(controls: np.ndarray) -> np.ndarray:
     return total.T / len(controls)
 
 
-if __name__ == "__main__":
+def gradient_cost(machine: qtmjax.Lindblad, copies: int = 128, steps: int = 100) -> None:
+    """Race a user's own rollout against its gradient by every control."""
+    u, bath = bench.random_controls(machine, steps, copies)
+
+    def heat(u: jax.Array) -> jax.Array:
+        start = jnp.tile(machine.initial_state(), (copies, 1))
+        return jax.lax.scan(jax.vmap(machine.step), start, qtmjax.Action(u, bath))[1].sum()
+
+    forwards, gradient = jax.jit(heat), jax.jit(jax.grad(heat))
+    entries = {"forwards": (lambda: forwards(u), u.size), "gradient": (lambda: gradient(u), u.size)}
+    race(f"steps a second, {machine.name} of {machine.levels} levels", entries)
+
+
+def against_the_peers() -> None:
     jax.config.update("jax_enable_x64", True)
     u = np.random.default_rng(0).uniform(M.u_min, M.u_max, (STEPS, 50_000))
     ours = bench.stepper(M, u, np.zeros(u.shape, int), jax.devices("cpu")[0])
@@ -128,3 +147,11 @@ if __name__ == "__main__":
         )
         entries[name] = lambda play=play, part=part: play(part), part.size
     race("machine steps a second", entries)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["gradient"]:
+        for each in (ladder(2), chain(2), chain(3), ladder(16)):
+            gradient_cost(each)
+    else:
+        against_the_peers()

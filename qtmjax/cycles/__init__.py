@@ -1,1 +1,1 @@
-"""Periodic controls with the model in hand: scoring, baselines and gradient search."""
+"""Periodic controls with the model in hand: exact scores, their states, and baselines."""

@@ -25,7 +25,7 @@ def _parse(lines: list[str], problem: Problem | None) -> Cycle:
     head = header.found(lines, CONTROL, "u", bare=True)
     controls = sorted(filter(CONTROL.fullmatch, head.names), key=lambda name: (len(name), name))
     controls = ["u"] if "u" in controls else controls
-    baths = ["bath"] * ("bath" in head.names)
+    baths = ["bath"] if "bath" in head.names else []
     dt = sorted(filter(DURATION.fullmatch, head.names), key="dt".__ne__)[:1]
     ends = [] if dt else list(filter(times.END.fullmatch, head.names))[:1]
     numeric = [*controls, *dt, *ends]
@@ -86,7 +86,7 @@ def _refuse_slips(table: Table, *, timed: bool) -> None:
         if not timed and NEARLY_DT.fullmatch(name):
             meant = "'dt', the duration of each step, or 'time', its start"
         elif "bath" not in head.names and name not in ("path", "batch"):
-            meant = "'bath'" * bool(difflib.get_close_matches(name, ["bath"], cutoff=0.75))
+            meant = "'bath'" if difflib.get_close_matches(name, ["bath"], cutoff=0.75) else None
         if meant:
             raise InputError(f"line {head.line}: unknown column {name!r}; did you mean {meant}?")
 

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qtmjax.machines import maps
 from qtmjax.machines.base import Machine
+from qtmjax.machines.linear.machine import Linear
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.steps import affine
 from qtmjax.support.checks import InputError
@@ -25,7 +27,7 @@ def mean_heat(machine: Machine | Noisy, u: Any, bath: Any = None) -> Float[Array
     JAX's current precision, so enable float64 to agree with `evaluate` to round-off.
 
     Args:
-        machine: a pytree, so the parameters of a built-in machine may be traced too.
+        machine: it may be made from values that JAX traces.
         u: the control of each step of `dt`, or a row where there are several.
         bath: the index of the bath in contact at each step, where that is a choice. The index after
             the last bath stands for none. Names work too.
@@ -49,9 +51,17 @@ def mean_heat(machine: Machine | Noisy, u: Any, bath: Any = None) -> Float[Array
     if not u.ndim or not len(u) or u.size != len(u) * machine.controls:
         raise InputError(f"u must have {machine.controls} control(s) a step, got shape {u.shape}")
     index = _indices(machine, bath, len(u))
-    maps, start = machine.differentiable_steps(u.reshape(len(u), *machine.control_shape), index)
-    heat = _in_the_limit(maps, start.astype(u.dtype))
-    return heat * jnp.where(((index >= 0) & (index < machine.contacts)).all(), 1, jnp.nan)
+    u = u.reshape(len(u), *machine.control_shape)
+
+    def in_the_limit(part: Machine) -> Array:
+        start = part.packed(part.initial_state().astype(u.dtype))
+        if isinstance(part, Linear) and not part._model.equation.is_traced:
+            start += 0 * _labels(jnp.array(part.baths.betas)).sum()
+        return _mean_outputs(part.step_maps(u, index).steps, start)
+
+    heat = machine.on_subspace("heat", in_the_limit, scoring=True)
+    exists = ((index >= 0) & (index < machine.contacts)).all()
+    return maps.per_time(heat, machine.dt, machine.dt) * jnp.where(exists, 1, jnp.nan)
 
 
 def _indices(machine: Machine, bath: Any, steps: int) -> Array:
@@ -71,13 +81,26 @@ def _indices(machine: Machine, bath: Any, steps: int) -> Array:
     return index
 
 
-def _in_the_limit(maps: affine.StepMap, start: Array) -> Array:
+def _mean_outputs(steps: affine.StepMap, start: Array) -> Array:
     """Return the mean outputs, or NaN if they do not settle or drown in round-off."""
-    n, rounding = len(start), float(jnp.finfo(start.dtype).eps) * len(maps) ** 0.5
-    steps = maps - jnp.eye(maps.shape[1], maps.shape[2]).at[n:].set(0)[None]
-    found = affine.limit_cycle(steps, len(maps), start, REFINEMENTS)
+    n, rounding = len(start), float(jnp.finfo(start.dtype).eps) * len(steps) ** 0.5
+    found = affine.limit_cycle(steps, len(steps), start, REFINEMENTS)
     _, states, _, remembered, drift, _, sensitivity = jax.lax.stop_gradient(found)
     sizes = jnp.abs(states).max(0)[None]
-    terms = (jnp.abs(jax.lax.stop_gradient(maps[:, n:, :n])).mean(0) * sizes).sum(-1).max()
+    terms = (jnp.abs(jax.lax.stop_gradient(steps[:, n:, :n])).mean(0) * sizes).sum(-1).max()
     doubt = jnp.abs(drift) + rounding * (jnp.abs(sensitivity) * sizes).sum(-1)
     return found.mean * jnp.where((remembered < PUMPED) & (doubt.max() <= SURE * terms), 1, jnp.nan)
+
+
+@jax.custom_jvp
+def _labels(betas: Array) -> Array:
+    """The temperatures of a `Linear` machine only label the physics that it was made with."""
+    return betas
+
+
+@_labels.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    raise InputError(
+        "your functions do not follow the machine's temperatures, so there is no derivative by "
+        "those; make the machine from them, inside the function that you differentiate"
+    )

@@ -13,14 +13,13 @@ import numpy as np
 from qtmjax import second_law
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.fluctuations import Variance, power_variance
-from qtmjax.cycles.limit_cycle import LimitCycle, limit_cycle
+from qtmjax.cycles.limit_cycle import MeanHeat, Played, mean_heat_of
 from qtmjax.machines.base import Machine
 from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.noisy import Noisy, as_noisy
 from qtmjax.machines.scales import with_scales
 from qtmjax.problem import Problem, heat_names, prices, scales_of
 from qtmjax.support import checks, defaults, memory
-from qtmjax.support.checks import InputError
 
 # `evaluate` removes its round-off, but a stored score may hold some. A flux is taken for that
 # below this share both of p0 and of the lowest temperature over dt: either alone may be too large.
@@ -144,7 +143,8 @@ class Score:
 
     def __repr__(self) -> str:
         shown = (f"{k}={'None' if v is None else f'{v:.6g}'}" for k, v in self.as_dict().items())
-        return f"Score(c={self.c:g}, {f'b={self.b:g}, ' * bool(self.b)}{', '.join(shown)})"
+        price = f"b={self.b:g}, " if self.b else ""
+        return f"Score(c={self.c:g}, {price}{', '.join(shown)})"
 
     def _repr_html_(self) -> str:
         values = {"c": self.c} | ({"b": self.b} if self.b else {}) | self.as_dict()
@@ -191,28 +191,25 @@ def score_of(
 ) -> Score:
     """Return what `evaluate` does, for a caller that holds it against the second law itself."""
     machine = as_noisy(machine).machine
-    if not isinstance(cycle, Cycle):
-        raise InputError(f"expected a qtmjax.Cycle, got {type(cycle).__name__}")
     c, b = checks.number("the weight c", c, least=0, most=1), checks.fluctuation_price(b)
-    cycle.require_fit(machine)
+    played = Played.of(machine, cycle)
     for broken in cycle.broken_limits(machine):
         warnings.warn(f"this cycle breaks a limit of {machine.name}: {broken}", stacklevel=3)
-    steps = cycle.u.copy(), cycle.bath_indices(machine), cycle.durations(machine).copy()
-    found = limit_cycle(machine, *steps)
-    if found.remembers_start and not machine.start_was_given:
+    found = mean_heat_of(machine, played)
+    if found.needs_a_start:
         warnings.warn(
             f"{machine.name} has a dark state or a conserved quantity, so the score depends on "
             "its initial state: equilibrium with the coldest bath at u_min, unless you give rho0",
             stacklevel=3,
         )
-    variance = functools.partial(power_variance, machine, *steps)
+    variance = functools.partial(power_variance, machine, played)
     score = Score(_without_round_off(machine, cycle, found), c, machine, variance, b)
     if b and score.power_variance is None:
         raise NoVarianceError(f"there is no return at b = {b:g}, since {score.variance_note}")
     return score
 
 
-def _without_round_off(machine: Machine, cycle: Cycle, found: LimitCycle) -> tuple[float, ...]:
+def _without_round_off(machine: Machine, cycle: Cycle, found: MeanHeat) -> tuple[float, ...]:
     """Return the heat fluxes, moved within their round-off so that it shows in neither law."""
     fluxes = np.where(np.abs(found.heat_flux) > found.round_off, found.heat_flux, 0)
     at_rest = (cycle.u == cycle.u[0]).all() and not machine.works_at_rest

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qtmjax.cycles.cycle import Cycle
-from qtmjax.cycles.limit_cycle import settled
+from qtmjax.cycles.limit_cycle import Played, settled
 from qtmjax.machines.base import Machine
 from qtmjax.machines.properties import Properties
-from qtmjax.support import checks
-from qtmjax.support.checks import InputError
+from qtmjax.steps import affine
+from qtmjax.support import checks, pytrees
 
 
 class Sampled(NamedTuple):
@@ -35,24 +35,21 @@ class Sampled(NamedTuple):
 
 
 def sampled(machine: Machine, cycle: Cycle, samples: int) -> Sampled:
-    if not isinstance(cycle, Cycle):
-        raise InputError(f"expected a qtmjax.Cycle, got {type(cycle).__name__}")
-    cycle.require_fit(machine)
+    played = Played.of(machine, cycle)
     checks.whole_number(
         "the samples of a period", samples * len(cycle), most=checks.MOST_CYCLE_STEPS
     )
-    lasting = cycle.durations(machine) > 0
-    u = cycle.u.reshape(len(cycle), *machine.control_shape)[lasting]
-    bath, dt = cycle.bath_indices(machine)[lasting], cycle.durations(machine)[lasting]
-    twice = np.concatenate([u, u]), np.tile(bath, 2)
-    steps = machine.exact_steps(*twice, np.append(dt, dt / samples), whole_state=True)
+    played = pytrees.pick(played, played.dt > 0)
 
-    state = settled(steps.period(dt)).state
-    n = len(state)
-    states, heats = np.ones((len(u), samples + 1, n + 1)), []
-    for inside, part in zip(states, steps.maps[len(u) :], strict=True):
-        inside[0, :n] = state
-        for i in range(samples):
-            inside[i + 1, :n] = state = part[:n] @ inside[i]
-        heats.append(inside[:-1] @ part[n:].T)
-    return Sampled(u, bath, dt, states @ steps.to_state.T, heats * (dt / samples)[:, None, None])
+    def follow(part: Machine) -> Sampled:
+        state, states, heats = settled(part, played.maps(part)).state, [], []
+        for block in played._replace(dt=played.dt / samples).maps(part):
+            for step in block.steps:
+                repeated = np.broadcast_to(step, (samples, *step.shape))
+                moved, inside, heat = affine.rolled(repeated, state)
+                state = state + moved
+                states.append([*inside, state])
+                heats.append(heat / machine.dt)
+        return Sampled(*played, part.unpacked(np.array(states)), np.array(heats))
+
+    return machine.on_subspace("state", follow, scoring=True)

@@ -1,16 +1,21 @@
 """One period of a limit cycle, from the inside."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray
 
 from qtmjax import second_law
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.states import Sampled, sampled
+from qtmjax.machines import maps
 from qtmjax.machines.base import Machine
+from qtmjax.machines.lindblad.machine import Lindblad
 from qtmjax.machines.linear import forms, from_qutip
 from qtmjax.machines.linear.equation import on_the_host
 from qtmjax.machines.noisy import Noisy, as_noisy
@@ -128,7 +133,7 @@ def _means(
     """Return the mean of an observable in every state. It is complex only if it must be."""
 
     def at(u: Any) -> np.ndarray:
-        with from_qutip.agreeing_dims(dict(machine._dims)):
+        with from_qutip.agreeing_dims(machine.dims if isinstance(machine, Lindblad) else {}):
             return forms.summed(name, forms.MATRIX, forms.read(name, forms.MATRIX, given, u))
 
     each, size = np.array([on_the_host(at, u) for u in found.u]), found.states.shape[-1]
@@ -141,14 +146,16 @@ def _means(
         return np.real_if_close(np.einsum("tsi,ti->ts", real + 1j * imaginary, each), 1e4)
     elif each.ndim == 3 and "coherence" in known:
         rho = known.get("density_matrix")
-        if rho is None:
-            rho = machine._density_matrices(found.states.reshape(-1, size), each.shape[-1])
+        if rho is None:  # it has no end of levels
+            truncated = functools.partial(machine.density_matrix, size=each.shape[-1])  # type: ignore[call-arg]
+            with maps.on_the_host():
+                rho = np.asarray(jax.vmap(truncated)(jnp.asarray(found.states).reshape(-1, size)))
         if rho.shape[-2:] != each.shape[1:]:
             raise InputError(f"{name} has shape {each.shape[1:]}, and the state {rho.shape[-2:]}")
         rho = rho.reshape(*found.states.shape[:2], *each.shape[1:])
         means, adjoint = np.einsum("tsij,tji->ts", rho, each), each.conj().mT
     else:
-        matrix = ", or a matrix on its density matrix" * ("coherence" in known)
+        matrix = ", or a matrix on its density matrix" if "coherence" in known else ""
         raise InputError(
             f"{name} has shape {each.shape[1:]}; give a row of {size} numbers for the state of "
             f"{machine.name}{matrix}"

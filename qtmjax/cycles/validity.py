@@ -9,6 +9,7 @@ import numpy as np
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.cycles.states import sampled
 from qtmjax.machines.base import Machine
+from qtmjax.machines.lindblad.machine import Lindblad
 
 NEGATIVE = 1e-3  # a population further below zero is no small error of weak coupling
 DESTROYED = 0.02  # of the entropy that the other steps produce
@@ -17,7 +18,7 @@ ROUND_OFF = 1e-9  # of k, in a period
 
 def breach(machine: Machine, cycle: Cycle) -> str | None:
     """Say how the limit cycle breaks positivity or the second law within its period, if it does."""
-    if machine.keeps_positivity:
+    if not isinstance(machine, Lindblad) or machine.keeps_positivity:
         return None
     found = sampled(machine, cycle, 1)
     inside = found.properties(machine)

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,76 +12,108 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qtmjax.baths import Bath
-from qtmjax.machines import period
-from qtmjax.machines.counting import CountedPeriod, Noise, NoVarianceError, noise_of_steps
+from qtmjax.machines import maps, tables
+from qtmjax.machines.counting import Noise, NoVarianceError
+from qtmjax.machines.maps import Keep, Maps
 from qtmjax.machines.properties import Properties, of_density_matrices
-from qtmjax.problem import MEANS, POWERS_OF_ENERGY, Action, Problem
-from qtmjax.steps.affine import StepMap
+from qtmjax.machines.tables import Tables
+from qtmjax.problem import POWERS_OF_ENERGY, Action, Problem
+from qtmjax.steps import affine
 from qtmjax.support import checks, precision, pytrees
 from qtmjax.support.checks import InputError
 
 State = Float[Array, " n"]
 HeatFlux = Float[Array, " baths"]  # the means over a step, out of each bath
+Result = TypeVar("Result")
 
 UNLIMITED = {"u_slew": None, "bath_dwell": None}  # whoever drives a machine keeps to them
+GENERATORS_HELD = 17  # for each cause, in float64, while a subspace is sought
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Machine(Problem):
     """A working medium between baths, whose state is a vector of real numbers.
 
-    A subclass gives `initial_state`, `density_matrix` and `evolve`, which is affine in the state.
+    Scores, tables and counting all follow from one method, `step_maps`. A closed form need not
+    write it: it gives `initial_state`, `density_matrix` and `evolve`, which is affine in the state.
     With `heat_noise`, its scores have a power variance.
     """
 
     name: ClassVar[str]
     state_size: ClassVar[int]
-    in_play: ClassVar[int] = MEANS  # the objectives that its readings give
+    tolerance: ClassVar[float] = 1e-9  # of its table: of the heats, and of what a step damps
 
-    @property
-    def step_cost(self) -> float:
-        """Roughly the microseconds that one step in a batch takes on a CPU core. Never timed."""
-        return 0.1
+    # The dynamics.
 
-    @property
-    def step_bytes(self) -> float:
-        """Roughly the memory that each copy in a batch needs during a step."""
-        return 0
+    def step_maps(self, u: Any, bath: Any, dt: Any = None, *, counted: bool = False) -> Maps:
+        """Return the exact map of each of some steps, by default of the machine's own `dt`.
 
-    @property
-    def bytes_to_prepare(self) -> float:
-        """Roughly the memory that `in_own_units` needs."""
-        return 0
+        NumPy's arrays give it on the host in float64, and JAX's give it with its derivatives.
+        If `counted`, it has the moments too, or `NoVarianceError` is raised.
+        """
+        author = next(c for c in type(self).__mro__ if {"evolve", "heat_noise"} & vars(c).keys())
+        if counted and (author is Machine or "heat_noise" not in vars(author)):
+            raise NoVarianceError(
+                f"heat cannot be counted: {author.__name__} defines evolve, but not heat_noise"
+            )
+        if isinstance(u, np.ndarray):
+            return maps.compiled(self, u, bath, dt, counted)
+        return jax.vmap(functools.partial(maps.of_a_closed_form, self, counted))(u, bath, dt)
 
-    @property
-    def keeps_positivity(self) -> bool:
-        """Whether the form of its equation guarantees that probabilities stay positive."""
-        return True
+    def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
+        """Hold `u` for `dt`, in closed form. `contact` is 1 or 0 for each bath."""
+        raise NotImplementedError
+
+    def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
+        """Return how the heat that counts towards the power fluctuates, during that `evolve`."""
+        raise NotImplementedError
+
+    def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
+        """Hold an action for one step. It is a pure function, for `jit`, `vmap` and `grad`.
+
+        Args:
+            state: as `initial_state` or an earlier step gave it.
+            action: the control, and the bath where that is a choice.
+            dt: another duration than the machine's own.
+
+        Returns:
+            The state after the step, and each bath's mean heat flux during it.
+        """
+        bath = self.bath_index(action.bath)
+        stepped = self._stepped(state, action.u, bath, dt)
+        if not pytrees.is_traced(bath):
+            return stepped
+        exists = (bath == np.arange(self.contacts)).any()  # a traced index cannot be refused
+        return jax.tree.map(lambda part: jnp.where(exists, part, jnp.nan), stepped)
+
+    def _stepped(self, state: State, u: Any, bath: Any, dt: Any) -> tuple[State, HeatFlux]:
+        contact = self.coupled(jnp.asarray(bath)).astype(state.dtype)
+        return self.evolve(state, u, contact, self.dt if dt is None else dt)
+
+    def bath_index(self, bath: Any) -> Any:
+        """Return the number of the discrete action: 0 where there is no choice."""
+        if bath is None and self.switchable:
+            names = ", ".join(self.baths)
+            raise InputError(f"{self.name} needs a bath in each action: {names} or none")
+        if isinstance(bath, str):
+            if not self.switchable:
+                raise InputError(
+                    f"the baths of {self.name} are always coupled, so an action cannot choose "
+                    f"{bath!r}; leave out the bath"
+                )
+            return self.contact_index(bath)
+        is_known = bath is not None and not pytrees.is_traced(bath)
+        if is_known and not np.isin(bath, range(len(self.contact_names))).all():
+            known = ", ".join(f"{i} for {name}" for i, name in enumerate(self.contact_names))
+            raise InputError(f"{self.name} has no bath of index {bath}; give {known}")
+        return bath if self.switchable else 0
 
     @property
     def works_at_rest(self) -> bool:
         """Whether it can do work or take it in while the control is constant."""
         return self.baths.exchange_particles
 
-    @property
-    def difference(self) -> float:
-        """The share of the range over which central differences of its steps keep most digits."""
-        return 1e-6
-
-    @property
-    def start_was_given(self) -> bool:
-        """Whether the user chose the initial state."""
-        return False
-
-    @property
-    def _dims(self) -> dict[int, Any]:
-        """The tensor factors that its QuTiP operators have."""
-        return {}
-
-    @property
-    def state_units(self) -> np.ndarray:
-        """The natural size of each number in the state. Dividing by it removes all units."""
-        return np.ones(self.state_size)
+    # The state.
 
     def initial_state(self) -> State:
         raise NotImplementedError
@@ -100,132 +133,28 @@ class Machine(Problem):
             return of_density_matrices(np.asarray(rho), h)
         return {}
 
-    def _density_matrices(self, states: np.ndarray, levels: int | None = None) -> np.ndarray:
-        """`levels` is for a machine that has no end of them."""
-        with precision.host_float64():
-            return np.asarray(jax.vmap(self.density_matrix)(jnp.asarray(states)))
+    @property
+    def state_units(self) -> Any:
+        """The natural size of each number in the state."""
+        return np.ones(self.state_size)
 
-    def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-        """Hold `u` for `dt`. `contact` is 1 or 0 for each bath."""
-        raise NotImplementedError
+    def packed(self, state: Any) -> Any:
+        """Return the numbers on which `step_maps` act, which have no units."""
+        return state / pytrees.library(state).broadcast_to(self.state_units, state.shape)
 
-    def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
-        """Return how the heat that counts towards the power fluctuates, during that `evolve`."""
-        raise NotImplementedError
+    def unpacked(self, packed: Any) -> Any:
+        return packed * pytrees.library(packed).broadcast_to(self.state_units, packed.shape)
 
-    def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
-        """Hold an action for one step. It is a pure function, for `jit`, `vmap` and `grad`.
+    def on_subspace(
+        self, keep: Keep, work: Callable[[Any], Result], *, key: Any = None, scoring: bool = False
+    ) -> Result:
+        """Do some work on this machine with its state packed into as few numbers as `keep` allows.
 
-        Args:
-            state: as `initial_state` or an earlier step gave it.
-            action: the control, and the bath where that is a choice.
-            dt: another duration than the machine's own.
-
-        Returns:
-            The state after the step, and each bath's mean heat flux during it.
+        A result with a `key` may be remembered. For `scoring`, no slow rate may be dropped.
         """
-        contact = self.contact(action.bath).astype(state.dtype)
-        stepped = self.evolve(state, action.u, contact, self.dt if dt is None else dt)
-        return self._if_it_exists(action.bath, stepped)
+        return work(self)
 
-    def _if_it_exists(self, bath: Any, stepped: tuple[State, HeatFlux]) -> tuple[State, HeatFlux]:
-        """An index that JAX traces cannot be refused, so a step with a wrong one gives NaN."""
-        if not (self.switchable and isinstance(bath, jax.core.Tracer)):
-            return stepped
-        exists = (bath == np.arange(self.contacts)).any()
-        return jax.tree.map(lambda part: jnp.where(exists, part, jnp.nan), stepped)
-
-    def step_noise(self, state: State, action: Action, dt: Any = None) -> Noise:
-        """Return how the heat that counts towards the power fluctuates, during that `step`."""
-        contact = self.contact(action.bath).astype(state.dtype)
-        return self.heat_noise(state, action.u, contact, self.dt if dt is None else dt)
-
-    def step_map(self, action: Action, dt: Any = None) -> StepMap:
-        """Return the step as a matrix that takes (state, 1) to (next state, heat fluxes)."""
-        origin = jnp.zeros_like(self.initial_state())
-        offset, linear = jax.linearize(lambda s: jnp.concatenate(self.step(s, action, dt)), origin)
-        columns = jax.vmap(linear, out_axes=1)(jnp.eye(len(origin), dtype=origin.dtype))
-        return jnp.column_stack([columns, offset])
-
-    def differentiable_steps(self, u: Array, bath: Array) -> tuple[StepMap, State]:
-        """Return the maps of some steps, with true derivatives, and their first state."""
-        return jax.vmap(self.step_map)(Action(u, bath)), self.initial_state()
-
-    def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> period.Period:
-        """Return what these steps do together to `state / state_units`, exactly."""
-        step_map = period.composed(period.step_maps(self, u, bath, dt), dt)
-        return period.Period(self._without_units(step_map), len(u))
-
-    def exact_steps(
-        self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray, *, whole_state: bool = False
-    ) -> period.Steps:
-        """Return the map of each step. Only with `whole_state` must it keep all of the state."""
-        maps = np.concatenate(list(period.step_maps(self, u, bath, dt)))
-        to_state = np.eye(self.state_size, self.state_size + 1) * self.state_units[:, None]
-        return period.Steps(self._without_units(maps), np.ones(len(u)), to_state)
-
-    def _without_units(self, maps: np.ndarray) -> np.ndarray:
-        rows = np.append(self.state_units, np.ones(len(self.baths)))
-        with np.errstate(over="ignore"):
-            return maps * np.append(self.state_units, 1) / rows[:, None]
-
-    def counted_step(
-        self, state: State, covariance: State, action: Action, dt: Any = None
-    ) -> tuple[State, State, HeatFlux, Array]:
-        """Step the state, and its covariance with the heat counted so far, which starts at zero.
-
-        Return both, the mean heat fluxes, and what the step adds to the variance of that heat.
-        """
-        (later, heat_flux), (carried, correlated) = jax.jvp(
-            lambda state: self.step(state, action, dt), (state,), (covariance,)
-        )
-        noise = self.step_noise(state, action, dt)
-        growth = noise.variance + 2 * self.power(*correlated) * (self.dt if dt is None else dt)
-        return later, carried + noise.covariance, heat_flux, growth
-
-    def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
-        """Return the period of these steps, with its noise, or raise `NoVarianceError`."""
-        self._require_heat_noise()
-        means, units = self.period_map(u, bath, dt), self.state_units
-        moves, fluxes = np.split(means.step_map, [len(units)])
-        step_map = np.vstack([moves, self.power(*fluxes) * dt.sum()])
-
-        def noise(state: np.ndarray) -> Noise:
-            covariance, variance = noise_of_steps(self, state * units, u, bath, dt)
-            return Noise(covariance / units, variance)
-
-        return CountedPeriod(means._replace(step_map=step_map), noise)
-
-    @classmethod
-    def _require_heat_noise(cls) -> None:
-        """A subclass that changes the physics must not inherit the noise of the old one."""
-        author = next(c for c in cls.__mro__ if {"evolve", "heat_noise"} & vars(c).keys())
-        if "heat_noise" not in vars(author):
-            raise NoVarianceError(
-                f"heat cannot be counted: {author.__name__} defines evolve, but not heat_noise"
-            )
-
-    def contact(self, bath: Any) -> Array:
-        """Return whether each bath is coupled."""
-        return self.coupled(jnp.asarray(self.bath_index(bath)))
-
-    def bath_index(self, bath: Any) -> Any:
-        """Return the number of the discrete action: 0 where there is no choice."""
-        if bath is None and self.switchable:
-            names = ", ".join(self.baths)
-            raise InputError(f"{self.name} needs a bath in each action: {names} or none")
-        if isinstance(bath, str):
-            if not self.switchable:
-                raise InputError(
-                    f"the baths of {self.name} are always coupled, so an action cannot choose "
-                    f"{bath!r}; leave out the bath"
-                )
-            return self.contact_index(bath)
-        is_known = bath is not None and not isinstance(bath, jax.core.Tracer)
-        if is_known and not np.isin(bath, range(len(self.contact_names))).all():
-            known = ", ".join(f"{i} for {name}" for i, name in enumerate(self.contact_names))
-            raise InputError(f"{self.name} has no bath of index {bath}; give {known}")
-        return bath if self.switchable else 0
+    # Other forms of the same machine.
 
     def in_own_units(self, *, whole_state: bool = False) -> "Machine":
         """Return the same physics in units where dt = 1, in the form that is fastest to step.
@@ -236,24 +165,17 @@ class Machine(Problem):
         A linear machine keeps only the directions of its state that matter. With `whole_state`,
         and in a closed form, the state is `state / state_units * own.state_units`.
         """
-        return self._together_in_own_units([self], whole_state)[0]
+        return Tabulated.of(self, tables.quickest(self, "whole" if whole_state else "heat"))
 
-    @classmethod
-    def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list["Machine"]:
-        """Convert the machines of a grid, so that they have one structure and one set of shapes."""
-        return [_Stretched(**m._own_problem(m.u_min, m.u_max), inner=m) for m in machines]
+    @property
+    def step_cost(self) -> float:
+        """Roughly the microseconds that one step in a batch takes on a CPU core. Never timed."""
+        return 0.1
 
-    @classmethod
-    def _countable_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list["Machine"]:
-        """Convert them so that `counted_step` works too, or raise `NoVarianceError`."""
-        cls._require_heat_noise()
-        return cls._together_in_own_units(machines, whole_state)
-
-    def _own_problem(self, low: Any, high: Any) -> dict[str, Any]:
-        converted = self._in_units_of(self.dt, POWERS_OF_ENERGY)
-        baths = {name: Bath(beta=bath.beta / float(self.dt)) for name, bath in self.baths.items()}
-        changes = {"u_min": low, "u_max": high, "baths": baths}
-        return vars(self.problem()) | converted | UNLIMITED | changes
+    @property
+    def bytes_to_prepare(self) -> float:
+        """Roughly the memory that `in_own_units` needs."""
+        return GENERATORS_HELD * (len(self.baths) + 1) * 8 * (self.state_size + 1) ** 2
 
     def fingerprint(self) -> str | None:
         """Return a digest of whatever defines the machine beyond its parameters."""
@@ -282,31 +204,41 @@ def _operators(machine: Machine, states: Array, u: Array) -> tuple[Array, Array 
     return jax.vmap(machine.density_matrix)(states), machine.hamiltonian_at(u)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class _Stretched(Machine):
-    """A kind that does not list its energies steps in the user's units, and is converted after."""
+def own_problem(problem: Problem) -> dict[str, Any]:
+    """Return the fields of a problem in units where dt = 1 and the controls run from -1 to 1."""
+    one, dt = np.ones(problem.control_shape), float(problem.dt)
+    baths = {name: Bath(beta=bath.beta / dt) for name, bath in problem.baths.items()}
+    changes = {"u_min": -one, "u_max": one, "baths": baths} | UNLIMITED
+    return vars(problem.problem()) | problem._in_units_of(dt, POWERS_OF_ENERGY) | changes
 
-    name: ClassVar[str] = "stretched"
-    inner: Machine
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Tabulated(Machine):
+    """Another machine in its own units, which looks its steps up."""
+
+    name: ClassVar[str] = "tabulated"
+    tables: Tables
+
+    @classmethod
+    def of(cls, machine: Machine, found: Tables, **more: Any) -> Self:
+        return cls(**own_problem(machine), tables=found, **more)
 
     @property
     def state_size(self) -> int:  # type: ignore[override]
-        return self.inner.state_size
+        return self.tables.start.shape[-1]
 
     @property
-    def state_units(self) -> np.ndarray:
-        return self.inner.state_units
+    def step_cost(self) -> float:
+        return self.tables.cost
 
     def initial_state(self) -> State:
-        return self.inner.initial_state()
+        return jnp.asarray(self.tables.start, float)
 
-    def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-        state, heat_flux = self.inner.evolve(state, u, contact, dt * self.inner.dt)
-        return state, heat_flux * self.inner.dt**2
-
-    def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:
-        covariance, variance = self.inner.heat_noise(state, u, contact, dt * self.inner.dt)
-        return Noise(covariance * self.inner.dt, variance * self.inner.dt**2)
+    def _stepped(self, state: State, u: Any, bath: Any, dt: Any) -> tuple[State, HeatFlux]:
+        if dt is not None:
+            raise InputError("a table holds steps of the machine's own dt, and no others")
+        change, heat_flux = affine.apply(self.tables.steps(jnp.ravel(u), bath), state)
+        return state + change, heat_flux
 
 
-pytrees.register(_Stretched)
+pytrees.register(Tabulated)

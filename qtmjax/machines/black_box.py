@@ -13,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qtmjax.machines.counted import Counted
 from qtmjax.machines.noisy import Noisy
-from qtmjax.problem import MEANS, Action
+from qtmjax.problem import Action
 from qtmjax.steps.actions import Actions
 from qtmjax.steps.outputs import output_rows
 from qtmjax.support import pytrees
+
+MAPS_HELD = 8  # by a lookup, or by an exponential
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +32,7 @@ class BlackBox:
 
     @classmethod
     def of(cls, noisy: Noisy) -> Self:
-        return cls(noisy, output_rows(noisy.machine, noisy.machine.in_play > MEANS))
+        return cls(noisy, output_rows(noisy.machine, isinstance(noisy.machine, Counted)))
 
     @property
     def units(self) -> np.ndarray:
@@ -47,7 +50,8 @@ class BlackBox:
 
     @property
     def step_bytes(self) -> float:
-        return self._noisy.machine.step_bytes
+        """Roughly the memory that each copy needs during a step."""
+        return MAPS_HELD * 4 * (self._noisy.machine.state_size + 1) ** 2
 
     def initial_state(self) -> Float[Array, " n"]:
         return self._noisy.machine.initial_state()

@@ -1,65 +1,58 @@
 """A machine that gives one more reading: how fast the variance of its counted heat grows."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.machines.base import Machine, State
-from qtmjax.problem import MEANS, Action
-from qtmjax.steps.affine import StepMap
+from qtmjax.machines import tables
+from qtmjax.machines.base import Machine, State, Tabulated
+from qtmjax.machines.builtin.base import ClosedForm
+from qtmjax.steps import affine
+from qtmjax.steps.counted import covariance_steps
 from qtmjax.support import pytrees
 
 DEARER = 3  # than a plain step: the state moves, the covariance moves, and the noise adds to it
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Counted(Machine):
-    """The state is that of `inner`, then its covariance with the count over the highest T."""
+class Counted(Tabulated):
+    """The state is that of the tables, then its covariance with the count over the highest T."""
 
     name: ClassVar[str] = "counted"
-    in_play: ClassVar[int] = MEANS + 1
-    inner: Machine
+    units: Any  # of both halves, so that an agent is shown the state as `in_own_units` has it
 
     @property
     def state_size(self) -> int:  # type: ignore[override]
-        return 2 * self.inner.state_size
-
-    @property
-    def state_units(self) -> np.ndarray:
-        return np.tile(self.inner.state_units, 2)
+        return 2 * super().state_size
 
     @property
     def step_cost(self) -> float:
-        return DEARER * self.inner.step_cost
-
-    @property
-    def step_bytes(self) -> float:
-        return DEARER * self.inner.step_bytes
+        return DEARER * super().step_cost
 
     def initial_state(self) -> State:
-        return jnp.pad(self.inner.initial_state(), (0, self.inner.state_size))
+        return jnp.pad(super().initial_state() * self.units, (0, self.state_size // 2))
 
-    def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, Array]:
+    def _stepped(self, state: State, u: Any, bath: Any, dt: Any) -> tuple[State, Array]:
         """Return the next state, and the means of each heat flux and of the variance's growth."""
-        (state, covariance), beta = jnp.split(state, 2), self.baths.betas.min()
-        state, covariance, heat_flux, growth = self.inner.counted_step(
-            state, covariance / beta, action, dt
-        )
-        readings = jnp.append(heat_flux, growth / (self.dt if dt is None else dt))
-        return jnp.concatenate([state, covariance * beta]), readings
-
-    def step_map(self, action: Action, dt: Any = None) -> StepMap:
-        raise NotImplementedError("the noise is quadratic in the state, so no matrix is this step")
+        n, beta, x = self.state_size // 2, self.baths.betas.min(), jnp.ravel(u)
+        state, covariance = state[:n] / self.units, state[n:] / self.units / beta
+        step, moments = self.tables.steps(x, bath), self.tables.moments(x, bath)
+        change, heat_flux = affine.apply(step, state)
+        counting = jnp.vstack([step[:n], self.power(*step[n:])])
+        carried, growth = affine.apply(covariance_steps(counting, moments, state), covariance)
+        halves = (state + change) * self.units, (covariance + carried) * beta * self.units
+        return jnp.concatenate(halves), jnp.append(heat_flux, growth)
 
 
 pytrees.register(Counted)
 
 
-def counted_in_own_units(machines: Sequence[Machine], whole_state: bool = False) -> list[Counted]:
-    """Convert the machines of a grid, or raise `NoVarianceError` with the reason."""
-    converted = machines[0]._countable_in_own_units(machines, whole_state)
-    return [Counted(**vars(own.problem()), inner=own) for own in converted]
+def counted_in_own_units(machine: Machine, whole_state: bool) -> Counted:
+    """Raise `NoVarianceError` with the reason, if its heat cannot be counted."""
+    strokes = tables.Strokes.of(machine)
+    found = tables.exact(machine, "whole" if whole_state else "noise", strokes, counted=True)
+    units = machine.in_own_units().state_units if isinstance(machine, ClosedForm) else np.ones(())
+    return Counted.of(machine, found, units=units)

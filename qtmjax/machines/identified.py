@@ -1,19 +1,18 @@
 """A machine that is known only by the steps that its heat fluxes showed."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NoReturn
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from qtmjax.identification.identification import Identification
-from qtmjax.machines import period
-from qtmjax.machines.base import HeatFlux, Machine, State
-from qtmjax.machines.counting import CountedPeriod, NoVarianceError
-from qtmjax.problem import Action, Problem, natural_units
+from qtmjax.machines import maps
+from qtmjax.machines.base import HeatFlux, Machine, Result, State, own_problem
+from qtmjax.machines.counting import NoVarianceError
+from qtmjax.machines.maps import Keep, Maps
+from qtmjax.problem import Problem, natural_units
 from qtmjax.steps import affine
 from qtmjax.steps.outputs import reading_rows
 from qtmjax.steps.steps import Steps
@@ -71,49 +70,53 @@ class Identified(Machine):
     def initial_state(self) -> State:
         return jnp.asarray(self.steps.start, float)
 
-    def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
-        if dt is not None or self.hold > 1 or self.steps.line is not None:
+    def step_maps(self, u: Any, bath: Any, dt: Any = None, *, counted: bool = False) -> Maps:
+        """Steps with a `dt` must come from `as_measured`."""
+        self.require_means_only(counted)
+        if isinstance(u, np.ndarray):
+            return maps.compiled(self, u, bath, dt, counted)
+        if dt is None and (self.hold > 1 or self.steps.line is not None):
             self._refuse("single steps of another length, or behind a slow control line,")
-        return affine.apply(self._map(action), state)
+        n, steps = self.order, self.steps.at(self.scaled(u).clip(-1, 1), bath)
+        to_heat = self.to_heat * self.steps.units[None] * self.hold * self.dt
+        heats = affine.product(to_heat[None], steps[:, n:]) / self.baths.betas.min()
+        return Maps(jnp.concatenate([steps[:, :n], heats], 1))
 
-    def _map(self, action: Action) -> Array:
-        x = jnp.ravel(2 * (action.u - self.u_min) / (self.u_max - self.u_min) - 1).clip(-1, 1)
-        step = self.steps.at(x[None], jnp.asarray(self.bath_index(action.bath))[None])[0]
-        n, unit = self.order, 1 / self.baths.betas.min() / self.dt
-        heats = jnp.matmul(self.to_heat * self.steps.units[None], step[n:], precision="highest")
-        return jnp.vstack([step[:n] + jnp.eye(n, n + 1), heats * unit])
+    def _stepped(self, state: State, u: Any, bath: Any, dt: Any) -> tuple[State, HeatFlux]:
+        if dt is not None:
+            self._refuse("single steps of another length")
+        (step,) = self.step_maps(jnp.asarray(u, float)[None], jnp.asarray(bath)[None]).steps
+        change, heat = affine.apply(step, state)
+        return state + change, maps.per_time(heat, self.dt, self.dt)
 
-    def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> period.Period:
-        """Each stroke of equal actions must last a whole number of the measured steps."""
-        actions = np.column_stack([u.reshape(len(u), -1), bath])
+    def as_measured(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> tuple[Any, ...]:
+        """Return a cycle in the steps that were measured, and as it arrives through any line."""
+        actions, measured = np.column_stack([u.reshape(len(u), -1), bath]), self.hold * self.dt
         (firsts,) = np.nonzero((actions != np.roll(actions, 1, 0)).any(1))
-        ends = (dt.cumsum() - dt)[firsts] / (self.hold * self.dt)
-        counts = np.diff(ends, append=ends[:1] + dt.sum() / (self.hold * self.dt))
+        starts = (dt.cumsum() - dt)[firsts] / measured
+        counts = np.diff(starts, append=starts[:1] + dt.sum() / measured)
         if np.abs(counts - counts.round()).max(initial=0) > TIMING:
-            self._refuse(f"steps that are no whole multiples of {self.hold * self.dt:g}")
+            self._refuse(f"steps that are no whole multiples of {measured:g}")
         index = np.repeat(firsts, counts.round().astype(int)) if len(firsts) else np.zeros(1, int)
         u, bath = u[index], bath[index]
         if self.steps.line is not None:
-            u = _through_a_line(u.reshape(len(u), -1), self.steps.line)
-        maps = period.in_blocks(_block_of_maps, self, u, bath)
-        return period.Period(period.composed(maps, np.ones(len(u))), len(u))
+            u = _through_a_line(u.reshape(len(u), -1), self.steps.line).reshape(u.shape)
+        return u, bath, np.full(len(u), measured)
 
-    def exact_steps(self, *steps: np.ndarray, whole_state: bool = False) -> period.Steps:
-        self._refuse("the energy, the entropy, the coherence and the state within a step")
-
-    def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
-        self.require_means_only(True)
-        raise AssertionError
+    def on_subspace(self, keep: Keep, work: Callable[[Any], Result], **_: Any) -> Result:
+        self.require_means_only(keep == "noise")
+        if keep != "heat":
+            self._refuse("the energy, the entropy, the coherence and the state within a step")
+        return work(self)
 
     def require_means_only(self, counted: bool) -> None:
         if counted:
             raise NoVarianceError("a model from mean heat fluxes knows nothing of their variance")
 
-    @classmethod
-    def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
+    def in_own_units(self, *, whole_state: bool = False) -> Machine:
         if whole_state:
-            machines[0]._refuse("the machine's true states")
-        return [cls(**vars(m) | m._own_problem(m.u_min, m.u_max)) for m in machines]
+            self._refuse("the machine's true states")
+        return dataclasses.replace(self, **own_problem(self))
 
     def _replaceable(self) -> list[str]:
         return ["p0", "sigma0", "u_slew", "bath_dwell", "name"]
@@ -125,11 +128,6 @@ class Identified(Machine):
 
 
 pytrees.register(Identified)
-
-
-@jax.jit
-def _block_of_maps(model: Identified, u: Array, bath: Array, _: None) -> Array:
-    return jax.vmap(model._map)(Action(u, bath))
 
 
 def _through_a_line(u: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -9,9 +9,11 @@ import numpy as np
 from jax import random
 from jaxtyping import Array
 
-from qtmjax.machines.base import HeatFlux, Machine, State
-from qtmjax.machines.counted import counted_in_own_units
-from qtmjax.problem import MEANS, Action, known_values
+from qtmjax.machines import tables
+from qtmjax.machines.base import HeatFlux, Machine, State, Tabulated
+from qtmjax.machines.counted import Counted, counted_in_own_units
+from qtmjax.machines.linear.machine import with_one_model
+from qtmjax.problem import Action, known_values
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
 
@@ -74,7 +76,7 @@ class Noisy:
         u = action.u + self.control * noise[baths:].reshape(m.control_shape)
         state, readings = m.step(state, Action(jnp.clip(u, m.u_min, m.u_max), action.bath))
         errors = self.flux * noise[:baths]
-        return state, readings + (jnp.append(errors, 0) if m.in_play > MEANS else errors)
+        return state, readings + (jnp.append(errors, 0) if isinstance(m, Counted) else errors)
 
 
 pytrees.register(Noisy)
@@ -98,5 +100,15 @@ def together_in_own_units(
         stretch = np.subtract(own.u_max, own.u_min) / np.subtract(given.u_max, given.u_min)
         return Noisy(own, noisy.flux * float(given.dt) ** 2, noisy.control * stretch)
 
-    convert = counted_in_own_units if counted else machines[0]._together_in_own_units
-    return list(map(converted, grid, convert(machines, whole_state)))
+    if counted:
+        own: list[Any] = [counted_in_own_units(m, whole_state) for m in machines]
+    else:
+        own = [m.in_own_units(whole_state=whole_state) for m in machines]
+    if len(grid) > 1 and all(isinstance(each, Tabulated) for each in own):
+        if all(each.tables.are_tabulated for each in own):
+            alike = tables.alike([each.tables for each in own])
+        else:
+            strokes = tables.Strokes.of(machines[0])
+            alike = [tables.computed(m, strokes, counted=counted) for m in with_one_model(machines)]
+        own = [dataclasses.replace(m, tables=each) for m, each in zip(own, alike, strict=True)]
+    return list(map(converted, grid, own))

@@ -30,9 +30,10 @@ def with_scales(machine: Some, ladder: Ladder | None = None, *, counted: bool = 
     return machine
 
 
-def with_usable_scales(machine: Some) -> Some:
+def with_usable_scales(machine: Some, ladder: Ladder | None = None) -> Some:
     """Drop scales with which weights that adapt could not spread along the front."""
-    ladder = ladder_of(machine)
+    if ladder is None or ladder.precise(1).objectives > MEANS:
+        ladder = ladder_of(machine)
     if not 1 / MOST_SKEW < (ratio := skew(with_scales(machine, ladder), ladder)) < MOST_SKEW:
         warnings.warn(
             f"p0 / sigma0 is {ratio:.1g} times what suits {machine.name}, so its whole front lies "

@@ -1,12 +1,15 @@
-"""Steps whose third output is minus the growth of the power's variance."""
+"""Counting the heat Q that makes up the power, for its variance.
+
+The past enters the variance of the count only through its covariance with the state, which moves
+as a change of the state does. Each step adds noise to both. That follows from the step's moments:
+the means of Q times the next state and of Q², as coefficients of the `terms` of the state.
+"""
 
 import dataclasses
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from qtmjax.problem import MEANS
 from qtmjax.steps import affine, table
@@ -17,37 +20,20 @@ from qtmjax.support import pytrees
 
 @dataclasses.dataclass(frozen=True)
 class CountedSteps(Steps):
-    """The lookup has zeros for that output, since it is quadratic in the state.
-
-    With Q the heat that a step counts towards the power, `moments` gives the means of Q times the
-    next state and of Q², as coefficients of the state's `terms`.
-    """
+    """The third output is minus the growth of the variance. The lookup has zeros for it."""
 
     moments: Any = None
     factors: Any = None  # from the first output to Q, and from a variance to the third
 
     def limit_cycle(self, cycle: Candidate, doublings: int = 0) -> affine.LimitCycle:
-        """A cycle fixes its states, and so the noise of each step. That drives the covariance of
-        the state with the count, which moves as a change of the state does: a second limit cycle.
-        """
+        """The covariance has a limit cycle of its own."""
         n, steps = self.order, self.at(cycle.x, cycle.bath)
         means = affine.limit_cycle(steps, cycle.period, self.start, 1, doublings=doublings)
-        change, outputs = affine.apply(steps, means.states)
-        heat, by_state = outputs[:, :1] * self.factors[0], steps[:, n : n + 1, :n] * self.factors[0]
-
-        def moments(x: Array, bath: Array, state: Array) -> Array:
-            coefficients = self.moments(x, bath)
-            return (coefficients * terms(state, coefficients.shape[1])[None]).sum(-1)
-
-        noise = jax.vmap(moments)(cycle.x, cycle.bath, means.states)
-        noise -= heat * jnp.hstack([means.states + change, heat])
-        driven = jnp.concatenate(
-            [jnp.hstack([steps[:, :n, :n], 2 * by_state]), noise[..., None]], -1
-        )
-        growth = affine.limit_cycle(driven, cycle.period, 0 * self.start, doublings=doublings).mean[
-            0
-        ]
-        return means._replace(mean=means.mean.at[MEANS].set(growth * self.factors[1]))
+        counting = steps[:, : n + 1].at[:, n].multiply(self.factors[0])
+        moments = jax.vmap(self.moments)(cycle.x, cycle.bath)
+        driven = covariance_steps(counting, moments, means.states)
+        growth = affine.limit_cycle(driven, cycle.period, 0 * self.start, doublings=doublings).mean
+        return means._replace(mean=means.mean.at[MEANS].set(growth[0] * self.factors[1]))
 
     def coarse(self, order: int | None = None) -> Self:
         moments, on_host = self.moments, table.on_host(self.moments, self.space)
@@ -60,11 +46,27 @@ class CountedSteps(Steps):
 pytrees.register(CountedSteps)
 
 
-def terms(state: Any, count: int) -> Any:
+def covariance_steps(steps: Any, moments: Any, states: Any) -> Any:
+    """Return the steps of the covariance, whose one output is the growth of the variance.
+
+    The one output of `steps` is Q, and they begin in these `states`.
+    """
+    xp, n = pytrees.library(steps, states), states.shape[-1]
+    change, heat = affine.apply(steps, states)
+    noise = (moments * terms(states, moments.shape[-1])[..., None, :]).sum(-1)
+    noise -= heat * xp.concatenate([states + change, heat], -1)
+    carried = xp.concatenate([steps[..., :n, :n], 2 * steps[..., n:, :n]], -2)
+    return xp.concatenate([carried, noise[..., None]], -1)
+
+
+def terms(states: Any, count: int) -> Any:
     """Return (state, 1) or, if more terms are wanted, its products in pairs.
 
     Moments are affine in probabilities or a density matrix. In other states they may be quadratic.
     """
-    whole = state.__array_namespace__().append(state, 1)
-    first, second = np.triu_indices(len(whole))
-    return whole if count == len(whole) else whole[first] * whole[second]
+    xp = pytrees.library(states)
+    whole = xp.concatenate([states, xp.ones_like(states[..., :1])], -1)
+    if count == whole.shape[-1]:
+        return whole
+    first, second = np.triu_indices(whole.shape[-1])
+    return whole[..., first] * whole[..., second]

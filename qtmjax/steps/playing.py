@@ -41,15 +41,19 @@ class Player:
         """
         hold, (steps, runs) = self.hold * stretch, actions.bath.shape
         states = np.tile(self.start, (runs, 1)) if states is None else states
-        width, ends, outputs = RUNS if runs == len(states) else RUNS_IN_STEP, [], []
-        for first in range(0, len(states), width):
-            some = np.arange(first, first + width).clip(max=len(states) - 1)
-            own = pytrees.pick(actions, np.s_[:, some if runs == len(states) else [0]])
-            end, found = self._played(states[some], own, hold)
-            ends.append(end)
-            outputs.append(found.reshape(steps, hold, width, -1).mean(1) if hold > 1 else found)
+        shared = runs != len(states)
+        width = RUNS_IN_STEP if shared else RUNS
+
+        def some_runs(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            own = pytrees.pick(actions, np.s_[:, [0] if shared else some])
+            ends, outputs = self._played(states[some], own, hold)
+            if hold > 1:
+                outputs = outputs.reshape(steps, hold, width, -1).mean(1)
+            return ends, outputs.swapaxes(0, 1)
+
+        ends, outputs = pytrees.in_blocks(some_runs, np.arange(len(states)), width)
         self.steps += steps * hold * len(states)
-        return np.vstack(ends)[: len(states)], np.hstack(outputs)[:, : len(states)]
+        return ends, np.ascontiguousarray(outputs.swapaxes(0, 1))
 
     def _played(self, states: Any, actions: Actions, hold: int) -> tuple[np.ndarray, np.ndarray]:
         (steps, runs), blocks = actions.bath.shape, []

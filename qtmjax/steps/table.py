@@ -52,7 +52,7 @@ class Table:
         edges, cell, last = jnp.asarray(edges), jnp.zeros((), jnp.int32), len(edges) - 2
         for bit in reversed(range(last.bit_length())):
             further = jnp.minimum(cell + 2**bit, last)
-            cell = jnp.where(edges[further] <= x, further, cell)
+            cell = jnp.where(edges[further] < x, further, cell)
         return cell * self.degree, _weights(
             (x - edges[cell]) / (edges[cell + 1] - edges[cell]), self.degree
         )
@@ -66,9 +66,9 @@ class Table:
         """Change the matrices at all the nodes."""
         return dataclasses.replace(self, values=function(self.values))
 
-    def padded(self, order: int) -> Self:
+    def padded(self, order: int, fading: float = -1) -> Self:
         """Enlarge the state of a table of steps."""
-        return self.mapped(lambda values: affine.padded(values, order))
+        return self.mapped(lambda values: affine.padded(values, order, fading))
 
     def rounded_up(self) -> Self:
         """Return it with a power of two of cells, so that like tables share compiled code."""
@@ -77,7 +77,6 @@ class Table:
     def with_cells(self, counts: Sequence[int]) -> Self:
         """Add cells beyond the range, which are never read, so that tables can be stacked."""
         extra = [count + 1 - len(edges) for count, edges in zip(counts, self.edges, strict=True)]
-        # The first of them starts at 1, where it gives the node that it shares with the last.
         edges = (np.append(e, 2 + np.arange(n)) for e, n in zip(self.edges, extra, strict=True))
         values = np.pad(self.values, [(0, n * self.degree) for n in extra] + [(0, 0)] * 3)
         return dataclasses.replace(self, edges=tuple(edges), values=values)
@@ -105,10 +104,8 @@ def on_host(lookup: Callable[[Array, Array], Array], space: ActionSpace) -> Func
     lookup, baths = pytrees.with_floats(lookup, np.float64), np.arange(space.contacts)
 
     def function(points: np.ndarray) -> np.ndarray:
-        index = np.arange(-(-len(points) // BLOCK) * BLOCK).clip(max=len(points) - 1)
         with precision.host_float64():
-            blocks = [_block()(lookup, points[some], baths) for some in index.reshape(-1, BLOCK)]
-        return np.concatenate(blocks)[: len(points)]
+            return pytrees.in_blocks(lambda some: _block()(lookup, some, baths), points, BLOCK)
 
     return function
 

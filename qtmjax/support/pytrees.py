@@ -1,7 +1,7 @@
 """Frozen dataclasses that JAX can trace, and small helpers on pytrees."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -18,7 +18,8 @@ def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
 def register(cls: type, static: Iterable[str] = ()) -> None:
     """Make the fields of a dataclass traced leaves, apart from those named or declared `static`.
 
-    JAX rebuilds instances from tracers and placeholders, so rebuilding skips `__post_init__`.
+    JAX rebuilds instances from tracers and placeholders, so rebuilding must skip the checks in
+    `__post_init__`. `flax.struct` and `jax.tree_util.register_dataclass` would run them.
     """
     named, fields = set(static), dataclasses.fields(cls)
     fixed = tuple(f.name for f in fields if f.name in named or f.metadata.get("static"))
@@ -34,6 +35,23 @@ def register(cls: type, static: Iterable[str] = ()) -> None:
         return instance
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def library(*arrays: Any) -> Any:
+    """Return `jax.numpy` if any of these is JAX's, and otherwise NumPy."""
+    return jax.numpy if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def in_blocks(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
+    """Apply a function to a batch in blocks of one size, so that it compiles only once."""
+    count = len(jax.tree.leaves(batch)[0])
+    padded = np.arange(-(-count // size) * size).clip(max=count - 1)
+    found = [function(pick(batch, block)) for block in padded.reshape(-1, size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
 
 def pick(tree: Tree, index: Any) -> Tree:

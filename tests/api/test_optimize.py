@@ -10,6 +10,7 @@ from scipy.special import expit
 import qtmjax
 from qtmjax import Cycle, InputError
 from qtmjax.cli.main import main
+from qtmjax.steps import affine, table
 
 pytestmark = pytest.mark.xdist_group("optimize")
 ENGINE = qtmjax.TwoLevelEngine()
@@ -132,6 +133,42 @@ def test_a_start_is_polished_at_its_own_period_and_baths():
 def test_published_steady_optima_are_met_to_their_digits(machine, start, power):
     (best,) = qtmjax.optimize(machine, 1, start=Cycle(start), progress=False).points
     assert best.score.power == pytest.approx(power, abs=1e-8)
+
+
+@pytest.mark.parametrize(("b", "tabulated"), [(0, True), (0.2, True), (0, False)])
+def test_a_start_of_uneven_durations_is_polished_to_the_optimum_of_its_score(
+    b, tabulated, monkeypatch
+):
+    monkeypatch.setattr("qtmjax.machines.tables.MOST_CONTROLS", int(tabulated))
+    engine, bath, dt = ENGINE.replace(variance0=0.014), [*STROKES, "none"], [0.2, 1.3, 0]
+
+    def loss(u):
+        return -qtmjax.evaluate(engine, Cycle([*u, 0.5], bath, dt), 0.9, b).weighted_return
+
+    start = Cycle([0.9, 0.5, 0.5], bath, dt)
+    (best,) = qtmjax.optimize(engine, 0.9, b=b, start=start, progress=False).points
+    expected = optimize.minimize(loss, [0.9, 0.6], bounds=[(0.3, 1)] * 2, tol=1e-13)
+    assert best.score.weighted_return == pytest.approx(-expected.fun, rel=1e-9)
+
+
+def test_cycles_that_a_reduced_table_overrates_give_way_to_a_sound_one(monkeypatch):
+    def with_a_false_mode(machine, exact_steps, most_bytes):
+        """Two more numbers count the steps without a bath, and the third such step does work."""
+
+        def steps(x):
+            found = affine.padded(exact_steps(x), 3)
+            found[:, 2, 1, 3] = found[:, 2, 2, 1] = 1
+            found[:, 2, 3:, 2] = 1, -0.6
+            return found
+
+        return table.linear(steps, 1, 128), np.zeros(3)
+
+    monkeypatch.setattr("qtmjax.machines.reduction.WORTH_REDUCING", 0)
+    monkeypatch.setattr("qtmjax.machines.reduction.reduced", with_a_false_mode)
+    with pytest.warns(UserWarning, match="overrated its best cycles"):
+        (best,) = found(ENGINE, 1).points
+    assert best.status == "ok"
+    assert best.score.power == pytest.approx(two_strokes(2.03274, 1.43038), rel=1e-3)
 
 
 def test_the_polish_keeps_to_a_slew_and_takes_a_price_on_fluctuations():

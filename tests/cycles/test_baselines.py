@@ -4,7 +4,6 @@ from scipy.optimize import minimize
 
 import qtmjax
 from qtmjax.cycles import baselines, states
-from tests.support import TWO_LEVEL_OPTIMUM
 
 QUBIT, OSCILLATOR = qtmjax.QubitFridge(), qtmjax.OscillatorEngine()
 
@@ -53,10 +52,3 @@ def test_the_coherence_of_the_trapezoid(steps, expected):
 def test_commuting_hamiltonians_make_no_coherence():
     machine = qtmjax.QubitFridge(delta=0, omega_cold=0.3)
     assert qtmjax.coherence(machine, qtmjax.Cycle([0.15, 0.5], dt=5)) == pytest.approx(0, abs=1e-12)
-
-
-def test_the_gradient_search_finds_the_known_optimum_and_knows_when_to_idle():
-    front = qtmjax.optimize(qtmjax.TwoLevelEngine(), [0, 1], generations=6, longest_period=8)
-    idle, best = front.points
-    assert (idle.status, best.method, len(best.cycle)) == ("idle", "gradient", 2)
-    assert best.score.power == pytest.approx(TWO_LEVEL_OPTIMUM, rel=1e-4)

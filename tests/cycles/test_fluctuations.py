@@ -4,7 +4,6 @@ import dataclasses
 import json
 import pickle
 
-import jax
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -108,17 +107,6 @@ def test_the_variance_is_an_energy_cubed(unit):
     assert np.divide(found, unit**3) == pytest.approx(expected, rel=1e-10)
 
 
-def test_steps_in_float32_add_up_to_the_variance():
-    cycle = random_cycle(QUBIT, 9, seed=1)
-
-    def step(carry, u):
-        *carry, _, growth = QUBIT.counted_step(*carry, qtmjax.Action(u))
-        return carry, growth
-
-    growth = jax.lax.scan(step, [QUBIT.initial_state()] * 2, np.tile(cycle.u, 100))[1]
-    assert growth[-9:].mean() / QUBIT.dt == pytest.approx(variance(QUBIT, cycle), rel=1e-4)
-
-
 def test_what_never_fluctuates_has_no_ratio():
     still = qtmjax.evaluate(OSCILLATOR, qtmjax.Cycle([0.9, 0.9], ["hot", "cold"]))
     one_bath = qtmjax.evaluate(QUBIT.replace(g_hot=0), qtmjax.Cycle([0.1]))
@@ -187,7 +175,8 @@ def test_a_refrigerator_asks_definite_energies_only_of_its_cold_bath():
         return [down * LOWER + up * LOWER.T, down * LOWER - up * LOWER.T]
 
     plain = dots([1.0], mode="refrigerator")
-    machine = plain.replace(jumps=plain._model.equation.given["jumps"] | {"hot": mixed})
+    cold = qtmjax.thermal_jumps(lambda u: 2.5 * u * UPPER, FLIP, lambda w: expit(2 * w), 2)
+    machine = plain.replace(jumps={"hot": mixed, "cold": cold})
     assert variance(machine, STROKES) == pytest.approx(variance(plain, STROKES), rel=1e-10)
     assert variance(machine.replace(mode="engine"), STROKES) is None
 

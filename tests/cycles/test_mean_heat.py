@@ -81,11 +81,9 @@ def test_there_is_no_number_without_a_limit_cycle_or_for_a_bath_that_does_not_ex
 def test_a_derivative_that_would_be_wrong_is_refused():
     machine = MACHINES["kink"]()
     with pytest.raises(InputError, match="do not follow the machine's temperatures"):
-        jax.grad(lambda beta: mean_heat(machine.replace(beta_hot=beta), U)[0])(1.0)
+        jax.grad(lambda m: mean_heat(m, U)[0])(jax.tree.map(float, machine))
     with pytest.raises(InputError, match="no second"):
         jax.hessian(lambda u: mean_heat(machine, u)[0])(U)
-    with pytest.raises(InputError, match="make it a further control"):
-        jax.grad(lambda x: mean_heat(lindblad(lambda u: u * Z + x * X), U)[0])(0.5)
 
 
 @pytest.mark.parametrize("dt", [1e-2, 3e-4, 1e-5, 1e-7])

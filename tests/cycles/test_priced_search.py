@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import qtmjax
-from qtmjax.machines import tabulation
+from qtmjax.machines import tables, tabulation
 from qtmjax.problem import natural_units
 from qtmjax.steps.actions import Candidate
 from qtmjax.support import precision
@@ -17,14 +17,14 @@ from tests.machines.test_counted import spin
 @pytest.mark.parametrize(
     ("make", "points"),
     [
-        (qtmjax.OscillatorEngine, tabulation.MOST_POINTS),
-        (lambda: spin(0.0, switchable=True), tabulation.MOST_POINTS),
+        (qtmjax.OscillatorEngine, tables.MOST_POINTS),
+        (lambda: spin(0.0, switchable=True), tables.MOST_POINTS),
         (qtmjax.TwoLevelEngine, 0),
     ],
     ids=["quadratic moments", "affine moments", "no table"],
 )
 def test_the_variance_and_its_slopes_match_the_exact_score(make, points, monkeypatch):
-    monkeypatch.setattr(tabulation, "MOST_POINTS", points)
+    monkeypatch.setattr(tables, "MOST_POINTS", points)
     machine, baths, period = make(), ["hot", "hot", "none", "cold", "cold"], 5
     model = tabulation.tabulate(machine, counted=True)
     x = np.random.default_rng(0).uniform(-0.9, 0.9, (7, 1))

@@ -8,7 +8,6 @@ import pytest
 
 import qtmjax
 from qtmjax.machines.noisy import together_in_own_units
-from qtmjax.problem import Action
 from qtmjax.support import precision, pytrees
 from tests.machines.test_counting import SPIN_X, SPIN_Z
 from tests.support import random_cycle
@@ -30,7 +29,7 @@ def spin(tilt=0.3, unit=1.0, **terms):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Unlisted(qtmjax.TwoLevelEngine):
-    """It does not list its energies, so it steps in the user's units."""
+    """It does not list its energies, so it is tabulated."""
 
 
 pytrees.register(Unlisted)
@@ -38,7 +37,7 @@ pytrees.register(Unlisted)
 
 def last_period(noisy, x, bath):
     def advance(state, step):
-        action = Action(noisy.machine.control(step[0]), step[1])
+        action = qtmjax.Action(noisy.machine.control(step[0]), step[1])
         return noisy.step(state, action, jax.random.key(0))
 
     def period(state, _):
@@ -90,8 +89,7 @@ def test_noise_on_the_fluxes_leaves_the_third_reading_alone():
 def test_a_table_keeps_the_support_of_the_state_unless_all_is_asked_for():
     noisy = qtmjax.Noisy(spin(0.0))
     own = (noisy.in_own_units(counted=True, whole_state=w).machine for w in (False, True))
-    assert [(m.in_play, m.state_size) for m in own] == [(3, 4), (3, 16)]
-    assert noisy.in_own_units().machine.in_play == 2
+    assert [m.state_size for m in own] == [4, 16]
 
 
 def test_what_cannot_be_counted_says_why():

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy.special import entr
 
 import qtmjax
-from qtmjax.support import precision
 from tests.support import random_cycle
 
 FOCK = 120
@@ -51,7 +50,7 @@ def hamiltonian(m, u):
 @given(machines, seeds)
 def test_each_step_keeps_a_state_and_obeys_both_laws(machine, seed):
     cycle = random_cycle(machine, 5, seed)
-    with precision.host_float64():
+    with jax.enable_x64(True):
         state = machine.initial_state()
         for u, bath in zip(cycle.u, cycle.bath_indices(), strict=True):
             state, heat_flux, (before, after) = jax.device_get(

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.steps import affine
 
 KINDS = [qtmjax.QubitFridge, qtmjax.OscillatorEngine, qtmjax.TwoLevelEngine]
 
@@ -42,15 +41,6 @@ def test_gradients_match_finite_differences(kind):
     )
     longer, shorter = (flux(machine.replace(dt=machine.dt + h), 0.6) for h in (1e-6, -1e-6))
     assert float(by_machine.dt) == pytest.approx((longer - shorter) / 2e-6, rel=1e-5)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_step_map_is_the_step(kind):
-    machine, action = kind(), qtmjax.Action(0.6, 1)
-    state = machine.initial_state() + 0.1
-    mapped = jax.jit(lambda: affine.apply(machine.step_map(action), state))()
-    for found, expected in zip(mapped, jax.jit(machine.step)(state, action), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,29 +1,24 @@
-"""The one solver for a limit cycle, against closed forms and the exact score."""
+"""The one solver for a limit cycle, against closed forms and elimination."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import qtmjax
 from qtmjax.steps import affine
 
 
 @pytest.mark.usefixtures("float64")
-def test_the_limit_cycle_and_its_gradient_match_the_exact_score():
-    machine, u = qtmjax.QubitFridge(), np.random.default_rng(0).uniform(0.1, 0.7, 12)
-
-    def j_cold(u):
-        maps = jax.vmap(lambda each: machine.step_map(qtmjax.Action(each)))(u)
-        return affine.limit_cycle(maps - np.diag([1.0, 1, 1, 0, 0])[:, :4], 9, np.zeros(3)).mean[1]
-
-    def exact(u):
-        return qtmjax.evaluate(machine, qtmjax.Cycle(u[:9])).j_cold
-
-    value, slopes = jax.jit(jax.value_and_grad(j_cold))(u)
-    assert value == pytest.approx(exact(u), rel=1e-10)
-    differences = [(exact(u + h) - exact(u - h)) / 2e-6 for h in 1e-6 * np.eye(12)]
-    np.testing.assert_allclose(slopes, differences, atol=1e-9)
+def test_numpy_and_jax_find_the_fixed_point_of_elimination_and_leave_padding_out():
+    steps = np.random.default_rng(0).normal(0, 0.1, (7, 5, 4)) - 0.3 * np.eye(5, 4)
+    period = affine.composed(steps[:5])
+    state = np.linalg.solve(-period[:3, :3], period[:3, 3])
+    np.testing.assert_allclose(affine.fixed_point(period, np.ones(3), 0).state, state, atol=1e-7)
+    moved, states, outputs = affine.rolled(steps[:5], state)
+    found = jax.jit(lambda: affine.limit_cycle(steps, 5, jnp.ones(3), refinements=1))()
+    np.testing.assert_allclose(moved, 0, atol=1e-14)
+    np.testing.assert_allclose(found.states[:5], states, atol=1e-13)
+    np.testing.assert_allclose(found.mean, outputs.mean(0), rtol=1e-12)
 
 
 @pytest.mark.parametrize("damping", [0.5, 1e-3, 1e-9])

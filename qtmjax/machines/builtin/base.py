@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array
 
 from qtmjax.baths import Bath, Baths, require_hot_above_cold
-from qtmjax.machines.base import UNLIMITED, HeatFlux, Machine, State
-from qtmjax.machines.counting import CountedPeriod
+from qtmjax.machines import maps
+from qtmjax.machines.base import UNLIMITED, HeatFlux, Machine, Result, State
 from qtmjax.machines.linear import forms, propagators
 from qtmjax.machines.linear.machine import Linear
-from qtmjax.machines.period import Period, Steps
+from qtmjax.machines.maps import Keep
 from qtmjax.machines.properties import Properties
 from qtmjax.problem import OBJECTIVES, POWERS_OF_ENERGY
 from qtmjax.steps import affine
@@ -105,11 +105,9 @@ class ClosedForm(BuiltIn):
         energy = math.exp(np.median(energies))
         return energy, math.exp(np.median(rates[np.isfinite(rates)])) if self.rates else energy
 
-    @classmethod
-    def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
-        if "energies" in vars(cls):
-            return [machine._rescaled() for machine in machines]
-        return super()._together_in_own_units(machines, whole_state)
+    def in_own_units(self, *, whole_state: bool = False) -> Machine:
+        """A subclass that does not list its energies anew is tabulated, as any other machine is."""
+        return self._rescaled() if "energies" in vars(type(self)) else super().in_own_units()
 
     def _rescaled(self) -> Self:
         powers = dict.fromkeys(self.energies, 1) | {f"beta_{name}": -1 for name in self.baths}
@@ -140,10 +138,15 @@ class ByGenerators(BuiltIn):
     def properties(self, states: np.ndarray, u: Any) -> Properties:
         return self._linear.properties(states, u)
 
+    def on_subspace(self, keep: Keep, work: Callable[[Any], Result], **options: Any) -> Result:
+        if pytrees.is_traced(*jax.tree.leaves(self)):
+            return work(self)
+        return self._linear.on_subspace(keep, work, **options)
+
     @functools.cached_property
     def _linear(self) -> Linear:
         own = self.replace()  # without this very attribute
-        with jax.enable_x64(True):
+        with maps.on_the_host():
             start = np.array(own.initial_state())
         return Linear(
             energy=jax.jit(own.energy),
@@ -161,32 +164,14 @@ class ByGenerators(BuiltIn):
         potentials = (forms.number("mu", bath.mu, u) * particles for bath in self.baths.values())
         energies = jnp.stack([self.energy(u) - potential for potential in potentials]) * dt
         rates = jnp.vstack([generators.sum(0), (energies[:, :, None] * generators).sum(1)])
-        # So that a step forgets the sum of the state, which would make the limit cycle singular.
+        # So that round-off never adds up in the sum of the state.
         state = state.at[-1].add(1 - (self.normalisation() * state).sum())
-        return affine.apply(propagators.step_map(jnp.pad(rates, ((0, 0), (0, 1))), dt), state)
-
-    def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:
-        return self._linear.period_map(u, bath, dt)
-
-    def exact_steps(
-        self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray, *, whole_state: bool = False
-    ) -> Steps:
-        return self._linear.exact_steps(u, bath, dt, whole_state=whole_state)
-
-    def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
-        return self._linear.counted_period(u, bath, dt)
-
-    @classmethod
-    def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
-        return Linear._together_in_own_units([m._linear for m in machines], whole_state)
-
-    @classmethod
-    def _countable_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
-        return Linear._countable_in_own_units([m._linear for m in machines], whole_state)
+        change, heat = affine.apply(propagators.step(jnp.pad(rates, ((0, 0), (0, 1)))), state)
+        return state + change, maps.per_time(heat, jnp.where(dt > 0, dt, 1), dt)
 
 
 def _is_number(value: Any) -> bool:
-    known = isinstance(value, np.ndarray | jax.Array) and not forms.is_traced(value)
+    known = isinstance(value, np.ndarray | jax.Array) and not pytrees.is_traced(value)
     return (known and not value.shape) or isinstance(value, numbers.Real)
 
 

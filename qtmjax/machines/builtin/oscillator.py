@@ -13,7 +13,7 @@ from qtmjax.machines.builtin.base import ClosedForm, PaperScale, fixed
 from qtmjax.machines.builtin.relaxation import rotation
 from qtmjax.machines.counting import Noise
 from qtmjax.machines.properties import Properties, of_gaussians
-from qtmjax.support import checks, precision, pytrees
+from qtmjax.support import checks, pytrees
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,9 +66,9 @@ class OscillatorEngine(ClosedForm):
         self.require("gamma_hot", "gamma_cold", least=0)
 
     @property
-    def state_units(self) -> np.ndarray:
-        omega = float(self.omega0) * float(self.u_max)
-        return np.array([1 / omega, omega, 1])
+    def state_units(self) -> Any:
+        omega = self.omega0 * self.u_max
+        return (jnp if pytrees.is_traced(omega) else np).array([1 / omega, omega, 1])
 
     def initial_state(self) -> State:
         """Return equilibrium with the cold bath, at the lowest frequency."""
@@ -111,12 +111,6 @@ class OscillatorEngine(ClosedForm):
         energy, lagrangian, correlation = _modes(states.T, omega)
         found = of_gaussians(np.array(energy) - 0.5, np.hypot(lagrangian, correlation))
         return found | {"energy": np.array(energy) * omega}
-
-    def _density_matrices(self, states: np.ndarray, levels: int | None = None) -> np.ndarray:
-        with precision.host_float64():
-            return np.asarray(
-                jax.vmap(lambda state: self.density_matrix(state, levels or 40))(states)
-            )
 
     def _relaxation(
         self, energy: Array, omega: Any, contact: Array, dt: Any

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from qtmjax.machines.lindblad import (
     coherent_part,
@@ -16,77 +16,76 @@ from qtmjax.machines.lindblad import (
     secular,
 )
 from qtmjax.machines.lindblad.coherent_part import BESIDE_THE_RATES, ROUND_OFF
-from qtmjax.machines.lindblad.master_equation import DENSE_LEVELS, Operators, active
-from qtmjax.machines.linear import from_qutip, propagators
-from qtmjax.machines.linear.equation import (
-    AS_TYPED,
-    WORTH_COMPILING,
-    Equation,
-    on_the_host,
-    sample_points,
-)
-from qtmjax.machines.linear.forms import library
+from qtmjax.machines.lindblad.master_equation import Operators
+from qtmjax.machines.linear import from_qutip
+from qtmjax.machines.linear.equation import AS_TYPED, Equation, on_the_host, sample_points
 from qtmjax.machines.linear.propagators import Rates
-from qtmjax.machines.linear.traced import Function
 from qtmjax.machines.properties import Properties, of_density_matrices
 from qtmjax.problem import Problem
+from qtmjax.support import pytrees
 from qtmjax.support.checks import InputError
 
-COPIES_OF_JUMPS = 4  # in complex64, that a step holds at once
 SPOT_CHECKS = 16  # among controls whose operators JAX makes, and so `thermal_jumps` does not see
 SURVEYED = 24  # controls besides the samples, by which a diagonal machine chooses its baths' form
 
 
 class MasterEquation(Equation):
-    def __init__(self, *arguments: Any) -> None:
-        self.dims: from_qutip.Dims = {}
-        with from_qutip.agreeing_dims(self.dims):
-            super().__init__(*arguments)
-
     def _prepare(self) -> None:
-        hamiltonians = (on_the_host(self._hamiltonian, u) for u in self.sample_controls)
-        if len(sizes := set(map(len, hamiltonians))) > 1:
+        self.dims: from_qutip.Dims = {}
+        self._secular, self._particles, self._is_valid = secular.Findings(), None, True
+        with from_qutip.agreeing_dims(self.dims):
+            self._find_levels()
+            if (given := self.given.get("particles")) is not None:
+                self._particles = self.sampled(lambda u: forms.operator("particles", given, u))[0]
+                if len(self._particles) != self.levels:
+                    shapes = f"{self._particles.shape}, and hamiltonian {(self.levels,) * 2}"
+                    raise InputError(f"particles has shape {shapes}")
+            self._prepare_baths()
+            if "rho0" in self.given:
+                rho = forms.density_matrix("rho0", self.given["rho0"], self.levels)
+                self.start = master_equation.packed(rho)
+
+    def _find_levels(self) -> None:
+        sizes: set[int] = set()
+        self.sampled(lambda u: sizes.add(len(self._hamiltonian(u))))
+        if len(sizes) > 1:
             raise InputError(f"the dimension of hamiltonian changes with u, among {sorted(sizes)}")
         self.levels = sizes.pop()
-        self.size, self._secular = self.levels**2 - 1, secular.Findings()
-        self._particles = None
-        if (given := self.given.get("particles")) is not None:
-            self._particles = on_the_host(lambda u: forms.operator("particles", given, u), self.low)
-            if len(self._particles) != self.levels:
-                shapes = f"{self._particles.shape}, and hamiltonian {(self.levels,) * 2}"
-                raise InputError(f"particles has shape {shapes}")
+        self.size = self.state_size = self.levels**2 - 1
 
-        h, baths = self._as_given(self.sample_controls, secular.Findings())
-        self._copies, rates = [], []
-        for name, entries in zip(self.potentials, zip(*baths, strict=True), strict=True):
-            rates.append(max(each.fastest() for each in entries))
-            self._copies.append(0)
-            if any(len(each.actions) for each in entries):
-                actions = np.array([each.actions.sum(0) for each in entries])
-                self._copies[-1] = coherent_part.copies(f"jumps[{name!r}]", h, actions, rates[-1])
+    def _prepare_baths(self) -> None:
+        """Find the Hamiltonians that the baths hold, and choose the form of those that leave it."""
+        with secular.Findings().collecting():
+            h, baths = self.sampled(self._hamiltonian), self.sampled(self._baths)
+        rates = [None if self.is_traced else bath.fastest() for bath in baths]
         self._slowest = min(filter(None, rates), default=np.inf)
-        has_choice = any(len(entries.pairs) for at_control in baths for entries in at_control)
-        self._secular.suffices = (
-            has_choice and secular.is_diagonal(h) and self._secular_suffices(self.low, self.high)
-        )
+        self._copies = [
+            coherent_part.copies(f"jumps[{name!r}]", h, bath.actions, rate)
+            if bath.actions.size
+            else 0
+            for name, bath, rate in zip(self.potentials, baths, rates, strict=True)
+        ]
+        if not any(bath.pairs.size for bath in baths):
+            return
+        is_diagonal = secular.is_diagonal(h)
+        if not self.is_traced:
+            self._secular.suffices = bool(is_diagonal) and self._secular_suffices()
+        elif self.levels > 2:  # for two levels, the choice does not change the heat
+            if not pytrees.is_traced(is_diagonal) and is_diagonal:
+                raise InputError(
+                    "the form of a bath of a diagonal hamiltonian is chosen by its numbers, and "
+                    "JAX traces those; give secular=True or secular=False"
+                )
+            self._is_valid = ~is_diagonal
 
-    def _as_given(
-        self, u: np.ndarray, findings: secular.Findings
-    ) -> tuple[np.ndarray, list[list[forms.Entries]]]:
-        """Return H and each bath's entries at these controls."""
-        with findings.collecting(), from_qutip.agreeing_dims(self.dims):
-            h = np.array([on_the_host(self._hamiltonian, each) for each in u])
-            return h, [on_the_host(self._baths, each) for each in u]
-
-    def _secular_suffices(self, low: np.ndarray, high: np.ndarray) -> bool:
-        inside = np.random.default_rng(0).uniform(-1.2, 1.2, (SURVEYED, low.size)).clip(-1, 1)
-        shares = (np.vstack([sample_points(low.size), inside]).reshape(-1, *low.shape) + 1) / 2
+    def _secular_suffices(self) -> bool:
+        controls = self.low.size
+        inside = np.random.default_rng(0).uniform(-1.2, 1.2, (SURVEYED, controls)).clip(-1, 1)
+        u = self.controls_at(np.vstack([sample_points(controls), inside]))
         findings = secular.Findings()
-        h, baths = self._as_given((low + (high - low) * shares).clip(low, high), findings)
-        return findings.diagonal and secular.suffices(h, baths)
-
-    def holds_over(self, low: np.ndarray, high: np.ndarray) -> bool:
-        return self.traceable and (not self._secular.suffices or self._secular_suffices(low, high))
+        with findings.collecting():
+            h, baths = self.sampled(self._hamiltonian, u), [on_the_host(self._baths, v) for v in u]
+        return bool(findings.diagonal) and secular.suffices(h, baths)
 
     def _hamiltonian(self, u: Any) -> Any:
         return forms.operator("hamiltonian", self.given["hamiltonian"], u)
@@ -96,27 +95,34 @@ class MasterEquation(Equation):
         return [forms.jump_operators(name, given, u, self.levels) for name, given in entries]
 
     def _read(self, u: Any) -> Operators:
-        with self._secular.collecting():
+        with self._secular.collecting(), from_qutip.agreeing_dims(self.dims):
             h, baths = self._hamiltonian(u), self._baths(u)
+        if self.is_traced:
+            h *= jnp.where(self._is_valid, 1, jnp.nan)
         actions = (_action(*each, h) for each in zip(baths, self._copies, strict=True))
         chemical = np.zeros((0, *h.shape), complex)
         if self._particles is not None:
             parts = [mu * self._particles for mu in self._potentials_at(u)]
-            chemical = library(*parts).stack(parts)
+            chemical = pytrees.library(*parts).stack(parts)
         return Operators(h, chemical, tuple(bath.jumps for bath in baths), tuple(actions))
 
-    def _exact(self, u: np.ndarray) -> Operators:
-        with from_qutip.agreeing_dims(self.dims):
-            return super()._exact(u)
+    def at(self, u: np.ndarray) -> Operators:
+        terms = super().at(u)
+        if warning := self._secular.news():
+            warnings.warn(warning, stacklevel=2)
+        return terms
 
-    def blocks(self, u: np.ndarray) -> Iterator[tuple[slice, Operators]]:
-        if self._secular.could_fail and len(u) >= WORTH_COMPILING and not self._has_changed():
-            for each in u[:: len(u) // SPOT_CHECKS]:
-                self._exact(each)
-        for block in super().blocks(u):
-            if warning := self._secular.news():
-                warnings.warn(warning, stacklevel=2)
-            yield block
+    def _compiled_at(self, u: np.ndarray) -> Operators:
+        if self._secular.could_fail:
+            self.sampled(self._read, u[:: len(u) // SPOT_CHECKS])
+        return super()._compiled_at(u)
+
+    def default_start(self, betas: Any) -> Any:
+        """Return equilibrium with the coldest bath, at the lowest control."""
+        operators = pytrees.pick(self.sampled(self._read, self.sample_controls[:1]), 0)
+        energies = [operators.energy(bath) for bath in range(len(betas))]
+        energy = pytrees.library(*energies).stack(energies)[betas.argmax()]
+        return master_equation.packed(equilibrium.gibbs(energy, betas.max()))
 
     def _require_laws(self, u: np.ndarray, terms: Operators) -> None:
         h, largest = master_equation.from_lowest(terms.h), np.abs(terms.h).max((1, 2))
@@ -146,72 +152,29 @@ class MasterEquation(Equation):
                         f"u = {u[at]}; it must be a dissipator, on the stacked columns of ρ"
                     )
 
-    def in_units(self, terms: Operators, time: Any) -> Operators:
+    def in_units(self, terms: Operators, time: float) -> Operators:
         return terms.in_units(time)
 
-    def rates_by_cause(self, terms: Operators) -> list[Rates]:
-        if isinstance(terms.h, np.ndarray):
-            terms = terms._replace(jumps=tuple(map(active, terms.jumps)))
-        return master_equation.rates_by_cause(terms)
-
-    def rates(self, terms: Operators, contact: Any) -> Rates:
-        return master_equation.rates(terms.coupled(contact))
+    def rates(self, terms: Operators, causes: Any) -> Rates:
+        return master_equation.rates(terms, causes)
 
     def counting_rates(
         self, u: np.ndarray, terms: Operators, contact: np.ndarray, problem: Problem
     ) -> np.ndarray:
         return counting.rates(u, terms.coupled(contact), problem)
 
-    def step(self, terms: Operators, contact: Array, dt: Any, state: Array) -> tuple[Array, Array]:
-        """Take the way that is cheaper at this size."""
-        if self.levels <= DENSE_LEVELS:
-            return super().step(terms, contact, dt, state)
-        return master_equation.taylor_step(terms.coupled(contact), dt, state)
-
-    def step_needs(self, terms: Operators, dt: float) -> tuple[float, float]:
-        matrices = sum(map(len, terms.jumps)) + self.levels**2 * sum(map(len, terms.actions))
-        held = COPIES_OF_JUMPS * 8 * matrices * self.levels**2
-        if self.levels <= DENSE_LEVELS:
-            return super().step_needs(terms, dt)[0], held
-        norm = float(np.abs(master_equation.from_lowest(terms.h)).sum(0).max() * dt)
-        products = sum(map(len, terms.jumps)) + self.levels * sum(map(len, terms.actions)) + 1
-        return propagators.cost(14 * max(1, norm) * 8 * products * self.levels**3), held
-
     def properties(self, states: np.ndarray, u: np.ndarray, betas: np.ndarray) -> Properties:
-        rho, h = master_equation.unpacked_on_host(states), on_the_host(self._hamiltonian, u)
+        rho, h = master_equation.unpacked(states), on_the_host(self._hamiltonian, u)
         return of_density_matrices(rho, np.broadcast_to(h, rho.shape))
 
     def moves_gibbs(self, terms: Operators, betas: np.ndarray) -> np.ndarray:
         return np.array([equilibrium.is_moved(terms, *each) for each in enumerate(betas)])
 
-    def _effects(self, terms: Operators) -> Any:
-        """A bath can be written with many sets of jumps."""
-        probe = np.random.default_rng(0).normal(size=(*terms.h.shape, 2)) @ [1, 1j]
-        baths = zip(terms.jumps, terms.actions, strict=True)
-        changes = [master_equation.dissipator(*bath, probe + probe.conj().T) for bath in baths]
-        return master_equation.from_lowest(terms.h), terms.chemical, changes
 
-    def _without_offset(self, terms: Operators) -> Operators:
-        return terms._replace(h=terms.h - terms.h[0, 0] * np.eye(self.levels))
-
-    def _of_one_shape(self, exact: Function, samples: list[Operators]) -> Function:
-        # The number of jumps need not be fixed. Any bath can be written with d² of them.
-        counts = (len(jumps) for sample in samples for jumps in sample.jumps)
-        slots = max(*counts, self.levels**2 if self.levels <= DENSE_LEVELS else 1)
-        most = max(len(actions) for sample in samples for actions in sample.actions)
-
-        def fixed(u: np.ndarray) -> Operators:
-            h, chemical, jumps, actions = exact(u)
-            jumps = tuple(_in_slots(_fewer(each, slots), slots) for each in jumps)
-            return Operators(h, chemical, jumps, tuple(_in_slots(each, most) for each in actions))
-
-        return fixed
-
-
-def _action(bath: forms.Entries, copies: int, h: Any) -> Any:
+def _action(bath: forms.Entries, copies: Any, h: Any) -> Any:
     """Return a stack of the bath's one superoperator, or an empty one."""
     parts = [bath.actions] if len(bath.actions) else []
-    if parts and copies:
+    if parts and (pytrees.is_traced(copies) or copies):
         parts.append(-copies * coherent_part.commutator(h)[None])
     if len(bath.pairs):
         parts.append(master_equation.redfield_action(bath.pairs))
@@ -221,16 +184,3 @@ def _action(bath: forms.Entries, copies: int, h: Any) -> Any:
 def _changes_of_laws(action: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     yield "of trace 1", np.einsum("uiikl->ukl", action)
     yield "Hermitian", action - np.einsum("uijkl->ujilk", action).conj()
-
-
-def _fewer(jumps: np.ndarray, slots: int) -> np.ndarray:
-    """Mixing the jumps by a unitary leaves the bath as it is."""
-    if len(jumps) <= slots:
-        return jumps
-    return np.linalg.qr(jumps.reshape(len(jumps), -1)).R.reshape(-1, *jumps.shape[1:])
-
-
-def _in_slots(stack: np.ndarray, slots: int) -> np.ndarray:
-    if len(stack) > slots:
-        raise InputError("give as many jumps at every control, with zero for those that are off")
-    return np.pad(stack, ((0, slots - len(stack)), (0, 0), (0, 0)))

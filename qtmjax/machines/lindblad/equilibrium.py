@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qtmjax.machines.lindblad import master_equation
@@ -9,7 +11,11 @@ from qtmjax.machines.lindblad.master_equation import Operators, active
 from qtmjax.machines.linear.equation import FROZEN, OFF_BALANCE
 
 
-def gibbs(h: np.ndarray, beta: float) -> Any:
+def gibbs(h: Any, beta: Any) -> Any:
+    if isinstance(h, jax.Array):  # without eigenvectors, which have no slope where levels meet
+        lowest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(h))[0]
+        weights = jax.scipy.linalg.expm(-beta * (h - lowest * jnp.eye(len(h))), max_squarings=32)
+        return weights / jnp.trace(weights)
     energies, vectors = np.linalg.eigh(h)
     weights = np.exp(-float(beta) * (energies - energies[0]))
     return (vectors * weights / weights.sum()) @ vectors.conj().T

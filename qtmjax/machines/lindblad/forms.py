@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qtmjax.machines.linear.forms import MATRIX, Term, is_traced, library, read, summed
+from qtmjax.machines.linear.forms import MATRIX, Term, read, summed
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
+from qtmjax.support.pytrees import is_traced, library
 
 JUMPS = (
     "None, a list such as [A, [B, f], g] with a number f(u) and a matrix g(u), "
@@ -40,22 +41,22 @@ def operator(name: str, given: Any, u: Any, *, hermitian: bool = True) -> Any:
             raise InputError(
                 f"{name} is not Hermitian at u = {u}: give a + a†, say, and not a alone"
             )
-    return matrix
+    return matrix + 0j
 
 
 class Entries(NamedTuple):
-    """All that a bath was given at one control, in a stack for each kind."""
+    """All that a bath was given at a control, in a stack for each kind."""
 
     jumps: Any  # at least a zero
     actions: Any  # the sum of its superoperators, on ρ.ravel(), or nothing
     pairs: Any  # A and B side by side, for each term of a Bloch–Redfield dissipator
 
     def fastest(self) -> float:
-        """Return roughly its largest rate. A Hamiltonian's part of an action has none."""
+        """Return roughly its largest rate at many controls. A Hamiltonian in an action has none."""
         a, b = np.split(self.pairs, 2, -1)
-        out_of_levels = (abs(self.jumps) ** 2).sum((0, 1)) + 2 * abs(a * b).sum((0, 1))
-        decay = abs(np.diagonal(self.actions, 0, 1, 2).real).max(initial=0)
-        return float(out_of_levels.max() + decay)
+        out_of_levels = (abs(self.jumps) ** 2).sum((1, 2)) + 2 * abs(a * b).sum((1, 2))
+        decay = abs(np.diagonal(self.actions, 0, 2, 3).real).max((1, 2), initial=0)
+        return float((out_of_levels.max(1) + decay).max())
 
 
 def jump_operators(name: str, given: Any, u: Any, levels: int) -> Entries:
@@ -80,7 +81,7 @@ def jump_operators(name: str, given: Any, u: Any, levels: int) -> Entries:
             )
         if not is_traced(part) and not np.isfinite(part).all():
             raise InputError(f"{name} is not finite at u = {u}; is a rate negative?")
-        stacks[part.shape[-2:]].append(part.reshape(-1, *part.shape[-2:]))
+        stacks[part.shape[-2:]].append(part.reshape(-1, *part.shape[-2:]) + 0j)
     stacks[shapes[0]] = stacks[shapes[0]] or [np.zeros((1, levels, levels), complex)]
     jumps, actions, pairs = (
         library(*stack).concatenate(stack or [np.zeros((0, *shape), complex)])
@@ -95,16 +96,20 @@ def restacked(action: Any) -> Any:
     return action.reshape(*[levels] * 4).transpose(1, 0, 3, 2).reshape(1, levels**2, levels**2)
 
 
-def density_matrix(name: str, given: Any, levels: int) -> np.ndarray:
+def density_matrix(name: str, given: Any, levels: int) -> Any:
     """Return a state that was given as a ket or as a density matrix."""
     form = f"a ket of {levels} numbers or a {levels} × {levels} density matrix"
     found: Any = (
         [] if callable(given) and not hasattr(given, "full") else read(name, form, given, None)
     )
     shape = getattr(found, "shape", None)
-    if shape not in ((levels,), (levels, 1), (levels, levels)) or not np.isfinite(found).all():
+    if shape not in ((levels,), (levels, 1), (levels, levels)):
         raise InputError(f"{name} must be {form}, got {given!r:.60}")
-    rho = found if shape == (levels, levels) else np.outer(found, np.conj(found))
+    rho = found if shape == (levels, levels) else library(found).outer(found, found.conj())
+    if is_traced(rho):
+        return rho
+    if not np.isfinite(rho).all():
+        raise InputError(f"{name} is not finite")
     trace, skew = np.trace(rho).real, np.abs(rho - rho.conj().T).max()
     if max(abs(trace - 1), skew, -np.linalg.eigvalsh(rho)[0]) > 1e-6:  # single precision passes
         raise InputError(

@@ -1,23 +1,18 @@
 """A machine of your own, from a Hamiltonian and the jump operators of each bath."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import numpy as np
-
 from qtmjax.baths import Bath
 from qtmjax.machines.base import State
-from qtmjax.machines.lindblad import forms, master_equation, thermal
+from qtmjax.machines.lindblad import master_equation, thermal
 from qtmjax.machines.lindblad.equation import MasterEquation
-from qtmjax.machines.lindblad.equilibrium import gibbs
 from qtmjax.machines.lindblad.master_equation import Matrix
 from qtmjax.machines.linear import from_qutip
 from qtmjax.machines.linear.machine import Linear
-from qtmjax.problem import Action
-from qtmjax.steps import affine
 from qtmjax.support import pytrees
-from qtmjax.support.checks import InputError
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)
@@ -53,7 +48,7 @@ class Lindblad(Linear):
 
     kind: ClassVar = MasterEquation
     needed: ClassVar = ("hamiltonian", "jumps")
-    optional: ClassVar = ("particles",)
+    optional: ClassVar = ("particles", "rho0")
 
     name: str = pytrees.static("lindblad")  # type: ignore[misc]
 
@@ -68,24 +63,6 @@ class Lindblad(Linear):
     ) -> None:
         given = {"hamiltonian": hamiltonian, "jumps": jumps, "particles": particles, "rho0": rho0}
         self._make(given, problem)
-
-    @property
-    def keeps_positivity(self) -> bool:
-        return not any(map(len, self._model.equation.at(self.u_min).actions))
-
-    def _start(self, equation: Any, given: dict[str, Any]) -> tuple[np.ndarray, bool]:
-        old = self._model
-        if "rho0" in given:
-            with from_qutip.agreeing_dims(dict(equation.dims)):
-                rho = forms.density_matrix("rho0", given["rho0"], equation.levels)
-            return master_equation.packed(rho), True
-        if old is None or (given.keys() & set(self.needed) and not old.start_was_given):
-            betas, operators = self.baths.betas, equation.at(equation.low)
-            rho = gibbs(operators.energy(betas.argmax()), betas.max())
-            return master_equation.packed(rho), False
-        if len(old.start) != equation.size:
-            raise InputError("the new hamiltonian has other levels: give rho0 again")
-        return old.start, old.start_was_given
 
     def _following(self, changes: dict[str, Any]) -> dict[str, Any]:
         entries, given = super()._following(changes), self._model.equation.given
@@ -111,27 +88,22 @@ class Lindblad(Linear):
         moved = thermal.remade(entry, move)
         return None if any(stuck) else moved
 
-    def _replaceable(self) -> list[str]:
-        return [*super()._replaceable(), "rho0"]
+    @property
+    def keeps_positivity(self) -> bool:
+        """Whether the form of its equation guarantees that probabilities stay positive."""
+        return not any(map(len, self._model.equation.at_one(self.u_min).actions))
 
     @property
-    def state_size(self) -> int:  # type: ignore[override]
-        return len(self._model.start)
-
-    @property
-    def _dims(self) -> from_qutip.Dims:
-        return getattr(self._model.equation, "dims", {})
+    def dims(self) -> from_qutip.Dims:
+        """The tensor factors that its QuTiP operators have."""
+        return dict(self._model.equation.dims)  # type: ignore[attr-defined]
 
     @property
     def levels(self) -> int:
-        return round((self.state_size + 1) ** 0.5)
+        return math.isqrt(self.state_size + 1)
 
     def density_matrix(self, state: State) -> Matrix:
-        return master_equation.unpacked(state, self.levels)
-
-    def step_map(self, action: Action, dt: Any = None) -> affine.StepMap:
-        equation, contact = self._model.equation, self.contact(action.bath)
-        return equation.step_map(equation.traced(action.u), contact, self.dt if dt is None else dt)
+        return master_equation.unpacked(state)
 
 
 pytrees.register(Lindblad)

@@ -19,7 +19,7 @@ class Findings:
 
     def __init__(self) -> None:
         self.suffices = False  # whether those that leave the choice take the secular form
-        self.diagonal = True  # whether all of those have had a diagonal Hamiltonian so far
+        self.diagonal: Any = True  # whether all of those have had a diagonal Hamiltonian so far
         self.in_use, self.warning, self._told = False, "", False
 
     @property
@@ -47,8 +47,8 @@ def of_the_machine() -> Findings | None:
     return _findings.get(None)
 
 
-def is_diagonal(h: np.ndarray) -> bool:
-    return not np.count_nonzero(h * (1 - np.eye(h.shape[-1])))
+def is_diagonal(h: Any) -> Any:
+    return ~(h[..., ~np.eye(h.shape[-1], dtype=bool)] != 0).any()
 
 
 def suffices(h: np.ndarray, baths: list[list[Entries]]) -> bool:

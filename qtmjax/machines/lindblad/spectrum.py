@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qtmjax.machines.linear.forms import called, library
-from qtmjax.support import precision
+from qtmjax.machines import maps
+from qtmjax.machines.linear.forms import called
 from qtmjax.support.checks import InputError
+from qtmjax.support.pytrees import library
 
 JUST_ABOVE = 1e-8  # of the range of the energies
 STRIDE = 16.0  # between the three frequencies from which a limit at ω = 0 is judged
@@ -78,7 +79,7 @@ class Spectrum:
         return found
 
     def _value(self, frequency: np.float64) -> float:
-        with jax.ensure_compile_time_eval(), precision.host_float64(), np.errstate(all="ignore"):
+        with maps.on_the_host():
             found = np.asarray(called(self.name, self.function, frequency, "ω"))
         if found.size != 1 or found.dtype.kind not in "biufc" or abs(found.imag) > 0:
             raise InputError(f"{self.name} must give one real rate for one ω, got {found!r:.60}")

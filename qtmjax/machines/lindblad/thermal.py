@@ -14,9 +14,10 @@ from qtmjax.machines.lindblad import forms, master_equation, secular
 from qtmjax.machines.lindblad.master_equation import Stack
 from qtmjax.machines.lindblad.spectrum import Spectrum
 from qtmjax.machines.linear import from_qutip
-from qtmjax.machines.linear.forms import library, number
+from qtmjax.machines.linear.forms import number
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
+from qtmjax.support.pytrees import is_traced, library
 
 # Two frequencies are one if they differ by less than each of these shares. The first allows for
 # matrices made in single precision. The others keep a far level from blurring the near ones.
@@ -59,7 +60,7 @@ def thermal_jumps(
         array([[0.   , 0.5  ],
                [0.068, 0.   ]])
     """
-    return ThermalBath(hamiltonian, coupling, spectrum, Bath(beta=beta), secular)
+    return ThermalBath(hamiltonian, coupling, spectrum, Bath(beta=beta).beta, 0.0, secular)
 
 
 def lead_jumps(
@@ -93,7 +94,8 @@ def lead_jumps(
         array([[0. , 0.5],
                [0.5, 0. ]])
     """
-    return Lead(hamiltonian, annihilator, rate, Bath(beta=beta, mu=mu), secular)
+    bath = Bath(beta=beta, mu=mu)
+    return Lead(hamiltonian, annihilator, rate, bath.beta, bath.mu, secular)
 
 
 class Levels(NamedTuple):
@@ -109,10 +111,8 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, h: Any, xp: Any) -> "Levels":
         energies, basis = xp.linalg.eigh((h + h.conj().T) / 2)
-        released, width = (
-            (energies[None, :] - energies[:, None]).ravel(),
-            energies[-1] - energies[0],
-        )
+        released = (energies[None, :] - energies[:, None]).ravel()
+        width = energies[-1] - energies[0]
         blur = 4 * len(h) * float(xp.finfo(energies.dtype).eps)
         return cls(h, basis, released, width, blur, blur * xp.abs(energies).max())
 
@@ -130,12 +130,13 @@ class Levels(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reservoir:
-    """Gives its operators in NumPy, or in JAX where `u` is traced."""
+    """Gives its operators in NumPy, or in JAX where any number is traced."""
 
     hamiltonian: Any
     coupling: Any
     spectrum: Any
-    bath: Bath
+    beta: Any
+    mu: Any
     secular: bool | None
 
     names = "coupling", "spectrum"  # of the two arguments
@@ -143,14 +144,14 @@ class Reservoir:
     def __post_init__(self) -> None:
         if not isinstance(self.secular, bool | np.bool_ | None):
             raise InputError(f"secular must be True, False or None, got {self.secular!r}")
-        if not self._varies:
+        if not (self._varies or is_traced(self.spectrum)):
             rate = checks.number(self.names[1], self.spectrum, least=0)
             object.__setattr__(self, "spectrum", rate)
         stated = (
             getattr(self.spectrum, "T", None) if hasattr(self.spectrum, "power_spectrum") else None
         )
-        if stated is not None and abs(stated * self.bath.beta - 1) > OF_THE_TEMPERATURE:
-            raise InputError(f"the environment has T = {stated:g}, and beta is {self.bath.beta:g}")
+        if stated is not None and abs(stated * self.beta - 1) > OF_THE_TEMPERATURE:
+            raise InputError(f"the environment has T = {stated:g}, and beta is {self.beta:g}")
 
     @property
     def _varies(self) -> bool:
@@ -162,7 +163,8 @@ class Reservoir:
             h, touch = forms.operator("hamiltonian", self.hamiltonian, u), self._touch(u)
         if touch.shape != h.shape:
             raise InputError(f"{self.names[0]} has shape {touch.shape}, and hamiltonian {h.shape}")
-        xp = library(h, touch, number("mu", self.bath.mu, u))
+        numbers = u, h, touch, self.spectrum, self.beta, number("mu", self.mu, u)
+        xp = jnp if is_traced(*numbers) else np
         levels = Levels.of(h, xp)
         channels = self._channels(u, levels, levels.basis.conj().T @ touch @ levels.basis)
         if not self.secular:
@@ -189,14 +191,12 @@ class Reservoir:
         xp, size, released = library(elements, rate), len(elements), levels.released
         strengths = xp.abs(elements).ravel()
         limit = xp.minimum(OF_THE_WIDTH * levels.width, OF_THE_RATE * (rate * strengths**2).max())
-        tolerance = xp.maximum(levels.noise, xp.minimum(limit, OF_THE_TEMPERATURE / self.bath.beta))
+        tolerance = xp.maximum(levels.noise, xp.minimum(limit, OF_THE_TEMPERATURE / self.beta))
         # Each transition brings all those of its frequency, and they share the rate.
         alike = xp.abs(released[:, None] - released[None, :]) <= tolerance
         if xp is np and self.secular:
             secular.check(u, levels.h, released, strengths, rate, alike)
         rate = xp.where(rate == 0, (alike * rate[None]).max(1), rate) / alike.sum(1)
-        if xp is jnp:  # stored fingerprints fix the jumps in NumPy; in JAX each one costs time
-            rate = _pooled(rate, alike, released)
         share = xp.where(rate == 0, 0, xp.sqrt(xp.where(rate == 0, 1, rate)))
 
         def operators(rows: Any) -> Any:
@@ -219,7 +219,7 @@ class Reservoir:
 class ThermalBath(Reservoir):
     def moved_to(self, bath: Bath) -> Self | None:
         """A spectrum that is a function may hold the temperature, as an ohmic one does."""
-        return None if self._varies else dataclasses.replace(self, bath=Bath(beta=bath.beta))
+        return None if self._varies else dataclasses.replace(self, beta=bath.beta)
 
     def _touch(self, u: Any) -> Any:
         return forms.operator("coupling", self.coupling, u)
@@ -238,12 +238,12 @@ class ThermalBath(Reservoir):
             frequencies,
             above(UNCOUPLED),
             above(secular.FORBIDDEN),
-            1 / self.bath.beta,
+            1 / self.beta,
             levels.width,
         )
         if xp is np and self.secular is None:
             self._require_one_meaning(u, levels, elements, frequencies)
-        return [(elements, absorption * xp.exp(self.bath.beta * xp.minimum(released, 0)))]
+        return [(elements, absorption * xp.exp(self.beta * xp.minimum(released, 0)))]
 
     def _require_one_meaning(self, u: Any, levels: Levels, elements: Any, frequencies: Any) -> None:
         """A value at ω = 0 that stands apart is either dephasing of its own or part of the bath.
@@ -268,7 +268,7 @@ class Lead(Reservoir):
     names = "annihilator", "rate"
 
     def moved_to(self, bath: Bath) -> Self | None:
-        return dataclasses.replace(self, bath=bath)
+        return dataclasses.replace(self, beta=bath.beta, mu=bath.mu)
 
     def _touch(self, u: Any) -> Any:
         return forms.operator("annihilator", self.coupling, u, hermitian=False)
@@ -277,7 +277,7 @@ class Lead(Reservoir):
         energies = levels.released  # of a particle that leaves
         coupled, needed = levels.coupled(elements), levels.coupled(elements, secular.FORBIDDEN)
         rate = self._spectrum(u).rates(energies, coupled, needed)
-        odds = self.bath.beta * (energies - number("mu", self.bath.mu, u))
+        odds = self.beta * (energies - number("mu", self.mu, u))
         fermi = expit if library(odds) is np else jax.nn.sigmoid
         entering = (rate * fermi(-odds)).reshape(elements.shape).T.ravel()
         return [(elements, rate * fermi(odds)), (elements.conj().T, entering)]
@@ -299,10 +299,3 @@ def remade(entry: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(entry, list | tuple):
         return [remade(part, change) for part in entry]
     return entry if entry is None else change(entry)
-
-
-def _pooled(rate: Any, alike: Any, released: Any) -> Any:
-    """Among transitions that bring the same others, give all the rate to the first."""
-    ends = jnp.where(alike, released[None], jnp.inf).min(1), alike.sum(1)
-    same = (ends[0][:, None] == ends[0][None]) & (ends[1][:, None] == ends[1][None])
-    return jnp.where(same.argmax(1) == jnp.arange(len(rate)), (same * rate[None]).sum(1), 0)

@@ -1,10 +1,9 @@
-"""Speeding up a user's own `vmap` of steps, in the user's units and with the whole state.
+"""Speeding up a user's own float32 steps and their gradients, by the table of the exact ones.
 
 A table covers the range of the controls, one dt, and the states that the initial one can reach.
-A batch that keeps to those is looked up. Any other takes exact steps, and so does a derivative.
+A batch that keeps to those is looked up, and any other is computed.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,78 +12,75 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.machines.linear import propagators, tabulated, traced
-from qtmjax.machines.linear.model import Model
-from qtmjax.machines.linear.subspace import Subspace
-from qtmjax.problem import Problem
+from qtmjax.machines.linear.traced import EDGE
 from qtmjax.steps import affine
 from qtmjax.steps.table import Table
 from qtmjax.support import pytrees
 
 Step = Callable[[Array, Array, Array, Array], tuple[Array, Array]]  # of state, u, bath and dt
 
-FEWEST_COPIES = 8  # in a batch; for fewer, a table may never pay for its building
 OUTSIDE = 1e-5  # of a state: a smaller part beyond the subspace is within the table's own error
-EDGE = 1e-5  # of the range: as far as float32 may round a control past its end
 
 
-def with_table(exact: Step, model: Model, problem: Problem) -> Step:
-    @jax.custom_batching.custom_vmap
-    def steps(*batch: Array) -> tuple[Array, Array]:
-        with jax.core.eval_context():  # the table is built now, even while JAX traces the caller
-            large = len(batch[0]) >= FEWEST_COPIES
-            found = tabulated.tabulate(model, problem, "reached") if large else None
-        if found is None:
-            return jax.vmap(exact)(*batch)
-        holds, look_up = _looking_up(*found, problem, *batch)
-        return jax.lax.cond(holds, look_up, lambda: jax.vmap(exact)(*batch))
+def with_table(computed: Step, table: Table, part: Any) -> Step:
+    """`part` is the machine, on the subspace and with the range and the dt of the table."""
 
-    @steps.def_vmap
-    def _(size: int, batched: list[bool], *batch: Array) -> tuple[Any, tuple[bool, bool]]:
-        """Join the axes of every `vmap`, so that the whole batch takes one branch."""
-        if not batched[1]:  # one exponential serves all the copies
-            axes = [0 if b else None for b in batched]
-            return jax.vmap(jax.vmap(exact), axes)(*batch), (True, True)
-        full = [
-            a if b else jnp.broadcast_to(a, (size, *a.shape))
-            for a, b in zip(batch, batched, strict=True)
-        ]
-        return pytrees.split_axis(steps(*pytrees.merge_axes(full)), size), (True, True)
+    def looked_up(state: Array, u: Array, bath: Array, dt: Array) -> tuple[Array, Array]:
+        x, packed = part.scaled(u).astype(u.dtype), part.packed(state)
+        x += jax.lax.stop_gradient(x.clip(-1, 1) - x)  # a clip would halve the slope at an end
+        change, heat = _applying(pytrees.with_floats(table, np.float32))(x, bath, packed)
+        return part.unpacked(packed + change), heat
 
-    def step(*inputs: Array) -> tuple[Array, Array]:
-        return pytrees.pick(steps(*pytrees.pick(inputs, None)), 0)
+    def step(state: Array, u: Array, bath: Array, dt: Array) -> tuple[Array, Array]:
+        holds = is_within(part, state) & (jnp.abs(part.scaled(u)) <= 1 + EDGE).all()
+        holds &= _unless_varied(dt) == np.float32(part.dt)
+        # Without the checkpoint, a gradient would fill the memory of that branch at every step.
+        branches = looked_up, jax.checkpoint(computed, prevent_cse=False)
+        return jax.lax.cond(_in_every_copy(holds), *branches, state, u, bath, dt)
 
-    return traced.differentiated_as(step, lambda varying: exact)
+    return step
 
 
-def _looking_up(
-    increments: Table,
-    space: Subspace,
-    problem: Problem,
-    states: Array,
-    u: Array,
-    bath: Array,
-    dt: Array,
-) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
-    """Return whether the table holds for the whole batch, and a function that looks it up."""
-    into_state = np.eye(len(space.support))[:, space.support]
-    basis, origin = ((into_state @ a).astype(np.float32) for a in (space.reached, space.origin))
-    low, high = (np.ravel(end).astype(float) for end in (problem.u_min, problem.u_max))
-    product = functools.partial(jnp.matmul, precision="highest")
+def _applying(table: Table) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
+    """Return a step for which a gradient keeps one matrix, and not each of the table's nodes."""
 
-    centre, half = np.array([[high + low], [high - low]], np.float32) / 2
-    x = (u.reshape(len(u), -1) - centre) / half
-    coordinates = product(states - origin[None], basis)
-    outside = jnp.abs(states - origin[None] - product(coordinates, basis.T)).max()
-    holds = (
-        (outside <= OUTSIDE) & (jnp.abs(x) <= 1 + EDGE).all() & (dt == np.float32(problem.dt)).all()
-    )
-    holds &= ((bath >= 0) & (bath < problem.contacts)).all()
+    def applied(x: Array, bath: Array, state: Array) -> tuple[Array, Array]:
+        return affine.apply(table(x, bath), state)
 
-    def look_up() -> tuple[Array, Array]:
-        table = pytrees.with_floats(increments, np.float32)
-        change, heat = affine.apply(jax.vmap(table)(x.clip(-1, 1), bath), coordinates)
-        after = origin[None] + product(coordinates + change, basis.T)
-        return after, propagators.per_time(heat, dt[:, None])
+    def with_slopes(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+        (x, bath, state), (of_x, _, of_state) = primals, tangents
+        by_x = jnp.concatenate(jax.jacfwd(applied)(x, bath, state))
+        moved = (by_x * of_x[None]).sum(1) + (table(x, bath)[:, :-1] * of_state[None]).sum(1)
+        return applied(*primals), (moved[: len(state)], moved[len(state) :])
 
-    return holds, look_up
+    function = jax.custom_jvp(applied)
+    function.defjvp(with_slopes)
+    return function
+
+
+def is_within(part: Any, state: Array) -> Array:
+    """Whether a state lies in the subspace of this machine."""
+    equation, nearest = part._model.equation, part.unpacked(part.packed(state))
+    return jnp.abs(equation.packed(state) - equation.packed(nearest)).max() <= OUTSIDE
+
+
+@jax.custom_batching.custom_vmap
+def _in_every_copy(holds: Array) -> Array:
+    """Give one answer for all of a `vmap`, which would otherwise take both branches."""
+    return holds
+
+
+@_in_every_copy.def_vmap
+def _(size: int, batched: list[bool], holds: Array) -> tuple[Array, bool]:
+    return _in_every_copy(holds.all()), False
+
+
+@jax.custom_jvp
+def _unless_varied(dt: Array) -> Array:
+    """Give NaN under a derivative by `dt`, of which the table knows nothing."""
+    return dt
+
+
+@_unless_varied.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return primals[0] * jnp.nan, tangents[0]

@@ -1,38 +1,33 @@
 """The equation of a machine, from the user's functions as they were when it was made."""
 
 import contextlib
+import functools
 import pickle
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from qtmjax.machines.counting import NoVarianceError
-from qtmjax.machines.linear import forms, propagators, traced
+from qtmjax.machines import maps
+from qtmjax.machines.linear import forms, traced
 from qtmjax.machines.linear.propagators import Rates
 from qtmjax.machines.linear.snapshot import snapshot
-from qtmjax.machines.linear.traced import CallBack, Function, Terms, Trace
+from qtmjax.machines.linear.traced import Function, Trace
 from qtmjax.machines.properties import Properties
 from qtmjax.problem import Problem
-from qtmjax.steps import affine
-from qtmjax.support import checks, precision, pytrees
+from qtmjax.support import checks, compiling, pytrees
 from qtmjax.support.checks import InputError
 
-BLOCK_ENTRIES = 2**17  # of the generators that are made at once, so that they stay in the cache
+Terms = Any  # a pytree of the arrays that make up an equation
+
 WORTH_COMPILING = 32  # controls at once; for fewer, calling the functions is quicker
 UNCHANGED = 1e-9  # of each term: what another processor's round-off may move it by
-GOOD_IN_FLOAT32 = 1e-5  # of what each term does
 AS_TYPED = 1e-6  # how exactly a law must hold, so that matrices made in single precision pass
 OFF_BALANCE = 2e-3  # of a bath's traffic: rates typed with three digits must still pass as thermal
 FROZEN = 1e-6  # of its largest rate, where the traffic is round-off because nothing is excited
-CHANGED = (
-    "the machine's functions read something that has changed since it was made, such as an "
-    "attribute of a module or a class; make the machine again"
-)
 
 
 def sample_points(controls: int) -> np.ndarray:
@@ -42,45 +37,47 @@ def sample_points(controls: int) -> np.ndarray:
 
 
 class Equation:
-    """Gives its terms at any control: exactly on the host, and by `traced` inside JAX.
+    """The door: a subclass reads its terms from what the user has `given`, and makes rates of them.
 
-    Functions that JAX cannot trace are interpolated for `traced` if they are smooth, and called
-    back otherwise. Either holds only from `low` to `high`.
+    The rates are affine in a packed state of `size` real numbers. `potentials` has the chemical
+    potential of each bath, and so gives their names and their order.
 
-    A subclass reads the terms from what the user has `given`, and turns them into rates. These are
-    affine in a state of `size` real numbers, from which the normalisation has been eliminated.
-    `potentials` has the chemical potential of each bath, and so gives their names and their order.
+    An equation `is_traced` if it was made inside `grad`, `vmap` or `jit` from values that JAX
+    traces. It then has no numbers to check, and exists only in JAX.
     """
 
     size: int
+    state_size: int  # before it is packed
+    start: Any = None  # packed, if the user gave one
 
     def __init__(
-        self, given: Mapping[str, Any], potentials: Mapping[str, Any], low: Any, high: Any
+        self,
+        given: Mapping[str, Any],
+        potentials: Mapping[str, Any],
+        low: Any,
+        high: Any,
+        is_traced: bool = False,
     ) -> None:
-        self.given, self.potentials = snapshot((dict(given), dict(potentials)))
-        self.low, self.high = np.asarray(low, float), np.asarray(high, float)
+        (self.given, self.potentials), holds_tracers = snapshot((dict(given), dict(potentials)))
+        self.is_traced = is_traced or holds_tracers or pytrees.is_traced(low, high)
+        xp = jnp if self.is_traced else np
+        self.low, self.high = xp.asarray(low, float), xp.asarray(high, float)
         self.sample_controls = self.controls_at(sample_points(self.low.size))
+        self._latest: tuple[bytes, Terms] = b"", None
         if self.given.get("particles") is None:
             for name in (name for name, mu in potentials.items() if mu):
                 raise InputError(
                     f"the bath {name} has a chemical potential, so the machine needs `particles`"
                 )
         self._prepare()
-        samples = [self._exact(u) for u in self.sample_controls]
-        self._require_laws(self.sample_controls, _stacked(samples))
-        self._witness = self.sample_controls[1], samples[1]
-        self.traceable = False
-        with contextlib.suppress(Exception):  # NumPy, SciPy and QuTiP each object in their own way
-            self.traced: Function = traced.TraceInRange(self._read, self.low, self.high)
-            self.traceable = True
-        if not self.traceable:
-            self.traced = self._without_tracing(self._exact, self.low, self.high)
-        self._compiled = jax.jit(jax.vmap(self.traced))
+        if not self.is_traced:
+            self._require_laws(self.sample_controls, self.sampled(self._read))
+            self._witness = self._exact(self.sample_controls[1])
 
-    # What a kind of equation defines. Terms may have a first axis of controls if they are NumPy's.
+    # What a kind of equation defines. Terms have a first axis of controls if they are NumPy's.
 
     def _prepare(self) -> None:
-        """Find `size`, and whatever else `_read` needs."""
+        """Find the sizes, `start`, and whatever else `_read` needs."""
         raise NotImplementedError
 
     def _read(self, u: Any) -> Terms:
@@ -90,15 +87,11 @@ class Equation:
         """Refuse terms that do not conserve what they must, at any of these controls."""
         raise NotImplementedError
 
-    def in_units(self, terms: Terms, time: Any) -> Terms:
+    def in_units(self, terms: Terms, time: float) -> Terms:
         raise NotImplementedError
 
-    def rates_by_cause(self, terms: Terms) -> list[Rates]:
-        """Return the rates without any bath, and then those that each bath adds."""
-        raise NotImplementedError
-
-    def rates(self, terms: Terms, contact: Any) -> Rates:
-        """Return the rates with those baths coupled that `contact` marks."""
+    def rates(self, terms: Terms, causes: Any) -> Rates:
+        """`causes` marks what acts: first the machine's own motion, and then each bath."""
         raise NotImplementedError
 
     def counting_rates(
@@ -106,68 +99,85 @@ class Equation:
     ) -> np.ndarray:
         """Return the rates at which jumps add to the means of Q times (state, 1), and of Q².
 
-        Q is the heat that counts towards the power.
+        Q is the heat that counts towards the power. Raises `NoVarianceError` if it has no meaning.
         """
-        raise NoVarianceError("heat cannot be counted in this kind of equation")
+        raise NotImplementedError
 
     def moves_gibbs(self, terms: Terms, betas: np.ndarray) -> np.ndarray:
         """Whether each bath is seen to move the equilibrium that it should bring about."""
-        return np.zeros(len(betas), bool)
-
-    def holds_over(self, low: np.ndarray, high: np.ndarray) -> bool:
-        """Whether it serves for this wider range, as functions that were interpolated do not."""
-        return self.traceable
-
-    def works_at_rest(self) -> bool:
-        """Whether the energy can change at a constant control with no bath."""
-        return False
+        raise NotImplementedError
 
     def properties(self, states: np.ndarray, u: np.ndarray, betas: np.ndarray) -> Properties:
         """Return the energy and so on of states in the user's form, at one control."""
         raise NotImplementedError
 
-    def packed(self, state: Array) -> Array:
-        """Take a state from the user's form to that of the rates."""
+    def default_start(self, betas: Any) -> Any:
+        raise NotImplementedError
+
+    @property
+    def works_at_rest(self) -> bool:
+        """Whether the energy can change at a constant control with no bath."""
+        return False
+
+    def packed(self, state: Any) -> Any:
+        """Take states from the user's form to that of the rates."""
         return state
 
-    def unpacked(self, state: Array) -> Array:
-        return state
-
-    def unpacking(self, to_packed: np.ndarray) -> np.ndarray:
-        """Turn a matrix that gives a packed state from (anything, 1) into one for the user's."""
-        return to_packed
-
-    def step(self, terms: Terms, contact: Array, dt: Any, state: Array) -> tuple[Array, Array]:
-        """Return the next state, and the mean heat fluxes."""
-        return affine.apply(self.step_map(terms, contact, dt), state)
-
-    def step_needs(self, terms: Terms, dt: float) -> tuple[float, float]:
-        """Return roughly the microseconds and the bytes of `step` in float32."""
-        entries = (self.size + 1) ** 2
-        return propagators.cost(10 * entries**1.5), 4 * 8 * entries
-
-    def _effects(self, terms: Terms) -> Terms:
-        """Return what terms must share to be the same physics."""
-        return terms
-
-    def _without_offset(self, terms: Terms) -> Terms:
-        """Remove what changes nothing, and would cost digits in single precision."""
-        return terms
-
-    def _of_one_shape(self, exact: Function, samples: list[Terms]) -> Function:
-        """Return the function with terms whose shapes do not depend on the control."""
-        return exact
+    def unpacked(self, packed: Any) -> Any:
+        return packed
 
     # What all kinds share.
 
-    def step_map(self, terms: Terms, contact: Array, dt: Any) -> affine.StepMap:
-        dt = jnp.asarray(dt, jax.tree.leaves(terms)[0].real.dtype)
-        with jax.default_matmul_precision("highest"):
-            return propagators.step_map(self.rates(self.in_units(terms, dt), contact), dt)
-
-    def controls_at(self, x: np.ndarray) -> np.ndarray:
+    def controls_at(self, x: np.ndarray) -> Any:
         shares = (x.reshape(-1, *self.low.shape) + 1) / 2
-        return (self.low + (self.high - self.low) * shares).clip(self.low, self.high)
+        low, high = self.low[None], self.high[None]
+        return (low + (high - low) * shares).clip(low, high)
+
+    def sampled(self, read: Function, controls: Any = None) -> Any:
+        """Return what a function reads at the sample controls, along a first axis."""
+        controls = self.sample_controls if controls is None else controls
+        if self.is_traced:
+            return jax.vmap(read)(controls)
+        return _stacked([on_the_host(read, u) for u in controls])
+
+    def at(self, u: np.ndarray) -> Terms:
+        """Return the terms at a block of controls in float64, held to their laws."""
+        controls, terms = self._latest  # a table asks again for each of its strokes
+        if controls != u.tobytes():
+            terms = self._compiled_at(u) if len(u) >= WORTH_COMPILING and self.trace else None
+            # Where a number is not finite, the functions themselves say where, and why.
+            if terms is None or not all(np.isfinite(a).all() for a in jax.tree.leaves(terms)):
+                terms = self.sampled(self._read, u)
+            self._require_laws(u, terms)
+            self._latest = u.tobytes(), terms
+        return terms
+
+    def at_one(self, u: Any) -> Terms:
+        return pytrees.pick(self.at(np.array([u], float)), 0)
+
+    def in_jax(self, u: Any) -> Terms:
+        """Return the terms at a control that JAX traces. It needs a `trace`, or `is_traced`."""
+        return traced.in_precision_of(u, self._read(u)) if self.trace is None else self.trace(u)
+
+    @functools.cached_property
+    def trace(self) -> Trace | None:
+        """The terms in JAX, unless the user's functions need NumPy, SciPy, QuTiP or an `if`."""
+        if self.is_traced:
+            return None
+        with contextlib.suppress(Exception), maps.on_the_host():  # each objects in its own way
+            return Trace(self._read, self.low, self.high)
+        return None
+
+    def _compiled_at(self, u: np.ndarray) -> Terms:
+        with maps.on_the_host():
+            return pytrees.in_blocks(self._compiled, u, maps.block_size(self.size))
+
+    @functools.cached_property
+    def _compiled(self) -> Function:
+        return compiling.jit(jax.vmap(self.in_jax), "cpu")
+
+    def _exact(self, u: np.ndarray) -> Terms:
+        return on_the_host(self._read, u)
 
     def _potentials_at(self, u: Any) -> list[Any]:
         return [forms.number(f"mu of {name}", mu, u) for name, mu in self.potentials.items()]
@@ -190,108 +200,18 @@ class Equation:
             )
         return [(f"{name}[{bath!r}]", entries[bath]) for bath in baths]
 
-    def _exact(self, u: np.ndarray) -> Terms:
-        return on_the_host(self._read, u)
-
-    def _has_changed(self) -> bool:
-        """The snapshot shares modules and classes, so a function can still be changed by those."""
-        u, before = self._witness
-        with contextlib.suppress(InputError):
-            return not traced.agree(self._exact(u), before, UNCHANGED)
-        return True
-
     def require_unchanged(self) -> None:
-        if self._has_changed():
-            raise InputError(CHANGED)
-
-    def at(self, u: Any) -> Terms:
-        """Return the terms at one control, in float64."""
-        return pytrees.pick(next(self.blocks(np.array([u], float)))[1], 0)
-
-    def blocks(self, u: np.ndarray) -> Iterator[tuple[slice, Terms]]:
-        """Yield parts of many controls, each with its terms along a first axis."""
-        block = int(np.clip(BLOCK_ENTRIES // (self.size + 1) ** 2, 1, 256))
-        worth_compiling = self.traceable and min(block, len(u)) >= WORTH_COMPILING
-        compiled = worth_compiling or self._has_changed()
-        if compiled and isinstance(self.traced, CallBack):
-            raise InputError(CHANGED)
-        for first in range(0, len(u), block):
-            part = slice(first, first + block)
-            found: Any = None
-            if compiled:
-                count = len(u[part])
-                with precision.host_float64():
-                    padded = self._compiled(u[part][np.arange(block).clip(max=count - 1)])
-                found = pytrees.pick(jax.device_get(padded), slice(count))
-            # Where a number is not finite, the functions themselves say where, and why.
-            if found is None or not all(np.isfinite(a).all() for a in jax.tree.leaves(found)):
-                found = _stacked([self._exact(each) for each in u[part]])
-            self._require_laws(u[part], found)
-            yield part, found
-
-    def rescaled(self, centre: np.ndarray, half: np.ndarray, time: float) -> Function:
-        """Return the terms at `centre + half * x` in units of `time`, exact in float32."""
-
-        def exact(x: np.ndarray) -> Terms:
-            return self.in_units(self._without_offset(self._exact(centre + half * x)), time)
-
-        def in_jax(x: Array) -> Terms:
-            u = centre.astype(x.dtype) + half.astype(x.dtype) * x
-            return self.in_units(self.traced(u), time)
-
-        if self.traceable:
-            direct = Trace(in_jax, half.shape)
-            points = sample_points(half.size).reshape(-1, *half.shape)
-            with precision.float32():
-                compiled = jax.jit(direct)
-                found = [jax.device_get(compiled(x.astype(np.float32))) for x in points]
-            expected = (self.in_units(self.at(centre + half * x), time) for x in points)
-            pairs = zip(map(self._effects, found), map(self._effects, expected), strict=True)
-            if all(traced.agree(*pair, GOOD_IN_FLOAT32) for pair in pairs):
-                return direct
-        self.require_unchanged()
-        return self._without_tracing(exact, -np.ones_like(half), np.ones_like(half))
-
-    def difference(self) -> float:
-        """Return the share of the range over which to difference its steps."""
-        return traced.difference(lambda u: self._effects(self._exact(u)), self.low, self.high)
-
-    @property
-    def has_true_slopes(self) -> bool:
-        """Whether `traced` has, as it does without eigenvectors and without calling back."""
-        return isinstance(self.traced, Trace) and not self.traced.factorises
-
-    def differentiable_rates(self, time: float) -> Function:
-        """Return `rates_by_cause` in units of `time`, as a function with true derivatives.
-
-        Eigenvectors have none where levels meet, and jumps may change their phase from one control
-        to the next. The rates do neither, so they are interpolated or differenced themselves.
-        """
-        if self.traceable and self.has_true_slopes:
-            return lambda u: jnp.stack(self.rates_by_cause(self.in_units(self.traced(u), time)))
-
-        def exact(u: np.ndarray) -> np.ndarray:
-            return np.concatenate(
-                self.rates_by_cause(self.in_units(_stacked([self._exact(u)]), time))
-            )
-
-        self.require_unchanged()
-        inside = traced.interpolated(exact, self.low, self.high) or CallBack(
-            exact, self.low, self.high
+        """The snapshot shares modules and classes, so a function can still be changed by those."""
+        if self.is_traced:
+            return
+        with contextlib.suppress(InputError):
+            now = self._exact(self.sample_controls[1])
+            if all(jax.tree.leaves(jax.tree.map(_are_equal, now, self._witness))):
+                return
+        raise InputError(
+            "the machine's functions read something that has changed since it was made, such as "
+            "an attribute of a module or a class; make the machine again"
         )
-        slack = AS_TYPED * (self.high - self.low)
-
-        def within_range(u: Array) -> Array:
-            known = ((u >= self.low - slack) & (u <= self.high + slack)).all()
-            return inside(u) * jnp.where(known, 1, jnp.nan)
-
-        return within_range
-
-    def _without_tracing(self, exact: Function, low: np.ndarray, high: np.ndarray) -> Function:
-        if series := traced.interpolated(exact, low, high):
-            return series
-        samples = [exact(low + (high - low) * share) for share in np.linspace(0, 1, 9)]
-        return CallBack(self._of_one_shape(exact, samples), low, high)
 
     def __reduce__(self) -> tuple[Any, ...]:
         self.require_unchanged()
@@ -304,15 +224,20 @@ class Equation:
         return _unpickled, (type(self), functions, self.low, self.high, self._witness)
 
 
-def _unpickled(kind: Any, functions: bytes, low: Any, high: Any, witness: Any) -> Equation:
+def _unpickled(kind: Any, functions: bytes, low: Any, high: Any, witness: Terms) -> Equation:
     equation = kind(*pickle.loads(functions), low, high)
     equation._witness = witness
     equation.require_unchanged()
     return equation
 
 
-def on_the_host(read: Function, u: np.ndarray) -> Terms:
-    with precision.host_float64(), np.errstate(all="ignore"):
+def _are_equal(now: np.ndarray, before: np.ndarray) -> bool:
+    allowed = UNCHANGED * np.abs(before).max(initial=0)
+    return now.shape == before.shape and np.abs(now - before).max(initial=0) <= allowed
+
+
+def on_the_host(read: Function, u: Any) -> Any:
+    with maps.on_the_host():
         return read(np.array(u) if np.ndim(u) else float(u))
 
 
@@ -321,7 +246,7 @@ def _stacked(samples: list[Terms]) -> Terms:
 
     def padded(*stacks: np.ndarray) -> np.ndarray:
         shape = len(stacks), max(map(len, stacks)), *stacks[0].shape[1:]
-        found = np.zeros(shape, stacks[0].dtype)
+        found = np.zeros(shape, np.result_type(*{stack.dtype for stack in stacks}))
         for place, stack in zip(found, stacks, strict=True):
             place[: len(stack)] = stack
         return found

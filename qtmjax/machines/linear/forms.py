@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qtmjax.machines.linear import from_qutip
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
+from qtmjax.support.pytrees import is_traced, library
 
 MATRIX = "a matrix, a function of u that gives one, or a sum [H0, [H1, f]] with a function f(u)"
 VECTOR = "a list of numbers"
@@ -27,14 +27,6 @@ class Term:
     """QuTiP's pair of an operator and its coefficient, multiplied out."""
 
     matrix: Any
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(value, jax.core.Tracer) for value in values)
-
-
-def library(*values: Any) -> Any:
-    return jnp if is_traced(*values) else np
 
 
 def called(name: str, function: Any, value: Any, variable: str = "u") -> Any:
@@ -79,13 +71,16 @@ def read(name: str, form: str, given: Any, u: Any, limit: Limit = _within_the_la
         return read(name, form, called(name, from_qutip.formula(name, given), u), u)
 
     if is_traced(given):
-        return given + 0j
+        return given + 0.0
     if given is None:
         return []
     if not isinstance(given, list | tuple):
         try:
             array = np.asarray(given)  # SymPy's numbers, and fractions, come as objects
-            return array.astype(complex, casting="unsafe" if array.dtype == object else "same_kind")
+            array = array.astype(
+                complex, casting="unsafe" if array.dtype == object else "same_kind"
+            )
+            return array if array.imag.any() else array.real
         except (TypeError, ValueError):
             raise InputError(f"{name} must be {form}; it holds {given!r:.60}") from None
 
@@ -116,7 +111,7 @@ def summed(name: str, form: str, found: Any) -> Any:
 def square(name: str, given: Any, u: Any, size: int) -> Any:
     """Return a matrix of this size at the control `u`. None is zero."""
     if given is None:
-        return np.zeros((size, size), complex)
+        return np.zeros((size, size))
     matrix = summed(name, MATRIX, read(name, MATRIX, given, u))
     if matrix.shape != (size, size):
         raise InputError(
@@ -133,7 +128,7 @@ def vector(name: str, given: Any, u: Any = None, size: int | None = None) -> Any
     found = read(name, VECTOR, given, u)
     shape = getattr(found, "shape", ())
     if not shape or max(shape) != math.prod(shape) or size not in (None, max(shape)):
-        wanted = VECTOR + f", as many as the {size} of start" * bool(size)
+        wanted = f"{VECTOR}, as many as the {size} of start" if size else VECTOR
         raise InputError(f"{name} must be {wanted}, got {f'shape {shape}' if shape else given}")
     return _finite(name, found.ravel(), u)
 
@@ -148,5 +143,7 @@ def number(name: str, given: Any, u: Any) -> Any:
 
 def _finite(name: str, array: Any, u: Any) -> Any:
     if not is_traced(array) and not np.isfinite(array).all():
-        raise InputError(f"{name} is not finite" + f" at u = {u}" * (u is not None))
+        raise InputError(
+            f"{name} is not finite" if u is None else f"{name} is not finite at u = {u}"
+        )
     return array

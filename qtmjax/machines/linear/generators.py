@@ -1,19 +1,20 @@
 """A linear equation as it is written: dx/dt = (drift + the generators in contact) x."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array
 
 from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.linear import degeneracy, forms, normalisation
 from qtmjax.machines.linear.equation import AS_TYPED, Equation, on_the_host
-from qtmjax.machines.linear.propagators import Rates, library
+from qtmjax.machines.linear.propagators import Rates
 from qtmjax.machines.properties import Properties, of_probabilities
 from qtmjax.problem import Problem
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
+from qtmjax.support.pytrees import library
 
 ROUNDED = 0.015  # probabilities typed with two digits may miss a sum of 1 by this much
 CANCELLING = 1e3  # times the round-off of a slow rate that is typed as a difference, such as 1 - p
@@ -33,18 +34,21 @@ class Generators(Equation):
     """
 
     def _prepare(self) -> None:
-        self._start = on_the_host(lambda _: forms.vector("start", self.given["start"]), self.low)
+        self._start = forms.vector("start", self.given["start"])
         checks.whole_number("the size of start", len(self._start), least=2, most=checks.MOST_STATE)
-        written = [on_the_host(self._as_written, u) for u in self.sample_controls]
-        parts = (self._start, *(part for terms in written for part in terms))
-        self._is_complex = any(part.imag.any() for part in parts)
-        generators, energies = map(np.array, zip(*map(self._real, written), strict=True))
-        start = np.concatenate([self._start.real, self._start.imag][: 1 + self._is_complex])
-
-        self._require_one_drift(np.array([terms.generators for terms in written]))
-        self._find_law(generators, energies, start)
-        start = self._normalised(start) / self._units
-        self._kept, self._into = normalisation.eliminated(self._conserved, start)
+        written = self.sampled(self._as_written)
+        self._is_complex = any(map(np.iscomplexobj, (self._start, *written)))
+        start = self._start
+        if self._is_complex:
+            start = library(start).concatenate([start.real, start.imag])
+        self.state_size = n = len(start)
+        if self.is_traced:  # then no law can be found, and every number stays as it is
+            self._units, self._kept, self._into = np.ones(n), np.arange(n), np.eye(n, n + 1)
+        else:
+            self._require_one_drift(written.generators)
+            self._find_law(*self._real(written), start)
+            start = self._normalised(start) / self._units
+            self._kept, self._into = normalisation.eliminated(self._conserved, start)
         self.start, self.size = start[self._kept], len(self._kept)
         self._degeneracies: dict[bytes, np.ndarray] = {}
 
@@ -103,14 +107,14 @@ class Generators(Equation):
         generators = [forms.square(name, each, u, size) for name, each in causes]
         energy, particles = forms.vector("energy", given["energy"], u, size), self._particles()
         energies = [energy - mu * particles for mu in self._potentials_at(u)]
-        return Matrices(*(forms.library(*each).stack(each) for each in (generators, energies)))
+        return Matrices(*(library(*each).stack(each) for each in (generators, energies)))
 
     def _particles(self) -> np.ndarray:
         given, size = self.given.get("particles"), len(self._start)
         return np.zeros(size) if given is None else forms.vector("particles", given, size=size)
 
     def _real(self, written: Matrices) -> Matrices:
-        (g, e), xp = written, forms.library(*written)
+        (g, e), xp = written, library(*written)
         if self._is_complex:
             blocks = [[g.real, -g.imag], [g.imag, g.real]]
             return Matrices(xp.block(blocks), xp.concatenate([e.real, -e.imag], -1))
@@ -147,41 +151,20 @@ class Generators(Equation):
         for at, _ in np.argwhere(_changes(particles * self._units, terms.generators[:, 0]))[:1]:
             raise InputError(f"drift does not conserve the particles at u = {u[at]}")
 
+    @functools.cached_property
     def works_at_rest(self) -> bool:
-        samples = (self.at(u) for u in self.sample_controls)
-        return any(
-            _changes(each.energies[0], each.generators[0], share=1e-13).any() for each in samples
-        )
+        samples = zip(*self.at(self.sample_controls), strict=True)
+        return any(_changes(energy[0], causes[0], share=1e-13).any() for causes, energy in samples)
 
-    def in_units(self, terms: Matrices, time: Any) -> Matrices:
+    def in_units(self, terms: Matrices, time: float) -> Matrices:
         return Matrices(terms.generators * time, terms.energies * time)
 
-    def _without_offset(self, terms: Matrices) -> Matrices:
-        return terms._replace(energies=terms.energies @ self._into[:, :-1] @ self._selection)
-
-    def _effects(self, terms: Matrices) -> Matrices:
-        return self._without_offset(terms)
-
-    @property
-    def _selection(self) -> np.ndarray:
-        return np.eye(self.size + 1)[self._kept]
-
-    def rates_by_cause(self, terms: Matrices) -> list[Rates]:
-        xp, baths = library(terms.generators), len(self.potentials)
-        into = self._into.astype(terms.generators.dtype)
-        moves = terms.generators[..., self._kept, :] @ into
+    def rates(self, terms: Matrices, causes: Any) -> Rates:
+        xp, into = library(terms.generators), self._into.astype(terms.generators.dtype)
+        acting = xp.where(causes[..., None, None], terms.generators[..., self._kept, :], 0)
         # The heat is the change of the energy, to which its constant part adds nothing.
-        heats = (terms.energies @ into[:, :-1])[..., None, :] @ moves[..., 1:, :, :]
-        rows = [(0, 0)] * (heats.ndim - 3)
-        fluxes = [
-            xp.pad(heats[..., i, :, :], [*rows, (i, baths - 1 - i), (0, 0)]) for i in range(baths)
-        ]
-        fluxes = [xp.zeros_like(fluxes[0]), *fluxes]
-        return [xp.concatenate([moves[..., i, :, :], flux], -2) for i, flux in enumerate(fluxes)]
-
-    def rates(self, terms: Matrices, contact: Any) -> Rates:
-        xp, (free, *baths) = library(terms.generators), self.rates_by_cause(terms)
-        return free + sum(xp.where(contact[..., i, None, None], r, 0) for i, r in enumerate(baths))
+        heats = (terms.energies @ into[:, :-1])[..., None, :] @ acting[..., 1:, :, :]
+        return xp.concatenate([acting.sum(-3), heats[..., 0, :]], -2) @ into
 
     def counting_rates(
         self, u: np.ndarray, terms: Matrices, contact: np.ndarray, problem: Problem
@@ -200,15 +183,13 @@ class Generators(Equation):
 
     def moves_gibbs(self, terms: Matrices, betas: np.ndarray) -> np.ndarray:
         if not self.is_rate_equation:
-            return super().moves_gibbs(terms, betas)
+            return np.zeros(len(betas), bool)
         exponents = self._log_degeneracies(betas) - betas[:, None] * terms.energies
         return degeneracy.moved(terms.generators[1:], exponents)
 
     def _log_degeneracies(self, betas: np.ndarray) -> np.ndarray:
         if betas.tobytes() not in self._degeneracies:
-            generators, energies = map(
-                np.array, zip(*map(self.at, self.sample_controls), strict=True)
-            )
+            generators, energies = self.at(self.sample_controls)
             found = degeneracy.logarithms(generators[:, 1:], -betas[:, None] * energies)
             self._degeneracies[betas.tobytes()] = found
         return self._degeneracies[betas.tobytes()]
@@ -224,16 +205,13 @@ class Generators(Equation):
             return found | {"entropy": found["entropy"] + states @ self._log_degeneracies(betas)}
         return {"energy": states @ energies}
 
-    def packed(self, state: Array) -> Array:
+    def packed(self, state: Any) -> Any:
         return (state / self._units.astype(state.dtype))[self._kept]
 
-    def unpacked(self, state: Array) -> Array:
-        into = (self._into * self._units[:, None]).astype(state.dtype)
-        return (into * jnp.append(state, 1)[None]).sum(1)
-
-    def unpacking(self, to_packed: np.ndarray) -> np.ndarray:
-        one = np.eye(to_packed.shape[1])[-1]
-        return self._units[:, None] * self._into @ np.vstack([to_packed, one])
+    @jax.default_matmul_precision("highest")
+    def unpacked(self, packed: Any) -> Any:
+        into = (self._into * self._units[:, None]).astype(packed.dtype)
+        return packed @ into[:, :-1].T + into[:, -1]
 
 
 def _changes(

@@ -1,10 +1,11 @@
 """A machine of your own, from any linear equation."""
 
+import copy
 import dataclasses
 import hashlib
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,24 +14,23 @@ import numpy as np
 from jaxtyping import Array
 
 from qtmjax import baths as reservoirs
-from qtmjax.machines.base import HeatFlux, Machine, State
-from qtmjax.machines.counting import CountedPeriod, NoVarianceError
-from qtmjax.machines.linear import batches, counting, reduction, tabulated, untabulated
-from qtmjax.machines.linear.equation import Equation, sample_points
+from qtmjax.machines import maps, tables
+from qtmjax.machines.base import HeatFlux, Machine, Result, State
+from qtmjax.machines.counting import NoVarianceError
+from qtmjax.machines.linear import batches, propagators
+from qtmjax.machines.linear.equation import AS_TYPED, Equation, Terms, sample_points
 from qtmjax.machines.linear.generators import Generators
 from qtmjax.machines.linear.model import WHOLE_SIZE, Model
-from qtmjax.machines.linear.subspace import Subspace
-from qtmjax.machines.linear.traced import Terms, differentiated_as
-from qtmjax.machines.period import Period, Steps
+from qtmjax.machines.linear.propagators import fluxes, moves
+from qtmjax.machines.maps import Keep, Maps
 from qtmjax.machines.properties import Properties
-from qtmjax.problem import Action, Problem, known_values
+from qtmjax.problem import known_values
 from qtmjax.steps import affine
-from qtmjax.steps.affine import StepMap
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
 
-GENERATORS_HELD = 17  # for each cause, in float64, while the subspace is sought
-AS_A_CONTROL = "to differentiate by a parameter, make it a further control and hold that constant"
+# Microseconds of a step that is computed in a batch: at least, for each n³, and for calling back.
+OVERHEAD, FOR_A_PRODUCT, FOR_CALLING_BACK = 20, 0.0025, 300
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)
@@ -75,6 +75,7 @@ class Linear(Machine):
     kind: ClassVar[type[Equation]] = Generators
     needed: ClassVar[tuple[str, ...]] = ("energy", "generators", "start")
     optional: ClassVar[tuple[str, ...]] = ("drift", "particles")
+    tolerance: ClassVar[float] = 1e-5  # each point of its table costs an exponential
 
     switchable: bool = pytrees.static(False)
     name: str = pytrees.static("linear")  # type: ignore[misc]
@@ -93,76 +94,66 @@ class Linear(Machine):
         given = {"energy": energy, "generators": generators, "start": start}
         self._make(given | {"drift": drift, "particles": particles}, problem)
 
+    # Making it.
+
     def _make(self, given: dict[str, Any], problem: dict[str, Any]) -> None:
         self._set_problem(problem)
         given = {name: value for name, value in given.items() if value is not None}
         old = self._model  # a copy made by `replace` brings one, and with it its compiled code
-        equation = self._equation({n: v for n, v in given.items() if n in self._arguments()})
-        if old is None or equation is not old.equation or given:
-            start = self._start(equation, given)
-            model = Model(equation, *start, self._conditions(), self._known_problem(), self.baths)
-            object.__setattr__(self, "_model", model)
-        conditions = self._conditions()
-        if all(conditions) and (self._model is not old or conditions != old.checked):
+        if old is not None and np.shape(self.u_min) != old.equation.low.shape:
+            if self.needed[0] not in given:
+                raise InputError(
+                    f"the number of controls cannot change without the {self.needed[0]}"
+                )
+        elif old is not None and not given and self._has_the_baths_of(old):
+            if self._is_wider_than(old.equation):
+                object.__setattr__(self, "_model", self._new_model({}, old.start))
+            return
+        object.__setattr__(self, "_model", self._new_model(given))
+        if not self._model.equation.is_traced:
             self._warn_unless_thermal()
+
+    def _has_the_baths_of(self, model: Model) -> bool:
+        return [*self.baths.potentials.items()] == [*model.baths.potentials.items()]
+
+    def _is_wider_than(self, equation: Equation) -> bool:
+        if equation.is_traced or pytrees.is_traced(self.u_min, self.u_max):
+            return False
+        return bool(np.any((self.u_min < equation.low) | (self.u_max > equation.high)))
+
+    def _new_model(self, given: dict[str, Any], start: Any = None) -> Model:
+        if self._model is not None:
+            if self._model.equation.given.keys() - given.keys():
+                self._model.equation.require_unchanged()
+            given = self._model.equation.given | given
+        if set(self.needed) - given.keys():
+            *first, last = self.needed
+            raise InputError(f"{type(self).__name__} needs its {', '.join(first)} and {last}")
+        betas, limits = self.baths.betas, (self.u_min, self.u_max)
+        try:
+            equation = self.kind(given, self.baths.potentials, *limits, pytrees.is_traced(betas))
+        except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
+            raise InputError(
+                f"a {type(self).__name__} that is made from values that JAX traces needs "
+                "functions that are written with jax.numpy, and that hold those values themselves"
+            ) from error
+        if start is None:
+            start = equation.default_start(betas) if equation.start is None else equation.start
+        dt = 1.0 if pytrees.is_traced(self.dt) else float(self.dt)
+        return Model(equation, start, self.baths, dt)
 
     def _set_problem(self, arguments: dict[str, Any]) -> None:
         arguments = reservoirs.from_shorthand(arguments)
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         for name in arguments.keys() - defaults.keys():
-            checks.one_of("argument", name, [*defaults, *self._arguments()])
+            checks.one_of("argument", name, [*defaults, *self.needed, *self.optional])
         arguments = defaults | arguments
         if lacking := [name for name, v in arguments.items() if v is dataclasses.MISSING]:
             raise InputError(f"{type(self).__name__} needs {' and '.join(lacking)}")
         printable = "".join(c if c.isprintable() else " " for c in str(arguments["name"]))
-        vars(self).update(arguments, name=" ".join(printable.split()))
+        for name, value in (arguments | {"name": " ".join(printable.split())}).items():
+            object.__setattr__(self, name, value)
         self.__post_init__()
-
-    @classmethod
-    def _arguments(cls) -> tuple[str, ...]:
-        return cls.needed + cls.optional
-
-    def _equation(self, given: dict[str, Any]) -> Equation:
-        if self._model is not None:
-            old, (low, high) = self._model.equation, self._conditions()[:2]
-            if np.shape(self.u_min) != old.low.shape and self.needed[0] not in given:
-                raise InputError(
-                    f"the number of controls cannot change without the {self.needed[0]}"
-                )
-            wider = bool(low and high) and np.any((low < old.low) | (high > old.high))
-            same_baths = [*self.baths.potentials.items()] == [*self._model.baths.potentials.items()]
-            if same_baths and not given:
-                ends = (np.asarray(end, float) for end in (self.u_min, self.u_max))
-                if not wider or old.holds_over(*ends):
-                    return old
-            if old.given.keys() - given.keys():
-                old.require_unchanged()
-            given = old.given | given
-        if set(self.needed) - given.keys():
-            *first, last = self.needed
-            raise InputError(f"{type(self).__name__} needs its {', '.join(first)} and {last}")
-        try:
-            return self.kind(given, self.baths.potentials, self.u_min, self.u_max)
-        except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
-            raise InputError(
-                f"a {type(self).__name__} is checked and prepared on numbers, so it cannot be made "
-                f"from values that JAX traces; {AS_A_CONTROL}"
-            ) from error
-
-    def _start(self, equation: Any, given: dict[str, Any]) -> tuple[np.ndarray, bool]:
-        """Return the first state, and whether the user chose it."""
-        return equation.start, True
-
-    def _conditions(self) -> list[list[float]]:
-        """Return the range and the temperatures, each empty while JAX is tracing it."""
-        return [known_values(each) for each in (self.u_min, self.u_max, self.baths.betas)]
-
-    def _known_problem(self) -> Problem | None:
-        """Return the problem or, while JAX traces it, the one that the machine was made with."""
-        if all(known_values(leaf) for leaf in jax.tree.leaves(self)):
-            return self.problem()
-        first = self._model.first_problem if self._model else None
-        return first if first and first.switchable == self.switchable else None
 
     def replace(self, **changes: Any) -> Self:
         argument = self.needed[1]  # the one that has each bath's physics
@@ -181,14 +172,12 @@ class Linear(Machine):
             if new is old or (known and known == known_values(old.beta) and new.mu == old.mu):
                 continue
             entry = self._model.equation.given[argument][name]
-            moved = self._moved(entry, new) if known and entry is not None else None
+            moved = None if entry is None else self._moved(entry, new)
             if moved is None and entry is not None:
                 raise InputError(
                     f"your functions do not follow the machine's temperatures or chemical "
                     f"potentials, so {argument}[{name!r}] would keep its old physics; give new "
                     f"{argument} too, or write a function that makes the machine and scan that"
-                    + f"; {AS_A_CONTROL}"
-                    * (not known)
                 )
             entries[name] = moved
         return entries
@@ -198,142 +187,135 @@ class Linear(Machine):
         return None
 
     def _replaceable(self) -> list[str]:
-        return [*super()._replaceable(), *(f"beta_{b}" for b in self.baths), *self._arguments()]
+        temperatures = (f"beta_{name}" for name in self.baths)
+        return [*super()._replaceable(), *temperatures, *self.needed, *self.optional]
 
-    @property
-    def state_size(self) -> int:  # type: ignore[override]
-        return len(self._model.start) + 1
+    def _with(self, **fields: Any) -> Self:
+        """Return a copy with other fields, which need no checks."""
+        other = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(other, name, value)
+        return other
 
-    @property
-    def start_was_given(self) -> bool:
-        return self._model.start_was_given
+    # Its dynamics.
 
-    @property
-    def difference(self) -> float:
+    def step_maps(self, u: Any, bath: Any, dt: Any = None, *, counted: bool = False) -> Maps:
+        model, xp = self._model, pytrees.library(u)
+        dt = xp.full(len(u), self.dt) if dt is None else dt
+        causes = xp.pad(self.coupled(bath), ((0, 0), (1, 0)), constant_values=True)
+        length, unit = dt[:, None, None] / model.dt, self.dt / model.dt
+
+        def in_a_step(rates: Any) -> Any:
+            return xp.concatenate([moves(rates), fluxes(rates) * unit], 1) * length
+
+        if xp is jnp:
+            if counted:
+                raise NoVarianceError(
+                    f"a price on fluctuations needs a table of the steps of {self.name}, and none "
+                    f"fits its {self.state_size} numbers and {self.controls} control(s); use fewer "
+                    "of either, a narrower range or a shorter dt, or leave b at 0 and evaluate the "
+                    "cycles"
+                )
+            rates = jax.vmap(model.rates_in_jax)(u, causes)
+            return Maps(jax.vmap(propagators.step)(in_a_step(rates)))
+
+        # A stored control may lie just outside the range, where a square root has no value.
+        inside = u.clip(self.u_min, self.u_max)
+        u = np.where(np.abs(u - inside) <= 2 * AS_TYPED * (self.u_max - self.u_min), inside, u)
+        rates, moments = in_a_step(model.rates(u, causes)), None
+        if counted:
+            counting = model.equation.counting_rates(u, model.equation.at(u), causes[:, 1:], self)
+            counting = model.restricted(counting, u) * dt[:, None, None] * self.dt
+            counting[:, -1] *= self.dt  # the square of the heat
+            moments = propagators.moments(rates, counting)
+        return Maps(propagators.step(rates), moments, 1 + np.abs(moves(rates)).max((1, 2)))
+
+    def on_subspace(
+        self, keep: Keep, work: Callable[[Any], Result], *, key: Any = None, scoring: bool = False
+    ) -> Result:
+        def done() -> Result:
+            self._model.equation.require_unchanged()
+            return self._model.on_subspace(keep, lambda m: work(self._with(_model=m)), scoring)
+
+        return done() if key is None else self._model.kept((keep, key), done)
+
+    def _stepped(self, state: State, u: Any, bath: Any, dt: Any) -> tuple[State, HeatFlux]:
+        """Known numbers are stepped on the host. Traced ones are looked up, if they are float32."""
+        state, duration = jnp.asarray(state), self.dt if dt is None else dt
         equation = self._model.equation
-        return self._model.kept("difference", equation.difference)
+        equation.require_unchanged()
+        numbers = jax.tree.leaves([u, bath, duration, self.dt, self.u_min, self.u_max])
+        xp = jnp if equation.is_traced or pytrees.is_traced(*numbers) else np
+        u = xp.asarray(u, float).reshape(self.control_shape)
+        step: batches.Step = self._computed
+        if xp is jnp and dt is None and u.dtype == state.dtype == np.float32:
+            step = self._with_table()
+        state, heat = step(state, u, xp.asarray(bath, int), xp.asarray(duration, float))
+        return state, maps.per_time(heat, self.dt, duration)
+
+    def _computed(self, state: State, u: Any, bath: Any, dt: Any) -> tuple[State, Array]:
+        (step,) = self.step_maps(u[None], bath[None], dt[None]).steps
+        packed = self.packed(state)
+        change, heat = affine.apply(jnp.asarray(step, state.dtype), packed)
+        return self.unpacked(packed + change), heat
+
+    def _with_table(self) -> batches.Step:
+        model, known = self._model, self
+        if model.equation.is_traced:
+            return self._computed
+        if pytrees.is_traced(self.u_min, self.u_max, self.dt):
+            known = self._with(u_min=model.equation.low, u_max=model.equation.high, dt=model.dt)
+        strokes = tables.Strokes.of(known)
+
+        def tabulate(part: Linear) -> tuple[tables.Tables | None, Model]:
+            too_large = len(maps.start_of(part)) * part.state_size > tables.MOST_KEPT
+            return None if too_large else tables.refined(part, strokes), part._model
+
+        found, reached = known.on_subspace("state", tabulate, key=tables.key_of(known, strokes))
+        if found is None:
+            return self._computed
+
+        def computed(state: State, *action: Array) -> tuple[State, Array]:
+            """A batch of the whole maps of a large state would not fit in memory."""
+            if model.equation.size <= WHOLE_SIZE:
+                return self._computed(state, *action)
+            part = self._with(_model=reached)
+            valid = jnp.where(batches.is_within(part, state), 1, jnp.nan)
+            return part._computed(state * valid, *action)
+
+        return batches.with_table(computed, found.steps, known._with(_model=reached))
 
     @property
     def works_at_rest(self) -> bool:
-        drifts = self._model.kept("works at rest", self._model.equation.works_at_rest)
-        return super().works_at_rest or drifts
+        return super().works_at_rest or self._model.equation.works_at_rest
+
+    @property
+    def step_cost(self) -> float:
+        products = FOR_A_PRODUCT * (self.state_size + 1) ** 3
+        return OVERHEAD + products + (FOR_CALLING_BACK if self._model.calls_back else 0)
+
+    # Its state.
+
+    @property
+    def state_size(self) -> int:  # type: ignore[override]
+        return self._model.equation.state_size
 
     def initial_state(self) -> State:
-        return self._model.equation.unpacked(jnp.asarray(self._model.start.copy()))
+        return jnp.asarray(self._model.equation.unpacked(self._model.start.copy()))
 
-    def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-        equation = self._model.equation
-        state, heat_flux = self._exact_step(equation.packed(state), u, contact, dt)
-        return equation.unpacked(state), heat_flux
+    def packed(self, state: Any) -> Any:
+        return self._model.packed(state)
 
-    def _exact_step(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-        """Step a packed state. A slope by `u` comes from the rates where the terms have none."""
-        model, equation = self._model, self._model.equation
-
-        def by_terms(state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-            return equation.step(equation.traced(u), contact, dt, state)
-
-        def by_rates(state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-            u = jnp.asarray(u, jax.dtypes.canonicalize_dtype(float))
-            return affine.apply(model.differentiable_step(u, contact, dt), state)
-
-        if equation.has_true_slopes or equation.size > WHOLE_SIZE:
-            return by_terms(state, u, contact, dt)
-        step = differentiated_as(by_terms, lambda varying: by_rates if 1 in varying else by_terms)
-        return step(state, jnp.asarray(u), contact, dt)
-
-    def step(self, state: State, action: Action, dt: Any = None) -> tuple[State, HeatFlux]:
-        """Return the state after one step, and each bath's mean heat flux during it.
-
-        A batch of steps in float32 is looked up in a table, wherever that holds.
-        """
-        problem, equation = self._known_problem(), self._model.equation
-        if dt is not None or state.dtype != np.float32 or problem is None:
-            return super().step(state, action, dt)
-
-        def exact(state: State, u: Array, bath: Array, dt: Array) -> tuple[State, HeatFlux]:
-            return self._exact_step(state, u, self.contact(bath), dt)
-
-        u, dt = (jnp.asarray(each, np.float32) for each in (action.u, self.dt))
-        bath = jnp.asarray(self.bath_index(action.bath), np.int32)
-        step = batches.with_table(exact, self._model, problem)
-        state, heat_flux = step(equation.packed(state), u, bath, dt)
-        return self._if_it_exists(action.bath, (equation.unpacked(state), heat_flux))
-
-    def differentiable_steps(self, u: Array, bath: Array) -> tuple[StepMap, State]:
-        def step_map(u: Array, contact: Array) -> StepMap:
-            return self._model.differentiable_step(u, contact, self.dt)
-
-        start = (
-            jnp.asarray(self._model.start.copy()) + 0 * _labels(jnp.array(self.baths.betas)).sum()
-        )
-        return jax.vmap(step_map)(u, self.coupled(bath).astype(u.dtype)), start
+    def unpacked(self, packed: Any) -> Any:
+        return self._model.unpacked(packed)
 
     def properties(self, states: np.ndarray, u: Any) -> Properties:
         u = np.clip(u, self.u_min, self.u_max)
         return self._model.equation.properties(states, u, self.baths.betas)
 
-    def period_map(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> Period:
-        return self._model.period_map(self.problem(), *self._as_applied(u, bath), dt)
-
-    def exact_steps(
-        self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray, *, whole_state: bool = False
-    ) -> Steps:
-        steps = self._model.steps(self.problem(), *self._as_applied(u, bath), dt, whole_state)
-        return steps._replace(to_state=self._model.equation.unpacking(steps.to_state))
-
-    def counted_period(self, u: np.ndarray, bath: np.ndarray, dt: np.ndarray) -> CountedPeriod:
-        return counting.counted_period(self._model, self.problem(), *self._as_applied(u, bath), dt)
-
-    def _as_applied(self, u: np.ndarray, bath: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the controls, and a row for each step of whether each bath is in contact."""
-        # A stored control may lie just outside the range, where a square root has no value.
-        u = u.reshape(len(u), *self.control_shape).clip(self.u_min, self.u_max)
-        return u, self.coupled(bath)
-
     @property
-    def step_cost(self) -> float:
-        return self._model.equation.step_needs(next(self._samples())[1], float(self.dt))[0]
-
-    @property
-    def bytes_to_prepare(self) -> float:
-        return GENERATORS_HELD * (len(self.baths) + 1) * 8 * (len(self._model.start) + 1) ** 2
-
-    @classmethod
-    def _together_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
-        tables = []
-        for machine in machines:
-            tables.append(machine._tabulated(whole_state))
-            if tables[-1] is None:
-                return untabulated.alike(machines)
-        return [*tabulated.alike(tables)]
-
-    @classmethod
-    def _countable_in_own_units(cls, machines: Sequence[Any], whole_state: bool) -> list[Machine]:
-        return [*tabulated.alike([m._tabulated_with_moments(whole_state) for m in machines])]
-
-    def _tabulated_with_moments(self, whole_state: bool) -> tabulated.Tabulated:
-        found = tabulated.tabulate_counted(self._model, self.problem(), whole_state)
-        if found is None:
-            raise NoVarianceError(
-                f"a price on fluctuations needs a table of the steps of {self.name}, and none fits "
-                f"its {self.state_size} numbers and {self.controls} control(s); use fewer of "
-                "either, a narrower range or a shorter dt, or leave b at 0 and evaluate the cycles"
-            )
-        return self._from_tables(self._start_in(found[2]), increments=found[0], moments=found[1])
-
-    def _tabulated(self, whole_state: bool) -> tabulated.Tabulated | None:
-        if not whole_state and (small := reduction.reduced(self._model, self.problem())):
-            return self._from_tables(small[1], increments=small[0])
-        found = tabulated.tabulate(self._model, self.problem(), "whole" if whole_state else "heard")
-        return found and self._from_tables(self._start_in(found[1]), increments=found[0])
-
-    def _start_in(self, space: Subspace) -> np.ndarray:
-        return space.coordinates(self._model.start)
-
-    def _from_tables(self, start: np.ndarray, **tables: Any) -> tabulated.Tabulated:
-        one = np.ones(self.control_shape)
-        return tabulated.Tabulated(**self._own_problem(-one, one), **tables, start=start)
+    def start_was_given(self) -> bool:
+        return self._model.equation.start is not None
 
     def fingerprint(self) -> str:
         arrays = jax.tree.leaves([terms for _, terms in self._samples()])
@@ -343,7 +325,7 @@ class Linear(Machine):
 
     def _samples(self) -> Iterator[tuple[Any, Terms]]:
         for u in self.control(sample_points(self.controls)):
-            yield u, self._model.equation.at(u)
+            yield u, self._model.equation.at_one(u)
 
     def _warn_unless_thermal(self) -> None:
         wrong: dict[str, Any] = {}
@@ -352,7 +334,7 @@ class Linear(Machine):
             for name in itertools.compress(self.baths, moves_gibbs):
                 wrong.setdefault(name, u)
         for name, u in wrong.items():
-            potential = " and its chemical potential" * self.baths.exchange_particles
+            potential = " and its chemical potential" if self.baths.exchange_particles else ""
             warnings.warn(
                 f"the {name} bath does not thermalise at beta_{name} = {self.baths[name].beta:g}"
                 f"{potential}: at u = {u} it moves the Gibbs state, so the entropy production may "
@@ -361,17 +343,15 @@ class Linear(Machine):
             )
 
 
-@jax.custom_jvp
-def _labels(betas: Array) -> Array:
-    return betas
-
-
-@_labels.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise InputError(
-        "your functions do not follow the machine's temperatures, so there is no derivative by "
-        f"those; {AS_A_CONTROL}"
-    )
-
-
 pytrees.register(Linear)
+
+
+def with_one_model(grid: Sequence[Any]) -> Sequence[Machine]:
+    """Let machines that differ only in their numbers share a model, so that JAX can stack them."""
+    first = grid[0]
+    # Only a wider range makes a new model and keeps the very start of the old one.
+    if not all(isinstance(m, Linear) and m._model.start is first._model.start for m in grid):
+        return grid
+    low, high = np.min([m.u_min for m in grid], 0), np.max([m.u_max for m in grid], 0)
+    widest = first.replace(u_min=low, u_max=high)
+    return [machine._with(_model=widest._model) for machine in grid]

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from qtmjax.machines.linear.equation import AS_TYPED
-from qtmjax.machines.linear.exponential import expm1
+from qtmjax.machines.linear.propagators import expm1
 
 EXACT = 1e-12  # a singular value, against the largest; a slow rate must not pass for a law
 SQUARINGS = 10  # of a trial period, after which the start is forgotten

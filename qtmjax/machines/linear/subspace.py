@@ -4,12 +4,15 @@ A direction matters if the heat fluxes ever depend on it, and if the state can m
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
+import jax
 import numpy as np
 
 from qtmjax.machines.linear.propagators import Rates, fluxes, moves
+from qtmjax.machines.maps import Keep
 
 UNREACHED = 1e-8  # of the largest rate: each new direction amplifies the round-off in the last
 LEAK = 10 * UNREACHED  # the same at a control that the search did not see
@@ -17,7 +20,7 @@ CLEAR = 0.1  # of the strongest new direction; weaker ones wait, as they amplify
 
 
 class LeakError(Exception):
-    """The rates at this place in a batch do not keep to the subspace."""
+    """The rates at the control that is the argument do not keep to the subspace."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,24 +37,17 @@ class Subspace:
     fastest: float = np.inf  # a rate above this, as of a far level, makes no other negligible
 
     @classmethod
-    def whole(cls, size: int) -> Self:
-        return cls.on(np.ones(size, bool))
-
-    @classmethod
-    def on(cls, support: np.ndarray) -> Self:
-        """Return the subspace whose coordinates are these numbers of the state themselves."""
-        size = support.sum()
-        return cls(support, np.eye(size), np.zeros(size), np.eye(size))
-
-    @classmethod
     def smallest(
-        cls, start: np.ndarray, samples: Sequence[Rates], fastest: float, *, all_seen: bool
+        cls, start: np.ndarray, samples: Sequence[Rates], fastest: float, keep: Keep
     ) -> Self:
-        """Return the subspace that gives the fluxes from `start` on, under any of these rates.
+        """Return the subspace that gives what is to be kept from `start` on, under these rates."""
+        links = np.any([moves(rates) != 0 for rates in samples], axis=0)
+        support = _connected((start != 0) | links[:, -1], links[:, :-1])
+        support[0] |= not support.any()  # a state needs at least one coordinate
+        seen = np.eye(support.sum())
+        if keep == "noise":  # which depends on more of the state than the fluxes do
+            return cls(support, seen, np.zeros(len(seen)), seen)
 
-        With `all_seen` it gives the state itself too.
-        """
-        support = support_of(start, np.any([moves(rates) != 0 for rates in samples], axis=0))
         samples = [_on_support(support, rates[None])[0] for rates in samples]
         units = [min(np.abs(moves(rates)).max(), fastest) or 1 for rates in samples]
         heats = np.vstack(
@@ -59,8 +55,7 @@ class Subspace:
         )
         samples = [rates / unit for rates, unit in zip(samples, units, strict=True)]
 
-        seen = np.eye(support.sum())
-        if not all_seen:
+        if keep == "heat":
             seen = _closure(heats.T, [moves(rates)[:, :-1].T for rates in samples])
         origin = start[support] @ seen
         visible = [moves(_as_seen(seen, rates[None])[0][0]) for rates in samples]
@@ -72,35 +67,42 @@ class Subspace:
     def size(self) -> int:
         return self.reached.shape[1]
 
-    def coordinates(self, state: np.ndarray) -> np.ndarray:
-        return (state[self.support] @ self.seen - self.origin) @ self.reached
+    @functools.cached_property
+    def _embedding(self) -> tuple[np.ndarray, np.ndarray]:
+        """The state at the origin, and the direction of each coordinate."""
+        seen = np.zeros((len(self.support), self.seen.shape[1]))
+        seen[self.support] = self.seen
+        return seen @ self.origin, seen @ self.reached
 
-    def restricted(self, rates: Rates) -> Rates:
-        """Return a batch of rates in these coordinates, or raise `LeakError`."""
-        if self.size == len(self.support):
-            return rates
+    @jax.default_matmul_precision("highest")
+    def coordinates(self, state: Any) -> Any:
+        centre, directions = (each.astype(state.dtype) for each in self._embedding)
+        return (state - centre) @ directions
+
+    @jax.default_matmul_precision("highest")
+    def states(self, coordinates: Any) -> Any:
+        """The inverse of `coordinates`, if all of the state is seen."""
+        centre, directions = (each.astype(coordinates.dtype) for each in self._embedding)
+        return centre + coordinates @ directions.T
+
+    def restricted(self, rates: Rates, u: np.ndarray) -> Rates:
+        """Return the rates at these controls in its coordinates, or raise `LeakError`."""
         leaks = moves(rates)[:, ~self.support][..., np.append(self.support, True)].any((1, 2))
         rates = _on_support(self.support, rates)
-        allowed = LEAK * np.abs(moves(rates)).max((1, 2)).clip(max=self.fastest)
+        if self.size < self.support.sum():
+            allowed = LEAK * np.abs(moves(rates)).max((1, 2)).clip(max=self.fastest)
+            (visible, unseen), seen = _as_seen(self.seen, rates), self.seen.shape[1]
+            leaks |= unseen[:, :seen].max(1) > allowed
+            leaks |= unseen[:, seen:].max(1) > LEAK * np.abs(fluxes(rates)).max((1, 2))
 
-        (visible, unseen), seen = _as_seen(self.seen, rates), self.seen.shape[1]
-        leaks |= unseen[:, :seen].max(1) > allowed
-        leaks |= unseen[:, seen:].max(1) > LEAK * np.abs(fluxes(rates)).max((1, 2))
-
-        into = np.block([[self.reached, self.origin[:, None]], [np.zeros(self.size), 1]])
-        changes, heats = np.split(visible @ into, [seen], axis=1)
-        inside = self.reached.T @ changes
-        leaks |= np.abs(changes - self.reached @ inside).max((1, 2)) > allowed
+            into = np.block([[self.reached, self.origin[:, None]], [np.zeros(self.size), 1]])
+            changes, heats = np.split(visible @ into, [seen], axis=1)
+            inside = self.reached.T @ changes
+            leaks |= np.abs(changes - self.reached @ inside).max((1, 2)) > allowed
+            rates = np.concatenate([inside, heats], axis=1)
         if leaks.any():
-            raise LeakError(leaks.argmax())
-        return np.concatenate([inside, heats], axis=1)
-
-
-def support_of(start: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """Return which numbers of the state ever leave zero, where `links` marks the nonzero rates."""
-    support = _connected((start != 0) | links[:, -1], links[:, :-1])
-    support[0] |= not support.any()  # a state needs at least one coordinate
-    return support
+            raise LeakError(u[leaks.argmax()])
+        return rates
 
 
 def _connected(found: np.ndarray, links: np.ndarray) -> np.ndarray:

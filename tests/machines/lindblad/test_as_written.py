@@ -13,8 +13,6 @@ import qutip
 import scipy.sparse
 
 import qtmjax
-from qtmjax.machines.lindblad import master_equation
-from qtmjax.support import pytrees
 from tests.support import TwoLevelApparatus
 
 pytestmark = pytest.mark.filterwarnings("ignore:the .* bath does not thermalise")
@@ -103,7 +101,7 @@ def test_other_forms_are_refused_with_the_one_to_use(parts, cause):
 )
 def test_rates_that_are_not_smooth_are_met_by_scores_tables_and_steps(rate):
     machine = engine(hot=bath(1, rate))
-    own = pytrees.with_floats(machine.in_own_units(), np.float32)
+    own = machine.in_own_units()
     controls = np.array([1.0, 0.9, 0.901, 0.301])
     first = jax.jit(
         jax.vmap(lambda m, u: m.step(m.initial_state(), qtmjax.Action(u, 0))[1][0], (None, 0))
@@ -142,9 +140,8 @@ def test_a_far_level_leaves_every_other_transition_apart():
     for i, j in np.argwhere(1 - np.eye(3)):
         rate = 0.3 * np.exp(min(energies[j] - energies[i], 0))
         expected += rate * qutip.lindblad_dissipator(qutip.projection(3, i, j))(rho).full()
-    np.testing.assert_allclose(
-        master_equation.dissipator(jumps, [], rho.full()), expected, atol=1e-12
-    )
+    found = sum(qutip.lindblad_dissipator(qutip.Qobj(jump))(rho).full() for jump in jumps)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("gap", [0, 1e-18, 1e-6])
@@ -182,6 +179,24 @@ def test_a_dark_state_is_scored_from_the_initial_state(spectator):
         qtmjax.evaluate(machine, qtmjax.Cycle([0.5], ["none"]))
 
 
+def test_a_part_that_turns_undamped_or_is_damped_slowly_costs_no_digits():
+    def beside(operator):
+        return operator & qutip.qeye(2)
+
+    def bath_beside(beta, slow=0):
+        fast = [[beside(A.dag()), amplitude(beta)], [beside(A), amplitude(-beta)]]
+        return [*fast, slow**0.5 * (qutip.qeye(2) & qutip.sigmaz())]
+
+    hamiltonian = [qutip.qeye(2) & (0.7 * N), [beside(N), lambda u: 2.5 * u]]
+    rho0 = qutip.basis(2, 0) & qutip.Qobj([[0.6], [0.8]])
+    for slow in (0, 1e-9):
+        machine = engine(hamiltonian, bath_beside(1, slow), bath_beside(2), rho0=rho0)
+        assert j_hot(machine) == pytest.approx(j_hot(qtmjax.TwoLevelEngine()), rel=1e-12)
+        rho = qtmjax.trajectory(machine, CYCLE, samples=1).density_matrix.values[0]
+        spectator = np.einsum("iaib->ab", rho.reshape(2, 2, 2, 2))
+        np.testing.assert_allclose(spectator, np.diag([0.36, 0.64]), atol=1e-12)
+
+
 def test_changed_variables_never_reach_a_machine_that_exists(monkeypatch):
     rates = {"hot": 1.0}
     machine = engine(lambda u: GAP * u * N, bath(1, lambda u: rates["hot"] if u > 0.9 else 0))
@@ -197,9 +212,19 @@ def test_a_change_that_cannot_be_kept_out_is_said():
 
     machine = engine(lambda u: Shared.gap * u * N)
     Shared.gap = 9.0
-    assert j_hot(machine) == built_in()
-    with pytest.raises(qtmjax.InputError, match="has changed since it was made"):
-        machine.replace(u_max=2)
+    uses = j_hot, pickle.dumps, lambda m: m.replace(u_max=2), lambda m: m.in_own_units()
+    for use in (*uses, lambda m: m.step(m.initial_state(), qtmjax.Action(0.5, 0))):
+        with pytest.raises(qtmjax.InputError, match="has changed since it was made"):
+            use(machine)
+
+
+def test_making_a_machine_leaves_the_users_classes_as_they_are():
+    class Drive:
+        def gap(self, u):
+            return 2.5 * u * N
+
+    method = Drive.gap
+    assert j_hot(engine(Drive().gap)) == built_in() and Drive.gap is method
 
 
 def test_machines_and_scores_made_from_lambdas_can_be_copied():
@@ -216,13 +241,14 @@ def test_machines_and_scores_made_from_lambdas_can_be_copied():
         pickle.dumps(engine(lambda u: lock and u * N))
 
 
-@pytest.mark.parametrize("levels", [3, 6])  # the dense step, and the series
-def test_a_float32_step_holds_up_to_a_hundred_radians(levels):
+@pytest.mark.parametrize("dt", [None, 0.5], ids=["looked up", "computed"])
+def test_a_float32_step_holds_up_to_a_hundred_radians(dt):
+    levels = 3
     h, jump = qutip.rand_herm(levels, density=1, seed=0), 0.1 * qutip.destroy(levels)
     h, rho = h / np.ptp(h.eigenenergies()), qutip.rand_dm(levels, seed=1)
     matrix = h.full()
     machine = engine(lambda u: u * matrix, [jump], None, u_max=200, rho0=rho)
-    step = jax.jit(lambda u: machine.step(machine.initial_state(), qtmjax.Action(u, 0)))
+    step = jax.jit(lambda u: machine.step(machine.initial_state(), qtmjax.Action(u, 0), dt))
     for u in (15.5, 124.0, 200.0):
         state, heat_flux = step(u)
         after = (qutip.liouvillian(u * h, [jump]) / 2).expm()(rho)

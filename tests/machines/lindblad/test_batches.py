@@ -1,4 +1,4 @@
-"""A user's own `vmap` of steps gives the exact steps, by the table or without it."""
+"""A user's own `vmap` of steps, and its gradient, are the exact ones, by the table or without."""
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 import qtmjax
+from experiments.machines.ladder import ladder
 from experiments.machines.spin_chain import chain
-from qtmjax.machines.lindblad import master_equation
 
 COPIES = 12
+RNG = np.random.default_rng(0)
+U, BATH = RNG.uniform(0.62, 1.98, (20, COPIES)), RNG.integers(0, 3, (20, COPIES))
+U[0, :2] = 0.6, 2  # the ends of the range
 
 
 @pytest.fixture(scope="module")
@@ -17,62 +20,64 @@ def machine():
     return chain(2)
 
 
-def play(machine, start, u, bath):
+@jax.jit
+def play(machine, start, u):
     def step(states, action):
         return jax.vmap(machine.step)(states, action)
 
-    return jax.lax.scan(step, jnp.tile(start, (COPIES, 1)), qtmjax.Action(u, bath))
+    return jax.lax.scan(step, jnp.tile(start, (COPIES, 1)), qtmjax.Action(u, BATH.copy()))
 
 
-def actions(high=2.0):
-    rng = np.random.default_rng(0)
-    return rng.uniform(0.6, high, (20, COPIES)), rng.integers(0, 3, (20, COPIES))
+def in_both_precisions(function, *arguments):
+    found = jax.device_get(function(*arguments))
+    with jax.enable_x64(True):
+        return found, jax.device_get(function(*arguments))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", ["usual", "another state", "another dt", "beyond the range"])
 def test_a_batch_agrees_with_float64(machine, case):
-    start = np.asarray(machine.initial_state(), float)
-    if case == "another state":
-        start = master_equation.packed(np.diag([0.7, 0.2, 0.1, 0]) + 0j)
+    starting = machine.replace(rho0=[0, 1, 0, 0]) if case == "another state" else machine
+    start = np.asarray(starting.initial_state(), float)
     machine = machine.replace(dt=0.3) if case == "another dt" else machine
-    controls = actions(high=3.0 if case == "beyond the range" else 2.0)
-    found = jax.jit(play)(machine, start, *controls)
-    with jax.enable_x64(True):
-        exact = jax.device_get(jax.jit(play)(machine, start, *controls))
-    for a, b in zip(found, exact, strict=True):
+    u = 1.5 * U if case == "beyond the range" else U
+    for a, b in zip(*in_both_precisions(play, machine, start, u), strict=True):
         assert (a.dtype, b.dtype) == (np.float32, np.float64)
         np.testing.assert_allclose(a, b, atol=1e-4 * np.abs(b).max())
 
 
 @pytest.mark.slow
-def test_a_usual_batch_takes_no_exact_step_but_its_slopes_do(machine, monkeypatch):
-    def heat(u):
-        return play(machine, machine.initial_state(), u, actions()[1])[1].sum()
+def test_slopes_by_the_controls_and_by_dt_agree_with_float64(machine):
+    def heat(u, dt):
+        return play(machine.replace(dt=dt), machine.initial_state(), u)[1].sum()
 
-    u, nudge = actions(high=1.9)[0], 1e-2 * np.eye(20, COPIES)
-    slope = (jax.jit(jax.grad(heat))(u) * nudge).sum()
-    monkeypatch.setattr(
-        type(machine._model.equation), "step", lambda *a: (a[-1] * np.nan, jnp.full(2, np.nan))
-    )
-    difference = (heat(u + nudge) - heat(u - nudge)) / 2
-    assert float(difference) == pytest.approx(float(slope), rel=0.01)
+    for argument in (0, 1):
+        found, exact = in_both_precisions(jax.jit(jax.grad(heat, argument)), U, machine.dt)
+        np.testing.assert_allclose(found, exact, atol=1e-3 * np.abs(exact).max())
+
+
+def test_a_usual_batch_and_its_gradient_are_looked_up_even_for_many_levels(monkeypatch):
+    machine = ladder(9).replace(u_max=2)
+
+    def heat(u):
+        return play(machine, machine.initial_state(), u)[1].sum()
+
+    monkeypatch.setattr("qtmjax.machines.linear.propagators._expm1_in_jax", lambda a: a * np.nan)
+    nudge = 1e-2 * np.eye(20, COPIES, -1)
+    slope = (jax.jit(jax.grad(heat))(U) * nudge).sum()
+    assert (heat(U + nudge) - heat(U - nudge)) / 2 == pytest.approx(float(slope), rel=0.01)
+
+
+def test_many_levels_take_another_dt_but_no_state_that_their_start_cannot_reach():
+    machine = ladder(9).replace(u_max=2)
+    faster, start = machine.replace(dt=0.3), machine.initial_state()
+    exact = faster.step(start, qtmjax.Action(U[0, 5], BATH[0, 5]))[1]
+    np.testing.assert_allclose(play(faster, start, U)[1][0, 5], exact, atol=1e-6)
+    coherent = machine.replace(rho0=np.ones(9) / 3).initial_state()
+    assert np.isnan(play(machine, coherent, U)[0]).any()
 
 
 def test_a_batch_builds_no_table_of_a_state_that_is_too_large(monkeypatch):
-    monkeypatch.setattr("qtmjax.machines.linear.tabulated.MOST_REACHED", 2)
+    monkeypatch.setattr("qtmjax.machines.tables.MOST_KEPT", 1)
     monkeypatch.setattr("qtmjax.steps.table.refined", pytest.fail)
-    machine = chain(2)
-    assert np.abs(play(machine, machine.initial_state(), *actions())[1]).max() > 0.01
-
-
-@pytest.mark.slow
-def test_the_search_can_climb_through_exact_steps(monkeypatch):
-    monkeypatch.setattr("qtmjax.machines.linear.tabulated.MOST_CONTROLS", 0)
-    own, u = chain(1).in_own_units(), np.linspace(-0.5, 0.5, 3)
-
-    def heat(u):
-        return jax.vmap(own.step_map)(qtmjax.Action(u, np.zeros(3, int)))[:, -2].sum()
-
-    difference = (heat(u + 0.01) - heat(u - 0.01)) / 0.02
-    assert float(jax.jit(jax.grad(heat))(u).sum()) == pytest.approx(float(difference), rel=0.01)
+    machine = ladder(3).replace(u_max=2)
+    assert np.abs(play(machine, machine.initial_state(), U)[1]).max() > 0.01

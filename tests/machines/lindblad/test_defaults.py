@@ -300,7 +300,7 @@ def test_slopes_hold_where_a_rate_is_zero(jumps):
     )  # fmt: skip
 
     def heat(u):
-        return machine.step(machine.initial_state(), qtmjax.Action(u))[1].sum()
+        return machine.step(machine.initial_state(), qtmjax.Action(u), dt=1)[1].sum()
 
     def closed_form(u):
         up = u[1] * np.exp(-0.5 * u[0]) + (1 - u[1]) * np.exp(-2 * u[0])

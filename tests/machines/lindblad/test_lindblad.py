@@ -7,12 +7,8 @@ import pytest
 import qutip
 
 import qtmjax
-from qtmjax.machines import catalogue
-from qtmjax.machines.lindblad import master_equation
-from qtmjax.machines.lindblad.forms import jump_operators
-from qtmjax.machines.linear import propagators
-from qtmjax.steps import affine
-from tests.support import ROOT, TwoLevelApparatus, random_cycle
+from experiments.machines import two_qubits
+from tests.support import TwoLevelApparatus, random_cycle
 
 SX, SZ = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 LOWER, NUMBER = np.array([[0.0, 1], [0, 0]]), np.diag([0.0, 1])
@@ -83,36 +79,6 @@ def test_the_oscillator_converges_as_the_fock_space_grows():
     assert errors[1] < min(1e-5, errors[0] / 1000)
 
 
-@pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("count", [2, 3 * master_equation.BLOCK + 1])
-def test_the_series_agrees_with_the_dense_exponential(count):
-    rng = np.random.default_rng(0)
-    h, hot, cold = rng.normal(size=(3, count, 4, 4, 2)) @ [1, 1j]
-    sizes = rng.permutation(np.logspace(0, -0.7 * count, count))[:, None, None] / 2
-    rest = qutip.lindblad_dissipator(qutip.Qobj(h[1] / 2)).full()
-    actions = jump_operators("hot", rest, 0.0, 4)[1], np.zeros((0, 16, 16))
-    chemical = np.multiply.outer([0.3, -0.2], np.diag([0.0, 1, 1, 2]))
-    jumps = hot * sizes, cold * sizes[::-1]
-    operators = master_equation.Operators(h[0] + h[0].conj().T, chemical, jumps, actions)
-    state = master_equation.packed(qutip.rand_dm(4, seed=1).full())
-    after, heat_flux = jax.jit(master_equation.taylor_step)(operators, 0.7, state)
-    rates = master_equation.rates(operators.in_units(0.7))
-    dense = affine.apply(propagators.step_map(jnp.asarray(rates), 0.7), state)
-    np.testing.assert_allclose(after, dense[0], atol=1e-12)
-    np.testing.assert_allclose(heat_flux, dense[1], atol=1e-11)
-
-
-def test_functions_in_qutip_and_numpy_work_without_being_traceable():
-    jumps = {
-        bath: fermi_jumps(beta, qutip.destroy(2), xp=np) for bath, beta in (("hot", 1), ("cold", 2))
-    }
-    mine = two_level(hamiltonian=lambda u: 2.5 * u * qutip.num(2), jumps=jumps)
-    cycle = random_cycle(mine, 7, seed=1)
-    np.testing.assert_allclose(
-        fluxes(mine, cycle), fluxes(qtmjax.TwoLevelEngine(), cycle), rtol=1e-9
-    )
-
-
 def test_a_stiff_bath_gives_no_nan():
     mine = two_level(jumps={"hot": fermi_jumps(1, rate=1e7), "cold": fermi_jumps(2)})
     cycle = random_cycle(mine, 4, seed=1)
@@ -135,9 +101,8 @@ def test_degenerate_transitions_join_as_in_the_sum_over_projectors(called):
     for w in range(-2, 3):
         jump = sum(onto[e] * coupling * onto[e + w] for e in range(3))
         expected += 0.3 * np.exp(0.8 * min(w, 0)) * qutip.lindblad_dissipator(jump)(rho).full()
-    np.testing.assert_allclose(
-        master_equation.dissipator(jumps, [], rho.full()), expected, atol=1e-9
-    )
+    found = sum(qutip.lindblad_dissipator(qutip.Qobj(np.array(a)))(rho).full() for a in jumps)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -184,7 +149,7 @@ def test_scales_are_measured_when_not_given():
 
 
 def test_the_worked_example_loads_and_obeys_the_second_law():
-    machine = catalogue.find(f"{ROOT}/experiments/machines/two_qubits.py:engine")
+    machine = two_qubits.engine
     assert (machine.controls, machine.levels) == (2, 4)
     assert qtmjax.evaluate(machine, random_cycle(machine, 5, seed=0)).entropy_production > 0
 

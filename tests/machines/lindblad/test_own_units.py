@@ -9,9 +9,7 @@ import pytest
 import qutip
 
 import qtmjax
-from qtmjax.machines.linear import tabulated
 from qtmjax.machines.noisy import together_in_own_units
-from qtmjax.steps import table
 from qtmjax.support import pytrees
 
 SX, SY, SZ = (pauli().full() for pauli in (qutip.sigmax, qutip.sigmay, qutip.sigmaz))
@@ -83,7 +81,7 @@ def test_a_grid_stacks_whatever_its_tables_need_and_builds_each_once():
     grid = [machine, machine.replace(u_max=[0.9, 3], dt=4)]
     alone = [each.in_own_units() for each in grid]
     assert [own.state_size for own in alone] == [1, 3]
-    assert machine.replace(p0=2).in_own_units().increments is alone[0].increments
+    assert machine.replace(p0=2).in_own_units().tables is alone[0].tables
     stacked = pytrees.stack(together_in_own_units([qtmjax.Noisy(each) for each in grid]))
     for i, each in enumerate(grid):
         assert_same_fluxes(pytrees.pick(stacked, i).machine, each)
@@ -92,22 +90,12 @@ def test_a_grid_stacks_whatever_its_tables_need_and_builds_each_once():
 
 
 def test_without_room_for_a_table_the_steps_are_exact(monkeypatch):
-    monkeypatch.setattr(tabulated, "MOST_POINTS", 10)
+    monkeypatch.setattr("qtmjax.machines.tables.MOST_POINTS", 10)
     machine = thermal(lambda u: u * SZ + 0.3 * SX, SY, 0.3, u_min=1, u_max=2, switchable=True)
     grid = [machine, machine.replace(u_max=3, dt=0.2)]
     stacked = pytrees.stack(together_in_own_units([qtmjax.Noisy(each) for each in grid]))
     assert stacked.machine.step_cost > 10
     assert_same_fluxes(pytrees.pick(stacked, 1).machine, grid[1])
-
-
-@pytest.mark.parametrize(
-    "function", [lambda x: np.sqrt(1 + x), lambda x: 1.0 * (x >= 1), lambda x: np.abs(x - 0.3)]
-)
-def test_a_table_meets_roots_jumps_and_kinks(function):
-    found = table.refined(lambda x: function(x)[..., None, None], lambda _: 1e-6, 1, 2, 10_000)
-    x = np.append(np.linspace(-1, 1, 999), [-0.99999, 0.99999]).astype(np.float32)
-    values = jax.jit(jax.vmap(lambda x: found(x, 0)))(x[:, None])
-    np.testing.assert_allclose(values.ravel(), function(x.astype(float)), atol=1e-5)
 
 
 @pytest.mark.parametrize(

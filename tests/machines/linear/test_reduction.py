@@ -3,8 +3,6 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.machines.linear import reduction
-from qtmjax.steps import affine
 
 
 @pytest.fixture(scope="module")
@@ -32,17 +30,11 @@ def trap():
 def test_a_large_state_is_reduced_and_still_scores_cycles_that_it_was_not_checked_on(
     trap, monkeypatch
 ):
-    monkeypatch.setattr(reduction, "WORTH_REDUCING", 64)
+    monkeypatch.setattr("qtmjax.machines.reduction.WORTH_REDUCING", 64)
     own, rng = trap.in_own_units(), np.random.default_rng(1)
     assert own.state_size <= 48 and trap.in_own_units(whole_state=True).state_size == 99
 
-    @jax.jit
-    def mean(x, bath):
-        maps = jax.vmap(own.step_map)(qtmjax.Action(x, bath))
-        n = own.state_size
-        changes = maps.at[:, np.arange(n), np.arange(n)].add(-1)
-        return affine.limit_cycle(changes, len(x), own.initial_state()).mean
-
+    mean = jax.jit(lambda x, bath: qtmjax.mean_heat(own, x, bath))
     for _ in range(4):
         x, bath = rng.uniform(-1, 1, 6), np.array([0, 0, 2, 1, 1, 1])
         cycle = qtmjax.Cycle(trap.control(x[:, None]), np.array(trap.contact_names)[bath])
