@@ -1,6 +1,5 @@
 """Learning on an apparatus or a simulator outside JAX, by single steps or by whole runs."""
 
-import contextlib
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtmjax.apparatus import consistency, plan, readings, scores
+from qtmjax.apparatus import consistency, plan, readings
 from qtmjax.apparatus.batch import Run
 from qtmjax.apparatus.campaign import Campaign
 from qtmjax.apparatus.receipts import Receipt
@@ -27,8 +26,7 @@ from qtmjax.support.checks import InputError
 
 
 class Learner:
-    """The identification and the search of `sweep`, on an apparatus that it can neither see
-    into nor reset.
+    """The identification and the search of `sweep`, on an apparatus that cannot be reset.
 
     Until `done`, call `ask_runs` for whole waveforms, and `tell_run` the readings of each. Or
     `ask` for one action, hold it for `dt`, and `tell` the mean heat fluxes. After a batch of runs
@@ -108,15 +106,9 @@ class Learner:
         changes = checked_changes(settings)
         asked, given = presets.settings_for(preset, switchable, changes), set(entries(changes))
         self._campaign = Campaign(
-            self.problem,
-            self.c,
-            seed,
-            asked,
-            given,
-            noisy=noisy,
-            max_steps=max_steps,
-            device=device,
-        )
+            self.problem, self.c, seed, asked, given,
+            noisy=noisy, max_steps=max_steps, device=device,
+        )  # fmt: skip
         self._receipts: dict[int, Receipt] = {}
         self._largest = readings.largest(self.problem)
         self._asked = False
@@ -170,7 +162,7 @@ class Learner:
 
     def ask(self) -> Action:
         """Return the next action: `u`, within its range, and the name of the `bath` or None."""
-        self._campaign.learn(progress=self.progress)
+        _warn(self._campaign.learn(progress=self.progress))
         if self.done:
             raise InputError("the learner is done: call cycles()")
         self._asked = True
@@ -201,14 +193,15 @@ class Learner:
         self._campaign.batch.told[row], self._asked = step + 1, False
         if not usable:
             self.skipped += 1
-            warnings.warn("skipped a reading that is missing or not finite", stacklevel=2)
+            _warn(["skipped a reading that is missing or not finite"])
         if step + 1 == self.run_steps:
-            self._note_run(row)
-        self._campaign.learn(progress=self.progress)
+            self._keep_receipt(row)
+            _warn(self._campaign.check_batch())
+        _warn(self._campaign.learn(progress=self.progress))
 
     def ask_runs(self) -> list[Run]:
         """Return the runs that wait for their readings. If none does, first pause to learn."""
-        self._campaign.learn(progress=self.progress)
+        _warn(self._campaign.learn(progress=self.progress))
         return self.waiting_runs
 
     def tell_run(self, run: Run | int, *heats: Any, replace: bool = False, **named: Any) -> None:
@@ -228,17 +221,15 @@ class Learner:
         given = readings.by_bath(self.problem, heats, named)
         fluxes = [readings.of_a_run(name, values, steps) for name, values in given.items()]
         if missing := self._take(row, np.stack(fluxes, -1)):
-            number = self._campaign.batch.number_of(row)
-            warnings.warn(
-                f"skipped {missing} of the readings of run {number}, which "
-                "are missing or not finite",
-                stacklevel=2,
-            )
+            which = f"{missing} of the readings of run {self._campaign.batch.number_of(row)}"
+            _warn([f"skipped {which}, which are missing or not finite"])
+        _warn(self._campaign.check_batch())
 
     def lose_run(self, run: Run | int) -> None:
         """Go on without a run. Its steps count as told, and its readings as skipped."""
         nothing = np.full((self.run_steps, len(self.problem.baths)), np.nan)
         self._take(self._campaign.batch.waiting_row(run), nothing)
+        _warn(self._campaign.check_batch())
 
     def extend(self, steps: int) -> None:
         """Give a learner that is done so many more steps, rounded down to whole runs.
@@ -279,7 +270,7 @@ class Learner:
         """
         known = self._campaign.identification
         if known.steps is None:
-            self._campaign.learn(progress=self.progress)
+            _warn(self._campaign.learn(progress=self.progress))
         if known.steps is None and known.missing_runs():
             raise InputError(
                 f"there is no model yet, after {self.steps} of {self.total_steps} steps"
@@ -298,37 +289,17 @@ class Learner:
             raise InputError(
                 f"there are no scores yet, after {self.steps} of {self.total_steps} steps"
             )
-        found = self._scores()
+        self.cycles()  # which says if learning has failed
+        found = self._campaign.scores()
         for c, score in zip(self.c, found, strict=True):
             if score.runs < 2:
-                warning = f"at c = {c:g}: no score, as fewer than two of its runs have readings"
-                warnings.warn(warning, stacklevel=2)
-        for warning in self._against_scores(found):
-            warnings.warn(warning, stacklevel=2)
-        return found
-
-    def _against_scores(self, found: list[MeasuredScore]) -> list[str]:
-        each = zip(self.c, found, strict=True)
-        broken = [w for c, score in each for w in consistency.of_a_score(self.problem, c, score)]
-        return broken[-1:]
-
-    def _scores(self) -> list[MeasuredScore]:
-        assert self.wiring is not None
-        batch, frame, found = self._campaign.batch, self._campaign.frame, []
-        heat_flux = self.wiring.undone(batch, frame)
-        shared = self.wiring.shared_errors(batch, frame, len(heat_flux) // len(self.c))
-        for i, cycle in enumerate(self.cycles()):
-            runs = heat_flux[i :: len(self.c)]
-            found.append(scores.measured(self.problem, runs, len(cycle), shared))
+                _warn([f"at c = {c:g}: no score, as fewer than two of its runs have readings"])
+        _warn(consistency.of_scores(self.problem, self.c, found))
         return found
 
     def warnings(self) -> list[str]:
         """Return what its diagnostics hold against it so far. They also come as Python warnings."""
-        found = [each for batch in self._campaign.findings.values() for each in batch]
-        if self.done and self._campaign.scoring_runs:
-            with contextlib.suppress(InputError):  # learning failed, and there are no scores
-                found += self._against_scores(self._scores())
-        return [*found, *self._campaign.warnings()]
+        return self._campaign.warnings()
 
     def save(self, path: str | Path) -> None:
         """Write everything to one file, atomically. This may be called after any step.
@@ -395,12 +366,14 @@ class Learner:
             self.skipped += int(missing.sum() - replaced.sum())
             batch.heat_flux[row] = np.where(usable[:, None], heat_flux, np.nan)
             batch.told[row] = len(heat_flux)
-        self._note_run(row)
+            self._keep_receipt(row)
         return int(missing.sum())
 
-    def _note_run(self, row: int) -> None:
-        """Keep a receipt for a whole run, and check its batch if that is now whole too."""
+    def _keep_receipt(self, row: int) -> None:
         receipt = Receipt.of(self._campaign.batch, row)
         self._receipts[receipt.run] = receipt
-        for warning in self._campaign.check_batch():
-            warnings.warn(warning, stacklevel=4)
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=3)

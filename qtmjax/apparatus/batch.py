@@ -1,14 +1,16 @@
 """The runs that an apparatus can play with no pause to learn, and their readings so far."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from qtmjax.problem import Problem
-from qtmjax.steps.actions import Actions
 from qtmjax.support import checks
 from qtmjax.support.checks import InputError
+
+REST = 8  # a run's rest takes this fraction of the steps of its body
+ARRIVING = 4  # this fraction of the rest is not read, as quick relaxations fill it
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,20 +42,9 @@ class Batch:
     told: np.ndarray  # steps
 
     @classmethod
-    def of(cls, earlier: int, u: np.ndarray, bath: np.ndarray, baths: int = 0) -> Self:
-        """Return runs that are not yet told, with room for the readings of so many `baths`."""
-        return cls(earlier, u, bath, np.full((*bath.shape, baths), np.nan), np.zeros(len(u), int))
-
-    @classmethod
-    def of_actions(cls, problem: Problem, actions: Actions, hold: int, earlier: int) -> Self:
-        """Return the runs of scaled actions, each of which lasts `hold` steps."""
-        x, bath = (part.swapaxes(0, 1).repeat(hold, 1) for part in actions)
-        return cls.of(earlier, problem.control(x.astype(float)), bath, len(problem.baths))
-
-    @classmethod
     def empty(cls, earlier: int) -> Self:
         """Return what stands between two batches."""
-        return cls.of(earlier, np.empty((0, 0)), np.empty((0, 0), int))
+        return cls(earlier, np.empty((0, 0)), np.empty((0, 0), int), np.empty(0), np.empty(0, int))
 
     def __len__(self) -> int:
         return len(self.told)
@@ -78,11 +69,6 @@ class Batch:
         row = self.waiting[0]
         return row, self.told[row]
 
-    def scaled(self, problem: Problem) -> np.ndarray:
-        """Return the controls on [-1, 1], along a last axis."""
-        x = 2 * (self.u - problem.u_min) / (problem.u_max - problem.u_min) - 1
-        return x.reshape(*self.bath.shape, -1)
-
     def number_of(self, row: int) -> int:
         return self.earlier + 1 + int(row)
 
@@ -97,11 +83,60 @@ class Batch:
         if number > self.end:
             raise InputError(f"run {number} has not been asked for yet")
         row = number - 1 - self.earlier
-        if row < 0 or not (replace or row in self.waiting):
-            way = (
-                "it has been learned from"
-                if row < 0
-                else "replace=True, or --force, tells it again"
-            )
-            raise InputError(f"run {number} has already been told, or declared lost; {way}")
+        told = f"run {number} has already been told, or declared lost"
+        if row < 0:
+            raise InputError(f"{told}; it has been learned from")
+        if not (replace or row in self.waiting):
+            raise InputError(f"{told}; replace=True, or --force, tells it again")
         return row
+
+
+class Frame(NamedTuple):
+    """What surrounds the body of a run, in steps. A run is the rest, a lead, the body and a lead.
+
+    Every run begins and ends at the rest, so the hardware's limits hold between any two.
+    """
+
+    rest: int
+    lead: int = 0
+
+    @classmethod
+    def around(cls, body: int, problem: Problem) -> Self:
+        dwell, ramp = int(problem.bath_dwell or 1), 0.0
+        if problem.u_slew is not None:
+            ramp = np.ceil(np.max(np.subtract(problem.u_max, problem.u_min) / 2 / problem.u_slew))
+        if ramp > body:
+            raise InputError(
+                f"u_slew lets u cross half its range in {ramp:.0f} steps, and a run has {body}; "
+                "raise run_length in [measuring], or narrow the range"
+            )
+        return cls(max(body // REST, dwell), max(int(ramp), dwell - 1))
+
+    @property
+    def steps(self) -> int:
+        return self.rest + 2 * self.lead
+
+    @property
+    def still(self) -> slice:
+        """The part of the rest that shows the zero of the readings."""
+        return slice(self.rest // ARRIVING, self.rest)
+
+    @property
+    def body(self) -> slice:
+        return slice(self.rest + self.lead, -self.lead or None)
+
+    def batch(self, problem: Problem, u: np.ndarray, bath: np.ndarray, earlier: int) -> Batch:
+        """Return the runs that have these bodies, with nothing told.
+
+        They rest in the middle of the range, and away from the baths if that is a choice. A lead
+        keeps the bath of the body's nearer end, whose stroke may be cut short.
+        """
+        runs, middle = len(u), problem.control(np.zeros(problem.controls))
+        rest = np.broadcast_to(middle, (runs, self.rest, *problem.control_shape))
+        lead_in = np.linspace(middle, u[:, 0], self.lead + 2, axis=1)[:, 1:-1]
+        lead_out = np.linspace(u[:, -1], middle, self.lead + 2, axis=1)[:, 1:-1]
+        away = np.full((runs, self.rest), problem.contacts - 1)
+        bath = np.hstack([away, np.pad(bath, ((0, 0), (self.lead, self.lead)), "edge")])
+        u = np.hstack([rest, lead_in, u, lead_out])
+        unread = np.full((*bath.shape, len(problem.baths)), np.nan)
+        return Batch(earlier, u, bath, unread, np.zeros(runs, int))

@@ -8,8 +8,7 @@ from qtmjax.settings.tables import Given, Settings
 from qtmjax.steps.limits import Limits
 from qtmjax.support.checks import InputError
 
-# Seconds on one CPU core, roughly: of the usual fit with its compiling, and of a round.
-FITTING, SEARCHING = 15.0, 8.0
+FITTING, SEARCHING = 0.0025, 8.0  # seconds of a CPU core, for a step of a fit and for a round
 
 
 class Pause(NamedTuple):
@@ -17,14 +16,24 @@ class Pause(NamedTuple):
     seconds: float  # that it would take on one CPU core, roughly
 
 
+def body_steps(settings: Settings) -> int:
+    return settings.measuring.run_length * settings.measuring.hold
+
+
 def runs_in_a_round(settings: Settings, weights: int) -> int:
     return weights * sizing.runs_in_a_row(settings, weights)
 
 
 def sized(
-    asked: Settings, given: Given, problem: Problem, weights: int, *, noisy: bool, spare_runs: int
+    asked: Settings,
+    given: Given,
+    problem: Problem,
+    weights: int,
+    *,
+    noisy: bool,
+    spare: int | None = None,
 ) -> Settings:
-    """Explore less than on a simulator, by as much as the steps are scarce."""
+    """Explore less than on a simulator, unless `max_steps` leave so many runs to `spare`."""
     if asked.agent.observation != "latent" or not asked.refinement.rounds:
         raise InputError(
             "a Learner searches a model that it has fitted: use the preset quick or standard, with "
@@ -39,9 +48,12 @@ def sized(
     settings = settings.with_open(
         {"measuring.candidates": settings.measuring.candidates // 2}, given
     )
+    if spare is None:  # with no more runs, a second enlargement pauses for minutes and gains little
+        budget = min(settings.training.budget, 2)
+        settings = settings.with_open({"training.budget": budget}, given)
     usual, batch = settings.measuring.exploration_runs, runs_in_a_round(settings, weights)
     fewest = usual * (3 if noisy else 2) // 8 + 2 * batch
-    runs = max(fewest, min(usual, fewest + spare_runs // 2))
+    runs = max(fewest, min(usual, fewest + (spare or 0) // 2))
     return settings.with_open({"measuring.exploration_runs": runs}, given)
 
 

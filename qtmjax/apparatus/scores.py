@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from qtmjax.apparatus.batch import Batch
 from qtmjax.cycles.cycle import Cycle
 from qtmjax.identification.measurement import over_a_period
 from qtmjax.problem import Problem
@@ -60,17 +59,14 @@ def runs_for(cycles: int) -> int:
     return cycles * max(FEWEST_FOR_A_CYCLE, math.ceil(FEWEST_RUNS / cycles))
 
 
-def batch_for(
-    problem: Problem, cycles: Sequence[Cycle], runs: int, steps: int, earlier: int
-) -> Batch:
-    """Let the cycles take turns, so that slow changes of the apparatus show in every scatter."""
-    phases = [np.arange(steps) % len(cycle) for cycle in cycles]
-    u = np.stack([cycle.u[phase] for cycle, phase in zip(cycles, phases, strict=True)])
-    bath = np.stack(
-        [cycle.bath_indices(problem)[phase] for cycle, phase in zip(cycles, phases, strict=True)]
-    )
+def in_turns(
+    problem: Problem, cycles: Sequence[Cycle], runs: int, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the controls and baths of runs. Taking turns, all cycles share any slow change."""
+    u = [cycle.u.take(range(steps), 0, mode="wrap") for cycle in cycles]
+    bath = [cycle.bath_indices(problem).take(range(steps), mode="wrap") for cycle in cycles]
     turns = np.arange(runs) % len(cycles)
-    return Batch.of(earlier, u[turns], bath[turns])
+    return np.array(u)[turns], np.array(bath)[turns]
 
 
 def measured(

@@ -5,24 +5,42 @@ drift is smoothed across them, and only if the exploration shows that this works
 """
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, Self
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Protocol, Self
 
-import numpy as np
-
-from qtmjax.apparatus import drift, lags, noise, outliers
-from qtmjax.apparatus.batch import Batch
-from qtmjax.apparatus.drift import Drift
-from qtmjax.apparatus.frame import Frame
-from qtmjax.apparatus.line import felt
-from qtmjax.apparatus.noise import Noise
-from qtmjax.problem import Problem
+from qtmjax.apparatus.corrections import delay, drift, line, noise, outliers, thermometers
+from qtmjax.apparatus.corrections.drift import Drift
+from qtmjax.apparatus.corrections.noise import Noise
+from qtmjax.apparatus.corrections.record import Record, in_each
+from qtmjax.settings.tables import MeasuringSettings
 from qtmjax.support.defaults import TWO_BATHS
 
-ARRIVING = 4  # this fraction of the rest is not read, as quick relaxations fill it
-# Times nearly all others, from which a reading under random driving is an outlier. A narrow
-# resonance gives large true ones, so the lower bound needs an outlier at rest as evidence.
-SUSPECT, ABSURD = 5, 30
+MOST_PASSES = 6  # through the corrections, until the control line is steady
+DELAYS_IN_A_RUN = 4  # a longer delay may leave less than a period in a run's second half
+SLOW_LINE = 14  # actions: about the slowest that can be found, so it may be far slower
+
+
+class Correction(Protocol):
+    def find(self, record: Record, /) -> Any:
+        """Return the size of the fault in random runs."""
+
+    def apply(self, record: Record, found: Any, /) -> Record:
+        """Return any runs without the fault, or with a note of it if it cannot be undone."""
+
+    def describe(self, found: Any, baths: Sequence[str], /) -> Iterator[str]:
+        """Yield what to call the fault, unless there is none."""
+
+
+# By their fields in `Wiring`. Each is given the readings as those before it have left them.
+CORRECTIONS: Mapping[str, Correction] = {
+    "delay": delay,
+    "thermometers": thermometers,
+    "outliers": outliers,
+    "drift": drift,
+    "noise": noise,
+    "line": line,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,144 +51,109 @@ class Wiring:
     thermometers: tuple[float | None, ...] = (0, 0)  # time constants; None if unclear
     outliers: float = 0  # the share of the readings
     drift: Drift | None = None
-    line: tuple[float, ...] = ()  # the time constant of each control's, if any is slow
     noise: Noise | None = None
+    line: tuple[float, ...] = ()  # the time constant of each control's, if any is slow
     baths: tuple[str, ...] = TWO_BATHS
 
     @classmethod
-    def found(
-        cls, batch: Batch, problem: Problem, frame: Frame, hold: int, line: tuple[float, ...] = ()
-    ) -> Self:
-        """Return the wiring that a batch of random runs shows, given its control `line`."""
-        sent, baths = batch.scaled(problem), tuple(problem.baths)
-        x, arrived = (sent + 1) / 2, (felt(sent, _kept(line)) + 1 if line else sent + 1) / 2
-        tame = _without(
-            batch.heat_flux, outliers.too_large(batch.heat_flux, SUSPECT, outliers.RARE)
-        )
-        delay = lags.delay(x[:, frame.body], batch.bath[:, frame.body], tame[:, frame.body], hold)
-        if delay is None:
-            return cls(None, (0,) * len(baths), baths=baths)
-        in_time = np.moveaxis(lags.undone(tame, delay, 0), -1, 0)
-        kept = (lags.inertia(arrived, batch.bath, flux) for flux in in_time)
-        thermometers = tuple(float(-1 / np.log(each)) if each else each for each in kept)
-        lagging = cls(delay, thermometers)
-        heat_flux = lagging._prompt(batch)
-        marked = _outliers(batch, heat_flux, frame)
-        screened = _without(heat_flux, marked)
-        rests, usual = _rests(screened, frame), outliers.usual_size(heat_flux)
-        share = marked.sum() / np.isfinite(heat_flux[..., 0]).sum()
-        share /= 1 + any(thermometers)  # undoing a thermometer spreads each over two steps
-        offset = drift.found(
-            rests, usual, isolated=problem.switchable, works=problem.baths.exchange_particles
-        )
-        scatter = noise.found(rests, screened[:, frame.body], hold)
-        return cls(delay, thermometers, float(share), offset, line, scatter, baths)
+    def found(cls, explored: Record) -> Self:
+        """A slow line shows only in corrected readings, yet it can pass for slow thermometers.
 
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        parts = {name: _as_tuples(part) for name, part in stored.items()}
-        kinds: Any = {"drift": drift.from_stored, "noise": Noise}
-        return cls(**parts | {n: kind(*parts[n]) for n, kind in kinds.items() if parts.get(n)})
+        So all is found again, given the line of the pass before.
+        """
+        baths = tuple(explored.problem.baths)
+        for _ in range(MOST_PASSES):
+            record, found = explored, {}
+            for name, correction in CORRECTIONS.items():
+                found[name] = correction.find(record)
+                if found["delay"] is None:
+                    return cls(None, (0,) * len(baths), baths=baths)
+                record = correction.apply(record, found[name])
+            if line.is_steady(explored, record.line):
+                break
+            explored = line.apply(explored, record.line)
+        return cls(**found, baths=baths)
 
-    def line_keeps(self, steps: int) -> np.ndarray | None:
-        """Return the share of its value that each control's line keeps for so long, if any does."""
-        return _kept(self.line) ** steps if self.line else None
-
-    def bodies(self, batch: Batch, frame: Frame) -> Batch:
-        """Return the body of each run, with its readings corrected."""
-        u, bath = batch.u[:, frame.body], batch.bath[:, frame.body]
-        return dataclasses.replace(batch, u=u, bath=bath, heat_flux=self.undone(batch, frame))
-
-    def undone(self, batch: Batch, frame: Frame) -> np.ndarray:
-        """Return the heat fluxes in each run's body, as perfect wiring would have given them."""
-        if self.delay is None:  # the rests may lie anywhere in the readings
-            return batch.heat_flux[:, frame.body]
-        heat_flux, steps = self._screened(batch, frame), batch.bath.shape[1]
-        if self.drift:
-            read_at = (frame.rest + frame.rest // ARRIVING) / 2 + self.drift.relaxation
-            runs_later = (np.arange(steps) - read_at) / steps
-            heat_flux -= drift.offsets(self.drift, _rests(heat_flux, frame), runs_later)
-        return heat_flux[:, frame.body]
-
-    def shared_errors(self, batch: Batch, frame: Frame, runs: int) -> np.ndarray:
-        """Return the errors of the zero, in the mean of so many runs, that their scatter hides."""
-        if not self.drift:
-            return np.zeros((0, len(self.baths)))
-        return drift.errors(self.drift, _rests(self._screened(batch, frame), frame), runs)
+    def undo(self, record: Record) -> Record:
+        """Return the runs as a perfect wiring would have shown them."""
+        if self.delay is not None:  # or else the rests may lie anywhere in the readings
+            for name, correction in CORRECTIONS.items():
+                record = correction.apply(record, getattr(self, name))
+        return record
 
     def faults(self) -> list[str]:
-        """Describe each fault that it undoes."""
-        said = []
-        for control, time in enumerate(self.line, 1):
-            if time:
-                which = (
-                    f"the line of control {control}" if len(self.line) > 1 else "the control line"
-                )
-                said.append(f"a time constant of {time:.3g} steps in {which}")
-        if self.delay:
-            said.append(f"a delay of {self.delay} step{'s' * (self.delay > 1)}")
-        for bath, inertia in zip(self.baths, self.thermometers, strict=True):
-            if inertia:
-                said.append(f"a time constant of {inertia:.3g} steps in j_{bath}")
-        if self.outliers:
-            said.append(f"{100 * self.outliers:.2g}% of outliers")
-        if self.drift:
-            said.append(f"an offset of about {self.in_each(self.drift.size)}")
-        return said
-
-    def in_each(self, sizes: Iterable[float]) -> str:
-        *first, last = (f"{x:.2g} in j_{bath}" for x, bath in zip(sizes, self.baths, strict=True))
-        return f"{', '.join(first)} and {last}"
+        return [
+            fault
+            for name, correction in CORRECTIONS.items()
+            for fault in correction.describe(getattr(self, name), self.baths)
+        ]
 
     def __str__(self) -> str:
-        unsolved = ["no response"] * (self.delay is None) + ["an unclear inertia"] * (
-            None in self.thermometers
-        )
-        if self.noise:
-            unsolved.append(f"noise of {self.in_each(self.noise.size)}")
-        return ", ".join(self.faults() + unsolved) or "no fault"
+        said = self.faults()
+        if self.delay is None:
+            said.append("no response")
+        if None in self.thermometers:
+            said.append("an unclear inertia")
+        return ", ".join(said) or "no fault"
 
-    def _screened(self, batch: Batch, frame: Frame) -> np.ndarray:
-        heat_flux = self._prompt(batch)
-        return _without(heat_flux, _outliers(batch, heat_flux, frame))
+    def news(self, more_steps: str, *, noise_was_declared: bool) -> Iterator[str]:
+        """Yield a warning of each fault that the learner deals with by itself."""
+        for fault in dataclasses.replace(self, noise=None).faults():
+            yield f"found in the readings, and will undo: {fault}"
+        if self.noise and not noise_was_declared:
+            yield (
+                f"found noise of {in_each(self.noise.size, self.baths)}, and will allow for it; "
+                f"for better cycles, {more_steps}, or start again with noisy=True"
+            )
 
-    def _prompt(self, batch: Batch) -> np.ndarray:
-        return lags.undone(batch.heat_flux, self.delay or 0, _kept(self.thermometers))
+    def beyond_correction(self, measuring: MeasuringSettings) -> Iterator[str]:
+        steps = measuring.run_length * measuring.hold
+        if self.delay is None:
+            yield (
+                f"the readings show no response to the actions within {steps // 2} steps: they "
+                "come later (raise run_length in [measuring]), belong to other runs, were lost, "
+                "or drown in noise"
+            )
+        elif DELAYS_IN_A_RUN * self.delay > steps:
+            yield (
+                f"the readings come {self.delay} steps late, so too many miss the end of their "
+                "run; shift them before you tell them, or raise run_length in [measuring]"
+            )
+        if max(self.line, default=0) > SLOW_LINE * measuring.hold:
+            yield (
+                f"the control line takes {max(self.line):.0f} steps or more, which is too slow to "
+                "follow; raise hold in [measuring]"
+            )
 
+    def possible_causes(self, *, noisy: bool) -> Iterator[str]:
+        """Yield what in the wiring may explain a poor model."""
+        if None in self.thermometers:
+            yield (
+                "the readings linger as those of a slow thermometer do, but noise or the machine's "
+                "own memory hides its time constant; undo it before you tell them, or raise hold "
+                "in [measuring]"
+            )
+        elif any(self.thermometers) and not (self.line or noisy):
+            yield (
+                "what passed for slow thermometers may be a control line that is too slow to "
+                "follow; if so, raise hold in [measuring]"
+            )
 
-def _kept(times: Iterable[float | None]) -> np.ndarray:
-    return np.array([np.exp(-1 / time) if time else 0 for time in times])
+    def as_json(self) -> str:
+        return json.dumps(dataclasses.asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        parts = {name: _as_tuples(part) for name, part in json.loads(text).items()}
+        if parts.get("noise"):
+            parts["noise"] = Noise(*parts["noise"])
+        if parts["drift"]:
+            relaxation, leak, width, size, errors = parts["drift"]
+            if not isinstance(leak, tuple):  # up to format 2: from the first bath to the other
+                leak, errors = (leak, -leak), ((errors, -errors),)
+            parts["drift"] = Drift(relaxation, leak, width, size, errors)
+        return cls(**parts)
 
 
 def _as_tuples(stored: Any) -> Any:
-    return tuple(map(_as_tuples, stored)) if isinstance(stored, list | tuple) else stored
-
-
-def _rests(heat_flux: np.ndarray, frame: Frame) -> np.ndarray:
-    return heat_flux[:, frame.rest // ARRIVING : frame.rest]
-
-
-def _without(heat_flux: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    return np.where(marked[..., None], np.nan, heat_flux)
-
-
-def _outliers(batch: Batch, heat_flux: np.ndarray, frame: Frame) -> np.ndarray:
-    """Mark the outliers: by their neighbours at rest and in cycles, and else by their size."""
-    marked, usual = np.zeros(batch.bath.shape, bool), outliers.usual_size(heat_flux[:, frame.body])
-    at_rest = outliers.out_of_line(_rests(heat_flux, frame), 1, usual.max())
-    _rests(marked, frame)[:] = at_rest
-    factor = SUSPECT if at_rest.any() else ABSURD
-    marked[:, frame.body] = outliers.too_large(heat_flux[:, frame.body], factor, at_rest.mean())
-    for row in range(len(batch)):
-        if period := _period(batch.u[row, frame.body], batch.bath[row, frame.body]):
-            marked[row, frame.body] = outliers.out_of_line(
-                heat_flux[None, row, frame.body], period, usual.max()
-            )
-    return marked
-
-
-def _period(u: np.ndarray, bath: np.ndarray) -> int | None:
-    """Return the period of a waveform that repeats itself at least four times."""
-    actions = np.column_stack([u, bath])
-    returns = (actions[1 : len(u) // 4 + 1] == actions[0]).all(1).nonzero()[0] + 1
-    return next((int(n) for n in returns if (actions[n:] == actions[:-n]).all()), None)
+    return tuple(map(_as_tuples, stored)) if isinstance(stored, list) else stored

@@ -5,6 +5,7 @@ the runs to its user.
 """
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import ClassVar
@@ -18,7 +19,7 @@ from qtmjax.identification.network import Network
 from qtmjax.identification.realisation import realised
 from qtmjax.problem import ActionSpace
 from qtmjax.search.ladder import Ladder
-from qtmjax.settings.tables import Given, Settings, entries
+from qtmjax.settings.tables import Given, Settings
 from qtmjax.steps.actions import Actions
 from qtmjax.steps.exploration import exploration
 from qtmjax.steps.limits import Limits
@@ -31,6 +32,7 @@ TOLERANCE = 0.025  # of the error on unseen runs, in usual sizes of a reading
 WARN_FROM = 2  # tolerances, so that a good front gets no warning where nothing may be enlarged
 HELD_OUT, MOST_HELD_OUT = 8, 32  # one run in so many is left out of a first fit, to check it
 SLOW = 0.5  # of a window: with a longer relaxation time, the sizes follow that
+UNSETTLED = 0.5  # of a run: a longer relaxation time draws a warning
 RUNS_FOR_TILES = 256  # of an apparatus; with fewer, a network that starts sharp fits their gaps
 REFIT_RATE, REFITS_IN_A_FIT = 0.1, 8  # a refit starts near its optimum
 MOST_DRAWS = 5  # of a measured cycle for each of an explored run; more would fit its noise
@@ -61,28 +63,20 @@ class Identification:
     has_steps_for: Callable[[Settings], bool] = lambda settings: True
 
     STORED: ClassVar = (
-        "settings",
-        "explored",
-        "recent",
-        "window",
-        "fit",
-        "steps",
-        "error",
-        "enlarged",
-        "is_current",
+        "settings", "explored", "recent", "fit", "steps", "error", "enlarged", "is_current",
         "has_news",
-    )
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         self.explored = Runs.none(self.space, self.outputs)
         self.recent: list[Runs] = []  # batches of cycles
-        self.window = fitting.SHORTEST_WINDOW
         self.fit: Fit | None = None
         self.steps: Steps | None = None
         self.error = 0.0  # on unseen runs, in usual sizes of a reading
         self.enlarged: list[str] = []  # what was, and why
         self.is_current = False  # whether the steps follow from all the exploration that is planned
         self.has_news = False  # whether cycles were measured since the last fit
+        self._ladder: tuple[Steps, Ladder] | None = None
 
     @property
     def hold(self) -> int:
@@ -91,7 +85,7 @@ class Identification:
     @property
     def ladder(self) -> Ladder:
         assert self.steps is not None
-        if vars(self).get("_ladder", (None,))[0] is not self.steps:
+        if self._ladder is None or self._ladder[0] is not self.steps:
             self._ladder = self.steps, Ladder(self.steps.held, self.limits.in_actions(self.hold))
         return self._ladder[1]
 
@@ -111,10 +105,8 @@ class Identification:
     def missing_runs(self, settings: Settings | None = None) -> int:
         """Return how many more runs the exploration needs, or would with other settings."""
         m = (settings or self.settings).measuring
-        if self.is_current and not settings:
-            return 0
-        usable = self.explored.count * (len(self.explored.outputs) >= m.run_length)
-        return max(m.exploration_runs - usable, 0)
+        usable = self.explored.count if len(self.explored.outputs) >= m.run_length else 0
+        return 0 if self.is_current else max(m.exploration_runs - usable, 0)
 
     def ask(self, tick: Callable[[], None] = lambda: None) -> Actions | None:
         """Fit what can be fitted. Return the runs that it needs next, or None once it is done."""
@@ -125,6 +117,7 @@ class Identification:
                     rng, self.space, runs, self.settings.measuring.run_length, limits
                 )
             self._fit_afresh(tick)
+            self.is_current = not self._enlarge()
         return None
 
     def tell(self, runs: Runs) -> None:
@@ -155,8 +148,8 @@ class Identification:
                 f"the model misses unseen heat fluxes by {self.error:.0%} of their size; raise "
                 f"surrogate.size, surrogate.steps and measuring.exploration_runs, or {more_effort}"
             )
-        share = self.fit and self.ladder.relaxation_time / self.settings.measuring.run_length
-        if share and share > WARN_FROM / 4:
+        share = self.ladder.relaxation_time / self.settings.measuring.run_length if self.fit else 0
+        if share > UNSETTLED:
             yield (
                 f"the machine takes {share:.0%} of a run to relax, too long for a cycle to settle; "
                 f"raise measuring.hold or measuring.run_length, or {more_effort}"
@@ -172,56 +165,52 @@ class Identification:
     def _fit_afresh(self, tick: Callable[[], None]) -> None:
         runs = self.explored
         units = usual_size(runs.outputs[len(runs.outputs) // 8 :])
-        odds = np.ones(runs.count)
         # Spread over all the runs, since the latest may be lost, or be cycles that miss a bath.
         count = min(runs.count // HELD_OUT, MOST_HELD_OUT)
-        unseen = np.linspace(0, runs.count - 1, count or runs.count).astype(int)
-        odds[unseen] = not count
-        unseen_runs = pytrees.pick(runs, np.s_[:, unseen])
+        held_out = np.linspace(0, runs.count - 1, count).astype(int)
+        odds = np.ones(runs.count)
+        odds[held_out] = 0
+        unseen = pytrees.pick(runs, np.s_[:, held_out]) if count else runs
+
         fit = Fit(self.unfitted(runs.count))
         fit = self._fitted(fit, runs, odds, units, self.settings.surrogate.steps, 1, tick)
-        heard = _carries_heat(self._steps_of(fit, units, runs), unseen_runs)
+        heard = _carries_heat(self._steps_of(fit, units, runs), unseen)
         fit = fit._replace(network=dataclasses.replace(fit.network, carries_heat=heard))
         steps = self._steps_of(fit, units, runs)
-        error = _error(steps, unseen_runs)
-        larger, window, reason = self._larger(steps, error)
-        if larger.measuring.hold != self.hold:  # its runs are in other actions
-            self.explored, self.recent = Runs.none(self.space, self.outputs), []
-        before, after = (entries(each.as_stored()) for each in (self.settings, larger))
-        changes = [f"{name} to {after[name]}" for name in after if after[name] != before[name]]
-        if window != self.window:
-            changes.append(f"the fit's window to {window}")
-        if changes:
-            self.enlarged.append(f"raised {', '.join(changes)}, since {reason}")
-        self.fit, self.steps, self.error = fit, steps, error
-        self.settings, self.window, self.is_current = larger, window, not changes
+        self.fit, self.steps, self.error = fit, steps, _error(steps, unseen)
 
-    def _larger(self, steps: Steps, error: float) -> tuple[Settings, int, str]:
-        """Return the settings and the window of a better fit, and the reason, or those of today."""
-        settings, given, options = self.settings, self.given, []
-        if len(self.enlarged) >= settings.training.doublings:
-            return settings, self.window, ""
-        ladder = Ladder(steps.held, self.limits.in_actions(self.hold))
-        if ladder.relaxation_time > SLOW * self.window:
-            time = ladder.relaxation_time * self.hold
-            hold = self.hold * (1 << (ladder.longest_hold.bit_length() - 1) if self.resets else 1)
-            for pinned in (given, {*given, "measuring.run_length", "measuring.hold"}):
-                slower = sizing.for_relaxation(settings, pinned, time, hold)
-                m = slower.measuring
-                wanted = max(sizing.RELAXATIONS_IN_A_WINDOW * time / m.hold, self.window)
-                if (window := sizing.window(wanted, m.run_length)) > self.window:
-                    more = {"surrogate.steps": 2 * settings.surrogate.steps}
-                    slower = slower.with_open(more, given)
-                options.append((slower, window, f"the machine relaxes in {time:.0f} steps"))
-        if self.noise is None and error > TOLERANCE:
-            reason = f"the model missed unseen heat fluxes by {error:.0%} of their size"
-            larger = sizing.larger_fit(settings, given)
-            window = sizing.window(2 * self.window, settings.measuring.run_length)
-            options += [(sizing.more_runs(larger, given), window, reason), (larger, window, reason)]
-        for larger, window, reason in options:
-            if (larger, window) != (settings, self.window) and self.has_steps_for(larger):
-                return larger, window, reason
-        return settings, self.window, ""
+    def _shortfalls(self) -> Iterator[tuple[str, Callable[[Settings, Given], Settings]]]:
+        """Yield what the fit lacks, each with the rule that enlarges the settings for it."""
+        time, hold = self.ladder.relaxation_time, self.hold
+        if time > SLOW * sizing.window(self.settings, len(self.enlarged)):
+            time *= hold
+            if self.resets:  # the runs of an apparatus are too dear to be discarded
+                hold *= 2 ** int(np.log2(self.ladder.longest_hold))
+            rule = functools.partial(sizing.for_relaxation, time=time, hold=hold)
+            yield f"the machine relaxes in {time:.0f} steps", rule
+        if self.noise is None and self.error > TOLERANCE:
+            missed = f"the model missed unseen heat fluxes by {self.error:.0%} of their size"
+            yield missed, sizing.for_error
+
+    def _enlarge(self) -> bool:
+        """Follow the first rule that changes a size, within the budget. Return whether any did."""
+        settings, times = self.settings, len(self.enlarged)
+        for reason, rule in self._shortfalls() if times < settings.training.doublings else ():
+            larger = rule(settings, self.given)
+            if not self.has_steps_for(larger):
+                larger = rule(settings, {*self.given, *sizing.TAKE_STEPS})
+            if sizing.window(larger, times + 1) > sizing.window(settings, times):
+                larger = larger.with_open(
+                    {"surrogate.steps": 2 * settings.surrogate.steps}, self.given
+                )
+            before, after = sizing.sizes(settings, times), sizing.sizes(larger, times + 1)
+            if raised := [f"{name} to {new}" for name, new in after.items() if new != before[name]]:
+                if larger.measuring.hold != self.hold:  # the runs so far are in other actions
+                    self.explored, self.recent = Runs.none(self.space, self.outputs), []
+                self.settings = larger
+                self.enlarged.append(f"raised {', '.join(raised)}, since {reason}")
+                return True
+        return False
 
     def _fitted(
         self,
@@ -238,10 +227,10 @@ class Identification:
         scaled = runs._replace(outputs=runs.outputs / units.astype(np.float32))
         readings = self.explored.actions.bath.size
         decay = 0 if self.noise is None else sizing.weight_decay(self.noise, readings)
+        rng, window = self._rng("fit"), sizing.window(self.settings, len(self.enlarged))
         return fitting.fitted(
-            fit, scaled, odds, self._rng("fit"),
-            steps=steps, window=self.window, pace=pace, decay=decay, tick=tick,
-        )  # fmt: skip
+            fit, scaled, odds, rng, steps=steps, window=window, pace=pace, decay=decay, tick=tick
+        )
 
     def _steps_of(self, fit: Fit, units: np.ndarray, runs: Runs) -> Steps:
         sizes = np.abs(runs.outputs).max((0, 1), where=np.isfinite(runs.outputs), initial=0)
@@ -253,7 +242,9 @@ class Identification:
 
     def _usable(self, runs: Runs) -> Runs:
         """An apparatus starts a run wherever the last left it, so the first quarter is unused."""
-        early = np.arange(len(runs.outputs)) < len(runs.outputs) // 4 * (not self.resets)
+        if self.resets:
+            return runs
+        early = np.arange(len(runs.outputs)) < len(runs.outputs) // 4
         return runs._replace(outputs=np.where(early[:, None, None], np.nan, runs.outputs))
 
     def _rng(self, purpose: str) -> np.random.Generator:

@@ -5,15 +5,16 @@ from typing import Any
 
 from qtmjax.identification.fitting import SHORTEST_WINDOW
 from qtmjax.problem import MEANS, ActionSpace
-from qtmjax.settings.tables import Given, Settings
+from qtmjax.settings.tables import Given, Settings, entries
 from qtmjax.steps.limits import Limits
 
 RELAXATIONS_IN_A_RUN = 12  # a cycle is judged on the second half, by when its start has faded
-RELAXATIONS_IN_A_WINDOW = 3  # a gradient that stops sooner misses the slow modes
+WINDOWS_IN_A_RUN = 8  # of a first fit; each enlargement halves them
 RELAXATIONS_IN_A_PERIOD = 1.5  # in a longer cycle, the machine only waits
 # In actions. Past these a sweep takes many times as long, which is for the user to choose.
 LONGEST_RUN, LONGEST_WINDOW, LONGEST_PERIOD = 4096, 512, 256
 LARGEST_SIZE = 24  # of a fitted state
+TAKE_STEPS = "measuring.hold", "measuring.run_length", "measuring.exploration_runs"  # if they grow
 FEWEST_RUNS = 16  # in a batch of cycles that are measured, however few the weights
 MOST_REPEATS, REPEATING_MICROSECONDS = 128, 50  # of a noisy run, and for those of each step
 # A prior on the network's weights is a decay that goes as the noise over the number of readings.
@@ -82,21 +83,27 @@ def for_relaxation(settings: Settings, given: Given, time: float, hold: int) -> 
     return settings.with_open(wanted, given)
 
 
-def window(actions: float, run_length: int) -> int:
-    """Return the window of a fit that spans so many actions, as far as the runs allow."""
-    longest = min(LONGEST_WINDOW, run_length // 2)
-    return math.gcd(_doubled(SHORTEST_WINDOW, actions, longest), run_length)
+def for_error(settings: Settings, given: Given) -> Settings:
+    """Double the fitted state, the steps of the fit, and the exploration."""
+    fit = settings.surrogate
+    wanted = {
+        "surrogate.size": _doubled(fit.size, 2 * fit.size, LARGEST_SIZE),
+        "surrogate.steps": 2 * fit.steps,
+        "measuring.exploration_runs": 2 * settings.measuring.exploration_runs,
+    }
+    return settings.with_open(wanted, given)
 
 
-def larger_fit(settings: Settings, given: Given) -> Settings:
-    f = settings.surrogate
-    size = _doubled(f.size, f.size + 1, LARGEST_SIZE)
-    return settings.with_open({"surrogate.steps": 2 * f.steps, "surrogate.size": size}, given)
+def window(settings: Settings, enlargements: int) -> int:
+    """Return the actions through which a fit follows its gradient. Too few miss the slow modes."""
+    run = settings.measuring.run_length
+    wanted = run / WINDOWS_IN_A_RUN * 2**enlargements
+    return math.gcd(_doubled(SHORTEST_WINDOW, wanted, min(LONGEST_WINDOW, run // 2)), run)
 
 
-def more_runs(settings: Settings, given: Given) -> Settings:
-    runs = 2 * settings.measuring.exploration_runs
-    return settings.with_open({"measuring.exploration_runs": runs}, given)
+def sizes(settings: Settings, enlargements: int) -> dict[str, Any]:
+    """Return all that an enlargement may change, by name."""
+    return entries(settings.as_stored()) | {"the fit's window": window(settings, enlargements)}
 
 
 def weight_decay(noise: float, readings: int) -> float:

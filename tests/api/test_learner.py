@@ -17,8 +17,8 @@ from tests.support import SMALL, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, small
 pytestmark = pytest.mark.xdist_group("learner")
 
 
-def new_learner():
-    return qtmjax.Learner(**TwoLevelApparatus.terms, c=[1.0], settings=SMALL)
+def new_learner(**options):
+    return qtmjax.Learner(**TwoLevelApparatus.terms, c=[1.0], settings=SMALL, **options)
 
 
 def drive(learner, apparatus, until=None, log=None):
@@ -105,8 +105,8 @@ def test_ctrl_c_in_any_pause_and_pickling_lose_nothing(finished, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:skipped")
-def test_saving_and_loading_between_batches_change_nothing(finished, log, tmp_path):
-    learner, batches = new_learner(), 0
+def test_saving_and_loading_between_batches_change_nothing(finished, log, tmp_path, capsys):
+    learner, batches = new_learner(progress=False), 0
     while not learner.done:
         for run in learner.ask_runs():
             steps = log[(run.number - 1) * len(run) :][: len(run)]
@@ -114,6 +114,7 @@ def test_saving_and_loading_between_batches_change_nothing(finished, log, tmp_pa
         learner.save(tmp_path / "learner.npz")
         learner, batches = qtmjax.Learner.load(tmp_path / "learner.npz"), batches + 1
     assert batches == 4  # to explore, two rounds, and the scores
+    assert not capsys.readouterr().err
     assert (learner.cycles(), learner.scores()) == (finished.cycles(), finished.scores())
 
 
@@ -129,20 +130,17 @@ def test_its_model_is_evaluated_and_optimized_like_a_machine(finished):
         qtmjax.coherence(model, cycle)
 
 
-def test_the_last_runs_of_the_exploration_may_all_be_lost():
+def test_there_is_a_model_once_the_exploration_is_told_even_if_its_last_runs_are_lost(capsys):
     learner, apparatus = new_learner(), TwoLevelApparatus()
-    for run in learner.ask_runs():
-        learner.tell_run(run, *apparatus.play(run)) if run.number < 27 else learner.lose_run(run)
-    assert learner.model().error < 0.025 and not learner.warnings()
-
-
-def test_there_is_a_model_as_soon_as_the_exploration_is_told():
-    learner = new_learner()
     with pytest.raises(qtmjax.InputError, match="no model yet"):
         learner.model()
-    explore(learner, Wired(1))
-    cycle = qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
-    assert qtmjax.evaluate(learner.model(), cycle).power == pytest.approx(TWO_LEVEL_OPTIMUM, 0.1)
+    for run in learner.ask_runs():
+        learner.tell_run(run, *apparatus.play(run)) if run.number < 27 else learner.lose_run(run)
+    model, cycle = learner.model(), qtmjax.Cycle([0.8131, 0.5722], ["hot", "cold"])
+    assert model.error < 0.025 and not learner.warnings()
+    assert qtmjax.evaluate(model, cycle).power == pytest.approx(TWO_LEVEL_OPTIMUM, 0.1)
+    shown = capsys.readouterr().err
+    assert "fitting" in shown and "searching" in shown
 
 
 def test_the_runs_for_scores_choose_nothing_and_alone_decide_them(finished, log):
@@ -235,6 +233,7 @@ def test_any_units_a_held_action_lost_runs_and_faulty_wiring():
         qtmjax.TwoLevelEngine(dt=0.25), qtmjax.Cycle(cycle.u / hertz, cycle.bath)
     )
     assert score.power > 0.99 * TWO_LEVEL_OPTIMUM
+    assert learner.warnings() == []
     (measured,) = learner.scores()
     assert measured.power / (joule / second) == pytest.approx(score.power, rel=0.01)
     assert 0.5 < learner.p0 / (joule / second) / TWO_LEVEL_OPTIMUM < 1.1
@@ -287,9 +286,8 @@ def test_a_run_is_told_once_and_whole_or_not_at_all():
     assert len(learner.ask_runs()) == 30
 
 
-@pytest.mark.parametrize("progress", [True, False])
-def test_a_pause_is_foretold_and_shown(progress, capsys):
-    learner = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=SMALL, progress=progress)
+def test_a_pause_is_foretold():
+    learner = new_learner()
     assert learner.next_pause.steps == 0  # to plan the first runs
     learner.ask()
     learner.tell(0, 0)
@@ -298,10 +296,6 @@ def test_a_pause_is_foretold_and_shown(progress, capsys):
     patient = qtmjax.Learner(**TwoLevelApparatus.terms, c=1, settings=longer)
     patient.ask()
     assert patient.next_pause.seconds > 3 * learner.next_pause.seconds > 0
-    explore(learner, Wired(1))
-    learner.ask()
-    shown = capsys.readouterr().err
-    assert ("fitting" in shown, "searching" in shown) == (progress, progress)
 
 
 @pytest.mark.parametrize(
@@ -361,7 +355,7 @@ def test_noise_is_noticed_and_moves_runs_from_the_refinement_to_the_exploration(
     assert max(len(np.unique(run.u)) for run in runs) > 17  # no cycles
     learner = copy.deepcopy(learner)
     assert learner.total_steps == total
-    assert learner._campaign.identification.noise > 0
+    assert "noise" in str(learner.wiring)
 
 
 @pytest.mark.filterwarnings("ignore:skipped a reading")
@@ -434,7 +428,8 @@ def test_it_enlarges_what_takes_no_steps_and_with_max_steps_the_rest(spare_runs,
             learner.tell_run(run, *apparatus.play(run))
             played += len(run)
         learner = copy.deepcopy(learner)
-    assert learner._campaign.settings.surrogate.steps > 256
+    steps = learner._campaign.settings.surrogate.steps
+    assert steps > 256 if spare_runs else steps == 512  # only once, with no more runs
     assert played == learner.steps == learner.total_steps
     assert fewest < played <= most if spare_runs else played == fewest
 
@@ -444,3 +439,13 @@ def test_too_few_max_steps_are_refused_with_the_least_that_would_do():
     assert qtmjax.Learner(**TwoLevelApparatus.terms, c=1, max_steps=least).total_steps == least
     with pytest.raises(qtmjax.InputError, match=f"max_steps must be at least {least}"):
         qtmjax.Learner(**TwoLevelApparatus.terms, c=1, max_steps=least - 1)
+
+
+def test_it_explores_as_much_as_max_steps_allow_up_to_what_a_sweep_does():
+    def learner(**options):
+        return qtmjax.Learner(**TwoLevelApparatus.terms, c=[0.8, 1], **options)
+
+    least, run = learner().total_steps, learner().run_steps
+    explored = [len(learner(max_steps=least + n * run).ask_runs()) for n in (0, 100, 10**6)]
+    assert explored[0] < explored[1] <= explored[0] + 100
+    assert explored[2] == 256

@@ -5,7 +5,7 @@ import pytest
 
 import qtmjax
 from qtmjax.apparatus import scores
-from qtmjax.apparatus.frame import Frame
+from qtmjax.apparatus.batch import Frame
 from qtmjax.baths import from_shorthand
 from qtmjax.problem import Problem
 from tests.support import TwoLevelApparatus
@@ -29,12 +29,12 @@ def test_runs_keep_to_the_limits_in_any_order(slew, dwell):
             (terms.u_max, ["none", "hot"], 1),
         )
     ]
-    bodies, frame = scores.batch_for(terms, cycles, 3, 61, 0), Frame.around(61, terms)
-    batch = frame.framed(bodies, terms)
+    (u, bath), frame = scores.in_turns(terms, cycles, 3, 61), Frame.around(61, terms)
+    batch = frame.batch(terms, u, bath, 0)
     assert batch.bath.shape[1] == 61 + frame.steps
     assert bool(frame.lead) == bool(slew or dwell)
-    np.testing.assert_array_equal(batch.u[:, frame.body], bodies.u)
-    np.testing.assert_array_equal(batch.bath[:, frame.body], bodies.bath)
+    np.testing.assert_array_equal(batch.u[:, frame.body], u)
+    np.testing.assert_array_equal(batch.bath[:, frame.body], bath)
     for a, b in itertools.product([batch.run(row, terms) for row in range(3)], repeat=2):
         assert not qtmjax.Cycle(np.vstack([a.u, b.u]), a.bath + b.bath).broken_limits(terms)
 

@@ -15,9 +15,8 @@ DRAWS, STEPS, NOISE = 600, 128, 0.004
 
 
 def played(runs, dt=0.5):
-    batch, apparatus = scores.batch_for(ENGINE, [CYCLE], 1, STEPS, 0), TwoLevelApparatus(dt)
-    run = batch.run(0, ENGINE)
-    return np.tile(list(map(apparatus.step, map(qtmjax.Action, run.u, run.bath))), (runs, 1, 1))
+    actions = map(qtmjax.Action, np.resize(CYCLE.u, STEPS), np.resize(CYCLE.bath, STEPS))
+    return np.tile(list(map(TwoLevelApparatus(dt).step, actions)), (runs, 1, 1))
 
 
 def white(rng, shape):
@@ -61,8 +60,6 @@ def test_a_refrigerators_efficiency_is_its_cop_and_none_where_it_does_not_cool()
 
 
 def test_the_cycles_take_turns():
-    batch = scores.batch_for(
-        ENGINE, [CYCLE, qtmjax.Cycle([0.4], ["none"])], scores.runs_for(2), 7, 0
-    )
-    assert batch.u[::2].tolist() == [[*CYCLE.u, *CYCLE.u[:2]]] * 8
-    assert batch.u[1::2].tolist() == [[0.4] * 7] * 8
+    u, _ = scores.in_turns(ENGINE, [CYCLE, qtmjax.Cycle([0.4], ["none"])], scores.runs_for(2), 7)
+    assert u[::2].tolist() == [[*CYCLE.u, *CYCLE.u[:2]]] * 8
+    assert u[1::2].tolist() == [[0.4] * 7] * 8

@@ -1,8 +1,12 @@
-"""The noise on the readings, as the rests show it."""
+"""Noise on the readings, as the rests show it. It cannot be undone, but a fit allows for it."""
 
+import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from qtmjax.apparatus.corrections.record import Record, in_each
 
 ORDER = 4  # changes that foretell the next, which is enough for two damped oscillations
 HEAVY = 0.05  # of a flux's spread: with more, one run cannot rank cycles some percent apart
@@ -14,20 +18,29 @@ class Noise(NamedTuple):
     share: float  # that of an action's mean, over the true spread under random driving
 
 
-def found(rests: np.ndarray, driven: np.ndarray, hold: int) -> Noise | None:
-    """Return the noise, unless it is small beside every flux in the runs that are `driven`.
+def find(record: Record) -> Noise | None:
+    """Return the noise, unless it is small beside every flux under random driving.
 
     Noise is what the readings before do not foretell, since a machine at rest may still ring.
     """
-    size = np.array([_unforeseen(np.diff(rests[..., i])) for i in range(rests.shape[-1])])
+    size = np.array([_unforeseen(np.diff(flux)) for flux in np.moveaxis(record.rests, -1, 0)])
     if not size.any():
         return None
-    read = driven[np.isfinite(driven).any((1, 2))]
+    read = record.bodies[np.isfinite(record.bodies).any((1, 2))]
     true = np.maximum(np.median(np.nanvar(read, 1), 0) - size**2, (FAINTEST * size) ** 2)
-    shares = size / np.sqrt(hold * np.where(size > 0, true, 1))
+    shares = size / np.sqrt(record.known.hold * np.where(size > 0, true, 1))
     if shares.max() < HEAVY:
         return None
     return Noise(tuple(size.tolist()), float(shares.prod() ** (1 / len(shares))))
+
+
+def apply(record: Record, noise: Noise | None) -> Record:
+    return dataclasses.replace(record, noisy=noise is not None)
+
+
+def describe(noise: Noise | None, baths: Sequence[str]) -> Iterator[str]:
+    if noise:
+        yield f"noise of {in_each(noise.size, baths)}"
 
 
 def _unforeseen(changes: np.ndarray) -> float:
