@@ -118,10 +118,8 @@ def rows() -> Iterator[list[object]]:
     for machine in (*map(ladder, (2, 4, 8, 16, 32)), *map(chain, (3, 4, 5))):
         building, own = seconds(machine.in_own_units), machine.in_own_units()
         fastest, counted = ours(own, 10_000 // (10 + own.state_size), building)
-        spent = seconds(
-            jax.eval_shape, machine.step, machine.initial_state(), qtmjax.Action(1.0, 0)
-        )
-        has_table = machine._with_table() != machine._computed
+        spent = seconds(machine._table)
+        has_table = machine._table() is not None
         whole = ours(machine, 10_000 // (10 + machine.state_size) if has_table else 1, spent)
         ratios = *(counted / peer for peer in peers(machine)), fastest / limit(own)
         sizes = machine.name, machine.levels, own.state_size, f"{building:.1f} s"

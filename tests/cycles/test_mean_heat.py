@@ -86,15 +86,19 @@ def test_a_derivative_that_would_be_wrong_is_refused():
         jax.hessian(lambda u: mean_heat(machine, u)[0])(U)
 
 
+TWO_STROKES = jax.jit(lambda engine: mean_heat(engine, [0.8, 0.6], ["hot", "cold"]))
+
+
 @pytest.mark.parametrize("dt", [1e-2, 3e-4, 1e-5, 1e-7])
 def test_weak_damping_in_float32_gives_the_heat_or_no_number(dt):
     engine, u, bath = qtmjax.TwoLevelEngine(dt=dt), [0.8, 0.6], ["hot", "cold"]
     with jax.enable_x64(False):
-        heat = np.asarray(mean_heat(engine, u, bath))
+        heat = np.asarray(TWO_STROKES(engine))
     true = qtmjax.evaluate(engine, Cycle(u, bath)).fluxes
     assert np.allclose(heat, true, rtol=0.01) or (dt < 1e-4 and np.isnan(heat).all())
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_those_of_the_score():
     qubit, u = qtmjax.QubitFridge(), np.repeat([0.05, 0.5], 4)
 

@@ -20,12 +20,13 @@ from qtmjax.machines.counting import NoVarianceError
 from qtmjax.machines.linear import batches, propagators
 from qtmjax.machines.linear.equation import AS_TYPED, Equation, Terms, sample_points
 from qtmjax.machines.linear.generators import Generators
-from qtmjax.machines.linear.model import WHOLE_SIZE, Model
+from qtmjax.machines.linear.model import Model
 from qtmjax.machines.linear.propagators import fluxes, moves
 from qtmjax.machines.maps import Keep, Maps
 from qtmjax.machines.properties import Properties
 from qtmjax.problem import known_values
 from qtmjax.steps import affine
+from qtmjax.steps.table import Table
 from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
 
@@ -100,15 +101,15 @@ class Linear(Machine):
         self._set_problem(problem)
         given = {name: value for name, value in given.items() if value is not None}
         old = self._model  # a copy made by `replace` brings one, and with it its compiled code
-        if old is not None and np.shape(self.u_min) != old.equation.low.shape:
-            if self.needed[0] not in given:
+        if old is not None and self.needed[0] not in given:
+            if np.shape(self.u_min) != old.equation.low.shape:
                 raise InputError(
                     f"the number of controls cannot change without the {self.needed[0]}"
                 )
-        elif old is not None and not given and self._has_the_baths_of(old):
-            if self._is_wider_than(old.equation):
-                object.__setattr__(self, "_model", self._new_model({}, old.start))
-            return
+            if not given and self._has_the_baths_of(old):
+                if self._is_wider_than(old.equation):
+                    object.__setattr__(self, "_model", self._new_model({}, old.start))
+                return
         object.__setattr__(self, "_model", self._new_model(given))
         if not self._model.equation.is_traced:
             self._warn_unless_thermal()
@@ -242,27 +243,34 @@ class Linear(Machine):
     def _stepped(self, state: State, u: Any, bath: Any, dt: Any) -> tuple[State, HeatFlux]:
         """Known numbers are stepped on the host. Traced ones are looked up, if they are float32."""
         state, duration = jnp.asarray(state), self.dt if dt is None else dt
-        equation = self._model.equation
-        equation.require_unchanged()
         numbers = jax.tree.leaves([u, bath, duration, self.dt, self.u_min, self.u_max])
-        xp = jnp if equation.is_traced or pytrees.is_traced(*numbers) else np
+        in_jax = self._model.equation.is_traced or pytrees.is_traced(*numbers)
+        xp = jnp if in_jax else np
         u = xp.asarray(u, float).reshape(self.control_shape)
         step: batches.Step = self._computed
-        if xp is jnp and dt is None and u.dtype == state.dtype == np.float32:
-            step = self._with_table()
+        if dt is None and u.dtype == state.dtype == np.float32 and (found := self._table()):
+            step = batches.with_table(step, *found)
         state, heat = step(state, u, xp.asarray(bath, int), xp.asarray(duration, float))
         return state, maps.per_time(heat, self.dt, duration)
 
     def _computed(self, state: State, u: Any, bath: Any, dt: Any) -> tuple[State, Array]:
-        (step,) = self.step_maps(u[None], bath[None], dt[None]).steps
-        packed = self.packed(state)
-        change, heat = affine.apply(jnp.asarray(step, state.dtype), packed)
-        return self.unpacked(packed + change), heat
+        def advanced(part: Linear) -> tuple[State, Array]:
+            (step,) = part.step_maps(u[None], bath[None], dt[None]).steps
+            packed = part.packed(state)
+            if part._model.space is not None:
+                packed *= jnp.where(batches.is_within(part, state), 1, jnp.nan)
+            change, heat = affine.apply(jnp.asarray(step, state.dtype), packed)
+            return part.unpacked(packed + change), heat
 
-    def _with_table(self) -> batches.Step:
+        # In JAX, a batch of the whole maps of a large state would not fit in memory.
+        keep: Keep = "whole" if isinstance(u, np.ndarray) else "state"
+        return self.on_subspace(keep, advanced, scoring=True)
+
+    def _table(self) -> tuple[Table, Self] | None:
+        """Return that of the states which the first one reaches, and the machine that it is of."""
         model, known = self._model, self
         if model.equation.is_traced:
-            return self._computed
+            return None
         if pytrees.is_traced(self.u_min, self.u_max, self.dt):
             known = self._with(u_min=model.equation.low, u_max=model.equation.high, dt=model.dt)
         strokes = tables.Strokes.of(known)
@@ -272,18 +280,7 @@ class Linear(Machine):
             return None if too_large else tables.refined(part, strokes), part._model
 
         found, reached = known.on_subspace("state", tabulate, key=tables.key_of(known, strokes))
-        if found is None:
-            return self._computed
-
-        def computed(state: State, *action: Array) -> tuple[State, Array]:
-            """A batch of the whole maps of a large state would not fit in memory."""
-            if model.equation.size <= WHOLE_SIZE:
-                return self._computed(state, *action)
-            part = self._with(_model=reached)
-            valid = jnp.where(batches.is_within(part, state), 1, jnp.nan)
-            return part._computed(state * valid, *action)
-
-        return batches.with_table(computed, found.steps, known._with(_model=reached))
+        return None if found is None else (found.steps, known._with(_model=reached))
 
     @property
     def works_at_rest(self) -> bool:

@@ -74,6 +74,7 @@ def test_many_levels_take_another_dt_but_no_state_that_their_start_cannot_reach(
     np.testing.assert_allclose(play(faster, start, U)[1][0, 5], exact, atol=1e-6)
     coherent = machine.replace(rho0=np.ones(9) / 3).initial_state()
     assert np.isnan(play(machine, coherent, U)[0]).any()
+    assert np.isfinite(machine.step(coherent, qtmjax.Action(1.0, 0))[0]).all()  # outside JAX
 
 
 def test_a_batch_builds_no_table_of_a_state_that_is_too_large(monkeypatch):

@@ -126,7 +126,9 @@ def test_operators_in_single_precision_have_the_true_slope_and_optimum():
         **PROBLEM | {"p0": 1, "sigma0": 1},
     )
     found, true = (
-        jax.grad(lambda u, m=m: qtmjax.mean_heat(m, u, [0, 1]).sum())(np.array([1.0, 0.45]))
+        jax.jit(jax.grad(lambda u, m=m: qtmjax.mean_heat(m, u, [0, 1]).sum()))(
+            np.array([1.0, 0.45])
+        )
         for m in (machine, qtmjax.TwoLevelEngine())
     )
     np.testing.assert_allclose(found, true, rtol=1e-3)

@@ -103,7 +103,7 @@ def two_levels(form, **more):
 def test_a_superoperator_acts_as_the_jump_that_it_was_made_from(form):
     cycle, machines = Cycle([2, 1.4], ["hot", "cold"]), [two_levels(form), two_levels(lambda a: a)]
     np.testing.assert_allclose(*(qtmjax.evaluate(m, cycle).fluxes for m in machines), rtol=1e-12)
-    steps = (jax.jit(m.step)(m.initial_state(), qtmjax.Action(1.3, 0)) for m in machines)
+    steps = (m.step(m.initial_state(), qtmjax.Action(1.3, 0)) for m in machines)
     np.testing.assert_allclose(*map(np.concatenate, steps), atol=1e-6)
 
 
