@@ -74,7 +74,7 @@ def _require_one_power(limit: Settled, heat: np.ndarray, covariance: np.ndarray)
     """A covariance with a conserved quantity is never damped, and adds up from period to period."""
     felt, lasting = heat @ limit.conserved, limit.conserved @ covariance
     # The round-off of the projector.
-    unsure = ROUND_OFF * limit.roundings * max(np.linalg.norm(limit.resolvent, np.inf), 1)
+    unsure = ROUND_OFF * limit.roundings * np.abs(limit.resolvent).sum(1).max(initial=1)
     if felt @ lasting > unsure * np.abs([felt, lasting]).max() * np.abs([heat, covariance]).max():
         raise NoVarianceError(
             "the variance of the work grows as t², not as t: the state is a mixture of sectors "
