@@ -13,8 +13,10 @@ import numpy as np
 import qtmjax
 from qtmjax.settings import presets
 from qtmjax.simulator.agents import Agents
-from qtmjax.simulator.preparation import prepared, tasks_of
+from qtmjax.simulator.assignments import tasks_of
+from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
+from qtmjax.storage import migration
 
 ROOT = Path(__file__).parents[1]
 SMALL_FILE = ROOT / "tests" / "small.toml"
@@ -28,12 +30,10 @@ TINY_PAPER = {
         "steps": 40,
         "first_update": 10,
         "random_steps": 15,
-        "update_every": 5,
-        "chunk": 10,
+        "update_every": 10,
         "replay": 32,
     },
     "agent": {
-        "history": 4,
         "channels": [3, 3],
         "policy_layers": [8],
         "critic_layers": [8],
@@ -54,11 +54,20 @@ def small(**tables):
     return presets.merged(SMALL, tables)
 
 
+def given_settings(request):
+    """Return those that the user gave to a stored sweep, as far as they still exist."""
+    tables = migration.still_settings(request["settings"])
+    return {
+        table: {name: v for name, v in values.items() if f"{table}.{name}" in request["given"]}
+        for table, values in tables.items()
+    }
+
+
 def trainer_for(machine, grid=None, devices=None, **options):
     """Return the trainer of a sweep with these options, as its training begins."""
     request = Request.checked(machine, grid or {}, **options)
     inquiries = prepared(request)[1]
-    for each in inquiries if request.settings.agent.observation == "latent" else ():
+    for each in () if request.settings.agent.is_the_papers else inquiries:
         each.identify()
     agents = Agents(request, inquiries, jax.devices()[:devices])
     agents.trainer.use(tasks_of(agents.assigned, agents.settings, agents.order), agents.settings)

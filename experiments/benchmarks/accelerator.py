@@ -29,7 +29,7 @@ from qtmjax.files.config import Config
 from qtmjax.machines import catalogue
 from qtmjax.support import defaults, precision
 from qtmjax.training import devices
-from qtmjax.training.trainer import CUT, START
+from qtmjax.training.trainer import START
 
 Rows = Iterable[Sequence[object]]
 SHOWN_OF_AN_ERROR = 2000  # characters, from its end
@@ -43,23 +43,17 @@ def programs(asked: argparse.Namespace) -> Rows:
     machine = catalogue.BUILT_IN[asked.machines[0]]()
     trainer = bench.first_agents(machine, preset, [device], settings).trainer
     columns = compiling, running, estimated = Counter(), Counter(), Counter()
-    start = time.perf_counter()
-    with precision.float32():
-        for name, times, one in launches.of_programs(trainer):
-            compiling[name] += time.perf_counter() - start
-            estimated[name] += times * launches.seconds(one + Counter(calls=1))
-            start = time.perf_counter()
-    chunks = iter(trainer.chunks())
-    for call in launches.schedule(trainer):
+    for name, times in launches.times_of(trainer).items():
+        start = time.perf_counter()
+        with precision.float32():
+            one = launches.counted(trainer, name)
+        compiling[name] = time.perf_counter() - start
+        estimated[name] = times * launches.seconds(one + Counter(calls=1))
         start = time.perf_counter() - trainer.waited
-        if call is START:
-            trainer.start()
-        elif call is CUT:
-            trainer.cut()
-        else:
-            trainer.train(*next(chunks))
-        running[launches.name_of(call)] += time.perf_counter() - trainer.waited - start
-    yield f"Function of `{preset}`", "Compiling, s", "Running, s", "Estimate for an A100, s"
+        for i in range(times):
+            trainer.start() if name == START else trainer.train(i * trainer.chunk)
+        running[name] = time.perf_counter() - trainer.waited - start
+    yield f"Program of `{preset}`", "Compiling, s", "Running, s", "Estimate for an A100, s"
     for name in running:
         yield name, *(f"{column[name]:.2f}" for column in columns)
     yield "all", *(f"{column.total():.2f}" for column in columns)

@@ -3,34 +3,31 @@
 pip install ".[cuda]"
 JAX_PLATFORMS=cpu python -m experiments.benchmarks.launches [--presets wide] [--seeds 1] [MACHINE]
 
-The identification and the search of a sweep run on the host, so they launch nothing.
+The identification, the search and the choice of periods run on the host, so they launch nothing.
 """
 
 import argparse
+import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-import numpy as np
 from jax.experimental import topologies
-from jax.sharding import NamedSharding
 
 from experiments import common
 from experiments.benchmarks import programs
 from qtmjax.api import bench
 from qtmjax.machines import catalogue
 from qtmjax.machines.base import Machine
-from qtmjax.simulator.agents import FIRST_EVALUATION
-from qtmjax.support import precision, pytrees
+from qtmjax.support import precision
 from qtmjax.training.devices import Layout
-from qtmjax.training.trainer import CUT, START, Call, Trainer, across_tasks
+from qtmjax.training.trainer import START, TRAIN, Trainer
 
 # Assumed, not measured: the seconds of a small kernel and of a round trip to the host, and a third
 # of an A100's rate in true float32.
 LAUNCH, WAIT, FLOP_RATE = 5e-6, 20e-6, 6.5e12
-COUNTED = "programs", "calls", "launches", "solvers", "waits"
+COUNTED = "calls", "launches", "solvers", "waits"
 
 A100 = {
     "cuda_compute_capability": "{ major: 8 }",
@@ -62,19 +59,9 @@ def imagined_gpu() -> Any:
     ]
 
 
-def counted(trainer: Trainer, call: Call) -> Counter:
-    """Compile from shapes alone, since an imagined device can hold no array."""
-    (function, static, numbers), layout = call, trainer.layout
-
-    def everywhere(leaf: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((), leaf.dtype, sharding=NamedSharding(layout.mesh, jax.P()))
-
-    settings = pytrees.with_floats(trainer.settings, np.float32)
-    settings, numbers = jax.tree.map(everywhere, (settings, tuple(map(np.int32, numbers))))
-    state = None if call is START else layout.shapes(trainer.shapes)
+def counted(trainer: Trainer, program: str) -> Counter:
     start = time.process_time()  # of all threads
-    program = across_tasks(function, static, layout.mesh, "loops")
-    traced = program.trace(layout.shapes(trainer.tasks[0]), settings, state, numbers)
+    traced = trainer.traced(program)
     compiled = traced.lower().compile()
     compiling = time.process_time() - start
     held = compiled.memory_analysis()
@@ -89,39 +76,25 @@ def seconds(n: Counter) -> float:
     return n["launches"] * LAUNCH + (n["waits"] + n["calls"]) * WAIT + n["flops"] / FLOP_RATE
 
 
-def schedule(trainer: Trainer) -> list[Call]:
-    """Return the calls of one training, with its evaluations last."""
-    chunks, evaluations = trainer.chunks(), trainer.settings.training.evaluations
-    evaluated = np.linspace(len(chunks) - 1, FIRST_EVALUATION * len(chunks), evaluations)
-    cuts = [CUT] * len(set(evaluated.astype(int)))
-    return [START, *(trainer.chunk(*each) for each in chunks), *cuts]
-
-
-def name_of(call: Call) -> str:
-    return call[0].__name__.strip("_")
-
-
-def of_programs(trainer: Trainer) -> Iterator[tuple[str, int, Counter]]:
-    """Yield the name of each compiled program, the times that it runs, and the counts of one."""
-    times = Counter(call[:2] for call in schedule(trainer))
-    for call in trainer.calls():
-        yield name_of(call), times[call[:2]], counted(trainer, call)
+def times_of(trainer: Trainer) -> dict[str, int]:
+    """Return how often each program runs in one training."""
+    return {START: 1, TRAIN: math.ceil(trainer.settings.training.steps / trainer.chunk)}
 
 
 def rows(machine: Machine, preset: str, seeds: int) -> Iterator[list[str]]:
-    # A loop does the same work whether or not the compiler knows its length.
-    changes, host = {"training": {"fixed_loops": True}}, [precision.host()]
-    first = bench.first_agents(machine, preset, host, changes).trainer
+    host = [precision.host()]
+    first = bench.first_agents(machine, preset, host).trainer
     trainer = Trainer([*first.tasks] * seeds, first.settings, host)
     trainer.layout = Layout.of([imagined_gpu()], len(trainer.tasks))
     totals: dict[str, Counter] = defaultdict(Counter)
     whole: Counter = Counter()
     with precision.float32():
-        for name, times, one in of_programs(trainer):
+        for name, times in times_of(trainer).items():
+            one = counted(trainer, name)
             memory, compiling = one.pop("memory"), one.pop("compiling")
             for total in (totals[name], whole):
                 total.update({what: times * count for what, count in one.items()}, calls=times)
-                total.update(programs=1, compiling=compiling)
+                total.update(compiling=compiling)
                 total["memory"] = max(total["memory"], memory)
     for name, n in (totals | {"all": whole}).items():
         counts = (f"{n[what]:,.0f}" for what in COUNTED)
@@ -142,8 +115,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=1)
     asked = parser.parse_args()
     header = (
-        "Function",
-        "Programs",
+        "Program",
         "Calls",
         "Launches",
         "Solvers",

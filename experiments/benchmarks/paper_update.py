@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from experiments.benchmarks.timing import race
 from experiments.common import MACHINES
+from qtmjax.agent.paper import critics_in_a_twin
 from qtmjax.api import bench
 from qtmjax.cli import process
 from qtmjax.problem import action_space
@@ -49,7 +50,7 @@ class Network(nn.Module):
 
 def torch_update(s: AgentSettings, baths: int) -> tuple[Callable[[], None], dict[str, int]]:
     """Return a function that makes one update on a random batch, and the parameter counts."""
-    width, objectives = 1 + baths * (baths > 1), 2 if s.critic == "separate" else 1
+    width, objectives = 1 + baths * (baths > 1), critics_in_a_twin(baths, 2)
     channels = width, *s.channels
     policy = Network(channels, width, (*s.policy_layers, baths * (2 + (baths > 1))))
     critics = nn.ModuleList(

@@ -1,8 +1,11 @@
 """Updates a second of a plain agent: two layers of 64, twin critics, Adam, batch 256.
 
-Every library has three observations and one control. The peers only update, in long bursts, which
+Every library has one control. The peers have three observations, and ours has its last action.
+ The peers only update, in long bursts, which
 is their fastest setting; ours also takes a step of its machine for each update.
 """
+
+from unittest import mock
 
 import jax
 import rejax
@@ -18,20 +21,8 @@ from qtmjax.api import bench
 LAYERS, BATCH, BURST = [64, 64], 256, 200
 
 PLAIN = {
-    "training": {"chunk": BURST, "update_every": 50, "environments": 1, "exploring_share": 0},
-    "agent": {
-        "critic": "weighted",
-        "twins": 2,
-        "shared": False,
-        "shaping": False,
-        "n_step": 1,
-        "optimizer": "adam",
-        "huber": False,
-        "policy_layers": LAYERS,
-        "critic_layers": LAYERS,
-        "critic_activation": "relu",
-        "batch": BATCH,
-    },
+    "training": {"update_every": BURST, "first_update": 0},
+    "agent": {"channels": [], "policy_layers": LAYERS, "critic_layers": LAYERS, "batch": BATCH},
 }
 
 
@@ -58,7 +49,9 @@ def with_rejax() -> Entry:
 if __name__ == "__main__":
     common.set_up()  # at this size one thread is the fastest, for JAX and for PyTorch alike
     torch.set_num_threads(1)
-    _, train, updates = bench.updater(qtmjax.QubitFridge(), "state", jax.devices("cpu"), PLAIN)
+    with mock.patch("qtmjax.agent.paper.critics_in_a_twin", return_value=1):  # as the peers have
+        _, train, updates = bench.updater(qtmjax.QubitFridge(), "paper", jax.devices("cpu"), PLAIN)
+        train()
     peers = {
         "Stable-Baselines3": baselines_style(stable_baselines3),
         "SBX": baselines_style(sbx),

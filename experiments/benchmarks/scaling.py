@@ -9,14 +9,13 @@ from pathlib import Path
 
 from experiments.common import print_table
 
-FIRST_UPDATE = 500
 SHORT = ["--no-refine", "--set=training.budget=1", "--quiet"]
 
 
 def measured(seeds: int, updates: int) -> tuple[float, float]:
     """Return the seconds of training and the peak gigabytes of one command."""
     with tempfile.TemporaryDirectory() as out:
-        sizes = ["--seeds", str(seeds), "--steps", str(FIRST_UPDATE + updates), "--out", out]
+        sizes = ["--seeds", str(seeds), "--steps", str(updates), "--out", out]
         command = [sys.executable, "-m", "qtmjax", "sweep", "qubit-fridge", *sizes, *SHORT]
         usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
         seconds = json.loads(Path(out, "run.json").read_text())["seconds"]

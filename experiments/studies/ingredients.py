@@ -1,64 +1,95 @@
-"""What each ingredient is worth: the first agent's front without it.
+"""What each ingredient of the default agent is worth: its share of the best return without it.
 
-python -m experiments.studies.ingredients [--seeds 0 1] [NAME ...]
+python -m experiments.studies.ingredients [--seeds 0 1 2] [--without WHAT ...] [NAME ...]
 
-The core of the method is tried on the paper's machines, and the rest on the hard ones.
+Each cell is of the first agent alone, where a sweep would go on to train another.
 """
 
+import contextlib
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
+from unittest import mock
+
+import jax
 
 import qtmjax
 from experiments import common
-from experiments.studies import unlike_machines
-from qtmjax.settings import presets
+from experiments.machines import unlike
+from qtmjax.simulator.agents import Agents
+from qtmjax.simulator.inquiry import Inquiry
+from qtmjax.simulator.preparation import prepared
+from qtmjax.simulator.request import Request
+from qtmjax.support.progress import Progress
+from qtmjax.training import periods, trainer
 
-NOISE = 0.45, 0.26  # the mean sizes of the fluxes in the oscillator's best cycle
-HARD = ("steered-spin", "sharp-qubit", "weak-qubit", "wide-oscillator", "weak-oscillator")
-MACHINES = {name: unlike_machines.MACHINES[name] for name in HARD}
-MACHINES["noisy-oscillator"] = lambda: qtmjax.Noisy(qtmjax.OscillatorEngine(), NOISE)
-OF_THE_PAPER = {machine.name: type(machine) for machine in common.MACHINES}
-FIRST_AGENT = {"training": {"budget": 1, "evaluations": 4}}
-WITHOUT = {
-    "nothing": {},
-    "exploring environments": {"training": {"exploring_share": 0}},
-    "sampled actions": {"agent": {"sampled_actions": 0}},
-    "the second critic": {"agent": {"twins": 1}},
-    "the state-norm penalty": {"agent": {"norm_penalty": 0}},
+MACHINES = {
+    "qubit-fridge": qtmjax.QubitFridge,
+    "oscillator-engine": qtmjax.OscillatorEngine,
+    "sharp-qubit": unlike.sharp_qubit,
+    "weak-oscillator": unlike.weak_oscillator,
 }
-Q_NETWORK = {"critic": "joint", "shaping": True, "n_step": 4, "discount": 0.99}
-WITHOUT_CORE = {
+# Each changes settings, or else replaces a name in the package.
+WITHOUT: dict[str, dict[str, Any]] = {
     "nothing": {},
-    "the value gradients": {"agent": {"gradient_weight": 0}},
-    "SOAP": {"agent": {"optimizer": "adam"}},
-    "the model-based value": {"agent": Q_NETWORK},
+    "looking ahead": {"qtmjax.training.training._looking_ahead": lambda task, progress: task},
+    "the pull of random actions": {"qtmjax.agent.model_based.PULL": 0},
+    "exploring environments": {"qtmjax.training.acting.EXPLORING_SHARE": 0},
+    "the second critic": {"qtmjax.agent.model_based.TWINS": 1},
+    "the penalty on large states": {"qtmjax.agent.model_based.NORM_PENALTY": 0},
+    "fitting the slopes": {"qtmjax.agent.model_based.SLOPE_WEIGHT": 0},
+    "Huber's loss": {"qtmjax.agent.model_based.USUAL_ERROR": 1e9},
+    "centring": {"qtmjax.agent.model_based.CENTRING": 0},
+    "the value's linear part": {"qtmjax.agent.networks.STORED_GAIN": 0},
+    "bounded features": {
+        "qtmjax.agent.networks.SQUASHED": 1e9,
+        "qtmjax.agent.observer.LARGEST_FEATURE": 1e9,
+    },
+    "target critics": {"agent.polyak": 0},
+    "a falling entropy": {
+        "schedule.control_entropy_decay": 1e-6,
+        "schedule.bath_entropy_decay": 1e-6,
+    },
+    "a falling rate": {"agent.final_rate": 1},
+    "SOAP": {"agent.optimizer": "adam"},
 }
+ONLY_WITH_SWITCHED_BATHS = "the penalty on large states"
 
 
-def row(name: str, machine: Any, without: dict, seeds: list[int]) -> list[str]:
-    clean = getattr(machine, "machine", machine)
-    best = unlike_machines.BEST_KNOWN.get(name) or unlike_machines.summed(
-        common.ceiling(clean), "gradient"
-    )
+def first_agent(request: Request, inquiry: Inquiry) -> float:
+    """Return its summed return on the identified table, which is exact."""
+    agents = Agents(request, [inquiry], jax.devices()[:1])
+    agents.train(Progress(False), lambda: None)
+    return max(agents.best[0].worth, 0)
 
-    def share(left_out: str, seed: int) -> float:
-        label = f"{name}-without-{left_out.replace(' ', '-')}-seed{seed}"
-        settings = presets.merged(FIRST_AGENT, without[left_out])
-        front = common.swept(label, machine, seed=seed, refine=False, settings=settings)
-        return unlike_machines.summed(front, "sac") / best
 
-    def cell(left_out: str) -> str:
-        if "norm_penalty" in without[left_out].get("agent", ()) and not clean.switchable:
-            return ""  # it acts only where baths are switched
-        return common.listed(share(left_out, seed) for seed in seeds)
-
-    return [name, *map(cell, without)]
+def rows(name: str, seeds: list[int], left_out: list[str]) -> Iterator[list[str]]:
+    machine, identified = MACHINES[name](), []
+    for seed in seeds:
+        request = Request.checked(machine, {}, seed=seed, refine=False)
+        (inquiry,) = prepared(request)[1]
+        inquiry.identify()
+        identified.append(inquiry)
+    best = common.BEST_KNOWN.get(name) or common.summed(common.optimized(name, machine), "gradient")
+    for what in left_out:
+        if what == ONLY_WITH_SWITCHED_BATHS and not machine.switchable:
+            continue
+        names = {key: value for key, value in WITHOUT[what].items() if key.startswith("qtmjax.")}
+        settings = {key: value for key, value in WITHOUT[what].items() if key not in names}
+        changed = dataclasses.replace(request, settings=request.settings.with_open(settings))
+        with contextlib.ExitStack() as stack:
+            for target, value in names.items():
+                stack.enter_context(mock.patch(target, value))
+            trainer.across_tasks.cache_clear()
+            periods.compiled_rollout.cache_clear()
+            shares = [first_agent(changed, inquiry) / best for inquiry in identified]
+        yield [name, what, common.listed(shares)]
 
 
 if __name__ == "__main__":
-    names, seeds = common.names_and_seeds(__doc__, MACHINES | OF_THE_PAPER)
+    parser = common.study_parser(__doc__, MACHINES, seeds=[0, 1, 2])
+    parser.add_argument("--without", nargs="+", choices=WITHOUT, default=list(WITHOUT))
+    asked = parser.parse_args()
     common.set_up()
-    for machines, without in ((MACHINES, WITHOUT), (OF_THE_PAPER, WITHOUT_CORE)):
-        if chosen := [name for name in names if name in machines]:
-            rows = (row(name, machines[name](), without, seeds) for name in chosen)
-            common.print_table(["Left out:", *without], rows)
-            print()
+    found = (row for name in asked.names for row in rows(name, asked.seeds, asked.without))
+    common.print_table(["Machine", "Left out", "Share"], found)

@@ -20,9 +20,8 @@ PHASES = 5  # of the training, for each of which the table gives a mean
 # Groups of settings, each of which can be put back to the paper's values.
 LIKE_PAPER = {
     "nothing": {},
-    "exploration": {"training": ["environments", "exploring_share"]},
+    "exploration": {"training": ["environments"]},
     "optimiser": {"agent": ["optimizer", "final_rate"]},
-    "twins": {"agent": ["twins"]},
 }
 
 

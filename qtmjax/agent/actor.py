@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import random
 from jaxtyping import Array, Float
 
 from qtmjax.agent.networks import Policy, View
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation
 from qtmjax.problem import MEANS, ActionSpace
-from qtmjax.settings.agent import AgentSettings
-from qtmjax.steps.actions import Actions, choose, encode
+from qtmjax.steps.actions import Actions, encode
 from qtmjax.steps.limits import NO_LIMITS, Held, Limits
 from qtmjax.support import pytrees
 
@@ -34,32 +32,26 @@ class Draw(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Actor:
-    settings: AgentSettings
-    space: ActionSpace
+    network: Policy
     observer: Observer
-    stretch: Any = 0.0  # log |du / dx|, where entropies are those of u itself
     limits: Limits = NO_LIMITS
+
+    @property
+    def space(self) -> ActionSpace:
+        return self.network.space
 
     @property
     def length(self) -> int:
         """The number of past actions in an observation."""
-        return max(self.settings.length, self.limits.lookback)
-
-    @property
-    def network(self) -> Policy:
-        s = self.settings
-        return Policy(s.blocks, s.policy_layers, s.policy_activation, *self.space)
+        return max(self.network.history, self.limits.lookback)
 
     def view(self, seen: Observation, prices: Array) -> View:
-        history = encode(seen.recent, self.space.contacts)[:, -self.settings.length :]
-        features = self.observer.features(seen.state)
-        if self.settings.critic == "model-based":  # the latent state says it all
-            history, features = history[:, :0], self.observer.clipped_features(seen.state)
+        history = encode(seen.recent, self.space.contacts)[:, self.length - self.network.history :]
         c = prices[:, :1] / prices[:, :MEANS].sum(1, keepdims=True)
         weight = WEIGHT_GAIN * jnp.hstack([c - USUAL_WEIGHT, prices[:, MEANS:] - USUAL_PRICE])
+        weight = weight if self.network.sees_weight else weight[:, :0]
         held = self.limits.held(*seen.recent) if self.limits else None
-        weight = weight if self.settings.shared else weight[:, :0]
-        return View(self.with_held(features, held), history, weight, held)
+        return View(self.with_held(self.observer.features(seen.state), held), history, weight, held)
 
     def with_held(self, features: Array, held: Held | None) -> Array:
         """Under limits, what can be done next is a part of the state."""
@@ -68,19 +60,18 @@ class Actor:
         last = encode(Actions(held.x, held.bath), self.space.contacts)
         return jnp.column_stack([features, last, WAIT_GAIN * held.wait / self.limits.dwell])
 
-    def allowed(self, held: Held | None, options: Actions) -> tuple[Actions, Held | None]:
-        """Return several actions for each state, as the limits let them be, and what they leave."""
+    def allowed(self, held: Held | None, actions: Actions) -> tuple[Actions, Held | None]:
+        """Return the actions as the limits let them be, and what they leave."""
         if held is None:
-            return options, None
-        after = self.limits.towards(pytrees.pick(held, (slice(None), None)), *options)
-        return Actions(after.x, after.bath), after
+            return actions, None
+        held = self.limits.towards(held, *actions)
+        return Actions(held.x, held.bath), held
 
     def draw(self, params: Any, view: View, noise: Float[Array, "batch contacts controls"]) -> Draw:
         log_probability, mean, log_std = self.network.apply(params, view)  # type: ignore[misc]
         raw = mean + jnp.exp(log_std) * noise
         log_slope = 2 * (jnp.log(2) - raw - jax.nn.softplus(-2 * raw))  # of tanh, even saturated
         log_density = (-(noise**2 + jnp.log(2 * jnp.pi)) / 2 - log_std - log_slope).sum(-1)
-        log_density -= self.stretch
         x = jnp.tanh(raw)
         if view.held is not None:
             held = pytrees.pick(view.held, (slice(None), None))
@@ -92,10 +83,13 @@ class Actor:
         return Draw(probability, x, raw, jnp.stack(entropies, -1))
 
     def act(
-        self, params: Any, seen: Observation, prices: Array, key: Array, sampling: Any = True
+        self, params: Any, seen: Observation, prices: Array, noise: Array, sampling: Any = True
     ) -> Actions:
-        """Sample the policy or, unless `sampling`, take its likeliest bath and central control."""
-        noise = random.normal(key, (len(prices), 1, 1 + self.space.controls))
+        """Sample the policy or, unless `sampling`, take its likeliest bath and central control.
+
+        Each row of the Gaussian `noise` has a number for the bath, and one for each control.
+        """
+        noise = noise[:, None]
         draw = self.draw(params, self.view(seen, prices), sampling * noise[..., 1:])
         die = jax.scipy.special.ndtr(noise[..., 0])
         bath = (draw.probability.cumsum(-1)[:, :-1] < die).sum(-1)
@@ -115,12 +109,3 @@ class Actor:
         stays = staying >= 1 / 2
         bath = jnp.where(stays, last, draw.probability.at[rows, last].set(-1).argmax(-1))
         return Actions(draw.x[rows, bath], bath), jnp.where(stays, staying, 1)
-
-    def shielded(self, actions: Actions, seen: Observation) -> Actions:
-        """Keep to the limits and, far from all that was explored, hold still on a bath.
-
-        Parametric resonance can pump a machine until it overflows, and a bath damps any machine.
-        """
-        rest = Actions(seen.recent.x[:, -1], jnp.zeros_like(actions.bath))
-        actions = choose(self.observer.out_of_distribution(seen.state), rest, actions)
-        return Actions(*self.limits.towards(self.limits.held(*seen.recent), *actions)[:2])

@@ -1,4 +1,4 @@
-"""The networks of the policy, the critics and the shaping potential."""
+"""The networks of the policy and of the critics."""
 
 from typing import NamedTuple
 
@@ -6,19 +6,22 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qtmjax.nn.layers import MLP, ConvolutionBlock, Dense
+from qtmjax.problem import ActionSpace
 from qtmjax.steps.limits import Held
 
 SQUASHED = 3  # standard deviations, which no input passes
 LOG_STD_RANGE = -20, 2  # as is usual for SAC; beyond, the tanh saturates
 # Outputs start near 1, while stored heat is worth tens of rewards and the rest of a value a few.
-STORED_GAIN, VALUE_GAIN, POTENTIAL_GAIN = 50, 5, 20
+STORED_GAIN, VALUE_GAIN = 50, 5
+# A network starts near 0, so that its first values and actions are mild.
+MILD = nn.initializers.variance_scaling(0.01, "fan_in", "uniform")
+USUAL = nn.initializers.lecun_uniform()
 
 
 class View(NamedTuple):
-    """What the networks see. A part that the settings leave out has no width."""
+    """What the networks see. A part that an agent does without has no width."""
 
-    features: Float[Array, "batch features"]  # the latent state, or the machine's, standardised
+    features: Float[Array, "batch features"]  # the state, standardised
     history: Float[Array, "batch length channels"]  # the latest actions, oldest first
     weight: Float[Array, "batch n"]  # c, and b where it is in play; centred
     held: Held | None = None  # under limits; the features then end with it
@@ -29,42 +32,73 @@ def squash(features: Array) -> Array:
     return features / jnp.sqrt(1 + features**2 / SQUASHED**2)
 
 
+class MLP(nn.Module):
+    layers: tuple[int, ...]
+    outputs: int
+    activation: str = "relu"
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        for width in self.layers:
+            x = getattr(nn, self.activation)(nn.Dense(width, kernel_init=USUAL)(x))
+        return nn.Dense(self.outputs, kernel_init=MILD)(x)
+
+
+class ConvolutionBlock(nn.Module):
+    """Halve a series: a convolution of kernel and stride 2 with a ReLU, plus a linear skip.
+
+    Such a convolution is a dense layer on pairs of steps, which XLA differentiates far faster.
+    These are most of the paper's work, and a history needs few bits, so an accelerator may round.
+    """
+
+    channels: int
+
+    @nn.compact
+    def __call__(self, series: Float[Array, "steps channels"]) -> Array:
+        def dense(name: str) -> nn.Module:
+            return nn.Dense(self.channels, precision="default", kernel_init=USUAL, name=name)
+
+        width = series.shape[1]
+        pairs = series.reshape(-1, 2 * width)
+        skip = (pairs[:, :width] + pairs[:, width:]) / 2
+        skip = skip if width == self.channels else dense("skip")(skip)
+        return nn.relu(dense("convolution")(pairs)) + skip
+
+
 class Encoder(nn.Module):
     """Turn a view into one vector. Each block halves the history, down to a single step."""
 
     channels: tuple[int, ...]
 
     @nn.compact
-    def __call__(self, view: View) -> Float[Array, "inputs batch"]:
+    def __call__(self, view: View) -> Float[Array, "batch inputs"]:
         batch, length, width = view.history.shape
-        series = view.history.reshape(batch, length * width).T
-        if self.channels:
-            # Reversing the bits of the time puts even steps before odd ones, for every block.
-            series = view.history.reshape(batch, *[2] * len(self.channels), width).T
-            series = series.reshape(width, -1)
+        series = view.history.reshape(batch * length, width)
         for channels in self.channels:
             series = ConvolutionBlock(channels)(series)
-        return jnp.vstack([squash(view.features).T, series, view.weight.T])
+        past = series.reshape(batch, series.size // batch)
+        return jnp.hstack([squash(view.features), past, view.weight])
 
 
 class Policy(nn.Module):
     """Give log π(bath), and for each bath the mean and log σ of the unsquashed controls."""
 
-    channels: tuple[int, ...]
+    space: ActionSpace
     layers: tuple[int, ...]
-    activation: str
-    controls: int
-    contacts: int
+    history: int = 0  # the past actions that it sees
+    channels: tuple[int, ...] = ()  # of the blocks that encode them
+    sees_weight: bool = True
+    activation: str = "relu"
 
     @nn.compact
     def __call__(self, view: View) -> tuple[Array, Array, Array]:
-        inputs = Encoder(self.channels)(view)
+        inputs, (controls, contacts) = Encoder(self.channels)(view), self.space
         if self.channels:
-            inputs = jnp.vstack([inputs, view.history[:, -1].T])
-        per_bath = 2 * self.controls + (self.contacts > 1)
-        out = MLP(self.layers, self.contacts * per_bath, self.activation)(inputs)
-        out = out.T.reshape(-1, self.contacts, per_bath)
-        mean, log_std, logit = jnp.split(out, [self.controls, 2 * self.controls], -1)
+            inputs = jnp.hstack([inputs, view.history[:, -1]])
+        per_bath = 2 * controls + (contacts > 1)
+        out = MLP(self.layers, contacts * per_bath, self.activation)(inputs)
+        out = out.reshape(-1, contacts, per_bath)
+        mean, log_std, logit = jnp.split(out, [controls, 2 * controls], -1)
         return nn.log_softmax(logit.sum(-1)), mean, log_std.clip(*LOG_STD_RANGE)
 
 
@@ -73,45 +107,26 @@ class ActionValue(nn.Module):
 
     channels: tuple[int, ...]
     layers: tuple[int, ...]
-    activation: str
     contacts: int
-    objectives: int
 
     @nn.compact
     def __call__(
         self, view: View, x: Float[Array, "batch tries controls"]
-    ) -> Float[Array, "batch tries contacts objectives"]:
+    ) -> Float[Array, "batch tries contacts"]:
         batch, tries, controls = x.shape
-        state = jnp.tile(Encoder(self.channels)(view), tries)
-        inputs = jnp.vstack([state, 3**0.5 * x.T.reshape(controls, -1)])
-        q = MLP(self.layers, self.contacts * self.objectives, self.activation)(inputs)
-        return q.reshape(self.contacts, self.objectives, tries, batch).transpose(3, 2, 0, 1)
+        state = jnp.repeat(Encoder(self.channels)(view), tries, 0)
+        inputs = jnp.hstack([state, 3**0.5 * x.reshape(-1, controls)])
+        return MLP(self.layers, self.contacts)(inputs).reshape(batch, tries, -1)
 
 
 class StateValue(nn.Module):
-    """Give V(s) for each objective. Most of it is stored heat, which is linear in the state."""
+    """Give V(s), as a mix of the objectives' values. Most is stored heat, which is linear in s."""
 
     layers: tuple[int, ...]
-    activation: str
-    objectives: int
 
     @nn.compact
-    def __call__(self, features: Array, weight: Array) -> Float[Array, "batch objectives"]:
-        linear = Dense(self.objectives, gain=0, bias_spread=None)(features.T)
-        inputs = jnp.vstack([squash(features).T, weight.T])
-        rest = MLP(self.layers, self.objectives, self.activation)(inputs)
-        return (STORED_GAIN * linear + VALUE_GAIN * rest).T
-
-
-class Potential(nn.Module):
-    """Estimate what is stored in the machine: energy is linear in the state, entropy is not."""
-
-    objectives: int
-
-    @nn.compact
-    def __call__(self, view: View) -> Float[Array, "batch objectives"]:
-        last, features = view.history[:, -1].T, view.features.T
-        slopes = MLP((16,), self.objectives * len(features), "tanh")(last)
-        slopes = slopes.reshape(self.objectives, *features.shape)
-        rest = MLP((32, 32), self.objectives, "silu")(jnp.vstack([squash(features), last]))
-        return POTENTIAL_GAIN * ((slopes * features).sum(1) + rest).T
+    def __call__(self, features: Array, weight: Array, mix: Array) -> Float[Array, " batch"]:
+        objectives, zeros = mix.shape[-1], nn.initializers.zeros
+        stored = nn.Dense(objectives, use_bias=False, kernel_init=zeros)(features)
+        rest = MLP(self.layers, objectives, "silu")(jnp.hstack([squash(features), weight]))
+        return ((STORED_GAIN * stored + VALUE_GAIN * rest) * mix).sum(-1)

@@ -8,18 +8,19 @@ from jaxtyping import Array, Float
 from qtmjax.steps.actions import Actions
 from qtmjax.steps.steps import Steps
 
-REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
 LARGEST_FEATURE = 6.0  # standard deviations of the explored states; beyond lies extrapolation
 
 
 class Observer(NamedTuple):
-    """Standardises a state: the identified one, the machine's own, or none at all."""
+    """Standardises a state: the identified one, or none at all for the paper's agent."""
 
     steps: Steps | None
     centre: Any
     matrix: Any  # from the state to the features
     units: Any  # of the rewards: what counts as 1
     scales: Any  # p0 and sigma0, which define the weight c
+    axes: Any = None  # for each feature, the change of the state that raises it by 1
+    reading: Any = None  # for an agent that is shown the machine's state: from that, and 1, to ours
 
     @property
     def objectives(self) -> int:
@@ -31,15 +32,16 @@ class Observer(NamedTuple):
         states, outputs = self.steps.step(states, actions)
         return states, outputs[:, : self.objectives]
 
+    def read(self, machine_states: Array) -> Array:
+        return machine_states @ self.reading[:-1] + self.reading[-1:]
+
+    def distance(self, state: Array) -> Array:
+        """From the explored states, in their standard deviations."""
+        return jnp.abs((state - self.centre) @ self.matrix).max(-1, initial=0)
+
     def features(self, state: Array) -> Array:
-        return (state - self.centre) @ self.matrix
-
-    def out_of_distribution(self, state: Array) -> Array:
-        return jnp.abs(self.features(state)).max(-1, initial=0) > LARGEST_FEATURE
-
-    def clipped_features(self, state: Array) -> Array:
-        """Return the features, scaled back onto the edge of the explored states if beyond it."""
-        features = self.features(state)
+        """Standardise it, and scale it back onto the edge of the explored states if beyond that."""
+        features = (state - self.centre) @ self.matrix
         largest = jnp.abs(features).max(-1, initial=0, keepdims=True)
         return features / jnp.maximum(largest / LARGEST_FEATURE, 1)
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax, random
+from jax import lax
 from jaxtyping import Array, Float
 
 from qtmjax.problem import MEANS, ActionSpace
@@ -19,7 +19,7 @@ class Observation(NamedTuple):
 class Transitions(NamedTuple):
     before: Observation
     actions: Actions
-    rewards: Float[Array, "batch n_step objectives"]
+    rewards: Float[Array, "batch objectives"]
     after: Observation
 
 
@@ -49,18 +49,18 @@ class ReplayBuffer(NamedTuple):
         return Observation(self.states[t % capacity, environment], recent)
 
     def sample(
-        self, key: Array, now: Array, batch: int, length: int, n_step: int
+        self, dice: Float[Array, "2 batch"], now: Array, length: int
     ) -> tuple[Transitions, Array]:
-        """Draw transitions from the `now` steps so far. Return them and their environments."""
+        """Pick transitions of the `now` steps so far, by uniform `dice`. Say whose they are."""
         capacity, environments = self.rewards.shape[:2]
         oldest = jnp.maximum(0, now - capacity + length + 1)
-        bits = (random.bits(key, (2, batch), jnp.uint32) >> 1).astype(int)
-        t, environment = oldest + bits[0] % (now - n_step + 1 - oldest), bits[1] % environments
+        t = jnp.minimum(oldest + (dice[0] * (now - oldest)).astype(int), now - 1)
+        environment = jnp.minimum((dice[1] * environments).astype(int), environments - 1)
         transitions = Transitions(
             self.observe(t, environment, length),
             pytrees.pick(self.actions, (t % capacity, environment)),
-            self.rewards[(t[:, None] + jnp.arange(n_step)) % capacity, environment[:, None]],
-            self.observe(t + n_step, environment, length),
+            self.rewards[t % capacity, environment],
+            self.observe(t + 1, environment, length),
         )
         return transitions, environment
 

@@ -1,157 +1,133 @@
-"""One update of soft actor-critic (Haarnoja et al., arXiv:1812.05905)."""
+"""One update of soft actor-critic (Haarnoja et al., arXiv:1812.05905), with a hybrid action.
 
+An agent says how it values actions. All else is here, and is the same for every agent.
+"""
+
+import abc
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from qtmjax.agent import sampled_actions
-from qtmjax.agent.actor import Actor
-from qtmjax.agent.critics import critic_for
-from qtmjax.agent.losses import Batch, Losses, Target
-from qtmjax.agent.networks import Potential
-from qtmjax.agent.replay import Observation
-from qtmjax.nn.descent import Trainable, cosine_decay, descend, trainable
-from qtmjax.nn.layers import drawn, spreads
-from qtmjax.nn.linalg import pseudoinverse
+from qtmjax.agent.actor import Actor, Draw
+from qtmjax.agent.networks import View
+from qtmjax.agent.replay import Observation, Transitions
+from qtmjax.nn import soap
+from qtmjax.settings.agent import AgentSettings
 from qtmjax.steps.actions import neutral
-from qtmjax.support import pytrees
 
+WIDE_BATCH = 1024  # from which the way of SOAP that needs no solver costs little beside the rest
 CENTRE_RATE = 0.02  # of following the mean value: about as slow as the target critics
-LARGEST_SHIFT = 100  # rewards; a target further from the centre belongs to a runaway state
-HOTTEST = 1e3  # a target above the largest possible entropy would raise a temperature without end
+
+
+class Networks(NamedTuple):
+    policy: Any
+    critics: Any
 
 
 class Learned(NamedTuple):
     """All that soft actor-critic learns."""
 
-    policy: Trainable
-    critics: Trainable
-    targets: Any
-    potential: Trainable | None
-    temperatures: Trainable  # weights × (controls, bath)
-    centre: Float[Array, "weights objectives"]  # the mean value
-    average_policy: Any
+    networks: Networks
+    moments: optax.OptState
+    targets: Any  # the critics' slow copies
+    temperatures: Float[Array, "weights 2"]  # of the controls, and of the bath
+    mean_values: Float[Array, " weights"]
+
+
+class Batch(NamedTuple):
+    transitions: Transitions
+    weight: Int[Array, " batch"]  # the index of the weight that each transition is learned at
+    prices: Float[Array, "batch objectives"]
+    noise: Float[Array, "batch contacts controls"]  # Gaussian, for the policy
+    spare: Float[Array, "batch spare_actions 1+controls"]  # Gaussian too
+
+
+class Lesson(NamedTuple):
+    """What a batch teaches."""
+
+    gradients: Networks
+    entropies: Float[Array, "batch 2"]  # of the policy
+    values: Float[Array, " batch"]
 
 
 @dataclasses.dataclass(frozen=True)
-class SAC:
+class Agent(abc.ABC):
     actor: Actor
-    axis: str | None = None  # the mesh axis over which a batch is divided
-    slices: int = 1  # of a batch, worked through in turn so that each fits a CPU's cache
-    axes: Array = dataclasses.field(init=False)  # of the features, found once for all updates
+    settings: AgentSettings
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "axes", pseudoinverse(self.actor.observer.matrix))
+    first_temperature: ClassVar[float]
+    spare_actions: ClassVar[int]  # for which each sample of a batch brings random numbers
 
-    def init(self, key: Array, weights: int) -> Learned:
-        s, objectives = self.actor.settings, self.actor.observer.objectives
-        recent = neutral(self.actor.space, 1, self.actor.length)
-        seen = Observation(self.actor.observer.centre[None], recent)
-        view = self.actor.view(seen, jnp.ones((1, objectives)))
-        policy, critics = spreads(self.actor.network, view), critic_for(self.actor).spreads(view)
-        potential = spreads(Potential(objectives), view) if s.shaping else None
-        policy, critics, potential = drawn(key, (policy, critics, potential))
-        return Learned(
-            policy=trainable(policy, s.optimizer),
-            critics=trainable(critics, s.optimizer),
-            targets=critics,
-            potential=trainable(potential, "adam") if s.shaping else None,
-            temperatures=trainable(jnp.ones((weights, 2)) * s.temperature_start, "adam"),
-            centre=jnp.zeros((weights, 1 if s.critic == "weighted" else objectives)),
-            average_policy=policy,
-        )
+    @abc.abstractmethod
+    def new_critics(self, key: Array, view: View) -> Any: ...
 
-    def update(
-        self, old: Learned, batch: Batch, step: Array, progress: Array, wanted_entropies: Array
-    ) -> Learned:
-        s, objectives = self.actor.settings, self.actor.observer.objectives
-        chex.assert_shape(batch.transitions.rewards, (len(batch.prices), s.n_step, objectives))
-        chex.assert_shape(batch.noise, (len(batch.prices), 2, *self.actor.space[::-1]))
-        losses = Losses(self.actor, old.temperatures.params, sampled_actions.strength(progress))
-        rate = s.learning_rate * cosine_decay(progress, s.final_rate)
+    @abc.abstractmethod
+    def lesson(self, old: Learned, batch: Batch, progress: Array) -> Lesson: ...
 
-        def improve(
-            state: Trainable, gradient: Callable, *inputs: Any, rule: str = s.optimizer
-        ) -> Any:
-            of_a_slice = functools.partial(gradient, state.params)
-            grads, details = self._in_slices(of_a_slice, batch, *inputs)
-            return descend(state, self._shared(grads), rule, rate, step), details
+    @abc.abstractmethod
+    def tuned(self, temperatures: Array, excess_entropies: Array) -> Array: ...
 
-        grad = functools.partial(jax.grad, has_aux=True)
-        # Taking a share of the mean value from each target learns an average reward, as relative
-        # value iteration does.
-        potential, centre = None, old.centre[batch.weight]
-        offset, shaping = s.centring * centre, jnp.zeros((len(centre), objectives))
-        if s.critic == "model-based":
-            gradient = functools.partial(losses.model_based, targets=old.targets, axes=self.axes)
-            policy, ((td_target, value_gradient), entropies) = improve(old.policy, gradient)
-            centred = Target(td_target - offset, value_gradient)
-            critics, _ = improve(old.critics, grad(losses.critics), centred)
-        else:
-            if old.potential is not None:
-                potential, shaping = improve(old.potential, grad(losses.potential), rule="adam")
-            target_of = functools.partial(losses.td_target, old.policy.params, old.targets)
-            _, td_target = self._in_slices(lambda *part: (None, target_of(*part)), batch, shaping)
-            critics, _ = improve(old.critics, grad(losses.critics), Target(td_target - offset))
-            policy_loss = functools.partial(losses.policy, critics=critics.params)
-            policy, (_, draw) = improve(old.policy, grad(policy_loss))
-            entropies = draw.entropies
 
-        def by_weight(values: Array) -> Array:
-            weights = len(old.centre)
-            members = batch.weight == jnp.arange(weights)[:, None]
-            return self._shared((members[..., None] * values).mean(1) * weights)
+def soft_value(q: Float[Array, "*n batch contacts"], draw: Draw, temperatures: Array) -> Array:
+    """V = Σ_d π(d) Q(s, x_d, d) + α_x H_x + α_d H_d, at the temperatures of each sample."""
+    return (draw.probability * q).sum(-1) + (temperatures * draw.entropies).sum(-1)
 
-        excess = by_weight(entropies - wanted_entropies) * jnp.array(
-            [1, self.actor.space.contacts > 1]
-        )
-        shift = by_weight((td_target - centre).clip(-LARGEST_SHIFT, LARGEST_SHIFT))
-        return Learned(
-            policy=policy,
-            critics=critics,
-            targets=optax.incremental_update(critics.params, old.targets, 1 - s.polyak),
-            potential=potential,
-            temperatures=self._tuned(old.temperatures, excess, step),
-            centre=old.centre + CENTRE_RATE * shift,
-            average_policy=optax.incremental_update(
-                policy.params, old.average_policy, jnp.maximum(1 - s.averaging, 1 / (1 + step))
-            ),
-        )
 
-    def _tuned(self, temperatures: Trainable, excess: Array, step: Array) -> Trainable:
-        """Descend L = α E[H - H̄], whose gradient is the excess entropy."""
-        s = self.actor.settings
-        alpha, moments = temperatures
-        if s.temperature_rule == "sgd":
-            alpha = alpha - s.temperature_rate * excess
-        else:
-            logs = Trainable(jnp.log(alpha), moments)
-            log_alpha, moments = descend(logs, excess, "adam", s.temperature_rate, step)
-            alpha = jnp.exp(log_alpha).clip(max=HOTTEST)
-        return Trainable(
-            alpha.clip(jnp.array([s.temperature_floor, s.bath_temperature_floor])), moments
-        )
+def _optimizer(settings: AgentSettings) -> optax.GradientTransformationExtraArgs:
+    if settings.optimizer == "adam":
+        return optax.with_extra_args_support(optax.scale_by_adam())
+    return soap.scale_by_matmul_soap() if settings.batch >= WIDE_BATCH else soap.scale_by_soap()
 
-    def _in_slices(self, function: Callable, *batched: Any) -> tuple[Any, Any]:
-        """Call `function` slice by slice. Average its first result, and join its second."""
-        if self.slices == 1:
-            return function(*batched)
-        parts = pytrees.split_axis(batched, self.slices)
-        shapes = jax.eval_shape(function, *pytrees.pick(parts, 0))[0]
 
-        def add(total: Any, part: Any) -> tuple[Any, Any]:
-            mean, each = function(*part)
-            return jax.tree.map(lambda a, b: a + b / self.slices, total, mean), each
+def start(agent: Agent, key: Array, weights: int) -> Learned:
+    actor, keys = agent.actor, jax.random.split(key)
+    seen = Observation(actor.observer.centre[None], neutral(actor.space, 1, actor.length))
+    view = actor.view(seen, jnp.ones((1, actor.observer.objectives)))
+    networks = Networks(actor.network.init(keys[0], view), agent.new_critics(keys[1], view))
+    temperatures = jnp.full((weights, 2), agent.first_temperature, float)
+    moments = _optimizer(agent.settings).init(networks)
+    return Learned(networks, moments, networks.critics, temperatures, jnp.zeros(weights))
 
-        total, each = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), parts)
-        return total, pytrees.merge_axes(each)
 
-    def _shared(self, tree: Any) -> Any:
-        return tree if self.axis is None else jax.lax.pmean(tree, self.axis)
+def update(
+    agent: Agent,
+    old: Learned,
+    batch: Batch,
+    step: Array,
+    progress: Array,
+    wanted_entropies: Array,
+    learns: Any = True,
+    in_parts: Callable[[Callable, Batch], Any] = lambda means, batch: means(batch),
+) -> Learned:
+    """Take one step on the policy, the critics and the temperatures, if it `learns` already.
+
+    `in_parts` may divide the batch, and average what its parts give.
+    """
+    chex.assert_shape(batch.transitions.rewards, batch.prices.shape)
+    s, weights = agent.settings, len(old.temperatures)
+
+    def means(batch: Batch) -> tuple[Networks, Array, Array]:
+        gradients, entropies, values = agent.lesson(old, batch, progress)
+        members = (batch.weight == jnp.arange(weights)[:, None]) * weights / len(values)
+        shift = values - old.mean_values[batch.weight]
+        return gradients, members @ (entropies - wanted_entropies), members @ shift
+
+    gradients, excess, shift = in_parts(means, batch)
+    direction, moments = _optimizer(agent.settings).update(gradients, old.moments, step=step)
+    falling = jnp.cos(jnp.pi / 2 * progress) ** 2
+    rate = learns * s.learning_rate * (s.final_rate + (1 - s.final_rate) * falling)
+    networks = jax.tree.map(lambda now, down: now - rate * down, old.networks, direction)
+    has_choice = jnp.array([True, agent.actor.space.contacts > 1])
+    return Learned(
+        networks,
+        moments,
+        optax.incremental_update(networks.critics, old.targets, 1 - s.polyak),
+        agent.tuned(old.temperatures, learns * has_choice * excess),
+        old.mean_values + CENTRE_RATE * shift,
+    )

@@ -2,20 +2,18 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from qtmjax.settings.agent import ScheduleSettings
 
 
 def weights(settings: ScheduleSettings, final: Array, progress: Array) -> Array:
-    """Lower c along a Fermi function. Doing nothing is least tempting at c = 1."""
-    if not settings.lower_c:
-        return final
+    """Lower c along a Fermi function from 1, where doing nothing is least tempting."""
     share = jax.nn.sigmoid((settings.c_mean - progress) / settings.c_decay)
-    return final + (settings.c_start - final) * share
+    return jnp.where(settings.c_mean > 0, final + (1 - final) * share, final)
 
 
-def entropies(settings: ScheduleSettings, controls: int, progress: Array) -> Float[Array, "2"]:
+def entropies(settings: ScheduleSettings, controls: int, progress: Array) -> tuple[Array, Array]:
     """Return the target entropies of the controls, together, and of the bath."""
 
     def decaying(start: float, end: float, decay: float) -> Array:
@@ -24,4 +22,4 @@ def entropies(settings: ScheduleSettings, controls: int, progress: Array) -> Flo
     s = settings
     control = decaying(s.control_entropy_start, s.control_entropy_end, s.control_entropy_decay)
     bath = decaying(s.bath_entropy_start, s.bath_entropy_end, s.bath_entropy_decay)
-    return jnp.stack([controls * control, bath])
+    return controls * control, bath

@@ -1,6 +1,7 @@
 """How fast this device steps machines and trains agents."""
 
 import contextlib
+import itertools
 import sys
 import time
 import warnings
@@ -18,6 +19,7 @@ from qtmjax.machines.builtin.oscillator import OscillatorEngine
 from qtmjax.machines.builtin.qubit import QubitFridge
 from qtmjax.problem import Action, action_space
 from qtmjax.results.table import aligned
+from qtmjax.settings import presets
 from qtmjax.settings.presets import Changes
 from qtmjax.simulator.agents import Agents
 from qtmjax.simulator.preparation import prepared
@@ -27,7 +29,7 @@ from qtmjax.training import devices, estimates
 from qtmjax.training.trainer import Trainer
 
 ENVIRONMENTS = (1, 10, 100, 1000, 10_000, 100_000)
-PRESETS = ("quick", "standard", "state", "paper")
+PRESETS = ("quick", "wide", "paper")
 SWEPT_PRESETS = ("quick", "wide")
 REPEATS = 5
 
@@ -78,10 +80,10 @@ def first_agents(
 ) -> Agents:
     """Return the agents of a sweep, once its machine is identified and before they train."""
     request = Request.checked(machine, {}, preset=preset, settings=changes)
-    if not request.settings.agent.shared:
+    if request.settings.agent.is_the_papers:
         request = Request.checked(machine, {}, c=1, preset=preset, settings=changes)
     inquiries = prepared(request)[1]
-    for each in inquiries if request.settings.agent.observation == "latent" else ():
+    for each in () if request.settings.agent.is_the_papers else inquiries:
         each.identify()
     return Agents(request, inquiries, used)
 
@@ -90,12 +92,12 @@ def updater(
     machine: Machine, preset: str, used: list[jax.Device], changes: Changes | None = None
 ) -> tuple[Trainer, Callable[[], Any], int]:
     """Return one agent's trainer, a function that trains it a chunk, and the updates in that."""
-    short = 4 if used[0].platform == "cpu" else 50  # of the paper's slow updates
-    chunk = {"chunk": short, "update_every": short} if preset == "paper" else {"chunk": 200}
-    trainer = first_agents(machine, preset, used, {"training": chunk, **(changes or {})}).trainer
-    first, end = trainer.chunks()[1]
+    if preset == "paper" and used[0].platform == "cpu":  # its updates are slow
+        changes = presets.merged({"training": {"update_every": 4}}, changes or {})
+    trainer = first_agents(machine, preset, used, changes).trainer
     trainer.start()
-    return trainer, lambda: trainer.train(first, end), end - first
+    firsts = itertools.count(0, trainer.chunk)
+    return trainer, lambda: trainer.train(next(firsts)), trainer.chunk
 
 
 def updates(machine: Machine, preset: str, visible: list[jax.Device]) -> dict[str, Any]:

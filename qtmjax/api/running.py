@@ -124,6 +124,6 @@ def _refuse_if_too_large(request: Request, used: list[jax.Device]) -> None:
             f"and this host has {limit / 1e9:.1f} GB; give it fewer levels"
         )
     if request.agent:
-        weights = len(request.asked.listed()) if request.settings.agent.shared else 1
+        weights = 1 if request.settings.agent.is_the_papers else len(request.asked.listed())
         layout = Layout.of(used, request.tasks)
         layout.require_memory(estimates.replay_bytes(request.settings, weights))

@@ -131,11 +131,3 @@ class Searching(OnADevice, ForAFront):
     )
     seed: int | None = flag("of the random numbers (default: 0)")
     quiet: bool = flag("show no progress")
-
-
-def read_config(command: Configured) -> Config:
-    return command.given
-
-
-def family_of(command: OnAMachine, config: Config) -> "Family":
-    return command.family

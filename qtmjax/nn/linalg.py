@@ -1,4 +1,4 @@
-"""Linear algebra that is safe under `vmap` on a CPU, or that calls no solver at all."""
+"""Linear algebra that is safe under `vmap` on a CPU."""
 
 import functools
 from collections.abc import Callable
@@ -7,10 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
-
-from qtmjax.support.precision import TINY
-
-DOUBLINGS = 24  # enough to invert a direction a thousand times weaker than the strongest
 
 
 def one_by_one(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -27,9 +23,3 @@ def one_by_one(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
-
-
-def pseudoinverse(matrix: Array) -> Array:
-    """Invert by matmuls alone, as Newton and Schulz do. Very weak directions are left out."""
-    start = matrix.T / ((matrix**2).sum() + TINY)
-    return jax.lax.fori_loop(0, DOUBLINGS, lambda _, x: 2 * x - x @ matrix @ x, start)

@@ -4,9 +4,9 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from qtmjax.agent.networks import Policy
 from qtmjax.agent.observer import Observer
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.files import arrays
@@ -16,12 +16,10 @@ from qtmjax.machines.noisy import Noisy
 from qtmjax.problem import Problem, problem_from
 from qtmjax.settings.tables import Settings
 from qtmjax.storage import migration, stored
-from qtmjax.support import checks, precision, pytrees
+from qtmjax.support import checks, pytrees
 from qtmjax.support.checks import InputError
 from qtmjax.training import periods
 from qtmjax.training.task import Task
-
-_periods_of_policy = jax.jit(periods.periods_of_policy, static_argnums=3)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +30,7 @@ class Agent:
     problem: Problem
     seeds: list[int]
     weights: list[list[float]]
+    network: Policy
     observer: Observer
     policy: Any
     sees_physical_state: bool = False  # as in format 1, and not that in the machine's own units
@@ -55,7 +54,7 @@ class Agent:
                 f"there is no agent with seed {seed}; the seeds are {sorted(set(self.seeds))}"
             )
         rows = [row for row, each in enumerate(self.seeds) if each == seed]
-        if not self.settings.agent.shared:
+        if not self.network.sees_weight:
             rows = [row for row in rows if np.isclose(self.weights[row][0], c)]
             rows = [row for row in rows if self.b is None or np.isclose(self.b[row][0], b)]
             if not rows:
@@ -70,13 +69,10 @@ class Agent:
             simulator = BlackBox.of(own)
             if self.sees_physical_state:
                 observer = migration.in_own_state(observer, migration.state_ratio(machine))
-        hold = self.settings.measuring.hold
-        task = Task.of(self.problem, [c], seed, observer, hold, self.b and [b], simulator)
-        settings = pytrees.with_floats(self.settings, np.float32)
-        with precision.float32():
-            best = jax.device_get(_periods_of_policy(task, settings, policy, 1).cycles)
-        cycle = from_candidate(self.problem, pytrees.pick(best, (0, 0)), hold)
-        if cycle is None:
+        m = self.settings.measuring
+        task = Task.of(self.problem, [c], seed, observer, m.hold, self.b and [b], machine=simulator)
+        cuts = periods.cuts(task, self.network, policy, m, 1)
+        if not (cuts and (cycle := from_candidate(self.problem, cuts[0].cycle, m.hold))):
             raise InputError(f"the agent with seed {seed} diverged in training")
         return cycle
 
@@ -89,18 +85,18 @@ def save(agent: Agent, path: Path) -> None:
     notes = {"settings": agent.settings.as_stored(), **agent.problem.as_dict()}
     notes |= {"seeds": agent.seeds, "weights": agent.weights, "b": agent.b}
     notes |= {"sees_physical_state": agent.sees_physical_state}
-    notes["state"], found = stored.encoded((agent.observer, agent.policy))
+    notes["state"], found = stored.encoded((agent.network, agent.observer, agent.policy))
     arrays.save(path, notes, found)
 
 
 def load(path: Path) -> Agent:
     notes, found = arrays.load(path)
-    settings = Settings.from_stored(migration.renamed(notes)["settings"])
-    problem = problem_from(notes)
+    tables, problem = migration.renamed(notes)["settings"], problem_from(notes)
     if "state" in notes:
-        observer, policy = stored.decoded(notes["state"], found)
+        network, observer, policy = stored.decoded(notes["state"], found)
     else:
-        observer, policy = migration.agent(found, problem)
+        network, observer, policy = migration.agent(found, tables, problem)
+    settings = migration.settings_of(tables)
     seeds, weights, b = notes["seeds"], notes["weights"], notes.get("b")
     physical = notes.get("sees_physical_state", True)
-    return Agent(settings, problem, seeds, weights, observer, policy, physical, b)
+    return Agent(settings, problem, seeds, weights, network, observer, policy, physical, b)

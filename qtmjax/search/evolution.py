@@ -25,6 +25,7 @@ from qtmjax.steps.steps import Steps
 from qtmjax.support import compiling, defaults, precision, pytrees
 
 FLAT = 1e-8  # a slope that is round-off, where the outputs of one step are about 1
+ASCENT_STEPS = 32
 FRESH_RATE = 0.15  # of an ascent, in scaled controls a step: an immigrant has far to go
 CHILD_RATES = [0.01, 0.04, FRESH_RATE]  # a child may need only polish, or may have been shaken
 STEEPEST = 3  # times the usual slope: a steeper one moves its control no faster
@@ -170,7 +171,7 @@ class Dice(NamedTuple):
 
 
 @functools.cache
-def breeder(platform: str, ascent_steps: int) -> Any:
+def breeder(platform: str) -> Any:
     """Return the compiled function from parents to their ascended children, and their outputs."""
 
     def offspring(
@@ -180,7 +181,7 @@ def breeder(platform: str, ascent_steps: int) -> Any:
         child = candidates.mutated(dice.edits, dice.made, dice.shake, parent, contacts)
         fresh = candidates.two_strokes(dice.wave, longest, contacts)
         child = jax.tree.map(lambda a, b: jnp.where(dice.afresh, a, b), fresh, child)
-        return ascended(steps, limits.closed(child), goal, dice.rate, ascent_steps, limits)
+        return ascended(steps, limits.closed(child), goal, dice.rate, ASCENT_STEPS, limits)
 
     rows = Goals(mix=0, unit=0, least=0, supplies=None, highest=None)
     return compiling.jit(jax.vmap(offspring, (None, None, 0, rows, 0)), platform)

@@ -206,7 +206,7 @@ class Search:
 
         def breed(inputs: tuple) -> tuple[Candidate, np.ndarray]:
             with precision.float32(), jax.default_device(device):
-                function = evolution.breeder(device.platform, self.settings.ascent_steps)
+                function = evolution.breeder(device.platform)
                 return jax.device_get(function(*inputs))
 
         islands = [island() for _ in range(ISLANDS)]

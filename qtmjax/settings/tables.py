@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
-from qtmjax.settings.agent import AgentSettings, Optimizer, ScheduleSettings
+from qtmjax.settings.agent import AgentSettings, ScheduleSettings
 from qtmjax.support import defaults
 from qtmjax.support.checks import InputError
 from qtmjax.support.options import Table, option
@@ -12,6 +12,7 @@ from qtmjax.support.options import Table, option
 Given = Collection[str]  # the settings that the user gave, each as "table.name"
 
 RUN_BLOCK = 64  # runs are whole numbers of these, so that the default window divides them
+CHUNK = 250
 MOST_PERIOD = 2048  # a search holds a cycle of every period, so its memory grows as the square
 
 
@@ -22,12 +23,9 @@ class TrainingSettings(Table):
     on_surrogate: bool = False
     replay: int = option(4096, least=2)
     random_steps: int = option(0, least=0)
-    exploring_share: float = option(0.4, least=0, most=1)
-    first_update: int = option(500, least=1)
+    first_update: int = option(0, least=0)
     update_every: int = option(1, least=1)
-    chunk: int = option(1000, least=1)
-    fixed_loops: bool = False
-    evaluations: int = option(12, least=1)
+    evaluations: int = option(1, least=1)
     goal: float = option(0.95, least=0, most=1)
     budget: float = option(6.0, least=1)
 
@@ -35,6 +33,11 @@ class TrainingSettings(Table):
         super().__post_init__()
         if self.steps <= self.first_update:  # so that even a brief training makes some updates
             object.__setattr__(self, "first_update", self.steps // 2)
+
+    @property
+    def chunk(self) -> int:
+        """The steps between reports, and between chances to stop."""
+        return self.update_every if self.update_every > 1 else min(CHUNK, self.steps)
 
     @property
     def doublings(self) -> int:
@@ -47,14 +50,7 @@ class SurrogateSettings(Table):
     """The network that is fitted where the readings do not give the steps exactly."""
 
     size: int = option(6, least=1, most=64)
-    width: int = option(32, least=1, most=1024)
-    optimizer: Optimizer = "soap"
-    learning_rate: float = option(0.007, above=0)
-    weight_decay: float = option(0.0, least=0, most=1)
     steps: int = option(6144, least=1)
-    window: int = option(RUN_BLOCK, least=1)
-    batch: int = option(1024, least=1, most=2**20)
-    tiled: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +78,6 @@ class RefinementSettings(Table):
     rounds: int = option(3, least=0)
     generations: int = option(200, least=1)
     population: int = option(384, least=1, most=2**20)
-    ascent_steps: int = option(32, least=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,24 +90,17 @@ class Settings(Table):
     refinement: RefinementSettings = dataclasses.field(default_factory=RefinementSettings)
 
     def __post_init__(self) -> None:
-        t = self.training
-        if self.agent.observation != "latent" and (t.on_surrogate or self.refinement.rounds):
+        if self.agent.observation != "latent" and (
+            self.training.on_surrogate or self.refinement.rounds
+        ):
             raise InputError(
-                f"observation {self.agent.observation!r} identifies no model, so it needs "
-                "on_surrogate = false in [training] and rounds = 0 in [refinement]"
+                f"observation {self.agent.observation!r} needs on_surrogate = false in [training] "
+                "and rounds = 0 in [refinement]"
             )
         if self.agent.observation != "history" and not self.measuring.exploration_runs:
             raise InputError(
                 f"observation {self.agent.observation!r} needs exploration_runs above 0"
             )
-        if min(t.first_update, t.replay) < self.agent.n_step:
-            raise InputError(
-                f"steps, first_update and replay are too few for n_step {self.agent.n_step}"
-            )
-        if self.measuring.run_length % self.surrogate.window:
-            raise InputError(f"window must divide run_length, {self.measuring.run_length}")
-        if t.chunk % t.update_every:
-            raise InputError(f"chunk must be a multiple of update_every, {t.update_every}")
 
     def __getitem__(self, entry: str) -> Any:
         table, name = entry.split(".")

@@ -49,7 +49,7 @@ def of_the_training(agents: Agents) -> Iterator[str]:
     if (hold := settings.measuring.hold) > 1:
         yield f"the agent holds each action for {hold} steps"
     seconds = estimates.training_seconds(trainer.layout, settings, trainer.tasks[0])
-    if settings.agent.observation == "history":
+    if settings.agent.is_the_papers:
         yield f"the whole training should take about {estimates.duration(seconds)}"
     elif seconds > WORTH_AN_ESTIMATE:
         yield f"on a CPU the training should take about {estimates.duration(seconds)}"

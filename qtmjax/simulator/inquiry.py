@@ -48,7 +48,7 @@ class Inquiry:
         self.problem, self.box, self.seed = problem, box, seed
         self._settled = settled
         space, limits = action_space(problem), Limits.of(problem)
-        if settings.agent.observation == "latent":
+        if not settings.agent.is_the_papers:
             settings = sizing.for_machine(
                 settings, given, space, objectives, noisy=noisy, step_cost=box.step_cost
             )
@@ -109,9 +109,9 @@ class Inquiry:
                 refinement.meet_efficiencies(lambda runs: self.play("refining", runs).outputs)
                 refinement.rounds = 0
 
-    def player(self, *, fresh: bool = False) -> Player:
+    def player(self) -> Player:
         """Its noise follows from the seed and the steps so far, so a resumed sweep repeats it."""
-        steps = 0 if fresh else self.machine_steps.total()
+        steps = self.machine_steps.total()
         return Player(self.box, self.identification.hold, [self.seed, steps])
 
     def play(self, purpose: str, actions: Actions, repeats: int | None = None) -> Runs:

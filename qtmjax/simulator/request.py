@@ -1,6 +1,5 @@
 """A sweep as it was asked for, checked before anything compiles."""
 
-import contextlib
 import dataclasses
 import json
 from collections.abc import Iterable, Mapping
@@ -55,7 +54,7 @@ class Request:
         name = defaults.PRESET if preset is None else preset
         asked = Preferences.checked(c, b, efficiency, (each.machine for each in members.members))
         chosen = presets.settings_for(name, members.first.machine.switchable, choices)
-        if asked.adaptive and (chosen.agent.observation != "latent" or not chosen.agent.shared):
+        if asked.adaptive and chosen.agent.observation != "latent":
             raise InputError(
                 'c="auto" and efficiency need an identified state and one agent for all the '
                 "weights, as the preset quick has; give the weights that it chooses"
@@ -95,16 +94,12 @@ class Request:
     @property
     def tasks(self) -> int:
         """How many agents it would train."""
-        agents = 1 if self.settings.agent.shared else len(self.asked.listed())
+        agents = len(self.asked.listed()) if self.settings.agent.is_the_papers else 1
         return len(self.members) * len(self.seeds) * agents
 
     def by_default(self, preset: str) -> Self:
-        """Return the request with this preset, unless the user's own choices rule it out."""
-        if not self.names_preset:
-            with contextlib.suppress(InputError):
-                settings = presets.settings_for(preset, self.noisy.machine.switchable, self.choices)
-                return dataclasses.replace(self, preset=preset, settings=settings)
-        return self
+        settings = presets.settings_for(preset, self.noisy.machine.switchable, self.choices)
+        return dataclasses.replace(self, preset=preset, settings=settings)
 
     def changes(self) -> list[dict[str, float]]:
         return points(self.grid)

@@ -164,9 +164,10 @@ def _kept(agents: Agents, inquiry: Inquiry) -> dict[Preference, tuple[Cut, Any]]
     found, assigned = {}, agents.assigned
     for i in _tasks_of(agents, inquiry):
         scales = agents.trainer.tasks[i].observer.scales
-        lost = agents.reports and agents.diverged[i] and not agents.worths[i] > 0
-        for j, cut in enumerate([] if lost else agents.kept[i]):
-            rollout = agents.rollouts[i][j, : len(scales)] / scales if agents.done else None
+        lost = agents.reports and agents.diverged[i] and not agents.best[i].worth > 0
+        for j, cut in enumerate([] if lost else agents.best[i].cuts):
+            means = agents.best[i].rollout_means
+            rollout = means[j, : len(scales)] / scales if agents.done else None
             found[assigned[i].rows[j]] = cut, rollout
     return found
 
@@ -233,9 +234,9 @@ def _agent(machine: Machine, agents: Agents, tasks: list[int]) -> Agent:
     assigned = [agents.assigned[i] for i in tasks]
     seeds = [each.inquiry.seed for each in assigned]
     weights = [[row.c for row in each.rows] for each in assigned]
-    parts = pytrees.stack([(agents.trainer.tasks[i].observer, agents.policies[i]) for i in tasks])
+    parts = pytrees.stack([(agents.observers[i], agents.best[i].policy) for i in tasks])
     b = None if _prices(agents) is None else [[row.b for row in each.rows] for each in assigned]
-    return Agent(agents.settings, machine.problem(), seeds, weights, *parts, b=b)
+    return Agent(agents.settings, machine.problem(), seeds, weights, agents.network, *parts, b=b)
 
 
 def _record(

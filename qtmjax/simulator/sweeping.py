@@ -34,7 +34,7 @@ class Sweep:
     def run(self, checkpoint: Callable[[], None]) -> list[Tuned]:
         """Carry out what is left to do, and return each machine's baseline."""
         request, progress = self.request, self.progress
-        if request.settings.agent.observation == "latent":
+        if not request.settings.agent.is_the_papers:
             with progress.part("identifying"):
                 progress.each(lambda each: each.identify(progress.tick), self.inquiries)
             for each in self.inquiries:

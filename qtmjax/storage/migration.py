@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from qtmjax.agent.networks import Policy
 from qtmjax.agent.observer import Observer
 from qtmjax.files.arrays import Arrays, DamagedFileError
 from qtmjax.identification import sizing
@@ -36,11 +37,7 @@ SETTINGS = {
     "measuring.plays": "measuring.repeats",
     "refinement.climb_steps": "refinement.ascent_steps",
 }
-CHOICES = {"filter": "latent", "lookahead": "model-based"}
-RETIRED = (
-    "training.restarts", "agent.relabel", "agent.lean", "surrogate.parallel", "surrogate.refit",
-    "refinement.newcomers", "refinement.immigrants",
-)  # fmt: skip
+CHOICES = {"filter": "latent", "lookahead": "model-based", "soap-matmul": "soap"}
 # It was a small count for each of several rounds, and is now the most for a whole search.
 RESET = {"refinement.generations": Settings().refinement.generations}
 
@@ -53,7 +50,7 @@ def renamed(notes: dict[str, Any]) -> dict[str, Any]:
             case "settings" | "asked" | "unsized", {"training": dict()}:
                 return _tables(value)
             case "given", list():
-                return [_setting(entry) for entry in value if _setting(entry) not in RETIRED]
+                return list(map(_setting, value))
             case "phases", list():
                 return [[phase, _tables(tables), reason] for phase, tables, reason in value]
             case "legs", list():
@@ -74,27 +71,47 @@ def _setting(entry: str) -> str:
 def _tables(stored: dict[str, Any]) -> dict[str, dict[str, Any]]:
     tables: dict[str, dict[str, Any]] = {}
     for entry, value in entries(stored).items():
-        if _setting(entry) not in RETIRED:
-            table, name = _setting(entry).split(".")
-            today = CHOICES.get(value, value) if isinstance(value, str) else value
-            tables.setdefault(table, {})[name] = today
+        table, name = _setting(entry).split(".")
+        today = CHOICES.get(value, value) if isinstance(value, str) else value
+        tables.setdefault(table, {})[name] = today
     return tables
 
 
-def agent(arrays: Arrays, problem: Problem) -> tuple[Observer, Any]:
-    """Return the observers and the policies of an agent file. Its network is a lookup of steps."""
+def still_settings(tables: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Leave out those that are gone, and those of a state agent that only the paper's has now."""
+    today = Settings().as_stored()
+    kept = {t: {n: v for n, v in tables[t].items() if n in today[t]} for t in tables}
+    if kept["agent"]["observation"] != "history":
+        kept["agent"]["bath_minimum"] = 0
+    return kept
+
+
+def settings_of(tables: dict[str, Any]) -> Settings:
+    return Settings.from_stored(still_settings(tables))
+
+
+def agent(arrays: Arrays, tables: dict[str, Any], problem: Problem) -> tuple[Policy, Observer, Any]:
+    """Return the parts of an agent file. The network that it fitted is a lookup of steps."""
     try:
         memory, policy = _nested(arrays, "agent/memory"), _nested(arrays, "agent/policy")
-        centre, matrix, units, scales = map(memory.__getitem__, Observer._fields[1:])
+        centre, matrix, units, scales = map(memory.__getitem__, Observer._fields[1:5])
     except KeyError as missing:
         raise DamagedFileError(f"the stored arrays lack {missing}") from None
     steps, (tasks, outputs) = None, units.shape
     if fit := memory.get("filter"):
         heard = fit.get("audible", np.ones((tasks, problem.contacts), np.float32))
-        network = Network(fit["params"], heard, centre.shape[1], outputs)
+        lookup = Network(fit["params"], heard, centre.shape[1], outputs)
         space, unbounded = action_space(problem), np.full(tasks, np.inf)
-        steps = Steps(network, centre, fit["spread"], space, outputs, largest=unbounded)
-    return Observer(steps, centre, matrix, units, scales), policy
+        steps = Steps(lookup, centre, fit["spread"], space, outputs, largest=unbounded)
+    observer, s = Observer(steps, centre, matrix, units, scales), tables["agent"]
+    if s["observation"] == "state":
+        size = centre.shape[1]
+        observer = observer._replace(reading=np.tile(np.eye(size + 1, size), (tasks, 1, 1)))
+    channels = tuple(s["channels"]) if s["observation"] == "history" else ()
+    history = 0 if s["critic"] == "model-based" else 2 ** len(channels)
+    layers, activation = tuple(s["policy_layers"]), s["policy_activation"]
+    network = Policy(action_space(problem), layers, history, channels, s["shared"], activation)
+    return network, observer, policy
 
 
 def _nested(arrays: Arrays, name: str) -> dict[str, Any]:
@@ -114,7 +131,7 @@ def take_measurements(
     if settings.agent.observation != "latent":  # nothing was identified
         return
     agents = len(arrays["run/tape/objectives"]) // len(inquiries)
-    sizes = "measuring.hold", "measuring.run_length", "measuring.longest_period", "surrogate.window"
+    sizes = "measuring.hold", "measuring.run_length", "measuring.longest_period"
     for index, (problem, known) in enumerate(inquiries):
         runs = _runs(notes, arrays, index * agents, problem, known)
         kept = {name: settings[name] for name in sizes} | RESET
@@ -128,6 +145,7 @@ def take_measurements(
 def learner_notes(notes: dict[str, Any]) -> dict[str, Any]:
     """Return the notes of an old learner, with arguments that a new one takes."""
     notes = renamed(notes)
+    notes["learner"]["settings"] = still_settings(notes["learner"]["settings"])
     refinement = notes["learner"]["settings"]["refinement"]
     refinement["rounds"] = max(refinement["rounds"], 1)
     return notes
@@ -246,7 +264,7 @@ def _phases(notes: dict[str, Any]) -> list[tuple[str, Settings]]:
     else:
         tables = (notes.get("learner") or notes["request"])["settings"]
         listed = [("training", tables), ("refining", tables)]
-    return [(name, Settings.from_stored(tables)) for name, tables in listed]
+    return [(name, settings_of(tables)) for name, tables in listed]
 
 
 def _units(notes: dict[str, Any], problem: Problem) -> np.ndarray | int:

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import optax
 
+from qtmjax.agent.networks import Policy
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import ReplayBuffer
-from qtmjax.agent.sac import Learned
+from qtmjax.agent.sac import Learned, Networks
 from qtmjax.files.arrays import Arrays, DamagedFileError
 from qtmjax.identification.fitting import Fit
 from qtmjax.identification.measurement import Runs
 from qtmjax.identification.network import Network
-from qtmjax.nn import descent, soap
+from qtmjax.nn import soap
 from qtmjax.preferences import Preferences
 from qtmjax.problem import ActionSpace
 from qtmjax.search.finalists import Finalist
@@ -27,14 +28,14 @@ from qtmjax.steps.actions import Actions, Candidate
 from qtmjax.steps.steps import Steps
 from qtmjax.steps.table import Table
 from qtmjax.training.acting import Environments
-from qtmjax.training.periods import Cut
+from qtmjax.training.periods import Best, Cut
 from qtmjax.training.training import Report, State
 
 KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        Actions, ActionSpace, Candidate, Cut, descent.Trainable, Environments, Finalist, Fit,
-        Learned, Network, Observer, optax.ScaleByAdamState, Places, Preferences, ReplayBuffer,
+        Actions, ActionSpace, Best, Candidate, Cut, Environments, Finalist, Fit, Learned, Network,
+        Networks, Observer, optax.ScaleByAdamState, Places, Policy, Preferences, ReplayBuffer,
         Report, Runs, soap.Moments, State, Steps, Table,
     )
 }  # fmt: skip
@@ -52,13 +53,20 @@ def encoded(tree: Any) -> tuple[Any, Arrays]:
         if type(node) in (list, tuple):
             return {type(node).__name__: [encode(v, f"{path}/{i}") for i, v in enumerate(node)]}
         if type(node) in KINDS.values():
-            parts = vars(node) if dataclasses.is_dataclass(node) else node._asdict()
-            return {type(node).__name__: encode(dict(parts), path)["dict"]}
+            parts = {name: getattr(node, name) for name in _fields(node)}
+            return {type(node).__name__: encode(parts, path)["dict"]}
         if isinstance(node, dict):
             return {"dict": {key: encode(value, f"{path}/{key}") for key, value in node.items()}}
         return node
 
     return encode(tree, "state"), arrays
+
+
+def _fields(record: Any) -> list[str]:
+    """Flax adds a `parent` to those of a network."""
+    if isinstance(record, tuple):
+        return list(record._fields)  # type: ignore[attr-defined]
+    return [field.name for field in dataclasses.fields(record) if field.name != "parent"]
 
 
 def decoded(notes: Any, arrays: Arrays) -> Any:

@@ -79,13 +79,14 @@ class Layout:
 
     def division(self, agent: AgentSettings) -> Division:
         devices = self.mesh.shape[BATCH_AXIS]
-        if not agent.blocks or self.mesh.devices.flat[0].platform != "cpu":
+        if (
+            not (agent.is_the_papers and agent.channels)
+            or self.mesh.devices.flat[0].platform != "cpu"
+        ):
             return Division(devices)
         rows = -(-agent.batch // devices)
-        largest = (
-            self.tasks_per_device * agent.history // 2 * agent.blocks[0]
-        )  # a row's activations
-        fitting = max(FEWEST_ROWS, CACHED_NUMBERS // largest)
+        in_a_row = self.tasks_per_device * agent.history // 2 * agent.channels[0]
+        fitting = max(FEWEST_ROWS, CACHED_NUMBERS // in_a_row)
         return Division(
             devices, min(n for n in range(1, rows + 1) if rows % n == 0 and rows <= n * fitting)
         )
@@ -105,6 +106,11 @@ class Layout:
             lambda leaf: jax.ShapeDtypeStruct((rows, *leaf.shape), leaf.dtype, sharding=sharding),
             one_task,
         )
+
+    def scalars(self, tree: Any) -> Any:
+        """Return the shapes that `replicate` gives to these numbers."""
+        sharding = NamedSharding(self.mesh, PartitionSpec())
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((), a.dtype, sharding=sharding), tree)
 
     def replicate(self, tree: Any) -> Any:
         return self._place(tree, PartitionSpec())

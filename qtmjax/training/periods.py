@@ -1,86 +1,109 @@
-"""The agent's cycles: periods that are cut from a rollout of its deterministic policy."""
+"""The agent's cycles: periods that are cut from a nearly periodic rollout of its policy."""
 
+import dataclasses
+import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from qtmjax.identification.sizing import runs_in_a_row
-from qtmjax.search import extraction
-from qtmjax.search.goals import UNSETTLED
-from qtmjax.search.search import Held
-from qtmjax.settings.tables import Settings
+from qtmjax.agent.actor import Actor
+from qtmjax.agent.networks import Policy
+from qtmjax.search import evolution
+from qtmjax.search.goals import UNSETTLED, favour_short
+from qtmjax.settings.tables import MeasuringSettings
 from qtmjax.steps.actions import Actions, Candidate
-from qtmjax.support import pytrees
+from qtmjax.support import compiling, precision, pytrees
 from qtmjax.training import acting
 from qtmjax.training.task import Task
 
-RUNS_FOR_EACH_MEDIAN = 4  # they are a fallback, so most runs stay with the likeliest bath
-
-
-class Periods(NamedTuple):
-    """The most promising stretches of each weight's rollout."""
-
-    cycles: Candidate
-    aperiodicity: Any
-    outputs: Any  # as the observer's table predicts them, if there is one
-    rollout: Actions  # weights by steps
+# A table ranks so many stretches, since the closest repeat of a drifting rollout is often not best.
+LENGTHS, STARTS = 16, 8
+SAME_ACTION = 1e-3  # an RMS change of the actions that is as good as none
 
 
 class Cut(NamedTuple):
-    """One of those, on the host."""
+    """One period of a rollout."""
 
     cycle: Candidate
-    outputs: np.ndarray  # in natural units; NaN while nothing is known
-    aperiodicity: float
-    rollout: Actions  # which it was cut from
-    median: bool  # whether that kept each bath for its median time
+    outputs: Any  # in natural units; None while nothing is known
+    aperiodicity: float  # the RMS change of the rollout's actions over one period
+    rollout: Actions
+    median: bool = False  # whether that kept each bath for its median time
+
+    def repeated(self, times: int) -> "Cut":
+        """Return it in actions that are so many times shorter."""
+        cycle = Candidate.of(*(part.repeat(times, 0) for part in self.cycle[:2]))
+        rollout = Actions(*(part.repeat(times, 0) for part in self.rollout))
+        return self._replace(cycle=cycle, rollout=rollout)
 
 
-def periods_of_policy(
-    task: Task, settings: Settings, policy: Any, count: int, median: bool = False
-) -> Periods:
-    longest, observer = settings.measuring.longest_period, task.observer
-    steps, mixes = observer.steps, task.prices / observer.scales[None]
-    mixes *= steps.units[None, : observer.objectives] if steps else 1
-    rollout = acting.rollout(task, settings, policy, median=median)
-    rollout = jax.tree.map(lambda part: part.swapaxes(0, 1), rollout)
-    cycles, aperiodicity, outputs = jax.lax.map(
-        lambda one: extraction.best_periods(one[0], longest, count, steps, one[1], task.limits),
-        (rollout, mixes),
-    )
-    return Periods(cycles, aperiodicity, outputs, rollout)
+class Best(NamedTuple):
+    """The best that the trainings of one task have made."""
+
+    cuts: list[Cut]  # one for each row
+    policy: Any = None  # the one whose periods were best
+    worth: float = -np.inf  # their summed return
+    rollout_means: Any = None  # the outputs of each cut's whole rollout, once it is measured
 
 
-def proposed(task: Task, settings: Settings, policy: Any) -> list[Periods]:
-    """Return periods of the likeliest actions and, where it may help, of the median ones.
+def cuts(
+    task: Task, network: Policy, policy: Any, m: MeasuringSettings, count: int, median: bool = False
+) -> list[Cut]:
+    """Return for each weight the most promising periods, of `count` different lengths.
 
-    A policy that is never sure when to leave a bath works, yet its likeliest action stays for ever.
-    With a table, the search makes up for that.
+    The observer's table ranks them. Without one, the closest repeat comes first.
     """
-    count = runs_in_a_row(settings, len(task.c))
-    medians = count // RUNS_FOR_EACH_MEDIAN * (task.space.contacts > 1 and not task.observer.steps)
-    found = [periods_of_policy(task, settings, policy, count - medians)]
-    if medians:
-        found.append(periods_of_policy(task, settings, policy, medians, median=True))
+    machine = None if task.observer.reading is None else task.machine  # the others need none
+    task = dataclasses.replace(task, machine=machine, random_runs=None)
+    with precision.float32(), jax.default_device(precision.host()):
+        rollouts = compiled_rollout(network, m.hold, m.run_length, median)(task, policy)
+    steps, found = task.observer.steps, []
+    for prices, *actions in zip(task.prices, *jax.device_get(rollouts), strict=True):
+        rollout = Actions(*actions)
+        if not np.isfinite(rollout.x).all():
+            continue
+        sizes = (max(count, LENGTHS), STARTS) if steps else (count, 1)
+        cycles, changes = zip(*repeats(rollout, m.longest_period, *sizes), strict=True)
+        if steps is None:
+            cycles = [jax.device_get(task.limits.closed(each)) for each in cycles]
+            each = zip(cycles, changes, strict=True)
+            found += [Cut(cycle.trimmed(), None, change, rollout, median) for cycle, change in each]
+            continue
+        batch, outputs = evolution.rescored(steps, cycles, task.limits)
+        settles, outputs = outputs[:, 0] > UNSETTLED / 2, outputs.astype(float) * steps.units
+        returns = outputs[:, : len(prices)] @ (prices / task.observer.scales)
+        returns = np.where(settles, returns, UNSETTLED).reshape(-1, STARTS)
+        best = returns.argmax(1) + STARTS * np.arange(len(returns))  # of each length
+        for i in best[np.argsort(-favour_short(returns.max(1), batch.period[best]))[:count]]:
+            known = outputs[i] if settles[i] else np.nan * outputs[i]
+            found.append(Cut(pytrees.pick(batch, i).trimmed(), known, changes[i], rollout))
     return found
 
 
-def cuts(found: list[Periods], units: np.ndarray, repeats: int) -> list[Cut]:
-    """Take those of one task that are finite, and repeat each action so many times."""
-    listed = []
-    for median, periods in enumerate(found):
-        for at in np.ndindex(periods.aperiodicity.shape):
-            cycle, outputs = pytrees.pick(periods.cycles, at).trimmed(), np.nan * units
-            if periods.outputs is not None and periods.outputs[at][0] > UNSETTLED / 2:
-                outputs = periods.outputs[at] * units
-            rollout = Actions(*(part[at[0]].repeat(repeats, 0) for part in periods.rollout))
-            cut = Cut(
-                Held(cycle, repeats).at(1),
-                outputs,
-                float(periods.aperiodicity[at]),
-                rollout,
-                bool(median),
-            )
-            listed += [cut] * bool(np.isfinite(cycle.x).all())
-    return listed
+def repeats(
+    rollout: Actions, longest: int, lengths: int, starts: int
+) -> Iterator[tuple[Candidate, float]]:
+    """Yield the stretches after which a rollout most nearly repeats, and by how much it misses."""
+    x, bath = rollout
+    periods, now = np.arange(1, longest + 1), np.arange(len(bath) - longest)
+    later = now + periods[:, None]
+    distances = ((x[later] - x[now]) ** 2).sum(-1, dtype=float) + (bath[later] != bath[now])
+    # Looking this far ahead stops a flat stretch from passing as a short cycle.
+    sums = distances.cumsum(1)
+    changes = np.sqrt((sums[:, longest:] - sums[:, :-longest]).clip(0) / longest)
+    closest = changes.min(1).clip(SAME_ACTION)
+    for i in np.argsort(-favour_short(-closest, periods), stable=True)[:lengths]:
+        for start in np.argsort(changes[i], stable=True)[:starts]:
+            stretch = slice(start + 1, start + 1 + periods[i])
+            yield Candidate.of(x[stretch], bath[stretch]), float(changes[i, start])
+
+
+@functools.cache
+def compiled_rollout(network: Policy, hold: int, run_length: int, median: bool) -> Any:
+    def rollout(task: Task, policy: Any) -> Actions:
+        actor = Actor(network, task.observer, task.limits)
+        return acting.rollout(task, actor, policy, hold, run_length, median=median)
+
+    return compiling.jit(rollout, "cpu")

@@ -12,10 +12,11 @@ from qtmjax.agent.observer import Observer
 from qtmjax.machines.black_box import BlackBox
 from qtmjax.problem import ActionSpace, Problem, action_space, prices
 from qtmjax.settings.tables import Settings
+from qtmjax.steps.actions import Actions
 from qtmjax.steps.limits import Limits
 from qtmjax.support import pytrees
 
-PURPOSES = "agent", "wander", "act", "step", "replay", "draw", "rollout", "sample"
+PURPOSES = "agent", "train", "step", "rollout"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,10 +27,12 @@ class Task:
     c: Any  # the weights, in an array
     seed: Any
     observer: Observer
-    stretch: Any  # log |du / dx|, for the paper's entropies
+    stretch: Any  # log |du / dx|, since the paper's entropies are those of u itself
     limits: Limits
     b: Any = None  # the price of fluctuations that goes with each c, if they are in play
     machine: BlackBox | None = None  # absent where the agent acts on the observer's table
+    random_runs: Actions | None = None  # which some environments follow for a while
+    doublings: Any = 0  # of the steps for which an action is held, as it is first valued
 
     @classmethod
     def of(
@@ -40,13 +43,17 @@ class Task:
         observer: Observer,
         hold: int = 1,
         b: Any = None,
-        machine: BlackBox | None = None,
+        **rest: Any,
     ) -> "Task":
         """Return the task as host arrays of the types that compiled functions take."""
         stretch = np.log(np.subtract(problem.u_max, problem.u_min) / 2).sum()
         limits, b = Limits.of(problem).in_actions(hold), None if b is None else np.array(b)
-        task = cls(action_space(problem), np.array(c), seed, observer, stretch, limits, b, machine)
-        return dataclasses.replace(pytrees.with_floats(task, np.float32), seed=np.uint32(seed))
+        numbers = np.array(c), seed, observer, stretch, limits, b
+        task = pytrees.with_floats(cls(action_space(problem), *numbers, **rest), np.float32)
+        return dataclasses.replace(task, seed=np.uint32(seed))
+
+    def seeing(self, observer: Observer) -> "Task":
+        return dataclasses.replace(self, observer=observer)
 
     @property
     def prices(self) -> Any:
@@ -72,15 +79,7 @@ pytrees.register(Task, static=("space",))
 
 def _register_settings() -> None:
     """Sizes and choices are static. Rates and counts of steps are traced, and compile nothing."""
-    counts = {
-        "steps",
-        "random_steps",
-        "first_update",
-        "rounds",
-        "generations",
-        "chunk",
-        "evaluations",
-    }
+    counts = {"steps", "random_steps", "first_update", "evaluations", "rounds", "generations"}
     for table in Settings.__annotations__.values():
         kinds = table.__annotations__
         pytrees.register(table, [n for n in kinds if kinds[n] is not float and n not in counts])

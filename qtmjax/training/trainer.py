@@ -1,9 +1,8 @@
 """The agent's functions for many tasks at once: vectorised, sharded, and compiled ahead."""
 
 import functools
-import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent import futures
 from typing import Any
 
@@ -13,27 +12,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qtmjax.settings.tables import Settings
 from qtmjax.support import compiling, precision, pytrees
-from qtmjax.training import periods, training
+from qtmjax.training import training
 from qtmjax.training.devices import TASK_AXIS, Layout
 from qtmjax.training.task import Task
-from qtmjax.training.training import Report, State
+from qtmjax.training.training import Division, Report, State
 
 LONG_TRAINING = 50_000  # steps, which repay a slower compiler
 
-Call = tuple[Callable[..., Any], tuple, tuple]  # a function, its static and its traced arguments
-
-
-def _start(task: Task, settings: Settings, state: None) -> tuple[State, None]:
-    return training.start(task, settings), None
-
-
-def _cut(task: Task, settings: Settings, state: State) -> tuple[State, Any]:
-    policy = state.learned.average_policy
-    return state, (periods.proposed(task, settings, policy), policy)
-
-
-START: Call = _start, (), ()
-CUT: Call = _cut, (), ()
+START, TRAIN = PROGRAMS = "start", "train"
 
 
 def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
@@ -44,15 +30,15 @@ def _reshaped(leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 @functools.cache
 def across_tasks(
-    function: Callable[..., Any], static: tuple, mesh: Mesh, work: compiling.Work
+    program: str, steps: int, division: Division, mesh: Mesh, work: compiling.Work
 ) -> Any:
-    """Return a function of one task and its state, vectorised over tasks and sharded."""
+    """Return a program of one task, vectorised over the tasks and sharded."""
 
-    def of_all(tasks: Task, settings: Settings, states: State, traced: tuple) -> tuple[State, Any]:
-        def one(task: Task, state: State) -> tuple[State, Any]:
-            state, report = function(task, settings, state, *traced, **dict(static))
-            # A weak type would make the same function compile twice.
-            return jax.tree.map(lambda a: jax.lax.convert_element_type(a, a.dtype), state), report
+    def of_all(tasks: Task, settings: Settings, states: State, first: Any) -> tuple[State, Any]:
+        def one(task: Task, state: State) -> tuple[State, Report | None]:
+            if program == START:
+                return training.start(task, settings), None
+            return training.train(task, settings, state, first, steps, division)
 
         if len(tasks.seed) > 1:
             return jax.vmap(one)(tasks, states)
@@ -74,13 +60,13 @@ class Trainer:
     def __init__(
         self, tasks: Sequence[Task], settings: Settings, devices: list[jax.Device]
     ) -> None:
-        self.layout = Layout.of(devices, len(tasks))
+        self.layout, self.chunk = Layout.of(devices, len(tasks)), settings.training.chunk
         self.use(tasks, settings)
         with precision.float32():
             self.shapes: State = jax.eval_shape(training.start, tasks[0], self._numbers)
         self.waited = 0.0  # seconds, for the compiler
         self._state: State | None = None
-        self._jobs: dict[tuple, futures.Future] = {}
+        self._jobs: dict[str, futures.Future] = {}
 
     def use(self, tasks: Sequence[Task], settings: Settings) -> None:
         self.tasks, self.settings = tasks, settings
@@ -90,59 +76,40 @@ class Trainer:
             self.layout.replicate(self._numbers),
         )
 
-    def chunks(self) -> list[tuple[int, int]]:
-        """Return where each call of a training starts and ends. The first only fills the replay."""
-        t = self.settings.training
-        return list(itertools.pairwise([0, *range(t.first_update, t.steps, t.chunk), t.steps]))
-
-    def chunk(self, first: int, end: int) -> Call:
-        """Traced, the lengths of its loops let one program serve any training. Static, they spare
-        an accelerator from telling the host after every round whether to go on.
-        """
-        counts = {"steps": end - first, "learning": int(first > 0)}
-        static = (("division", self.layout.division(self.settings.agent)),)
-        if self.settings.training.fixed_loops:
-            return training.train, (*static, *counts.items()), (first,)
-        return training.train, static, (first, *counts.values())
-
-    def calls(self) -> list[Call]:
-        """Return one of each program that it needs, the slowest to compile first."""
-        every = [*(self.chunk(*each) for each in reversed(self.chunks())), START, CUT]
-        return list({call[:2]: call for call in every}.values())
-
-    def prepare(self, pool: futures.Executor, calls: Sequence[Call] = ()) -> None:
+    def prepare(self, pool: futures.Executor, programs: Sequence[str] = (TRAIN, START)) -> None:
         """Start compiling whatever is not yet under way."""
-        for call in calls or self.calls():
-            if call[:2] not in self._jobs or self._jobs[call[:2]].cancelled():
-                self._jobs[call[:2]] = pool.submit(self._compiled, call)
+        for program in programs:
+            if program not in self._jobs or self._jobs[program].cancelled():
+                self._jobs[program] = pool.submit(lambda p: self.lowered(p).compile(), program)
 
-    def _compiled(self, call: Call) -> Any:
-        return self.lowered(call).compile()
-
-    def lowered(self, call: Call, **options: Any) -> Any:
+    def lowered(self, program: str, **options: Any) -> Any:
         with precision.float32():
-            return self.traced(call).lower(**options)
+            return self.traced(program).lower(**options)
 
-    def traced(self, call: Call) -> Any:
-        function, static, traced = call
-        work: compiling.Work = "bookkeeping" if call is START else "loops"
-        if function is training.train and self.settings.training.steps >= LONG_TRAINING:
-            work = "long loops"
-        state = None if call is START else self.layout.shapes(self.shapes)
+    def traced(self, program: str) -> Any:
+        """It takes shapes alone, so the layout may be that of a device which is only imagined."""
+        layout, is_long = self.layout, self.settings.training.steps >= LONG_TRAINING
+        work: Any = "bookkeeping" if program == START else "long loops" if is_long else "loops"
+        jitted = across_tasks(
+            program, self.chunk, layout.division(self.settings.agent), layout.mesh, work
+        )
+        state = None if program == START else layout.shapes(self.shapes)
+        settings, first = layout.scalars((self._numbers, np.int32(0)))
         with precision.float32():
-            jitted = across_tasks(function, static, self.layout.mesh, work)
-            return jitted.trace(*self._inputs, state, self._placed(traced))
+            return jitted.trace(layout.shapes(self.tasks[0]), settings, state, first)
 
     def start(self) -> None:
         self._state = None
-        self._run(START)
+        self._run(START, 0)
 
-    def train(self, first: int, end: int) -> Report:
-        return self._run(self.chunk(first, end))
+    def train(self, first: int) -> Report:
+        """Take a chunk of steps."""
+        return self._run(TRAIN, first)
 
-    def cut(self) -> tuple[list[periods.Periods], Any]:
-        """Return periods of each task's policy, and that policy."""
-        return self._run(CUT)
+    @property
+    def policies(self) -> Any:
+        assert self._state is not None
+        return self.layout.gather(self._state.learned.networks.policy)
 
     @property
     def state(self) -> State | None:
@@ -153,15 +120,13 @@ class Trainer:
     def state(self, state: State | None) -> None:
         self._state = self.layout.spread(state)
 
-    def _run(self, call: Call) -> Any:
+    def _run(self, program: str, first: int) -> Any:
         began = time.perf_counter()
         with futures.ThreadPoolExecutor(1) as pool:
-            self.prepare(pool, [call])
-        compiled = self._jobs[call[:2]].result()
+            self.prepare(pool, [program])
+        compiled = self._jobs[program].result()
         self.waited += time.perf_counter() - began
         with precision.float32():
-            self._state, report = compiled(*self._inputs, self._state, self._placed(call[2]))
+            placed = self.layout.replicate(np.array(first, np.int32))
+            self._state, report = compiled(*self._inputs, self._state, placed)
         return self.layout.gather(report)
-
-    def _placed(self, traced: tuple) -> tuple:
-        return self.layout.replicate(tuple(np.array(each, np.int32) for each in traced))

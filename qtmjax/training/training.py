@@ -1,6 +1,8 @@
 """The training loop: act, remember, update. It runs on the device, in one compiled call."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +12,17 @@ import optax
 from jax import random
 from jaxtyping import Array, Float
 
-from qtmjax.agent import sampled_actions, schedules
+from qtmjax.agent import sac, schedules
 from qtmjax.agent.actor import Actor
-from qtmjax.agent.losses import Batch
-from qtmjax.agent.sac import SAC, Learned
-from qtmjax.problem import prices
+from qtmjax.agent.model_based import FIRST_PART, ModelBasedAgent
+from qtmjax.agent.networks import Policy
+from qtmjax.agent.paper import PaperAgent
+from qtmjax.agent.sac import Batch, Learned
+from qtmjax.problem import ActionSpace, prices
+from qtmjax.settings.agent import AgentSettings
 from qtmjax.settings.tables import Settings
+from qtmjax.steps import affine
+from qtmjax.steps.table import Table
 from qtmjax.support import pytrees
 from qtmjax.training import acting
 from qtmjax.training.acting import Environments
@@ -29,7 +36,23 @@ class Division(NamedTuple):
     """How each batch is divided: among devices, and into slices on each. Neither changes it."""
 
     devices: int = 1
-    slices: int = 1
+    slices: int = 1  # worked through in turn, so that each fits a CPU's cache
+
+    def mean(self, means_of: Callable[[Batch], Any], batch: Batch) -> Any:
+        if self.devices > 1:  # every device has drawn the same batch
+            share = jax.lax.axis_index(BATCH_AXIS)
+            batch = pytrees.pick(pytrees.split_axis(batch, self.devices), share)
+        if self.slices == 1:
+            means = means_of(batch)
+        else:
+            parts = pytrees.split_axis(batch, self.slices)
+            zeros = optax.tree.zeros_like(jax.eval_shape(means_of, pytrees.pick(parts, 0)))
+
+            def add(total: Any, part: Batch) -> tuple[Any, None]:
+                return optax.tree.add_scale(total, 1 / self.slices, means_of(part)), None
+
+            means = jax.lax.scan(add, zeros, parts)[0]
+        return jax.lax.pmean(means, BATCH_AXIS) if self.devices > 1 else means
 
 
 class State(NamedTuple):
@@ -37,6 +60,15 @@ class State(NamedTuple):
 
     learned: Learned
     envs: Environments
+
+
+class Dice(NamedTuple):
+    """The Gaussian numbers of each step. One draw for a whole chunk saves a tenth of its time."""
+
+    acting: Any
+    replay: Any
+    policy: Any
+    spare: Any
 
 
 class Report(NamedTuple):
@@ -59,87 +91,124 @@ class Report(NamedTuple):
         return (prices(self.c, b, self.objectives.shape[-1]) * np.asarray(self.objectives)).sum(-1)
 
 
-def _update(
-    task: Task,
-    settings: Settings,
-    sac: SAC,
-    learned: Learned,
-    envs: Environments,
-    now: Array,
-    step: Array,
-) -> Learned:
-    """Draw a batch from the `now` steps so far, and learn from it."""
-    s, key = settings.agent, task.key("replay", step)
-    shards = jax.lax.axis_size(sac.axis) if sac.axis else 1
-    size = -(-s.batch // shards) * shards
-    transitions, environment = envs.buffer.sample(key, now, size, sac.actor.length, s.n_step)
-    index = environment % len(task.c)
-    progress = now / settings.training.steps
-    c = schedules.weights(settings.schedule, task.c, progress)
-    shape = size, 2, task.space.contacts, task.space.controls
-    noise = random.normal(task.key("draw", step), (math.prod(shape),))  # flat is faster
-    sampled = None
-    if s.sampled_actions and s.critic == "model-based":
-        sampled = sampled_actions.drawn(
-            task.key("sample", step), task.space, size, s.sampled_actions
-        )
-    batch = Batch(transitions, index, task.prices_at(c)[index], noise.reshape(shape), sampled)
-    if sac.axis:  # every device draws the same batch, and works on its own share
-        batch = pytrees.pick(pytrees.split_axis(batch, shards), jax.lax.axis_index(sac.axis))
-    wanted = schedules.entropies(settings.schedule, task.space.controls, progress)
-    wanted /= np.array([1, task.limits.dwell])  # the bath is a choice only now and then
-    return sac.update(learned, batch, step, progress, wanted)
+def policy_for(settings: AgentSettings, space: ActionSpace) -> Policy:
+    if settings.is_the_papers:
+        return Policy(space, settings.policy_layers, settings.history, settings.channels, False)
+    return Policy(space, settings.policy_layers)
+
+
+def agent_for(task: Task, settings: AgentSettings) -> sac.Agent:
+    actor = Actor(policy_for(settings, task.space), task.observer, task.limits)
+    return (PaperAgent if settings.is_the_papers else ModelBasedAgent)(actor, settings)
 
 
 def start(task: Task, settings: Settings) -> State:
-    t, actor = settings.training, Actor(settings.agent, task.space, task.observer, 0, task.limits)
-    copies, on_machine = t.environments * len(task.c), not t.on_surrogate
-    envs = acting.new_environments(task, settings, copies, t.replay, on_machine=on_machine)
-    return State(SAC(actor).init(task.key("agent"), len(task.c)), envs)
+    agent, t, weights = agent_for(task, settings.agent), settings.training, len(task.c)
+    envs = acting.new_environments(task, agent.actor, t.environments * weights, t.replay)
+    return State(sac.start(agent, task.key("agent"), weights), envs)
 
 
 def train(
+    task: Task, settings: Settings, state: State, first: Array, steps: int, division: Division
+) -> tuple[State, Report]:
+    """Take so many `steps` from the `first`. After every few there are as many updates.
+
+    The compiler knows the length of each loop, so an accelerator never waits for the host.
+    """
+    every = settings.training.update_every
+    learner = agent_for(_looking_ahead(task, first / settings.training.steps), settings.agent)
+    actor = agent_for(task, settings.agent).actor
+    dice = _dice(task, learner, len(state.envs.running_mean), division, first, steps)
+
+    def block(i: Array, state: State) -> State:
+        policy, begun = state.learned.networks.policy, i * every
+
+        def act(j: Array, envs: Environments) -> Environments:
+            return acting.step(task, settings, actor, policy, envs, first + j, dice.acting[j])
+
+        envs = jax.lax.fori_loop(0, every, lambda j, envs: act(begun + j, envs), state.envs)
+
+        def learn(j: Array, old: Learned) -> Learned:
+            now, step = first + begun + every, first + begun + j
+            batch = _batch(task, settings, actor, envs, now, pytrees.pick(dice, begun + j))
+            return _update(task, settings, learner, old, batch, now, step, division)
+
+        return State(jax.lax.fori_loop(0, every, learn, state.learned), envs)
+
+    state = jax.lax.fori_loop(0, steps // every, block, state)
+    return state, _report(task, settings, state, first + steps)
+
+
+def _looking_ahead(task: Task, progress: Array) -> Task:
+    """Early on, value each action as if it were held for some steps, and later for ever fewer.
+
+    A value travels one action for each time that the target critics catch up. On a weakly damped
+    machine it would not get round a cycle before the policy has settled for doing nothing.
+    """
+    steps = task.observer.steps
+    if steps is None or not isinstance(steps.lookup, Table):
+        return task
+    left = jnp.ceil(task.doublings * (1 - progress / FIRST_PART))
+    values = steps.lookup.values
+    values = jax.lax.fori_loop(0, left.astype(int), lambda _, v: affine.compose(v, v), values)
+    longer = dataclasses.replace(steps, lookup=dataclasses.replace(steps.lookup, values=values))
+    return dataclasses.replace(task, observer=task.observer._replace(steps=longer))
+
+
+def _dice(
+    task: Task, agent: sac.Agent, environments: int, division: Division, first: Array, steps: int
+) -> Dice:
+    size = -(-agent.settings.batch // division.devices) * division.devices
+    controls, contacts = task.space
+    shapes = Dice(
+        acting=(environments, 1 + controls),
+        replay=(2, size),
+        policy=(size, contacts, controls),
+        spare=(size, agent.spare_actions, 1 + controls),
+    )
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    flat = random.normal(task.key("train", first), (steps * int(ends[-1]),))  # flat is faster
+    parts = zip(jnp.split(flat.reshape(steps, -1), ends[:-1], 1), shapes, strict=True)
+    return Dice(*(part.reshape(steps, *shape) for part, shape in parts))
+
+
+def _batch(
+    task: Task, settings: Settings, actor: Actor, envs: Environments, now: Array, dice: Dice
+) -> Batch:
+    """Draw from the `now` steps so far. Each transition is learned at its environment's weight."""
+    places = jax.scipy.special.ndtr(dice.replay)
+    transitions, environment = envs.buffer.sample(places, now, actor.length)
+    c = schedules.weights(settings.schedule, task.c, now / settings.training.steps)
+    index = environment % len(task.c)
+    return Batch(transitions, index, task.prices_at(c)[index], dice.policy, dice.spare)
+
+
+def _update(
     task: Task,
     settings: Settings,
-    state: State,
-    first: Array,
-    steps: Array | int,
-    learning: Array | int,
-    *,
+    agent: sac.Agent,
+    old: Learned,
+    batch: Batch,
+    now: Array,
+    step: Array,
     division: Division,
-) -> tuple[State, Report]:
-    """Take `steps` from the `first`, in blocks. If `learning`, each ends with as many updates."""
-    stretch = task.stretch * (settings.schedule.entropy_of == "u")
-    actor = Actor(settings.agent, task.space, task.observer, stretch, task.limits)
-    sac = SAC(actor, BATCH_AXIS if division.devices > 1 else None, division.slices)
-    length, end = settings.training.update_every, first + steps
-    first_update = jnp.asarray(settings.training.first_update, int)
-    whole_blocks = length == 1 or (isinstance(steps, int) and steps % length == 0)
+) -> Learned:
+    t, progress = settings.training, jnp.minimum(now / settings.training.steps, 1)
+    controls, bath = schedules.entropies(settings.schedule, task.space.controls, progress)
+    if settings.agent.is_the_papers:
+        controls -= task.stretch
+    wanted = jnp.array([[controls, bath / task.limits.dwell]])  # a bath is chosen only so often
+    learns = (t.first_update <= step) & (step < t.steps)
+    return sac.update(agent, old, batch, step, progress, wanted, learns, division.mean)
 
-    def block(i: Array, carry: tuple[Learned, Environments]) -> tuple[Learned, Environments]:
-        (learned, envs), begun = carry, first + i * length
-        count = length if whole_blocks else jnp.minimum(length, end - begun)
 
-        def explore(t: Array, envs: Environments) -> Environments:
-            policy = learned.policy.params
-            return acting.step_environments(task, settings, actor, policy, envs, begun + t)
-
-        def update(t: Array, old: Learned) -> Learned:
-            return _update(task, settings, sac, old, envs, begun + count, begun + t - first_update)
-
-        envs = jax.lax.fori_loop(0, count, explore, envs)
-        return jax.lax.fori_loop(0, count * learning, update, learned), envs
-
-    blocks = -(-steps // length)
-    learned, envs = jax.lax.fori_loop(0, blocks, block, (state.learned, state.envs))
-
-    weights = len(task.c)
-    sampled = min(SAMPLED_STEPS, len(envs.buffer.rewards))
-    finite = jnp.isfinite(optax.tree.norm((learned.policy.params, learned.critics.params)))
-    report = Report(
-        schedules.weights(settings.schedule, task.c, end / settings.training.steps),
-        envs.running_mean[-weights:] / task.observer.scales,
-        jnp.where(finite, learned.temperatures.params, jnp.nan),
-        *pytrees.pick(acting.observed(envs, end, sampled).recent, slice(-weights, None)),
+def _report(task: Task, settings: Settings, state: State, now: Array) -> Report:
+    (learned, envs), last = state, slice(-len(task.c), None)
+    recent = acting.observed(envs, now, min(SAMPLED_STEPS, len(envs.buffer.rewards))).recent
+    finite = jnp.isfinite(optax.tree.norm(learned.networks))
+    return Report(
+        schedules.weights(settings.schedule, task.c, now / settings.training.steps),
+        envs.running_mean[last] / task.observer.scales,
+        jnp.where(finite, learned.temperatures, jnp.nan),
+        *pytrees.pick(recent, last),
     )
-    return State(learned, envs), report

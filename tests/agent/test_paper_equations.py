@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.agent import schedules
-from qtmjax.agent.actor import Actor
-from qtmjax.agent.losses import Batch, Losses, Target, bath_penalty
+from qtmjax.agent import sac, schedules
 from qtmjax.agent.observer import Observer
 from qtmjax.agent.replay import Observation, Transitions
-from qtmjax.agent.sac import SAC
+from qtmjax.agent.sac import Batch, Networks
 from qtmjax.problem import ActionSpace, prices
 from qtmjax.settings import presets
 from qtmjax.steps.actions import Actions
-from qtmjax.training import estimates
+from qtmjax.steps.limits import NO_LIMITS
+from qtmjax.training import estimates, training
+from qtmjax.training.task import Task
 from tests.support import tiny_paper, trainer_for
 
 C, LOW, HIGH, BATCH, ALPHA = 0.7, 0.5, 1.0, 6, np.array([0.4, 0.9])
@@ -75,6 +75,8 @@ def policy(theta, series, xi):
 
 def critic_loss(phi, target, theta, gamma, s, u, d, r, s_next, xi):
     pi, u_next, log_c = policy(theta, s_next, xi)
+    if len(pi) > 1:  # the penalty for a bath that was used fewer than two times
+        r = r - 1.4 * jnp.maximum(1 - s_next[:, -3:-1].sum(0) / 2, 0).sum()
     rewards = r if len(phi[0]) == 2 else [C * r[0] + (1 - C) * r[1]]
     loss = 0
     for k, reward in enumerate(rewards):
@@ -115,49 +117,41 @@ def first_adam_step(params, grads):
 )
 def test_one_update_follows_the_paper(space):
     k, baths = space
-    settings = presets.settings_for("paper", baths > 1, tiny_paper(baths > 1))
+    settings = presets.settings_for(
+        "paper", baths > 1, tiny_paper(False, bath_minimum=2 * (baths > 1))
+    )
     gamma, rng = {1: 0.997, 3: 0.999}[baths], np.random.default_rng(0)
     observer = Observer(None, jnp.zeros(0), jnp.eye(0), jnp.ones(2), jnp.ones(2))
-    sac = SAC(Actor(settings.agent, space, observer, k * np.log((HIGH - LOW) / 2)), slices=k)
-    old = jax.eval_shape(lambda: sac.init(jax.random.key(0), 1))
+    task = Task(space, None, 0, observer, k * np.log((HIGH - LOW) / 2), NO_LIMITS)
+    agent = training.agent_for(task, settings.agent)
+    old = jax.eval_shape(lambda: sac.start(agent, jax.random.key(0), 1))
     old = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, float if leaf.dtype.kind == "f" else leaf.dtype), old
     )
     theta, phi, target = jax.tree.map(
-        lambda a: rng.normal(0, 0.3, a.shape), (old.policy.params, old.targets, old.targets)
+        lambda a: rng.normal(0, 0.3, a.shape), (*old.networks, old.targets)
     )
-    old = old._replace(
-        policy=old.policy._replace(params=theta),
-        critics=old.critics._replace(params=phi),
-        targets=target,
-        temperatures=old.temperatures._replace(params=ALPHA[None]),
-    )
+    old = old._replace(networks=Networks(theta, phi), targets=target, temperatures=ALPHA[None])
     x, d = rng.uniform(-1, 1, (BATCH, 5, k)), rng.integers(0, baths, (BATCH, 5))
-    r, xi = rng.normal(size=(BATCH, 2)), rng.normal(size=(BATCH, 2, baths, k))
+    r, xi = rng.normal(size=(BATCH, 2)), rng.normal(size=(BATCH, baths, k))
     before, after = (
         Observation(np.zeros((BATCH, 0)), Actions(x[:, at], d[:, at]))
         for at in (slice(4), slice(1, 5))
     )
-    transitions = Transitions(before, Actions(x[:, 4], d[:, 4]), r[:, None], after)
-    batch = Batch(transitions, np.zeros(BATCH, int), prices(np.full(BATCH, C)), xi)
+    transitions = Transitions(before, Actions(x[:, 4], d[:, 4]), r, after)
+    batch = Batch(transitions, np.zeros(BATCH, int), prices(np.full(BATCH, C)), xi, None)
 
     @jax.jit
     def ours(old, batch):
-        losses = Losses(sac.actor, old.temperatures.params)
-        wanted = schedules.entropies(settings.schedule, k, 0.2)
-        new = sac.update(old, batch, 0, 0.2, wanted)
-        goal = losses.td_target(theta, target, batch, 0.0)
-        for_critics = jax.value_and_grad(lambda p: losses.critics(p, batch, Target(goal))[0])(phi)
-        for_policy = jax.value_and_grad(lambda p: losses.policy(p, batch, new.critics.params)[0])(
-            theta
-        )
+        # A fifth of the way through the training, in as many slices as there are controls
+        step, division = settings.training.steps // 5, training.Division(slices=k)
+        early = settings.updated({"training": {"first_update": 0}})
+        new = training._update(task, early, agent, old, batch, step, 0, division)
         return (
-            for_critics,
-            for_policy,
-            new.critics.params,
-            new.policy.params,
+            agent.lesson(old, batch, 0.2).gradients,
+            new.networks,
             new.targets,
-            new.temperatures.params[0],
+            new.temperatures[0],
         )
 
     @jax.jit
@@ -168,16 +162,16 @@ def test_one_update_follows_the_paper(space):
 
         def mean_critic_loss(phi):
             each = jax.vmap(lambda *a: critic_loss(phi, target, theta, gamma, *a))
-            return each(s, u[:, 4], d[:, 4], r, s_next, xi[:, 1]).mean()
+            return each(s, u[:, 4], d[:, 4], r, s_next, xi).mean()
 
-        for_critics = jax.value_and_grad(mean_critic_loss)(phi)
-        new_phi = first_adam_step(phi, for_critics[1])
+        of_phi = jax.grad(mean_critic_loss)(phi)
+        new_phi = first_adam_step(phi, of_phi)
 
         def mean_policy_loss(theta):
-            loss, entropies = jax.vmap(lambda *a: policy_loss(theta, new_phi, *a))(s, xi[:, 0])
+            loss, entropies = jax.vmap(lambda *a: policy_loss(theta, phi, *a))(s, xi)
             return loss.mean(), entropies.mean(0)
 
-        (loss, entropies), grads = jax.value_and_grad(mean_policy_loss, has_aux=True)(theta)
+        grads, entropies = jax.grad(mean_policy_loss, has_aux=True)(theta)
         step = 100_000
         if baths > 1:
             decay = np.exp(-step / 144_000)
@@ -186,7 +180,7 @@ def test_one_update_follows_the_paper(space):
             wanted = np.array([-3.5 + 3.5 * np.exp(-step / 440_000), 0])
         new_target = jax.tree.map(lambda t, p: 0.995 * t + 0.005 * p, target, new_phi)
         alpha = ALPHA - 1e-3 * (entropies - wanted)
-        return for_critics, (loss, grads), new_phi, first_adam_step(theta, grads), new_target, alpha
+        return (grads, of_phi), (first_adam_step(theta, grads), new_phi), new_target, alpha
 
     assert_close(ours(old, batch), papers())
 
@@ -200,15 +194,11 @@ def test_parameter_counts_and_an_agent_for_each_weight_and_seed(machine, policy,
     run = trainer.shapes
     assert [task.c.shape for task in trainer.tasks] == [(1,)] * 6
     assert estimates.parameter_counts(run) == {"policy": policy, "critic": critic}
-    assert estimates.count(run.learned.critics.params) == critics * critic
+    assert estimates.count(run.learned.networks.critics) == critics * critic
 
 
-def test_the_schedule_of_c_and_the_bath_penalty():
+def test_the_schedule_of_c():
     schedule = presets.settings_for("paper", False).schedule
     steps = np.array([0, 150_000, 170_000, 400_000])
     fermi = 0.6 + 0.4 / (1 + np.exp((steps - 170_000) / 20_000))
     np.testing.assert_allclose(schedules.weights(schedule, 0.6, steps / 500_000), fermi, rtol=1e-5)
-    histories = np.array(
-        [np.repeat([0, 1, 2], n) for n in ([25, 25, 78], [10, 118, 0], [0, 5, 123])]
-    )
-    np.testing.assert_allclose(bath_penalty(histories, 3, 1.4, 25), [0, -0.84, -2.52], atol=1e-6)

@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 
 import qtmjax
-from qtmjax.cli import common
-from qtmjax.cli.main import parse
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
-from tests.support import ROOT, SMALL
+from tests.support import SMALL
 
-CHAIN = f"{ROOT}/experiments/machines/spin_chain.py:chain"
 FLIP = np.array([[0.0, 1], [1, 0]])
 
 
@@ -45,15 +42,6 @@ def test_arguments_and_parameters_mix_and_whole_numbers_stay_whole():
     found = [(each.machine.levels, each.machine.dt) for each in request.members]
     assert found == [(2, 0.4), (2, 0.5), (3, 0.4), (3, 0.5)]
     assert len(request.as_dict()["operators"].split()) == 2
-
-
-def test_the_command_line_gives_a_function_its_arguments():
-    entries = "machine.spins=2", "machine.dt=0.4", "grid.coupling=[0.1,0.2]"
-    parsed = parse(["sweep", CHAIN, *(f"--set={entry}" for entry in entries)])
-    config = common.read_config(parsed)
-    weak, strong = Request.checked(common.family_of(parsed, config), config.table("grid")).members
-    assert (weak.machine.levels, strong.machine.dt) == (4, 0.4)
-    assert weak.machine.fingerprint() != strong.machine.fingerprint()
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 import qtmjax
 from qtmjax.machines.scales import with_scales
 from qtmjax.simulator.agents import Agents
-from qtmjax.training.trainer import Trainer
+from qtmjax.training.trainer import TRAIN, Trainer
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, small, tiny_paper, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()
@@ -83,7 +83,7 @@ def test_the_record_of_the_run(small_run):
     training, steps = run["settings"]["training"], run["machine_steps_by_phase"]
     assert (training["on_surrogate"], run["warnings"]) == (False, [])
     assert "trained on the machine" in repr(qtmjax.load(small_run))
-    assert steps["training"] == 3000 * 3 * training["environments"] >= 3000 * 64 / 2
+    assert steps["training"] == 2000 * 3 * training["environments"] >= 2000 * 64 / 2
     assert steps["refining"] == 3 * 128  # an exact table's winners are measured once
     assert steps["identifying"] > 0 and run["order"] == [1]
     assert run["machine_steps"] == sum(steps.values())
@@ -113,7 +113,7 @@ def test_a_loaded_agent_answers_at_a_new_weight(small_run):
 def test_other_units_and_other_rates_need_no_other_program_and_still_learn(small_run):
     def program(machine, **options):
         trainer = trainer_for(machine, **options)
-        return trainer.lowered(trainer.calls()[0]).as_text()
+        return trainer.lowered(TRAIN).as_text()
 
     # The same engine, with every energy a million times smaller.
     machine = ENGINE.replace(e0=2.5e-6, beta_hot=1e6, beta_cold=2e6, p0=1e-8, sigma0=0.021)
@@ -127,9 +127,8 @@ def test_other_units_and_other_rates_need_no_other_program_and_still_learn(small
 @pytest.mark.slow
 @shares_the_small_run
 def test_the_agent_that_is_shown_the_state_learns_and_answers_at_a_new_weight(tmp_path):
-    settings = {"measuring": SMALL["measuring"], "training": {"replay": 512}}
-    settings["agent"] = SMALL["agent"]
-    qtmjax.sweep(ENGINE, [0.8, 1], preset="state", steps=12_000, settings=settings, out=tmp_path)
+    settings = {table: SMALL[table] for table in ("training", "agent", "measuring")}
+    qtmjax.sweep(ENGINE, [0.8, 1], preset="state", settings=settings, out=tmp_path)
     front = qtmjax.load(tmp_path)
     assert front.methods == ["sac-state"]
     for cycle in (front.cycle(1), front.agent.cycle(0.9, machine=ENGINE)):
@@ -199,7 +198,7 @@ def test_a_diverged_run_is_reported_and_leaves_the_others_alone(paper_scan, monk
     def poisoned(trainer):
         start(trainer)
         state = trainer.state
-        jax.tree.leaves(state.learned.critics.params)[0][0] = np.nan
+        jax.tree.leaves(state.learned.networks.critics)[0][0] = np.nan
         trainer.state = state
 
     monkeypatch.setattr(Trainer, "start", poisoned)

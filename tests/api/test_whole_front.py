@@ -15,10 +15,10 @@ def test_three_baths_and_a_sweep_that_is_stopped_once_its_weights_have_moved(tmp
     brief = small(refinement={"generations": 6})
     asked = {"efficiency": [0.4], "settings": brief, "progress": False, "out": tmp_path}
 
-    def stopping(trainer, first, end):
+    def stopping(trainer, first):
         if first:
             raise KeyboardInterrupt
-        return train(trainer, first, end)
+        return train(trainer, first)
 
     with monkeypatch.context() as patch:
         patch.setattr(Trainer, "train", stopping)

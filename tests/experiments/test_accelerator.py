@@ -23,7 +23,7 @@ def test_it_compares_returns_and_times_each_program(small_run, tmp_path):
     code, report = run(tmp_path, config, "--parts", "seeds", "programs", "--seeds", "1")
     assert code == 0, report
     assert report.count("1.000, worst 1.000") == 2  # the device is the CPU itself
-    assert all(f"| {name} |" in report for name in ("start", "train", "cut", "all"))
+    assert all(f"| {name} |" in report for name in ("start", "train", "all"))
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qtmjax
+from qtmjax.training.trainer import TRAIN
 from tests.support import SMALL, tiny_paper, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()
@@ -39,5 +40,4 @@ def test_every_preset_takes_the_third_objective(preset):
     machine = ENGINE.replace(variance0=0.01)
     trainer = trainer_for(machine, c=[1], b=[0.2], preset=preset, settings=settings)
     assert trainer.shapes.envs.running_mean.shape[-1] == 3
-    for call in trainer.calls():
-        trainer.traced(call)
+    trainer.traced(TRAIN)

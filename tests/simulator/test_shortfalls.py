@@ -12,8 +12,9 @@ FITTED = ENGINE.replace(u_slew=0.7)  # no real limit, but it rules out the exact
 pytestmark = pytest.mark.xdist_group("small")
 
 
-def test_a_poor_fit_is_named_and_forbids_calling_a_weight_idle():
-    crippled = small(surrogate={"steps": 256, "learning_rate": 1e-9})
+def test_a_poor_fit_is_named_and_forbids_calling_a_weight_idle(monkeypatch):
+    monkeypatch.setattr("qtmjax.identification.fitting.LEARNING_RATE", 1e-9)
+    crippled = small(surrogate={"steps": 256})
     with pytest.warns(UserWarning, match=".") as said:
         front = qtmjax.sweep(FITTED, [0.02, 1], settings=crippled, agent=False)
     assert [str(warning.message) for warning in said] == front.run["warnings"]
@@ -28,7 +29,7 @@ def test_a_sweep_outgrows_a_poor_fit_and_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.setitem(presets.PRESETS, "quick", poor)
     monkeypatch.setattr("qtmjax.identification.identification.TOLERANCE", 0.005)  # on any seed
     monkeypatch.setattr(Checkpoints, "remove", lambda self: None)
-    fixed = {"surrogate": {"size": 3, "window": 64}, "measuring": SMALL["measuring"]}
+    fixed = {"surrogate": {"size": 3}, "measuring": SMALL["measuring"]}
     options = {"settings": fixed, "agent": False, "out": tmp_path}
     front = qtmjax.sweep(FITTED, [0.8, 1], **options)
     assert "the model missed" in front.run["sizing"]["enlarged"][0]
@@ -63,8 +64,8 @@ def test_a_divergence_ends_the_training_at_once_and_no_other_agent_is_trained(
         front = qtmjax.sweep(ENGINE, [0, 0.8, 1], settings={"measuring": SMALL["measuring"]})
     assert not any("training.steps" in str(each.message) for each in said)
     assert {(p.status, p.note) for p in front.select("sac")} == {("failed", "diverged")}
-    assert list(front.curves["step"]) == [100, 200]
-    assert front.run["machine_steps_by_phase"]["training"] == 200 * 3 * 22
+    assert list(front.curves["step"]) == [250]
+    assert front.run["machine_steps_by_phase"]["training"] == 250 * 3 * 22
     assert not front.run["sizing"]["enlarged"]
 
 

@@ -10,33 +10,30 @@ from jax.extend import core
 import qtmjax
 from experiments.benchmarks import programs
 from experiments.machines.spin_chain import chain
+from qtmjax.api import running
 from qtmjax.files import arrays
-from qtmjax.simulator import sweeping
 from qtmjax.simulator.request import Request
 from qtmjax.training import devices
+from qtmjax.training.trainer import TRAIN
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, trainer_for
 
 ENGINE = qtmjax.TwoLevelEngine()
 
 
-def traced_updates(trainer):
-    return trainer.traced(trainer.chunk(*trainer.chunks()[-1]))
-
-
-def equations(jaxpr):
+def loops(jaxpr, depth=0):
+    """Yield what makes the host wait within the loop over the steps."""
     for equation in jaxpr.eqns:
-        yield equation
+        name = equation.primitive.name
+        if depth and name in ("while", "cond"):  # JAX makes a loop of known length a scan
+            yield name
         for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+            yield from loops(inner, depth + (name == "scan"))
 
 
-def waits(traced):
-    """JAX makes a loop of known length a scan, so every `while` has an unknown one."""
-    found = [equation.primitive.name for equation in equations(traced.jaxpr.jaxpr)]
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    calls = re.findall(r"custom_call @(\w+)", text)
-    solvers = ["solver" for call in calls if "solver" in call]
-    return [name for name in found if name in ("while", "cond")] + solvers
+def waits(trainer):
+    traced = trainer.traced(TRAIN)
+    calls = re.findall(r"custom_call @(\w+)", traced.lower(lowering_platforms=("cuda",)).as_text())
+    return [*loops(traced.jaxpr.jaxpr), *("solver" for call in calls if "solver" in call)]
 
 
 @pytest.mark.slow
@@ -45,19 +42,11 @@ def waits(traced):
 )
 def test_no_update_makes_the_host_wait(machine, seeds):
     trainer = trainer_for(machine(), preset="wide", seeds=seeds, c=[0.5, 1])
-    assert not waits(traced_updates(trainer))
+    assert not waits(trainer)
 
 
 def test_that_check_can_fail():
-    assert set(waits(traced_updates(trainer_for(ENGINE, c=[1])))) == {"while", "cond", "solver"}
-
-
-def test_seeds_and_grids_add_no_program():
-    one, many = (
-        trainer_for(ENGINE, grid, preset="wide", seeds=seeds)
-        for grid, seeds in (({}, 1), ({"gamma_hot": [1, 1.1]}, 3))
-    )
-    assert one.calls() == many.calls()
+    assert set(waits(trainer_for(ENGINE, c=[1]))) == {"cond", "solver"}
 
 
 def test_kernels_are_counted_through_loops_and_branches():
@@ -81,8 +70,8 @@ def headline(monkeypatch, capsys):
     def stop(*arguments):
         raise StopIteration
 
-    monkeypatch.setattr(sweeping, "_refuse_if_too_large", lambda *_: None)
-    monkeypatch.setattr(sweeping, "Sweep", stop)
+    monkeypatch.setattr(running, "_refuse_if_too_large", lambda *_: None)
+    monkeypatch.setattr(running, "Sweep", stop)
 
     def begin(platform, **options):
         device = types.SimpleNamespace(platform=platform, device_kind="stand-in", process_index=0)
@@ -102,7 +91,6 @@ def headline(monkeypatch, capsys):
         ("tpu", {}, "preset wide (the default on an accelerator),"),
         ("gpu", {"preset": "quick"}, "preset quick,"),
         ("cpu", {"preset": "wide"}, "preset wide,"),
-        ("gpu", {"settings": {"training": {"update_every": 200}}}, "preset quick,"),
     ],
 )
 def test_it_is_the_default_on_an_accelerator(headline, platform, options, said):
@@ -117,9 +105,10 @@ def test_a_sweep_resumes_with_the_default_that_it_began_with(headline, tmp_path,
 
 
 @pytest.mark.slow
-def test_it_learns():
+def test_it_learns(monkeypatch):
+    monkeypatch.setattr("qtmjax.agent.sac.WIDE_BATCH", 256)
     small = SMALL | {
-        "training": {"steps": 1000, "budget": 1, "evaluations": 2},
+        "training": {"steps": 1000, "budget": 1},
         "agent": SMALL["agent"] | {"batch": 256},
     }
     front = qtmjax.sweep(ENGINE, [0.8, 1], preset="wide", settings=small, progress=False)

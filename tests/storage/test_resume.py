@@ -23,7 +23,7 @@ savez, calls = numpy.savez, []
 def dying(file, **arrays):
     savez(file, **arrays)
     calls.append(file)
-    if len(calls) == 15:
+    if len(calls) == 5:
         file.truncate(file.tell() // 2)
         os.kill(os.getpid(), 9)
 numpy.savez = dying

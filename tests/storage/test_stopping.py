@@ -14,7 +14,7 @@ from tests.support import SMALL, open_on_windows, small, tiny_paper
 ENGINE = qtmjax.TwoLevelEngine()
 NOISY = qtmjax.Noisy(ENGINE, flux=0.003, control=0.005)
 BRIEF = small(
-    training={"steps": 400},
+    training={"steps": 1000},
     surrogate={"steps": 1024},
     measuring={"repeats": 4},
     refinement={"generations": 2},

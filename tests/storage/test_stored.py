@@ -40,10 +40,8 @@ def test_results_and_their_agent():
 def test_a_checkpoint(tmp_path, capsys):
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
     request = migration.renamed(arrays.load(tmp_path / "checkpoint.npz")[0])["request"]
-    front = qtmjax.sweep(
-        ENGINE, request["c"], settings=request["settings"], out=tmp_path, resume=True
-    )
-    assert "weight_decay" not in request["settings"]["surrogate"]  # a newer one is no difference
+    settings = migration.still_settings(request["settings"])
+    front = qtmjax.sweep(ENGINE, request["c"], settings=settings, out=tmp_path, resume=True)
     assert "resuming from the checkpoint" in capsys.readouterr().err
     assert front.run["settings"]["training"]["on_surrogate"]
     assert not front.run["warnings"]

@@ -5,7 +5,7 @@ import pytest
 import qtmjax
 from qtmjax.files import arrays
 from qtmjax.storage import migration
-from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelApparatus
+from tests.support import ROOT, TWO_LEVEL_OPTIMUM, TwoLevelApparatus, given_settings
 
 STORED = ROOT / "tests" / "stored" / "format-2"
 ENGINE = qtmjax.TwoLevelEngine()
@@ -33,9 +33,7 @@ def test_a_checkpoint(enlarged, tmp_path, capsys):
         notes["legs"].append(notes["legs"][-1] | {"part": "practising", "why": "more training"})
     arrays.save(tmp_path / "checkpoint.npz", notes | {"format": 2}, state)
     request = migration.renamed(notes)["request"]
-    given = {}
-    for table, name in (entry.split(".") for entry in request["given"]):
-        given.setdefault(table, {})[name] = request["settings"][table][name]
+    given = given_settings(request)
     front = qtmjax.sweep(
         ENGINE, request["c"], b=request["b"], settings=given, out=tmp_path, resume=True
     )

@@ -9,7 +9,7 @@ import qtmjax
 from experiments.machines.reservoirs import switched_absorption
 from qtmjax.files import arrays
 from qtmjax.storage import migration
-from tests.support import ROOT
+from tests.support import ROOT, given_settings
 
 STORED = ROOT / "tests" / "stored" / "format-3"
 FRIDGE = switched_absorption()
@@ -56,9 +56,8 @@ def test_a_learner_keeps_its_baths_and_its_place():
 @pytest.mark.slow
 def test_a_checkpoint(tmp_path, capsys):
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
-    request, given = migration.renamed(arrays.load(STORED / "checkpoint.npz")[0])["request"], {}
-    for table, name in (entry.split(".") for entry in request["given"]):
-        given.setdefault(table, {})[name] = request["settings"][table][name]
+    request = migration.renamed(arrays.load(STORED / "checkpoint.npz")[0])["request"]
+    given = given_settings(request)
     front = qtmjax.sweep(FRIDGE, request["c"], settings=given, out=tmp_path, resume=True)
     assert "resuming from the checkpoint" in capsys.readouterr().err
     finished = qtmjax.load(STORED / "results").summary("refined")

@@ -12,12 +12,11 @@ ENGINE, WEIGHTS = qtmjax.TwoLevelEngine(), [0.8, 1]
 NOISY = qtmjax.Noisy(ENGINE, flux=0.0005)  # so that the checkpoint holds a fit
 LIMITS = {"u_slew": 0.5}
 SETTINGS = {
-    "training": {"steps": 3000, "first_update": 100, "chunk": 100, "budget": 1}
-    | {"environments": 6, "replay": 64},
+    "training": {"steps": 3000, "budget": 1, "environments": 6, "replay": 64},
     "agent": {"policy_layers": [24, 24], "critic_layers": [16, 16], "batch": 64},
-    "surrogate": {"size": 2, "width": 16, "steps": 3072},
+    "surrogate": {"size": 2, "steps": 3072},
     "measuring": {"exploration_runs": 32, "run_length": 128, "longest_period": 16},
-    "refinement": {"rounds": 2, "population": 32, "ascent_steps": 30},
+    "refinement": {"rounds": 2, "population": 32},
 }
 
 
@@ -40,7 +39,7 @@ def test_a_checkpoint_goes_on_within_its_training(tmp_path, capsys):
     front = qtmjax.sweep(NOISY, WEIGHTS, settings=SETTINGS, out=tmp_path, resume=True)
     said = capsys.readouterr().err
     assert "resuming from the checkpoint" in said and "training     67%" in said
-    assert front.curves["step"].tolist() == list(range(100, 3001, 100))
+    assert front.curves["step"].tolist() == list(range(250, 3001, 250))
     assert share(front.cycle(1, "sac")) > 0.9 and share(front.cycle(1)) > 0.97
 
 

@@ -1,25 +1,31 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import qtmjax
+from experiments.machines.reservoirs import switched_absorption
 from qtmjax.agent.actor import Actor
 from qtmjax.results.points import scored
 from qtmjax.simulator import audit
-from qtmjax.training import acting
+from qtmjax.steps.actions import Actions
+from qtmjax.training import acting, periods, training
 from qtmjax.training.task import PURPOSES, Task
-from tests.support import tiny_paper, trainer_for
+from tests.support import small, tiny_paper, trainer_for
 
 
 def test_a_rollout_leaves_a_fixed_point_at_the_made_up_first_history():
     """The policy reverses and amplifies its last control, so it alternates from anywhere but 0."""
     machine, settings = qtmjax.QubitFridge(), tiny_paper(False, policy_layers=[])
     trainer = trainer_for(machine, c=[1], preset="paper", settings=settings)
-    shapes = trainer.shapes.learned.policy.params
+    shapes = trainer.shapes.learned.networks.policy
     policy = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     policy["params"]["MLP_0"]["Dense_0"]["kernel"][-1, 0] = -3
-    x = jax.jit(acting.rollout)(trainer.tasks[0], trainer.settings, policy).x.ravel()
+    task, settings = trainer.tasks[0], trainer.settings
+    network = training.policy_for(settings.agent, task.space)
+    x = periods.cuts(task, network, policy, settings.measuring, 1)[0].rollout.x.ravel()
     assert (x[1:] * x[:-1] < -0.9).all()
 
 
@@ -58,3 +64,33 @@ def test_random_numbers_are_unrelated_across_seeds_purposes_and_steps():
     streams = np.concatenate(jax.vmap(draws)(seeds, steps))
     correlations = np.corrcoef(streams) - np.eye(len(streams))
     assert np.abs(correlations).max() < 6 / np.sqrt(2000)
+
+
+@pytest.mark.slow
+def test_no_copy_of_a_machine_is_trapped_far_from_the_explored_states():
+    """This one starts far from them, and no single bath brings it back."""
+    front = qtmjax.sweep(switched_absorption(), 1, settings=small(training={"steps": 3000}))
+    (agent,), (searched,) = front.summary("sac"), front.summary("refined")
+    assert agent.mean > 0.9 * searched.mean > 0
+
+
+def test_a_copy_that_is_pumped_starts_again():
+    trainer = trainer_for(qtmjax.OscillatorEngine(), c=[1], settings=small(agent={"batch": 4}))
+    task, settings = trainer.tasks[0], trainer.settings
+    actor = training.agent_for(task, settings.agent).actor
+    drive = np.sign(np.cos(2 * 1.5 * 0.2 * np.arange(3000)))[
+        :, None, None
+    ]  # at twice its frequency
+    task = dataclasses.replace(task, random_runs=Actions(jnp.array(drive), jnp.full((3000, 1), 2)))
+    settings = settings.updated({"training": {"random_steps": 3000}})
+
+    def pumped(policy):
+        def step(envs, t):
+            envs = acting.step(task, settings, actor, policy, envs, t, jnp.zeros((1, 2)))
+            return envs, envs.hidden
+
+        return jax.lax.scan(step, acting.new_environments(task, actor, 1, 4), jnp.arange(3000))[1]
+
+    policy = jax.tree.map(jnp.zeros_like, trainer.shapes.learned.networks.policy)
+    sizes = np.abs(jax.jit(pumped)(policy)).max((1, 2))
+    assert 10 * sizes[0] < sizes.max() < 1e3 * sizes[0]

@@ -12,13 +12,12 @@ from qtmjax.identification import fitting
 from qtmjax.identification.measurement import Runs
 from qtmjax.identification.network import Network
 from qtmjax.problem import action_space
-from qtmjax.settings.tables import SurrogateSettings
 from qtmjax.steps.exploration import exploration
 from qtmjax.steps.outputs import usual_size
 from qtmjax.steps.playing import Player
 from qtmjax.support import compiling, precision, pytrees
-from qtmjax.training import training
-from qtmjax.training.trainer import LONG_TRAINING, across_tasks
+from qtmjax.training.trainer import LONG_TRAINING, PROGRAMS, TRAIN, across_tasks
+from qtmjax.training.training import Division
 from tests.support import SMALL, trainer_for
 
 OPTIONS = sorted({item for options in compiling.ON_CPU.values() for item in options.items()})
@@ -44,10 +43,10 @@ def test_only_a_long_training_pays_for_the_slower_compiler(steps, monkeypatch):
     trainer = trainer_for(qtmjax.TwoLevelEngine(), c=[1], settings=settings)
     spy = mock.MagicMock()
     monkeypatch.setattr("qtmjax.training.trainer.across_tasks", spy)
-    for call in trainer.calls():
-        trainer.traced(call)
+    for program in PROGRAMS:
+        trainer.traced(program)
     long = {call.args[0] for call in spy.call_args_list if call.args[-1] == "long loops"}
-    assert long == ({training.train} if steps == LONG_TRAINING else set())
+    assert long == ({TRAIN} if steps == LONG_TRAINING else set())
 
 
 def flat(tree):
@@ -72,40 +71,39 @@ def assert_only_rounded(start, found, expected, perturbed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["quick", pytest.param("wide", marks=pytest.mark.release)])
-def test_the_options_change_an_update_of_real_size_no_more_than_rounding_does(preset):
-    loops = {"steps": 41, "first_update": 1, "chunk": 39, "fixed_loops": False}
-    trainer = trainer_for(qtmjax.QubitFridge(), preset=preset, settings={"training": loops})
-    layout, (*earlier, last) = trainer.layout, trainer.chunks()
+def test_the_options_change_an_update_of_real_size_no_more_than_rounding_does(preset, monkeypatch):
+    monkeypatch.setattr("qtmjax.settings.tables.CHUNK", 1)
+    trainer = trainer_for(qtmjax.QubitFridge(), preset=preset, steps=60)
+    layout, last = trainer.layout, 40
     trainer.start()
-    for chunk in earlier:
-        trainer.train(*chunk)
-    start, (function, static, counts) = trainer.state, trainer.chunk(*last)
-    tasks = layout.spread(pytrees.stack(trainer.tasks))
+    for step in range(last):
+        trainer.train(step)
+    start, tasks = trainer.state, layout.spread(pytrees.stack(trainer.tasks))
     settings = layout.replicate(pytrees.with_floats(trainer.settings, np.float32))
-    program = across_tasks(function, static, layout.mesh, "loops").__wrapped__
+    program = across_tasks(TRAIN, 1, Division(), layout.mesh, "loops").__wrapped__
     plain = jax.jit(program, compiler_options=PLAIN)
     with precision.float32():
         expected, perturbed = (
-            plain(tasks, settings, layout.spread(each), counts)[0]
+            plain(tasks, settings, layout.spread(each), last)[0]
             for each in (start, rounded_otherwise(start))
         )
-    trainer.train(*last)
+    trainer.train(last)
     states = start, trainer.state, expected, perturbed
-    assert_only_rounded(*((s.learned.policy.params, s.learned.critics.params) for s in states))
+    assert_only_rounded(*(state.learned.networks for state in states))
 
 
 @pytest.mark.slow
 def test_the_options_change_a_fit_of_real_size_no_more_than_rounding_does(monkeypatch):
-    model, how = qtmjax.identify(qtmjax.QubitFridge()), SurrogateSettings(steps=512)
+    model = qtmjax.identify(qtmjax.QubitFridge())
     actions = exploration(np.random.default_rng(0), action_space(model), 32, 512)
     outputs = Player(model.steps)(actions)
     runs = Runs(actions, outputs / usual_size(outputs)).joined()
-    chunk = fitting._chunk(how.optimizer)
+    chunk = fitting._chunk()
     spy = mock.Mock(wraps=chunk)
-    monkeypatch.setattr(fitting, "_chunk", lambda optimizer: spy)
+    monkeypatch.setattr(fitting, "_chunk", lambda: spy)
     monkeypatch.setattr(fitting, "CHUNK", 8)  # the windows of one draw of runs
-    fit = fitting.Fit(Network.unfitted(np.uint32(0), action_space(model), how, 2))
-    fitting.fitted(fit, runs, np.ones(runs.count), how, np.random.default_rng(0))
+    fit = fitting.Fit(Network.unfitted(np.uint32(0), action_space(model), 6, 2, 2, tiled=True))
+    fitting.fitted(fit, runs, np.ones(runs.count), np.random.default_rng(0), steps=512)
 
     start, *inputs = jax.device_get(spy.call_args_list[spy.call_count // 2].args)
     plain = jax.jit(chunk.__wrapped__, compiler_options=PLAIN)

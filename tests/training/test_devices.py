@@ -22,18 +22,18 @@ from tests.support import tiny_paper, trainer_for
 
 def learned(devices, seeds, mesh):
     machine = qtmjax.TwoLevelEngine()
-    settings = tiny_paper(True, shared=True, twins=1)
-    options = dict(c=[0.5, 1], seeds=seeds, preset="paper", settings=settings)
+    settings = tiny_paper(True)
+    options = dict(c=1, seeds=seeds, preset="paper", settings=settings)
     trainer = trainer_for(machine, devices=devices, **options)
     assert trainer.layout.mesh.devices.shape == mesh
     trainer.start()
-    for chunk in trainer.chunks()[:3]:
-        trainer.train(*chunk)
+    for first in (0, 10, 20):
+        trainer.train(first)
     return trainer.state.learned
 
 # Three seeds on four pairs of devices: one pair is spare, and each pair divides its batches.
 alone, spread = learned(1, 3, (1, 1)), learned(8, 3, (4, 2))
-assert np.ptp(alone.temperatures.params[:, 0, 0]) > 1e-5
+assert np.ptp(alone.temperatures[:, 0, 0]) > 1e-5
 for a, b in zip(jax.tree.leaves(alone), jax.tree.leaves(spread), strict=True):
     np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-5)
 """
@@ -53,7 +53,7 @@ def test_dividing_seeds_and_batches_among_devices_changes_nothing():
 @pytest.mark.parametrize(
     ("flags", "tables"),
     [
-        (["--preset", "paper"], tiny_paper(True, twins=1)),
+        (["--preset", "paper"], tiny_paper(True)),
         pytest.param([], small(training={"steps": 200}), marks=pytest.mark.release),
     ],
     ids=["paper", "quick"],

@@ -9,12 +9,13 @@ import qtmjax
 from experiments import common
 from experiments.benchmarks.contenders import Attempts
 from qtmjax.machines.base import Machine
+from qtmjax.search.evolution import ASCENT_STEPS
 from qtmjax.settings.tables import RefinementSettings
 from qtmjax.support import defaults
 
 SIZES = RefinementSettings()
 # Where periods are longer, the population is that much smaller.
-STEPS_IN_A_GENERATION = SIZES.population * SIZES.ascent_steps * defaults.LONGEST_PERIOD
+STEPS_IN_A_GENERATION = SIZES.population * ASCENT_STEPS * defaults.LONGEST_PERIOD
 SEEDS_APART = 1000  # so that two runs share no search
 
 
