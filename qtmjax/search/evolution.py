@@ -87,12 +87,8 @@ def rescored(
         batch._replace(x=batch.x.astype(np.float32)),
         pytrees.with_floats(limits, np.float32),
     )
-    index = np.arange(-(-len(cycles) // BLOCK) * BLOCK).clip(max=len(cycles) - 1)
     with precision.float32(), jax.default_device(precision.host()):
-        found = [
-            _block()(steps, pytrees.pick(batch, some), limits) for some in index.reshape(-1, BLOCK)
-        ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(cycles)], *found)
+        return pytrees.in_blocks(lambda some: _block()(steps, some, limits), batch, BLOCK)
 
 
 @functools.cache

@@ -82,11 +82,12 @@ class Ladder:
             return 1
         waves = self._waves(np.ones(2 * PAIRS, int), np.arange(2 * PAIRS))
         fastest = self.outputs(waves, 1, NO_LIMITS)
+        allowed = ERROR_OF_A_FIT if self.precise(1).is_fitted else UNNOTICED
         for shorter, hold in itertools.pairwise([1, *holds]):
             change = np.abs(self.outputs(waves, hold, NO_LIMITS) - fastest).sum(1)
             change = np.nan_to_num(change / np.abs(fastest).sum(1).clip(1e-30), nan=np.inf)
             change = change[np.isfinite(fastest).all(1)]
-            if not (change.size and np.quantile(change, MOST_WAVES, method="lower") < UNNOTICED):
+            if not (change.size and np.quantile(change, MOST_WAVES, method="lower") < allowed):
                 return shorter
         return holds[-1]
 

@@ -93,8 +93,8 @@ def repeats(
     # Looking this far ahead stops a flat stretch from passing as a short cycle.
     sums = distances.cumsum(1)
     changes = np.sqrt((sums[:, longest:] - sums[:, :-longest]).clip(0) / longest)
-    closest = changes.min(1).clip(SAME_ACTION)
-    for i in np.argsort(-favour_short(-closest, periods), stable=True)[:lengths]:
+    # Every multiple of a period repeats about as closely, so a longer one must do clearly better.
+    for i in np.argsort(changes.min(1).clip(SAME_ACTION) * periods**0.25)[:lengths]:
         for start in np.argsort(changes[i], stable=True)[:starts]:
             stretch = slice(start + 1, start + 1 + periods[i])
             yield Candidate.of(x[stretch], bath[stretch]), float(changes[i, start])

@@ -60,6 +60,6 @@ def test_what_is_no_grid_is_refused(make, grid, cause):
 
 def test_a_machine_too_large_for_the_host_is_refused_before_its_table(monkeypatch):
     monkeypatch.setattr("qtmjax.support.host_memory.limit", lambda: 1000)
-    monkeypatch.setattr(qtmjax.Lindblad, "_tabulated", None)
+    monkeypatch.setattr(qtmjax.Lindblad, "on_subspace", None)
     with pytest.raises(qtmjax.InputError, match=r"needs about [\d.]+ GB to prepare"):
         qtmjax.sweep(dot(1))

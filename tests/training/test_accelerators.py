@@ -33,7 +33,7 @@ def test_training_lowers_for_cuda_and_tpu_in_full_precision(preset):
 @pytest.mark.parametrize("untabulated", [False, True])
 def test_no_program_hands_a_batch_to_lapack_on_a_cpu(untabulated, monkeypatch):
     """JAX waits on its thread pool for such a batch, and hangs if every thread does the same."""
-    monkeypatch.setattr("qtmjax.machines.linear.tabulated.MOST_CONTROLS", 0)
+    monkeypatch.setattr("qtmjax.machines.tables.MOST_CONTROLS", 0)
     machine = chain(1) if untabulated else qtmjax.TwoLevelEngine()  # its jumps need an eigenbasis
     trainer = trainer_for(machine, c=[1], seeds=3, settings=small(training={"on_surrogate": False}))
     programs = "".join(trainer.lowered(each).as_text() for each in PROGRAMS)

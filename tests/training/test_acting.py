@@ -74,7 +74,11 @@ def test_no_copy_of_a_machine_is_trapped_far_from_the_explored_states():
     assert agent.mean > 0.9 * searched.mean > 0
 
 
-def test_a_copy_that_is_pumped_starts_again():
+@pytest.mark.slow
+@pytest.mark.parametrize("restarts", [True, False])
+def test_a_copy_that_is_pumped_starts_again_before_it_overflows(restarts, monkeypatch):
+    if not restarts:
+        monkeypatch.setattr(acting, "RUNAWAY", np.inf)
     trainer = trainer_for(qtmjax.OscillatorEngine(), c=[1], settings=small(agent={"batch": 4}))
     task, settings = trainer.tasks[0], trainer.settings
     actor = training.agent_for(task, settings.agent).actor
@@ -93,4 +97,4 @@ def test_a_copy_that_is_pumped_starts_again():
 
     policy = jax.tree.map(jnp.zeros_like, trainer.shapes.learned.networks.policy)
     sizes = np.abs(jax.jit(pumped)(policy)).max((1, 2))
-    assert 10 * sizes[0] < sizes.max() < 1e3 * sizes[0]
+    assert (sizes < 100 * sizes[0]).all() == restarts
