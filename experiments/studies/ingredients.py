@@ -21,7 +21,6 @@ from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.simulator.preparation import prepared
 from qtmjax.simulator.request import Request
 from qtmjax.support.progress import Progress
-from qtmjax.training import periods, trainer
 
 MACHINES = {
     "qubit-fridge": qtmjax.QubitFridge,
@@ -80,8 +79,7 @@ def rows(name: str, seeds: list[int], left_out: list[str]) -> Iterator[list[str]
         with contextlib.ExitStack() as stack:
             for target, value in names.items():
                 stack.enter_context(mock.patch(target, value))
-            trainer.across_tasks.cache_clear()
-            periods.compiled_rollout.cache_clear()
+            jax.clear_caches()
             shares = [first_agent(changed, inquiry) / best for inquiry in identified]
         yield [name, what, common.listed(shares)]
 

@@ -7,7 +7,6 @@ kind of cycle, and the second makes that precise. docs/results.md has what each 
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -47,8 +46,9 @@ class ModelBasedAgent(sac.Agent):
         return StateValue(self.settings.critic_layers)
 
     def new_critics(self, key: Array, view: View) -> Any:
+        """The twins are stacked, so there are fewer kernels to compile and to launch."""
         inputs = view.features, view.weight, jnp.ones((1, self.actor.observer.objectives))
-        return [self.critic.init(each, *inputs) for each in jax.random.split(key, TWINS)]
+        return jax.vmap(lambda key: self.critic.init(key, *inputs))(jax.random.split(key, TWINS))
 
     def q(
         self, critics: Any, states: Array, view: View, mix: Array, options: Actions
@@ -65,7 +65,7 @@ class ModelBasedAgent(sac.Agent):
             excess = ((features**2).sum(-1) - USUAL_NORM**2).clip(0)
             rewards -= NORM_PENALTY * excess * (options.bath == contacts - 1)
         inputs = self.actor.with_held(features, held), view.weight, mix
-        later = _for_each(lambda twin: self.critic.apply(twin, *inputs), critics).min(0)
+        later = jax.vmap(lambda twin: self.critic.apply(twin, *inputs))(critics).min(0)
         return (rewards + later).reshape(batch, count)
 
     def lesson(self, old: Learned, batch: Batch, progress: Array) -> Lesson:
@@ -107,7 +107,7 @@ class ModelBasedAgent(sac.Agent):
             huber = functools.partial(optax.huber_loss, delta=USUAL_ERROR)
             return (huber(v, wanted) + slope_weights * huber(slopes, wanted_slopes).sum(1)).mean()
 
-        of_critics = jax.grad(lambda both: _for_each(critic_loss, both).sum())(old.networks.critics)
+        of_critics = jax.vmap(jax.grad(critic_loss))(old.networks.critics)
         return Lesson(Networks(of_policy, of_critics), entropies, values)
 
     def _random_actions(self, gaussians: Array) -> Actions:
@@ -129,8 +129,3 @@ def _pull(draw: Draw, rival: Actions, advantage: Array) -> Array:
     secant = rise * gap / ((gap**2).sum(-1, keepdims=True) + NEAR)
     secant *= PULL * draw.probability[its_bath][:, None]
     return (jax.lax.stop_gradient(secant) * draw.unsquashed[its_bath]).sum(-1)
-
-
-def _for_each(function: Callable[[Any], Array], critics: Any) -> Array:
-    """Stacked, the twins share their kernels, so there are fewer to compile and to launch."""
-    return jax.vmap(function)(jax.tree.map(lambda *each: jnp.stack(each), *critics))

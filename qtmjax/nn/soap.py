@@ -4,10 +4,12 @@ Our networks are tiny and must fit smooth functions precisely, which is where pr
 pays: docs/results.md has what it is worth.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array
 
@@ -30,37 +32,40 @@ class Moments(NamedTuple):
 
 
 def scale_by_soap(b1: float = 0.9, b2: float = 0.99) -> optax.GradientTransformationExtraArgs:
-    """Precondition a tree of dense layers.
+    """Precondition a tree of dense layers, each of which may be a stack of like ones.
 
     `update` takes the count of earlier updates as `step`. Kept in the state, the count would be
     batched under `vmap`, and every update would pay for the eigendecompositions.
     """
 
     def init(params: Any) -> list[Moments]:
-        def moments(matrix: Array) -> Moments:
-            rows, columns = (jnp.eye(size) for size in matrix.shape)
-            return Moments(0 * matrix, 0 * matrix, (0 * rows, 0 * columns), (rows, columns))
+        def moments(zero: Array) -> Moments:
+            rows, columns = zero @ zero.mT, zero.mT @ zero
+            return Moments(zero, zero, (rows, columns), (_identity(rows), _identity(columns)))
 
-        return [moments(_as_matrix(layer)) for layer in jax.tree.leaves(params, _is_layer)]
+        return [
+            moments(jnp.zeros_like(_as_matrix(layer)))
+            for layer in jax.tree.leaves(params, _is_layer)
+        ]
 
     def update(grads: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         layers, tree = jax.tree.flatten(grads, _is_layer)
         matrices = [_as_matrix(layer) for layer in layers]
         covariances = [
-            (b2 * old.covariances[0] + g @ g.T, b2 * old.covariances[1] + g.T @ g)
+            (b2 * old.covariances[0] + g @ g.mT, b2 * old.covariances[1] + g.mT @ g)
             for g, old in zip(matrices, state, strict=True)
         ]
         bases = jax.lax.cond(
             extra["step"] % REFRESH_EVERY == 0,
-            lambda: jax.tree.map(_eigenbasis, covariances),
+            lambda: jax.tree.map(jnp.vectorize(_eigenbasis, signature="(n,n)->(n,n)"), covariances),
             lambda: [old.bases for old in state],
         )
         directions, moments = [], []
         for i, (left, right) in enumerate(bases):
             first = b1 * state[i].first + (1 - b1) * matrices[i]
-            second = b2 * state[i].second + (1 - b2) * (left.T @ matrices[i] @ right) ** 2
+            second = b2 * state[i].second + (1 - b2) * (left.mT @ matrices[i] @ right) ** 2
             direction = (
-                left @ _adam(left.T @ first @ right, second, extra["step"], b1, b2) @ right.T
+                left @ _adam(left.mT @ first @ right, second, extra["step"], b1, b2) @ right.mT
             )
             directions.append(_as_layer(direction, layers[i]))
             moments.append(Moments(first, second, covariances[i], (left, right)))
@@ -79,13 +84,16 @@ def scale_by_matmul_soap(
 
     def stacked(tree: Any) -> Array:
         matrices = [_as_matrix(layer) for layer in jax.tree.leaves(tree, _is_layer)]
-        size = max(max(matrix.shape) for matrix in matrices)
-        return jnp.stack([jnp.pad(m, [(0, size - n) for n in m.shape]) for m in matrices])
+        stacks = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
+        size = max(max(stack.shape[1:]) for stack in stacks)
+        return jnp.vstack(
+            [jnp.pad(s, [(0, 0), *((0, size - n) for n in s.shape[1:])]) for s in stacks]
+        )
 
     def init(params: Any) -> Moments:
         zero = 0 * stacked(params)
         both_sides = jnp.stack([zero, zero])
-        return Moments(zero, zero, both_sides, both_sides + jnp.eye(zero.shape[-1]))
+        return Moments(zero, zero, both_sides, _identity(both_sides))
 
     def update(grads: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         (layers, tree), matrices = jax.tree.flatten(grads, _is_layer), stacked(grads)
@@ -96,7 +104,8 @@ def scale_by_matmul_soap(
         gradient, mean = left.mT @ jnp.stack([matrices, first]) @ right
         second = b2 * state.second + (1 - b2) * gradient**2
         direction = left @ _adam(mean, second, extra["step"], b1, b2) @ right.mT
-        directions = jax.tree.unflatten(tree, map(_as_layer, direction, layers))
+        ends = np.cumsum([math.prod(layer["kernel"].shape[:-2]) for layer in layers])
+        directions = tree.unflatten(map(_as_layer, jnp.split(direction, ends[:-1]), layers))
         return directions, Moments(first, second, covariances, bases)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -104,6 +113,10 @@ def scale_by_matmul_soap(
 
 def _adam(first: Array, second: Array, step: Array, b1: float, b2: float) -> Array:
     return first / ((1 - b1 ** (step + 1)) * (jnp.sqrt(second / (1 - b2 ** (step + 1))) + FLAT))
+
+
+def _identity(like: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(like.shape[-1]), like.shape)
 
 
 def _eigenbasis(covariance: Array) -> Array:
@@ -133,11 +146,12 @@ def _is_layer(node: Any) -> bool:
 
 def _as_matrix(layer: dict[str, Array]) -> Array:
     """Treat the bias as the weight of one more, constant, input."""
-    return jnp.vstack([layer[name] for name in ("kernel", "bias") if name in layer])
+    bias = [layer["bias"][..., None, :]] if "bias" in layer else []
+    return jnp.concatenate([layer["kernel"], *bias], -2)
 
 
 def _as_layer(matrix: Array, like: dict[str, Array]) -> dict[str, Array]:
     """Undo `_as_matrix`, and drop any padding."""
-    inputs, outputs = like["kernel"].shape
-    layer = {"kernel": matrix[:inputs, :outputs]}
-    return layer | {"bias": matrix[inputs, :outputs]} if "bias" in like else layer
+    inputs, outputs = like["kernel"].shape[-2:]
+    parts = {"kernel": np.s_[..., :inputs, :outputs], "bias": np.s_[..., inputs, :outputs]}
+    return {name: matrix[parts[name]].reshape(like[name].shape) for name in like}

@@ -9,6 +9,7 @@ import time
 import jax
 import jax.numpy as jnp
 
+from qtmjax.agent.model_based import TWINS
 from qtmjax.agent.paper import critics_in_a_twin
 from qtmjax.problem import MEANS, ActionSpace
 from qtmjax.settings.agent import AgentSettings
@@ -29,11 +30,8 @@ def count(tree: object) -> int:
 def parameter_counts(state: State) -> dict[str, int]:
     """Return the sizes of the policy, and of one critic network."""
     policy, critics = state.learned.networks
-    return {"policy": count(policy), "critic": count(jax.tree.leaves(critics, _is_network)[0])}
-
-
-def _is_network(node: object) -> bool:
-    return isinstance(node, dict)
+    one = count(critics[0][0]) if isinstance(critics, list) else count(critics) // TWINS
+    return {"policy": count(policy), "critic": one}
 
 
 def _blocks(s: AgentSettings) -> tuple[int, ...]:

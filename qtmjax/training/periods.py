@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from qtmjax.agent.actor import Actor
 from qtmjax.agent.networks import Policy
@@ -58,7 +59,7 @@ def cuts(
     machine = None if task.observer.reading is None else task.machine  # the others need none
     task = dataclasses.replace(task, machine=machine, random_runs=None)
     with precision.float32(), jax.default_device(precision.host()):
-        rollouts = compiled_rollout(network, m.hold, m.run_length, median)(task, policy)
+        rollouts = _rollout(network, m.hold, m.run_length, median)(task, policy)
     steps, found = task.observer.steps, []
     for prices, *actions in zip(task.prices, *jax.device_get(rollouts), strict=True):
         rollout = Actions(*actions)
@@ -88,8 +89,8 @@ def repeats(
     """Yield the stretches after which a rollout most nearly repeats, and by how much it misses."""
     x, bath = rollout
     periods, now = np.arange(1, longest + 1), np.arange(len(bath) - longest)
-    later = now + periods[:, None]
-    distances = ((x[later] - x[now]) ** 2).sum(-1, dtype=float) + (bath[later] != bath[now])
+    later_x, later_bath = (sliding_window_view(part[1:], len(now), 0) for part in rollout)
+    distances = ((later_x - x[now].T) ** 2).sum(1, dtype=float) + (later_bath != bath[now])
     # Looking this far ahead stops a flat stretch from passing as a short cycle.
     sums = distances.cumsum(1)
     changes = np.sqrt((sums[:, longest:] - sums[:, :-longest]).clip(0) / longest)
@@ -101,7 +102,7 @@ def repeats(
 
 
 @functools.cache
-def compiled_rollout(network: Policy, hold: int, run_length: int, median: bool) -> Any:
+def _rollout(network: Policy, hold: int, run_length: int, median: bool) -> Any:
     def rollout(task: Task, policy: Any) -> Actions:
         actor = Actor(network, task.observer, task.limits)
         return acting.rollout(task, actor, policy, hold, run_length, median=median)

@@ -17,6 +17,7 @@ from qtmjax.agent.replay import Observation, Transitions
 from qtmjax.problem import ActionSpace, prices
 from qtmjax.settings.agent import AgentSettings
 from qtmjax.steps.actions import Actions, neutral
+from qtmjax.support import pytrees
 
 BATCH = 64
 
@@ -87,7 +88,8 @@ def test_a_bandit_with_two_objectives_reaches_its_optimum_and_the_slope_of_its_v
 
     def value(states):
         view = agent.actor.view(at_rest(agent, 2)._replace(state=states), prices(c))
-        return agent.critic.apply(learned.targets[0], view.features, view.weight, prices(c)).sum()
+        first = pytrees.pick(learned.targets, 0)
+        return agent.critic.apply(first, view.features, view.weight, prices(c)).sum()
 
     np.testing.assert_allclose(jax.grad(value)(jnp.zeros((2, 2))), [[0.5, 0], [2, 0]], atol=0.05)
 
