@@ -16,7 +16,7 @@ from qtmjax.identification.measurement import Estimates, Runs
 from qtmjax.problem import Problem
 from qtmjax.search import finalists, weights
 from qtmjax.search.finalists import CLOSELY, Finalist
-from qtmjax.search.goals import UNSETTLED, Goals, favour_short
+from qtmjax.search.goals import ABOUT_HALF, UNSETTLED, Goals, favour_short
 from qtmjax.search.places import Places
 from qtmjax.search.search import Held, Search, goals_of
 from qtmjax.steps.actions import Actions, Candidate, runs_of
@@ -83,7 +83,10 @@ class Refinement:
         goals, proposed = goals_of(self.problem, known.ladder, places), []
         for row, place in enumerate(places.rows()):
             found = finalists.finalists(known.ladder, shortlists[place], goals.at(row))
-            found[1:1] = self._predicted(self.best[row : row + 1])
+            if self.best:
+                found[1:1] = self._predicted(self.best[row : row + 1])
+            else:
+                found = _ever_shorter_first(found)
             found = found or self._predicted([_idle(*known.space)])
             proposed += [found[i % len(found)] for i in range(count)]
         self.agent_weights = [place.c for place in places.rows()]
@@ -198,6 +201,22 @@ def winners(goals: Goals, cycles: Sequence[Candidate], outputs: np.ndarray) -> n
     outputs = np.where(np.isfinite(outputs).all(1, keepdims=True), outputs, UNSETTLED)
     merits = goals._replace(highest=np.full_like(goals.highest, np.inf)).merits(outputs)
     return favour_short(merits, np.array([cycle.period for cycle in cycles])).argmax(1)
+
+
+def _ever_shorter_first(ranked: list[Finalist]) -> list[Finalist]:
+    """Put the winner first, and then the best cycles of ever shorter periods.
+
+    Until a fit has been shown some cycles, its best may all live on one error of it. A short cycle
+    has fewer ways to do so.
+    """
+    first: list[Finalist] = []
+    rest = []
+    for each in ranked:
+        if not first or each.cycle.period <= ABOUT_HALF * first[-1].cycle.period:
+            first.append(each)
+        else:
+            rest.append(each)
+    return first + rest
 
 
 def _idle(controls: int, contacts: int) -> Candidate:
