@@ -24,6 +24,7 @@ from qtmjax.steps.playing import Player
 
 AGREEMENT = 1e-3  # of the summed return, beyond the errors
 TOLERANCE = 0.015  # the same for a warning
+RIVAL = 0.8  # of the best measured return
 SURE = 3  # standard errors, by which a cycle must exceed an efficiency that is asked for
 RESOLUTION = 0.002  # of the usual size of a reading: a fit cannot tell a smaller return from none
 
@@ -106,11 +107,11 @@ class Refinement:
         cycles = [each.cycle for each in self.proposed]
         self.consider(cycles, self.cautious(cycles, found))
 
-        self._compare(found)
+        self.disagreement, self.noise_cost = self._disagreement(found), self._cost_of_noise(found)
         self.identification.note(runs)
         self.rounds -= 1
 
-    def _compare(self, found: Estimates) -> None:
+    def _disagreement(self, found: Estimates) -> float:
         """The cycles were chosen before they were measured, so their residuals hold no luck."""
         goals = self.goals
         by_row = len(goals.unit), -1, found.means.shape[1]
@@ -120,10 +121,26 @@ class Refinement:
         mix = (goals.mix * shares[:, None] / self.identification.ladder.units)[:, None]
         residuals = np.nan_to_num((found.residuals.reshape(by_row) * mix).sum(-1))
         errors = np.nan_to_num(np.linalg.norm(found.errors.reshape(by_row) * mix, axis=-1))
-        self.disagreement = float((np.abs(residuals) - errors)[:, 0].sum().clip(0))
-        # A fit to noise misjudges its best cycles by about what they fall short of the true ones.
-        missed, doubt = np.abs(residuals.mean(1)).sum(), np.linalg.norm(errors) / errors.shape[1]
-        self.noise_cost = min(float(np.hypot(missed, doubt)), 1)
+        return float((np.abs(residuals) - errors)[:, 0].sum().clip(0))
+
+    def _cost_of_noise(self, found: Estimates) -> float:
+        """A fit to noise misjudges its best cycles by about what they fall short of the true ones.
+
+        Only the rivals of each row's winner count, since a cycle that plainly failed is not chosen.
+        """
+        goals = self.goals
+        mix = (goals.mix * goals.unit[:, None] / self.identification.ladder.units)[:, None]
+        means, residuals, errors = (
+            each.reshape(len(mix), -1, mix.shape[-1]) * mix for each in found
+        )
+        returns = np.nan_to_num(means.sum(-1))
+        best = np.maximum(returns.max(1), RESOLUTION * goals.unit)
+        rivals = returns > RIVAL * best[:, None]
+        weights = rivals / rivals.sum(1, keepdims=True).clip(1)
+        missed = np.abs(np.nansum(weights * residuals.sum(-1), 1)).sum()
+        doubt = np.linalg.norm(np.nan_to_num(weights[..., None] * errors))
+        loss = np.hypot(missed, doubt)
+        return float(loss / (loss + best.sum()))
 
     def consider(self, cycles: Sequence[Candidate], outputs: np.ndarray) -> None:
         """Let measured cycles compete with the best, in every row."""
