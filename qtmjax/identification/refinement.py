@@ -24,7 +24,7 @@ from qtmjax.steps.playing import Player
 
 AGREEMENT = 1e-3  # of the summed return, beyond the errors
 TOLERANCE = 0.015  # the same for a warning
-RIVAL = 0.8  # of the best measured return
+RIVAL = 0.2  # of the best measured return, by which a rival may trail it
 SURE = 3  # standard errors, by which a cycle must exceed an efficiency that is asked for
 RESOLUTION = 0.002  # of the usual size of a reading: a fit cannot tell a smaller return from none
 
@@ -133,14 +133,14 @@ class Refinement:
         means, residuals, errors = (
             each.reshape(len(mix), -1, mix.shape[-1]) * mix for each in found
         )
-        returns = np.nan_to_num(means.sum(-1))
-        best = np.maximum(returns.max(1), RESOLUTION * goals.unit)
-        rivals = returns > RIVAL * best[:, None]
-        weights = rivals / rivals.sum(1, keepdims=True).clip(1)
+        returns = np.nan_to_num(means.sum(-1), nan=UNSETTLED)
+        best = returns.max(1)
+        rivals = returns >= (best - RIVAL * np.abs(best))[:, None]
+        weights = rivals / rivals.sum(1, keepdims=True)
         missed = np.abs(np.nansum(weights * residuals.sum(-1), 1)).sum()
         doubt = np.linalg.norm(np.nan_to_num(weights[..., None] * errors))
         loss = np.hypot(missed, doubt)
-        return float(loss / (loss + best.sum()))
+        return float(loss / (loss + np.maximum(best, RESOLUTION * goals.unit).sum()))
 
     def consider(self, cycles: Sequence[Candidate], outputs: np.ndarray) -> None:
         """Let measured cycles compete with the best, in every row."""
