@@ -35,6 +35,7 @@ class Actor:
     network: Policy
     observer: Observer
     limits: Limits = NO_LIMITS
+    stretch: Any = 0.0  # log |du / dx|, where entropies are those of u itself
 
     @property
     def space(self) -> ActionSpace:
@@ -72,6 +73,7 @@ class Actor:
         raw = mean + jnp.exp(log_std) * noise
         log_slope = 2 * (jnp.log(2) - raw - jax.nn.softplus(-2 * raw))  # of tanh, even saturated
         log_density = (-(noise**2 + jnp.log(2 * jnp.pi)) / 2 - log_std - log_slope).sum(-1)
+        log_density -= self.stretch
         x = jnp.tanh(raw)
         if view.held is not None:
             held = pytrees.pick(view.held, (slice(None), None))

@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qtmjax.nn.layers import MLP, USUAL
 from qtmjax.problem import ActionSpace
 from qtmjax.steps.limits import Held
 
@@ -13,9 +14,6 @@ SQUASHED = 3  # standard deviations, which no input passes
 LOG_STD_RANGE = -20, 2  # as is usual for SAC; beyond, the tanh saturates
 # Outputs start near 1, while stored heat is worth tens of rewards and the rest of a value a few.
 STORED_GAIN, VALUE_GAIN = 50, 5
-# A network starts near 0, so that its first values and actions are mild.
-MILD = nn.initializers.variance_scaling(0.01, "fan_in", "uniform")
-USUAL = nn.initializers.lecun_uniform()
 
 
 class View(NamedTuple):
@@ -30,18 +28,6 @@ class View(NamedTuple):
 def squash(features: Array) -> Array:
     """Bound the inputs, so that a state never visited cannot look arbitrarily good."""
     return features / jnp.sqrt(1 + features**2 / SQUASHED**2)
-
-
-class MLP(nn.Module):
-    layers: tuple[int, ...]
-    outputs: int
-    activation: str = "relu"
-
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        for width in self.layers:
-            x = getattr(nn, self.activation)(nn.Dense(width, kernel_init=USUAL)(x))
-        return nn.Dense(self.outputs, kernel_init=MILD)(x)
 
 
 class ConvolutionBlock(nn.Module):

@@ -51,7 +51,8 @@ def sweep(
         preset: "quick", "wide", "standard", "paper", or "state" for an agent that is shown the
             state. The default is "wide" on a GPU or a TPU, and "quick" on a CPU.
         steps: the training steps of one environment, in place of the preset's.
-        refine: whether to search the identified model for the cycles labelled `refined`.
+        refine: whether to search the identified model for cycles. Those labelled `refined` are
+            the best of the search's and the agent's.
         agent: whether to train the agent, whose cycles are labelled `sac`.
         settings: changes to the preset, by table, such as `{"agent": {"batch": 128}}`.
         device: "cpu", "gpu" or "tpu". Every visible device of that kind is used.
@@ -73,8 +74,9 @@ def sweep(
         ['sac', 'refined']
     """
     request = Request.checked(
-        as_noisy(machine), {}, c, seeds, seed, preset, steps, refine, settings, b, efficiency, agent
-    )
+        as_noisy(machine), grid={}, c=c, b=b, efficiency=efficiency, seeds=seeds, seed=seed,
+        preset=preset, steps=steps, refine=refine, agent=agent, settings=settings,
+    )  # fmt: skip
     return carry_out(request, device, out, resume, overwrite, progress)[0]
 
 

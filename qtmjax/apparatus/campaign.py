@@ -18,7 +18,7 @@ from qtmjax.apparatus.corrections.record import Record, kept
 from qtmjax.apparatus.scores import MeasuredScore
 from qtmjax.apparatus.wiring import Wiring
 from qtmjax.cycles.cycle import Cycle, from_candidate
-from qtmjax.identification.identification import Identification
+from qtmjax.identification.identification import UNKNOWN_NOISE, Identification
 from qtmjax.identification.refinement import Refinement
 from qtmjax.machines.scales import missing_scales
 from qtmjax.preferences import Preferences
@@ -71,7 +71,7 @@ class Campaign:
         self.frame = Frame.around(plan.body_steps(settings), problem)
         self.identification = known = Identification(
             action_space(problem), Limits.of(problem), MEANS, len(output_rows(problem)), seed,
-            settings, given, 0 if noisy else None, resets=False, has_steps_for=self._has_steps_for,
+            settings, given, noise=UNKNOWN_NOISE if noisy else None, resets=False, has_steps_for=self._has_steps_for,
         )  # fmt: skip
         places = Places(Preferences(tuple(c)))
         self.refinement = Refinement(problem, known, places, settings.refinement.rounds)

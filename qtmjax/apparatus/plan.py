@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from qtmjax.identification import sizing
-from qtmjax.problem import MEANS, Problem, action_space
+from qtmjax.problem import MEANS, Problem
 from qtmjax.settings.tables import Given, Settings
 from qtmjax.steps.limits import Limits
 from qtmjax.support.checks import InputError
@@ -41,9 +41,7 @@ def sized(
         )
     if asked.measuring.repeats > 1:
         raise InputError("a Learner plays each cycle once: raise run_length, not repeats")
-    settings = sizing.for_machine(
-        asked, {*given, "measuring.repeats"}, action_space(problem), MEANS, noisy=noisy
-    )
+    settings = sizing.for_machine(asked, {*given, "measuring.repeats"}, MEANS, noisy=noisy)
     settings = sizing.for_limits(settings, given, Limits.of(problem))
     settings = settings.with_open(
         {"measuring.candidates": settings.measuring.candidates // 2}, given

@@ -199,7 +199,7 @@ def score_of(
     if found.needs_a_start:
         warnings.warn(
             f"{machine.name} has a dark state or a conserved quantity, so the score depends on "
-            "its initial state: equilibrium with the coldest bath at u_min, unless you give rho0",
+            "its initial state; give rho0 to a Lindblad machine, or start to a Linear one",
             stacklevel=3,
         )
     variance = functools.partial(power_variance, machine, played)

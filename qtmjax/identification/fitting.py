@@ -12,11 +12,11 @@ import optax
 from jaxtyping import Array
 
 from qtmjax.identification.measurement import Runs
-from qtmjax.nn import descent
+from qtmjax.nn import soap
 from qtmjax.steps import affine
 from qtmjax.support import compiling, precision
 
-OPTIMIZER, LEARNING_RATE = "soap", 0.007
+LEARNING_RATE = 0.007
 BATCH = 1024  # actions in a step of the fit
 SHORTEST_WINDOW = 64  # actions, through which a gradient is followed; it divides every run
 FEWEST_STREAMS = 4  # with fewer runs in a step, the gradient follows one run's pace
@@ -26,6 +26,8 @@ OUTLIER = 100  # usual sizes: such a reading comes from a run that was pumped, a
 FIRST_ERROR, LEAST_ERROR = 0.1, 1e-5  # typical ones; float32 resolves no less
 TRACKING = 0.02  # the share by which the typical error moves towards each window's
 LARGEST_STATE = 1e3  # far past any that is fitted; it only keeps a runaway finite
+
+SOAP = soap.scale_by_soap()
 
 
 class Fit(NamedTuple):
@@ -55,8 +57,8 @@ def fitted(
     end = len(firsts) * draws * windows
     numbers = np.array([pace * LEARNING_RATE, decay, end], np.float32)
     with precision.float32(), jax.default_device(precision.host()):
-        trained = jax.jit(descent.trainable, static_argnums=1)(fit.network.params, OPTIMIZER)
-        state = trained, fit.typical_error
+        params = fit.network.params
+        state = params, jax.jit(SOAP.init)(params), fit.typical_error
         for first in firsts:
             chosen = rng.choice(len(odds), (draws, streams), p=odds / odds.sum())
             some = jax.tree.map(
@@ -67,8 +69,8 @@ def fitted(
             )
             state = jax.block_until_ready(_chunk()(state, fit.network, some, first, numbers))
             tick()
-    trained, typical = jax.device_get(state)
-    return Fit(dataclasses.replace(fit.network, params=trained.params), typical)
+    params, _, typical = jax.device_get(state)
+    return Fit(dataclasses.replace(fit.network, params=params), typical)
 
 
 @functools.cache
@@ -78,16 +80,18 @@ def _chunk() -> Any:
         (peak, decay, end), (draws, windows, _, streams) = numbers, runs.actions.bath.shape
 
         def fit_window(carry: tuple, inputs: tuple[Runs, Array]) -> tuple[tuple, None]:
-            ((trained, typical), states), (window, step) = carry, inputs
-            rate = peak * jnp.minimum(1, (step + 1) / WARM_UP) * descent.cosine_decay(step / end)
+            ((params, moments, typical), states), (window, step) = carry, inputs
+            rate = (
+                peak * jnp.minimum(1, (step + 1) / WARM_UP) * jnp.cos(jnp.pi / 2 * step / end) ** 2
+            )
             gradient = jax.grad(_loss, has_aux=True)
-            grads, (states, error) = gradient(trained.params, network, states, window, typical)
+            grads, (states, error) = gradient(params, network, states, window, typical)
             grads = jax.tree.map(jnp.nan_to_num, grads)
             grads = optax.clip_by_global_norm(1.0).update(grads, optax.EmptyState())[0]
-            params, moments = descent.descend(trained, grads, OPTIMIZER, rate, step)
-            params = jax.tree.map(lambda p: p * (1 - rate * decay), params)
+            down, moments = SOAP.update(grads, moments, step=step)
+            params = jax.tree.map(lambda p, d: (p - rate * d) * (1 - rate * decay), params, down)
             typical *= jnp.where(error > typical, 1 + TRACKING, 1 - TRACKING)
-            return ((descent.Trainable(params, moments), typical.clip(LEAST_ERROR)), states), None
+            return ((params, moments, typical.clip(LEAST_ERROR)), states), None
 
         def fit_runs(state: tuple, inputs: tuple[Runs, Array]) -> tuple[tuple, None]:
             start = jnp.zeros((streams, network.order))

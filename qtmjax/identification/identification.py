@@ -32,13 +32,14 @@ TOLERANCE = 0.025  # of the error on unseen runs, in usual sizes of a reading
 WARN_FROM = 2  # tolerances, so that a good front gets no warning where nothing may be enlarged
 HELD_OUT, MOST_HELD_OUT = 8, 32  # one run in so many is left out of a first fit, to check it
 SLOW = 0.5  # of a window: with a longer relaxation time, the sizes follow that
-UNSETTLED = 0.5  # of a run: a longer relaxation time draws a warning
+LONGEST_RELAXATION = 0.5  # of a run: a longer relaxation time draws a warning
 RUNS_FOR_TILES = 256  # of an apparatus; with fewer, a network that starts sharp fits their gaps
 REFIT_RATE, REFITS_IN_A_FIT = 0.1, 8  # a refit starts near its optimum
 MOST_DRAWS = 5  # of a measured cycle for each of an explored run; more would fit its noise
 RECENT_BATCHES = 2  # of measured cycles, that a refit is shown
 BEYOND_MEASURED = 1.5  # how far past the most extreme reading a fit is still trusted
 SILENT = 1e-3  # of what the fit explains on the loudest bath: less is no signal
+UNKNOWN_NOISE = 0.0  # there is some, of a size that has not been measured
 PURPOSES = "realise", "explore", "fit"
 
 
@@ -57,7 +58,7 @@ class Identification:
     seed: int
     settings: Settings
     given: Given = ()
-    noise: float | None = None  # over the spread of the flux; 0 if there is some of unknown size
+    noise: float | None = None  # over the spread of the flux; None if the readings are clean
     line: np.ndarray | None = None  # see `Steps`
     resets: bool = True  # whether every run starts from the same state
     has_steps_for: Callable[[Settings], bool] = lambda settings: True
@@ -149,7 +150,7 @@ class Identification:
                 f"surrogate.size, surrogate.steps and measuring.exploration_runs, or {more_effort}"
             )
         share = self.ladder.relaxation_time / self.settings.measuring.run_length if self.fit else 0
-        if share > UNSETTLED:
+        if share > LONGEST_RELAXATION:
             yield (
                 f"the machine takes {share:.0%} of a run to relax, too long for a cycle to settle; "
                 f"raise measuring.hold or measuring.run_length, or {more_effort}"

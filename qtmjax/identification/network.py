@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qtmjax.nn.layers import MLP, Dense, drawn, spreads
+from qtmjax.nn.layers import MLP
 from qtmjax.problem import ActionSpace
 from qtmjax.steps import affine
 from qtmjax.steps.actions import Actions, encode, neutral
-from qtmjax.support import pytrees
+from qtmjax.support import compiling, precision, pytrees
 
 WIDTH = 8  # of a layer, for each objective, and for each control and one more
 FIRST_SPREAD = 1.5  # of the first layer's weights: a wide one resolves narrow resonances
@@ -29,10 +29,10 @@ class Layers(nn.Module):
     @nn.compact
     def __call__(self, action: Array) -> affine.StepMap:
         rows, columns = self.order + self.outputs, self.order + 1
-        gain = FIRST_SPREAD * action.shape[-1] ** 0.5
-        wide = Dense(self.width, gain, bias_spread=FIRST_SPREAD, rows=True)
+        spread = nn.initializers.normal(FIRST_SPREAD)
+        wide = nn.Dense(self.width, kernel_init=spread, bias_init=spread)
         hidden = jnp.tanh(wide(action.reshape(-1, action.shape[-1])))
-        entries = MLP((self.width,), rows * columns, "tanh", rows=True)(hidden)
+        entries = MLP((self.width,), rows * columns, "tanh")(hidden)
         damping = jnp.pad(FIRST_DAMPING * jnp.eye(self.order), ((0, self.outputs), (0, 1)))
         steps = FIRST_CHANGE * entries - damping.reshape(1, -1)
         return steps.reshape(*action.shape[:-1], rows, columns)
@@ -58,8 +58,9 @@ class Network:
     ) -> Self:
         layers = Layers(order, WIDTH * (1 + space.controls) * objectives, outputs)
         action = encode(neutral(space, 1), space.contacts)
-        params = jax.jit(lambda: drawn(jax.random.key(seed), spreads(layers, action)))()
-        params = jax.tree.map(np.array, params)
+        init = compiling.jit(layers.init, "cpu", "bookkeeping")
+        with jax.default_device(precision.host()):
+            params = jax.tree.map(np.array, init(jax.random.key(seed), action))
         if tiled:
             _tile(params["params"]["Dense_0"], space.controls)
         return cls(params, np.ones(space.contacts, np.float32), order, outputs)

@@ -23,7 +23,7 @@ from qtmjax.steps.actions import Actions, Candidate, runs_of
 from qtmjax.steps.playing import Player
 
 AGREEMENT = 1e-3  # of the summed return, beyond the errors
-TOLERANCE = 0.015  # the same for a warning
+TOLERANCE = 0.015  # a warning comes from `WARN_FROM` times this
 RIVAL = 0.2  # of the best measured return, by which a rival may trail it
 SURE = 3  # standard errors, by which a cycle must exceed an efficiency that is asked for
 RESOLUTION = 0.002  # of the usual size of a reading: a fit cannot tell a smaller return from none

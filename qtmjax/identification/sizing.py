@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from qtmjax.identification.fitting import SHORTEST_WINDOW
-from qtmjax.problem import MEANS, ActionSpace
+from qtmjax.problem import MEANS
 from qtmjax.settings.tables import Given, Settings, entries
 from qtmjax.steps.limits import Limits
 
@@ -18,13 +18,12 @@ TAKE_STEPS = "measuring.hold", "measuring.run_length", "measuring.exploration_ru
 FEWEST_RUNS = 16  # in a batch of cycles that are measured, however few the weights
 MOST_REPEATS, REPEATING_MICROSECONDS = 128, 50  # of a noisy run, and for those of each step
 # A prior on the network's weights is a decay that goes as the noise over the number of readings.
-READINGS_FOR_DECAY, LEAST_DECAY, MOST_DECAY = 4500, 0.02, 0.2
+READINGS_FOR_DECAY, LEAST_DECAY, MOST_DECAY = 15_000, 0.02, 0.2
 
 
 def for_machine(
     settings: Settings,
     given: Given,
-    space: ActionSpace,
     objectives: int,
     *,
     noisy: bool,

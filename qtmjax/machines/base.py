@@ -61,7 +61,10 @@ class Machine(Problem):
         return jax.vmap(functools.partial(maps.of_a_closed_form, self, counted))(u, bath, dt)
 
     def evolve(self, state: State, u: Any, contact: Array, dt: Any) -> tuple[State, HeatFlux]:
-        """Hold `u` for `dt`, in closed form. `contact` is 1 or 0 for each bath."""
+        """Hold `u` for `dt`. Return the next state, and the mean heat flux out of each bath.
+
+        `contact` is 1 or 0 for each bath.
+        """
         raise NotImplementedError
 
     def heat_noise(self, state: State, u: Any, contact: Array, dt: Any) -> Noise:

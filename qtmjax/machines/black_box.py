@@ -1,6 +1,6 @@
 """The wall between a machine and whatever learns: scaled actions go in, and outputs come out.
 
-Physical units end here. Behind the wall a power counts in the highest temperature over dt, and an
+No state or operator passes it. Behind the wall a power counts in the highest temperature over dt, and an
 entropy production in k / dt.
 """
 

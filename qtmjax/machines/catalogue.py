@@ -8,7 +8,7 @@ import pkgutil
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,15 @@ def _built_in() -> Iterator[Any]:
                 yield kind
 
 
-BUILT_IN = {kind.name: kind for kind in _built_in()}
+def _by_name(kinds: Iterable[Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for kind in kinds:
+        if (other := found.setdefault(kind.name, kind)) is not kind:
+            raise TypeError(f"{other.__name__} and {kind.__name__} are both named {kind.name!r}")
+    return found
+
+
+BUILT_IN = _by_name(_built_in())
 
 
 def find(name: str) -> Source:

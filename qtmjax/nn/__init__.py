@@ -1,1 +1,1 @@
-"""The parts of any network: layers, optimisers and small linear algebra."""
+"""The parts of any network: layers, the optimiser, and small linear algebra."""

@@ -57,11 +57,11 @@ def _control(dice: Array) -> Array:
 
 
 def _edited(dice: Array, cycle: Candidate, contacts: int) -> Candidate:
-    """Repeat or drop a few steps, stretch the cycle, or overwrite some steps."""
+    """Repeat or drop a few steps, stretch the cycle or copy it, or overwrite some steps."""
     x, bath, period = cycle
     step = jnp.arange(len(bath))
-    odds = jnp.array([0.17, 0.17, 0.04, 0.3 * (contacts > 1), 0.12])
-    repeat, drop, stretch, new_bath, new_action = _by_odds(odds, dice[0]) == jnp.arange(5)
+    odds = jnp.array([0.17, 0.17, 0.04, 0.3 * (contacts > 1), 0.12, 0.06])
+    repeat, drop, stretch, new_bath, new_action, copy = _by_odds(odds, dice[0]) == jnp.arange(6)
 
     # Edits matter most near a switch of bath or a jump of the control.
     before, used = (step - 1) % period, step < period
@@ -80,8 +80,10 @@ def _edited(dice: Array, cycle: Candidate, contacts: int) -> Candidate:
     count = any_of([1, 1, 1, 1, 2, 3, 4, 6], dice[4])
     stretched = jnp.round(period * jnp.exp(dice[5] - 0.5)).astype(int)
     wanted = jnp.where(stretch, stretched, period + count * repeat - count * drop)
+    # The best cycle may be a short one that now and then does something else.
+    wanted = jnp.where(copy, period * any_of([2, 3, 4, 5], dice[4]), wanted)
     new_period = wanted.clip(1, len(step))
     # Restarting the cycle at the edit turns repeating and dropping into a change of length.
     source = jnp.where(stretch, step * period // new_period, step - (new_period - period))
-    source = (where + jnp.where(stretch | drop, source, source.clip(0))) % period
+    source = (where + jnp.where(stretch | drop | copy, source, source.clip(0))) % period
     return Candidate(x[source], bath[source], new_period)

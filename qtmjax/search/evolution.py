@@ -72,8 +72,8 @@ class Archive(NamedTuple):
         return pytrees.pick(self.cycles, (neighbour, ranking[neighbour, rank])), row
 
 
-def outputs_of(steps: Steps, cycle: Candidate, doublings: int = 0) -> affine.Outputs:
-    means, trusted = steps.means(cycle, doublings)
+def outputs_of(steps: Steps, cycle: Candidate) -> affine.Outputs:
+    means, trusted = steps.means(cycle)
     return jnp.where(trusted, means, UNSETTLED)
 
 

@@ -38,8 +38,8 @@ def assigned(request: Request, inquiries: Sequence[Inquiry]) -> list[Assignment]
     for inquiry in inquiries:
         if request.settings.agent.is_the_papers:
             found += [Assignment(inquiry, [row], [row.c]) for row in rows]
-        elif request.asked.adaptive and (search := inquiry.refinement):
-            found.append(Assignment(inquiry, search.places.rows(), search.agent_weights))
+        elif request.asked.adaptive and (refinement := inquiry.refinement):
+            found.append(Assignment(inquiry, refinement.places.rows(), refinement.agent_weights))
         else:
             found.append(Assignment(inquiry, rows, [row.c for row in rows]))
     return found
@@ -115,5 +115,5 @@ def _by_a_table(
         "observer": calibration.observer(steps, runs, scales, machine),
         "random_runs": runs,
         # Limits count single actions, and would not hold for longer ones.
-        "doublings": 0 if limits else math.floor(math.log2(max(looks, 1))),
+        "look_ahead": 0 if limits else math.floor(math.log2(max(looks, 1))),
     }

@@ -6,7 +6,7 @@ import numpy as np
 
 from qtmjax.results.points import Point
 
-UNSETTLED = 0.03  # of the summed return, by which measurements may exceed the exact scores
+MOST_EXCESS = 0.03  # of the summed return, by which measurements may exceed the exact scores
 KEPT_OF_TRAINING = 0.9  # the least share of its best training return that an agent's cycles earn
 SPANS = 10  # of a training; the running return of a single report swings with the stored heat
 
@@ -22,7 +22,7 @@ def of_failures(points: Sequence[Point]) -> Iterator[str]:
 def of_scores(points: Sequence[Point], measured: np.ndarray) -> Iterator[str]:
     """`points` are those of one seed's search, and `measured` the returns that it saw."""
     exact = _returns(points)
-    if (excess := (measured - exact).clip(0).sum()) > UNSETTLED * exact.sum() > 0:
+    if (excess := (measured - exact).clip(0).sum()) > MOST_EXCESS * exact.sum() > 0:
         yield (
             f"the cycles measured {excess / exact.sum():.0%} above their exact scores, as the "
             "machine had not settled, or its large state was reduced; raise measuring.run_length"

@@ -8,7 +8,7 @@ import numpy as np
 
 from qtmjax.cycles.cycle import Cycle, from_candidate
 from qtmjax.identification import sizing
-from qtmjax.identification.identification import Identification
+from qtmjax.identification.identification import UNKNOWN_NOISE, Identification
 from qtmjax.identification.measurement import Runs
 from qtmjax.identification.refinement import Refinement
 from qtmjax.machines.black_box import BlackBox
@@ -50,11 +50,18 @@ class Inquiry:
         space, limits = action_space(problem), Limits.of(problem)
         if not settings.agent.is_the_papers:
             settings = sizing.for_machine(
-                settings, given, space, objectives, noisy=noisy, step_cost=box.step_cost
+                settings, given, objectives, noisy=noisy, step_cost=box.step_cost
             )
         settings = sizing.for_limits(settings, given, limits)
         self.identification = Identification(
-            space, limits, objectives, len(box.units), seed, settings, given, 0 if noisy else None
+            space,
+            limits,
+            objectives,
+            len(box.units),
+            seed,
+            settings,
+            given,
+            noise=UNKNOWN_NOISE if noisy else None,
         )
         self.refinement: Refinement | None = None
         self.search: Search | None = None  # the one under way

@@ -52,18 +52,19 @@ class Sweep:
                 for line in announcing.of_the_training(self.agents):
                     progress.say(line)
 
-            # The baselines take the core that is spare: in the training, or else in the search.
+            # A thread tunes the baselines while the agents train, or else during the search.
+            # Weights that adapt are known only after that.
             spare = futures.ThreadPoolExecutor(1, "qtmjax-baseline")
             stack.callback(spare.shutdown, wait=False, cancel_futures=True)
             tune = functools.partial(spare.map, self._baseline, self.machines, self.by_machine())
-            early = None if request.agent or request.asked.adaptive else tune()
+            under_way = None if request.agent or request.asked.adaptive else tune()
 
             if request.searches:
                 with progress.part("searching"):
                     self._search()
                 checkpoint()
 
-            baselines = early or tune()
+            baselines = under_way or tune()
             if self.agents:
                 self.agents.train(progress, checkpoint)
             return list(baselines)

@@ -104,14 +104,13 @@ class FixedPoint(NamedTuple):
 
 
 def fixed_point(
-    period: Any, start: Any, still: Any, wait: Any = np.inf, periods: Any = 0, doublings: int = 0
+    period: Any, start: Any, still: Any, wait: Any = np.inf, periods: Any = 0
 ) -> FixedPoint:
     """Repeat a step until `start` is forgotten, by (1 - M)⁻¹ = (1 + M)(1 + M²)(1 + M⁴)…
 
     Unlike elimination, this runs on any device and leaves conserved quantities at their first
     values. It ends early once what is left moves by less than `still` a period, or after `wait`
-    periods. With `doublings` it takes just so many, and an accelerator need not ask the host
-    whether to go on.
+    periods.
     """
     xp, n = pytrees.library(period), period.shape[-1] - 1
     change, one = period[:n, :n], xp.eye(n, dtype=period.dtype)
@@ -133,8 +132,6 @@ def fixed_point(
     if xp is np:
         while goes_on(sums):
             sums = double(sums)
-    elif doublings:
-        sums = jax.lax.fori_loop(0, doublings, lambda _, sums: double(sums), sums)
     else:
         sums = jax.lax.while_loop(goes_on, double, sums)
     time, resolvent, later, _, early = sums
@@ -162,7 +159,6 @@ def limit_cycle(
     start: Float[Array, " n"],
     refinements: int = 0,
     patience: int = 0,
-    doublings: int = 0,
 ) -> LimitCycle:
     """Repeat the first `period` steps for ever, and return the means with their gradients.
 
@@ -175,7 +171,7 @@ def limit_cycle(
     total = composed(jax.lax.stop_gradient(steps))
     eps, fastest = jnp.finfo(total.dtype).eps, jnp.abs(total[:n, :n]).max()
     wait = LONGEST_WAIT / (1 + refinements) / eps**0.5 / fastest
-    fixed = fixed_point(total, start, ROUND_OFF * eps * fastest, wait, patience / period, doublings)
+    fixed = fixed_point(total, start, ROUND_OFF * eps * fastest, wait, patience / period)
 
     def refined(_: Array, state: Array) -> Array:
         return state + _times(fixed.resolvent, rolled(steps, state)[0])

@@ -25,14 +25,14 @@ class CountedSteps(Steps):
     moments: Any = None
     factors: Any = None  # from the first output to Q, and from a variance to the third
 
-    def limit_cycle(self, cycle: Candidate, doublings: int = 0) -> affine.LimitCycle:
+    def limit_cycle(self, cycle: Candidate) -> affine.LimitCycle:
         """The covariance has a limit cycle of its own."""
         n, steps = self.order, self.at(cycle.x, cycle.bath)
-        means = affine.limit_cycle(steps, cycle.period, self.start, 1, doublings=doublings)
+        means = affine.limit_cycle(steps, cycle.period, self.start, 1)
         counting = steps[:, : n + 1].at[:, n].multiply(self.factors[0])
         moments = jax.vmap(self.moments)(cycle.x, cycle.bath)
         driven = covariance_steps(counting, moments, means.states)
-        growth = affine.limit_cycle(driven, cycle.period, 0 * self.start, doublings=doublings).mean
+        growth = affine.limit_cycle(driven, cycle.period, 0 * self.start).mean
         return means._replace(mean=means.mean.at[MEANS].set(growth[0] * self.factors[1]))
 
     def coarse(self, order: int | None = None) -> Self:

@@ -62,14 +62,14 @@ class Steps:
         change, outputs = affine.apply(self.at(*actions), states)
         return (states + change).clip(-LARGEST_STATE, LARGEST_STATE), outputs * self.units[None]
 
-    def limit_cycle(self, cycle: Candidate, doublings: int = 0) -> affine.LimitCycle:
+    def limit_cycle(self, cycle: Candidate) -> affine.LimitCycle:
         x = cycle.x if self.line is None else _felt(cycle.x, cycle.period, self.line)
         steps = self.at(x, cycle.bath)
-        return affine.limit_cycle(steps, cycle.period, self.start, 0, self.patience, doublings)
+        return affine.limit_cycle(steps, cycle.period, self.start, 0, self.patience)
 
-    def means(self, cycle: Candidate, doublings: int = 0) -> tuple[affine.Outputs, Array]:
+    def means(self, cycle: Candidate) -> tuple[affine.Outputs, Array]:
         """Return the mean outputs of the limit cycle, and whether it settles and is trusted."""
-        found = self.limit_cycle(cycle, doublings)
+        found = self.limit_cycle(cycle)
         trusted = (found.remembered < FORGOTTEN) & jnp.isfinite(found.mean).all()
         if self.is_fitted:
             trusted &= (jnp.abs(found.outputs).max(0) <= self.largest).all()

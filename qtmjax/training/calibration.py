@@ -10,7 +10,7 @@ from qtmjax.steps.steps import Steps
 from qtmjax.support import pytrees
 
 REWARD_UNIT = 0.2  # of the usual size of a reading; the net gain of a good cycle is about this
-SNAPSHOTS, UNSETTLED = 16, 2  # of the states in a run, and those that still show its start
+SNAPSHOTS, TOO_EARLY = 16, 2  # of the states in a run, and those that still show its start
 CALM = 1.5  # times the median peak of a run's readings; a higher one was pumped
 DISTURBED = 16  # runs, in which each coordinate is disturbed
 MOST_FEATURES = 16
@@ -61,4 +61,4 @@ def _snapshots(player: Player, runs: Actions) -> tuple[np.ndarray, np.ndarray]:
         state, part = player.play(pytrees.pick(runs, times), state)
         states.append(state)
         outputs.append(part)
-    return np.array(states[UNSETTLED:]), np.concatenate(outputs[UNSETTLED:])
+    return np.array(states[TOO_EARLY:]), np.concatenate(outputs[TOO_EARLY:])

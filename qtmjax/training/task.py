@@ -32,7 +32,7 @@ class Task:
     b: Any = None  # the price of fluctuations that goes with each c, if they are in play
     machine: BlackBox | None = None  # absent where the agent acts on the observer's table
     random_runs: Actions | None = None  # which some environments follow for a while
-    doublings: Any = 0  # of the steps for which an action is held, as it is first valued
+    look_ahead: Any = 0  # at first, an action is valued as if it were held 2 to this power times
 
     @classmethod
     def of(

@@ -98,8 +98,10 @@ def policy_for(settings: AgentSettings, space: ActionSpace) -> Policy:
 
 
 def agent_for(task: Task, settings: AgentSettings) -> sac.Agent:
-    actor = Actor(policy_for(settings, task.space), task.observer, task.limits)
-    return (PaperAgent if settings.is_the_papers else ModelBasedAgent)(actor, settings)
+    network = policy_for(settings, task.space)
+    if settings.is_the_papers:
+        return PaperAgent(Actor(network, task.observer, task.limits, task.stretch), settings)
+    return ModelBasedAgent(Actor(network, task.observer, task.limits), settings)
 
 
 def start(task: Task, settings: Settings) -> State:
@@ -148,7 +150,7 @@ def _looking_ahead(task: Task, progress: Array) -> Task:
     steps = task.observer.steps
     if steps is None or not isinstance(steps.lookup, Table):
         return task
-    left = jnp.ceil(task.doublings * (1 - progress / FIRST_PART))
+    left = jnp.ceil(task.look_ahead * (1 - progress / FIRST_PART))
     values = steps.lookup.values
     values = jax.lax.fori_loop(0, left.astype(int), lambda _, v: affine.compose(v, v), values)
     longer = dataclasses.replace(steps, lookup=dataclasses.replace(steps.lookup, values=values))
@@ -195,8 +197,6 @@ def _update(
 ) -> Learned:
     t, progress = settings.training, jnp.minimum(now / settings.training.steps, 1)
     controls, bath = schedules.entropies(settings.schedule, task.space.controls, progress)
-    if settings.agent.is_the_papers:
-        controls -= task.stretch
     wanted = jnp.array([[controls, bath / task.limits.dwell]])  # a bath is chosen only so often
     learns = (t.first_update <= step) & (step < t.steps)
     return sac.update(agent, old, batch, step, progress, wanted, learns, division.mean)

@@ -1,10 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
-from qtmjax.nn import descent
-from qtmjax.nn.soap import _turned
+from qtmjax.nn.soap import _turned, scale_by_matmul_soap, scale_by_soap
 
 
 def ill_conditioned_fit(seed):
@@ -22,20 +22,23 @@ def final_loss(optimizer, inputs, goal):
         return ((inputs @ layer["kernel"] + layer["bias"] - goal) ** 2).mean()
 
     def step(state, i):
-        rate = 0.05 * descent.cosine_decay(i / 300)
-        return descent.descend(state, jax.grad(loss)(state.params), optimizer, rate, i), None
+        layer, moments = state
+        down, moments = optimizer.update(jax.grad(loss)(layer), moments, step=i)
+        rate = 0.05 * jnp.cos(jnp.pi / 2 * i / 300) ** 2
+        return (optax.tree.add_scale(layer, -rate, down), moments), None
 
-    start = descent.trainable({"kernel": jnp.zeros((6, 2)), "bias": jnp.zeros(2)}, optimizer)
-    return loss(jax.lax.scan(step, start, jnp.arange(300))[0].params)
+    layer = {"kernel": jnp.zeros((6, 2)), "bias": jnp.zeros(2)}
+    return loss(jax.lax.scan(step, (layer, optimizer.init(layer)), jnp.arange(300))[0][0])
 
 
 # Bases that turn a little at a time lag behind, which shows in so short a descent.
-@pytest.mark.parametrize(("soap", "times"), [("soap", 10), ("soap-matmul", 3)])
+@pytest.mark.parametrize(("soap", "times"), [(scale_by_soap, 10), (scale_by_matmul_soap, 3)])
 def test_soap_is_far_closer_than_adam_on_ill_conditioned_fits(soap, times):
     # Rounding picks most of the first basis, and can move one fit's loss a hundredfold.
     fits = [np.stack(each) for each in zip(*map(ill_conditioned_fit, range(64)), strict=True)]
     final_losses = jax.vmap(final_loss, (None, 0, 0))
-    assert np.median(final_losses("adam", *fits) / final_losses(soap, *fits)) > times
+    adam = optax.with_extra_args_support(optax.scale_by_adam())
+    assert np.median(final_losses(adam, *fits) / final_losses(soap(), *fits)) > times
 
 
 def test_matmuls_alone_find_the_eigenbasis_of_a_padded_covariance():

@@ -13,7 +13,7 @@ from tests.support import small, tiny_paper
 
 LIMITED = qtmjax.TwoLevelEngine(u_slew=0.05, bath_dwell=3)
 SLEW = 2 * 0.05 / 0.7  # in scaled controls
-BRIEF = small(training={"steps": 400}, surrogate={"steps": 1024})
+BRIEF = small(training={"steps": 500, "random_steps": 250}, surrogate={"steps": 1024})
 PAPER = tiny_paper(True) | {"measuring": {"run_length": 64, "longest_period": 8, "candidates": 2}}
 
 

@@ -9,6 +9,7 @@ import qtmjax
 from experiments.machines.reservoirs import switched_absorption
 from qtmjax.agent.actor import Actor
 from qtmjax.results.points import scored
+from qtmjax.settings import presets
 from qtmjax.simulator import audit
 from qtmjax.steps.actions import Actions
 from qtmjax.training import acting, periods, training
@@ -67,9 +68,10 @@ def test_random_numbers_are_unrelated_across_seeds_purposes_and_steps():
 
 
 @pytest.mark.slow
-def test_no_copy_of_a_machine_is_trapped_far_from_the_explored_states():
+def test_no_copy_of_a_machine_is_trapped_far_from_the_explored_states(monkeypatch):
     """This one starts far from them, and no single bath brings it back."""
-    front = qtmjax.sweep(switched_absorption(), 1, settings=small(training={"steps": 3000}))
+    monkeypatch.setitem(presets.PRESETS, "quick", small(training={"steps": 3000, "budget": 6}))
+    front = qtmjax.sweep(switched_absorption(), 1)
     (agent,), (searched,) = front.summary("sac"), front.summary("refined")
     assert agent.mean > 0.9 * searched.mean > 0
 

@@ -110,4 +110,4 @@ def test_the_options_change_a_fit_of_real_size_no_more_than_rounding_does(monkey
     with precision.float32():
         found, expected = chunk(start, *inputs), plain(start, *inputs)
         perturbed = plain(rounded_otherwise(start), *inputs)
-    assert_only_rounded(*(state[0].params for state in (start, found, expected, perturbed)))
+    assert_only_rounded(*(state[0] for state in (start, found, expected, perturbed)))

@@ -121,14 +121,16 @@ class ClosedForm(BuiltIn):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ByGenerators(BuiltIn):
-    """It gives the arguments of `Linear` in JAX, and is tabulated, scored and counted as that."""
+    """It gives the arguments of `Linear`, with no drift, and is tabulated and scored as that."""
 
     particles: ClassVar[tuple[float, ...] | None] = None
 
     def energy(self, u: Any) -> Array:
+        """Return the row whose product with the state is the mean energy, by `jax.numpy`."""
         raise NotImplementedError
 
     def generator(self, bath: str, u: Any) -> Array:
+        """Return this bath's W in dx/dt = W x, by `jax.numpy`. W[i, j] leads from j to i."""
         raise NotImplementedError
 
     def normalisation(self) -> np.ndarray:
@@ -148,6 +150,11 @@ class ByGenerators(BuiltIn):
         own = self.replace()  # without this very attribute
         with maps.on_the_host():
             start = np.array(own.initial_state())
+        if len(start) != self.state_size or not np.isclose(self.normalisation() @ start, 1):
+            raise TypeError(
+                f"the initial_state of {type(self).__name__} must have state_size numbers, and its "
+                "product with normalisation must be 1"
+            )
         return Linear(
             energy=jax.jit(own.energy),
             generators={b: jax.jit(functools.partial(own.generator, b)) for b in self.baths},

@@ -1,0 +1,34 @@
+"""The slips of one who adds a machine by copying another."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import qtmjax
+from qtmjax.cli.main import main
+from qtmjax.machines import catalogue
+
+
+@pytest.mark.parametrize(
+    "left_over",
+    [{"state_size": 3}, {"normalisation": lambda self: np.ones(2)}],
+    ids=["size", "sum"],
+)
+def test_a_state_that_does_not_fit_the_rest_of_the_copy_is_refused(left_over):
+    copy = dataclasses.dataclass(frozen=True)(type("Copy", (qtmjax.BrownianEngine,), left_over))
+    with pytest.raises(TypeError, match="the initial_state of Copy"):
+        qtmjax.evaluate(copy(), qtmjax.Cycle([0.8, 0.4], ["hot", "cold"]))
+
+
+def test_a_copy_cannot_take_the_name_of_its_original():
+    copy = type("Copy", (qtmjax.BrownianEngine,), {})
+    with pytest.raises(TypeError, match="both named 'brownian-engine'"):
+        catalogue._by_name([qtmjax.BrownianEngine, copy])
+
+
+def test_the_help_lists_every_machine(capsys):
+    with pytest.raises(SystemExit):
+        main(["sweep", "--help"])
+    said = "".join(capsys.readouterr().out.split())
+    assert all(name in said for name in catalogue.BUILT_IN)
