@@ -71,7 +71,8 @@ class Campaign:
         self.frame = Frame.around(plan.body_steps(settings), problem)
         self.identification = known = Identification(
             action_space(problem), Limits.of(problem), MEANS, len(output_rows(problem)), seed,
-            settings, given, noise=UNKNOWN_NOISE if noisy else None, resets=False, has_steps_for=self._has_steps_for,
+            settings, given, noise=UNKNOWN_NOISE if noisy else None,
+            resets=False, has_steps_for=self._has_steps_for,
         )  # fmt: skip
         places = Places(Preferences(tuple(c)))
         self.refinement = Refinement(problem, known, places, settings.refinement.rounds)

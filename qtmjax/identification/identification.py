@@ -16,7 +16,7 @@ from qtmjax.identification import fitting, sizing
 from qtmjax.identification.fitting import Fit
 from qtmjax.identification.measurement import Runs
 from qtmjax.identification.network import Network
-from qtmjax.identification.realisation import realised
+from qtmjax.identification.realisation import MOST_CONTROLS, realised
 from qtmjax.problem import ActionSpace
 from qtmjax.search.ladder import Ladder
 from qtmjax.settings.tables import Given, Settings
@@ -102,6 +102,8 @@ class Identification:
             steps = realised(player, self.space, self.objectives, units, rng, most_steps)
         if steps and (error := _error(steps, unseen)) <= TOLERANCE:
             self.steps, self.error, self.is_current = steps, error, True
+        elif self.space.controls <= MOST_CONTROLS:
+            self.settings = sizing.for_a_large_state(self.settings, self.given)
 
     def missing_runs(self, settings: Settings | None = None) -> int:
         """Return how many more runs the exploration needs, or would with other settings."""

@@ -24,6 +24,7 @@ STRETCHES = 4 ** np.arange(8)  # of each action, tried in turn until the probes 
 FADED = 0.5  # of the difference between pasts, by the end of such a probe
 TOLERANCE = 3e-5  # of the outputs, and of the share of the state that a step damps
 FIRST_CELLS = (16, 2, 1)  # of the table, along each of one, two or three controls
+MOST_CONTROLS = len(FIRST_CELLS)
 MOST_BYTES = 600e6  # of the steps that are measured for it
 
 
@@ -36,7 +37,7 @@ def realised(
     most_steps: float,
 ) -> Steps | None:
     """Return the steps, or None if the state is large or even a rough table takes `most_steps`."""
-    if space.controls > len(FIRST_CELLS):
+    if space.controls > MOST_CONTROLS:
         return None
     stretch, count = _stretch(player, space, units, rng), FEWEST_PASTS
     while True:

@@ -44,6 +44,13 @@ def for_machine(
     return settings.with_open(wanted, given)
 
 
+def for_a_large_state(settings: Settings, given: Given) -> Settings:
+    """Its best cycles use modes that random runs hardly show, and that only refits bring in."""
+    size, rounds = settings.surrogate.size, settings.refinement.rounds
+    wanted = {"surrogate.size": _doubled(size, size + 1, LARGEST_SIZE)}
+    return settings.with_open(wanted | {"refinement.rounds": 2 * rounds}, given)
+
+
 def exploring_repeats(repeats: int) -> int:
     """Return how often a random run is played, if a cycle's is played so often."""
     return max(repeats // 4, 1)

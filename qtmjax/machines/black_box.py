@@ -1,7 +1,7 @@
 """The wall between a machine and whatever learns: scaled actions go in, and outputs come out.
 
-No state or operator passes it. Behind the wall a power counts in the highest temperature over dt, and an
-entropy production in k / dt.
+No state or operator passes it. Behind the wall a power counts in the highest temperature over dt,
+and an entropy production in k / dt.
 """
 
 import dataclasses

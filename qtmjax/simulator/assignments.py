@@ -54,7 +54,10 @@ def training_settings(request: Request, assignments: Sequence[Assignment]) -> Se
         hold = max(1, min(each.hold * each.ladder.longest_hold for each in known) // shortest)
         time = max(each.hold * each.ladder.relaxation_time for each in known)
         settings = sizing.for_relaxation(settings, given, time, hold * shortest)
-        settings = dataclasses.replace(settings, surrogate=known[0].settings.surrogate)
+        used = known[0].settings  # for the record
+        settings = dataclasses.replace(
+            settings, surrogate=used.surrogate, refinement=used.refinement
+        )
         settings = _with_environments(settings, request, assignments[0])
     for each in known:
         settings = sizing.for_limits(settings, given, each.limits)
