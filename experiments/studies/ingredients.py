@@ -39,11 +39,6 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "fitting the slopes": {"qtmjax.agent.model_based.SLOPE_WEIGHT": 0},
     "Huber's loss": {"qtmjax.agent.model_based.USUAL_ERROR": 1e9},
     "centring": {"qtmjax.agent.model_based.CENTRING": 0},
-    "the value's linear part": {"qtmjax.agent.networks.STORED_GAIN": 0},
-    "bounded features": {
-        "qtmjax.agent.networks.SQUASHED": 1e9,
-        "qtmjax.agent.observer.LARGEST_FEATURE": 1e9,
-    },
     "target critics": {"agent.polyak": 0},
     "a falling entropy": {
         "schedule.control_entropy_decay": 1e-6,

@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 from qtmjax.agent import sac
 from qtmjax.agent.actor import Draw
 from qtmjax.agent.networks import StateValue, View
-from qtmjax.agent.observer import LARGEST_FEATURE
 from qtmjax.agent.sac import Batch, Learned, Lesson, Networks
 from qtmjax.steps.actions import WIDE_REACH, Actions
 from qtmjax.support import pytrees
@@ -98,14 +97,13 @@ class ModelBasedAgent(sac.Agent):
 
         # The policy follows only the slopes of V, so late in the training those are fitted too.
         # That is Sobolev training (Czarnecki et al., arXiv:1706.04859).
-        slope_weights = SLOPE_WEIGHT * late * (observer.distance(seen.state) < LARGEST_FEATURE)
-
         def critic_loss(critic: Any) -> Array:
             value = functools.partial(self.critic.apply, critic, weight=view.weight, mix=mix)
             v, slopes_of = jax.vjp(value, view.features)
             slopes = slopes_of(jnp.ones_like(v))[0][:, : wanted_slopes.shape[1]]
             huber = functools.partial(optax.huber_loss, delta=USUAL_ERROR)
-            return (huber(v, wanted) + slope_weights * huber(slopes, wanted_slopes).sum(1)).mean()
+            of_slopes = huber(slopes, wanted_slopes).sum(1)
+            return (huber(v, wanted) + SLOPE_WEIGHT * late * of_slopes).mean()
 
         of_critics = jax.vmap(jax.grad(critic_loss))(old.networks.critics)
         return Lesson(Networks(of_policy, of_critics), entropies, values)

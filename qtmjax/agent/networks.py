@@ -12,8 +12,7 @@ from qtmjax.steps.limits import Held
 
 SQUASHED = 3  # standard deviations, which no input passes
 LOG_STD_RANGE = -20, 2  # as is usual for SAC; beyond, the tanh saturates
-# Outputs start near 1, while stored heat is worth tens of rewards and the rest of a value a few.
-STORED_GAIN, VALUE_GAIN = 50, 5
+VALUE_GAIN = 5  # outputs start near 1, and a value is worth some rewards
 
 
 class View(NamedTuple):
@@ -106,13 +105,11 @@ class ActionValue(nn.Module):
 
 
 class StateValue(nn.Module):
-    """Give V(s), as a mix of the objectives' values. Most is stored heat, which is linear in s."""
+    """Give V(s), as a mix of a value for each objective."""
 
     layers: tuple[int, ...]
 
     @nn.compact
     def __call__(self, features: Array, weight: Array, mix: Array) -> Float[Array, " batch"]:
-        objectives, zeros = mix.shape[-1], nn.initializers.zeros
-        stored = nn.Dense(objectives, use_bias=False, kernel_init=zeros)(features)
-        rest = MLP(self.layers, objectives, "silu")(jnp.hstack([squash(features), weight]))
-        return ((STORED_GAIN * stored + VALUE_GAIN * rest) * mix).sum(-1)
+        values = MLP(self.layers, mix.shape[-1], "silu")(jnp.hstack([squash(features), weight]))
+        return VALUE_GAIN * (values * mix).sum(-1)

@@ -8,8 +8,6 @@ from jaxtyping import Array, Float
 from qtmjax.steps.actions import Actions
 from qtmjax.steps.steps import Steps
 
-LARGEST_FEATURE = 6.0  # standard deviations of the explored states; beyond lies extrapolation
-
 
 class Observer(NamedTuple):
     """Standardises a state: the identified one, or none at all for the paper's agent."""
@@ -35,15 +33,12 @@ class Observer(NamedTuple):
     def read(self, machine_states: Array) -> Array:
         return machine_states @ self.reading[:-1] + self.reading[-1:]
 
+    def features(self, state: Array) -> Array:
+        return (state - self.centre) @ self.matrix
+
     def distance(self, state: Array) -> Array:
         """From the explored states, in their standard deviations."""
-        return jnp.abs((state - self.centre) @ self.matrix).max(-1, initial=0)
-
-    def features(self, state: Array) -> Array:
-        """Standardise it, and scale it back onto the edge of the explored states if beyond that."""
-        features = (state - self.centre) @ self.matrix
-        largest = jnp.abs(features).max(-1, initial=0, keepdims=True)
-        return features / jnp.maximum(largest / LARGEST_FEATURE, 1)
+        return jnp.abs(self.features(state)).max(-1, initial=0)
 
     def mix(self, prices: Array) -> Float[Array, "*batch objectives"]:
         """Return the coefficients that scalarise the rewards, at these prices of the objectives.
