@@ -19,15 +19,15 @@ class ByBaths(NamedTuple):
 
 
 STANDARD: Changes = {
-    "training": {"steps": 12_000, "goal": 0.985},
+    "training": {"steps": 12_000, "goal": 0.993},
     "surrogate": {"steps": 8192},
     "refinement": {"rounds": 5, "population": 768},
 }
 
 # An accelerator takes microseconds to launch a kernel, however little that does. So this takes few
-# steps, each of them wide. A second agent costs it little, too.
+# steps, each of them wide.
 WIDE: Changes = {
-    "training": {"steps": 2500, "replay": 512, "goal": 0.985},
+    "training": {"steps": 2500, "replay": 512},
     "agent": {"batch": 2048, "polyak": 0.8},
 }
 

@@ -26,7 +26,7 @@ class TrainingSettings(Table):
     first_update: int = option(0, least=0)
     update_every: int = option(1, least=1)
     evaluations: int = option(1, least=1)
-    goal: float = option(0.97, least=0, most=1)
+    goal: float = option(0.985, least=0, most=1)
     budget: float = option(6.0, least=1)
 
     def __post_init__(self) -> None:

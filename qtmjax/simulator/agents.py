@@ -93,7 +93,8 @@ class Agents:
             self.best = list(map(_measured_best, self.assigned, self.best))
             t, regret = self.settings.training, self.regrets().max()
             may = len(self.enlarged) < t.doublings and "training.steps" not in self.request.given
-            if may and regret > 1 - t.goal:
+            # Each training takes twice as long as the last, so it must have twice as much to gain.
+            if may and regret > (1 - t.goal) * 2 ** len(self.enlarged):
                 self.enlarged.append(
                     f"raised training.steps to {2 * t.steps}, since {self.settings.method} was "
                     f"{regret:.0%} short of the best return that was measured"

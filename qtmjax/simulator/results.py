@@ -11,7 +11,6 @@ import numpy as np
 
 from qtmjax.cycles.baselines import Tuned
 from qtmjax.cycles.cycle import from_candidate
-from qtmjax.identification.identification import WARN_FROM
 from qtmjax.identification.refinement import RESOLUTION
 from qtmjax.machines.base import Machine
 from qtmjax.preferences import Preference, Preferences
@@ -30,6 +29,7 @@ from qtmjax.training import estimates
 from qtmjax.training.periods import Cut
 from qtmjax.training.training import Report
 
+FAR_SHORT = 0.1  # of the searched cycles' return
 MORE_EFFORT = "raise training.budget, or use the preset standard"
 UNFINISHED = "the sweep is unfinished, and these are the best cycles that it had found"
 AT_MEDIAN = (
@@ -190,7 +190,7 @@ def _against_agents(agents: Agents, inquiry: Inquiry) -> Iterator[str]:
             "the training diverged, and was ended: the agent's networks are no longer finite; "
             "more steps will not help, but a lower learning_rate in [agent] may"
         )
-    if (regret := agents.regrets()[tasks].max()) > WARN_FROM * (1 - settings.training.goal):
+    if (regret := agents.regrets()[tasks].max()) > FAR_SHORT:
         yield (
             f"{settings.method} is {regret:.0%} short of the best return that was measured; raise "
             f"training.steps, or {MORE_EFFORT}"
