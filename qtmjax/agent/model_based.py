@@ -64,8 +64,8 @@ class ModelBasedAgent(sac.Agent):
             excess = ((features**2).sum(-1) - USUAL_NORM**2).clip(0)
             rewards -= NORM_PENALTY * excess * (options.bath == contacts - 1)
         inputs = self.actor.with_held(features, held), view.weight, mix
-        later = jax.vmap(lambda twin: self.critic.apply(twin, *inputs))(critics).min(0)
-        return (rewards + later).reshape(batch, count)
+        later: Any = jax.vmap(lambda twin: self.critic.apply(twin, *inputs))(critics)
+        return (rewards + later.min(0)).reshape(batch, count)
 
     def lesson(self, old: Learned, batch: Batch, progress: Array) -> Lesson:
         actor, observer, seen = self.actor, self.actor.observer, batch.transitions.before
@@ -98,7 +98,7 @@ class ModelBasedAgent(sac.Agent):
         # The policy follows only the slopes of V, so late in the training those are fitted too.
         # That is Sobolev training (Czarnecki et al., arXiv:1706.04859).
         def critic_loss(critic: Any) -> Array:
-            value = functools.partial(self.critic.apply, critic, weight=view.weight, mix=mix)
+            value: Any = functools.partial(self.critic.apply, critic, weight=view.weight, mix=mix)
             v, slopes_of = jax.vjp(value, view.features)
             slopes = slopes_of(jnp.ones_like(v))[0][:, : wanted_slopes.shape[1]]
             huber = functools.partial(optax.huber_loss, delta=USUAL_ERROR)

@@ -105,7 +105,9 @@ def scale_by_matmul_soap(
         second = b2 * state.second + (1 - b2) * gradient**2
         direction = left @ _adam(mean, second, extra["step"], b1, b2) @ right.mT
         ends = np.cumsum([math.prod(layer["kernel"].shape[:-2]) for layer in layers])
-        directions = tree.unflatten(map(_as_layer, jnp.split(direction, ends[:-1]), layers))
+        directions = jax.tree.unflatten(
+            tree, map(_as_layer, jnp.split(direction, ends[:-1]), layers)
+        )
         return directions, Moments(first, second, covariances, bases)
 
     return optax.GradientTransformationExtraArgs(init, update)

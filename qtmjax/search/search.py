@@ -155,7 +155,9 @@ class Search:
         settling = min(MOVING_EVERY * MOVES, count // 2)
         steps = self.ladder.precise(1)
         rough = steps.is_fitted or steps.order >= DEAR_ORDER
-        rise, patience = (ROUGH_RISE, ROUGH_PATIENCE) if rough else (RISE, PATIENCE)
+        # A smaller generation has fewer chances of a new family of cycles.
+        fewer = (self.settings.population / self._population) ** 0.5
+        rise, patience = (ROUGH_RISE, ROUGH_PATIENCE) if rough else (RISE, round(PATIENCE * fewer))
         with futures.ThreadPoolExecutor(ISLANDS, "qtmjax-search") as pool:
             pool.submit(polish.prepare, steps)
             for generation in range(1, count + 1):
@@ -190,12 +192,17 @@ class Search:
         searched = *self._earlier, (self.hold, self._archive)
         return max(hold * archive.outputs.shape[1] for hold, archive in searched)
 
+    @property
+    def _population(self) -> int:
+        """It falls as a step gets dearer."""
+        steps, usual = self.ladder.precise(1), self.settings.population
+        cost = max(steps.order * (steps.objectives - MEANS + 1) / USUAL_ORDER, 1) ** 2
+        return max(int(usual / cost), min(usual, SMALLEST_POPULATION))
+
     def _advance(self, pool: futures.Executor, immigrants: float) -> None:
         steps, goals = self.ladder.coarse(self.hold), self.goals
-        cost = max(steps.order * (steps.objectives - MEANS + 1) / USUAL_ORDER, 1) ** 2
-        cost *= max(self.longest / defaults.LONGEST_PERIOD, 1)
-        population = self.settings.population
-        size = -(-max(int(population / cost), min(population, SMALLEST_POPULATION)) // ISLANDS)
+        fewer = int(self._population / max(self.longest / defaults.LONGEST_PERIOD, 1))
+        size = -(-max(fewer, min(self._population, SMALLEST_POPULATION)) // ISLANDS)
         device = self.device or precision.host()
         limits = pytrees.with_floats(self.ladder.limits.in_ramps(self.hold), np.float32)
 

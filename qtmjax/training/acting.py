@@ -40,7 +40,8 @@ def new_environments(task: Task, actor: Actor, copies: int, replay: int) -> Envi
 
 def _first_states(task: Task) -> tuple[Any, Array]:
     """Return the machine's and the observer's. They come to agree as the machine forgets."""
-    observer, hidden = task.observer, task.machine and task.machine.initial_state()[None]
+    observer = task.observer
+    hidden: Any = task.machine and task.machine.initial_state()[None]
     return hidden, observer.centre[None] if observer.reading is None else observer.read(hidden)
 
 
@@ -79,7 +80,8 @@ def _advance(
     task: Task, hold: int, envs: Environments, seen: Observation, actions: Actions, t: Array
 ) -> Environments:
     """Step the table and the machine, or whichever of them the environments have."""
-    observer, box, hidden, state = task.observer, task.machine, envs.hidden, seen.state
+    observer, box, state = task.observer, task.machine, seen.state
+    hidden: Any = envs.hidden
     objectives = jnp.zeros_like(envs.running_mean)
     if observer.steps is not None:
         state, objectives = observer.step(state, actions)
