@@ -37,7 +37,9 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the second critic": {"qtmjax.agent.model_based.TWINS": 1},
     "the penalty on large states": {"qtmjax.agent.model_based.NORM_PENALTY": 0},
     "fitting the slopes": {"qtmjax.agent.model_based.SLOPE_WEIGHT": 0},
-    "Huber's loss": {"qtmjax.agent.model_based.USUAL_ERROR": 1e9},
+    "Huber's loss": {
+        "qtmjax.agent.model_based.optax.huber_loss": lambda a, b, delta: (a - b) ** 2 / 2
+    },
     "centring": {"qtmjax.agent.model_based.CENTRING": 0},
     "target critics": {"agent.polyak": 0},
     "a falling entropy": {
