@@ -231,7 +231,11 @@ class Search:
         best, halved = merits.max(1), merits[:, : self.longest // 2].max(1)
         cramped = merits.argmax(1) + 1 >= AT_THE_LIMIT * self.longest
         cramped &= best - halved > WORTH_LENGTHENING * np.abs(best)
-        return bool((cramped & ((best > 0) | (goals.least is not None and goals.least > 0))).any())
+        cramped &= (best > 0) | (goals.least is not None and goals.least > 0)
+        leaders = (
+            self._held(1, self._archive, r, merits[r].argmax()) for r in np.flatnonzero(cramped)
+        )
+        return not all(_is_made_of_copies(each.cycle) for each in leaders)
 
     def best_return(self) -> float:
         """Return the highest return of any row that was asked for."""
@@ -287,6 +291,16 @@ class Search:
                 ]
                 found[row] += [pair for pair in own if pair[0] > UNSETTLED / 2]
         return [[held for _, held in _best_first(row)] for row in found]
+
+
+def _is_made_of_copies(cycle: Candidate) -> bool:
+    """Whether a higher harmonic outweighs the first.
+
+    Such a cycle may lead only since its controls were improved further than the original's.
+    """
+    actions = np.column_stack([cycle.x, np.eye(cycle.bath.max() + 1)[cycle.bath]])
+    harmonics = (np.abs(np.fft.rfft(actions, axis=0)[1:]) ** 2).sum(1)
+    return bool(harmonics[1:].max(initial=0) > harmonics[:1].sum())
 
 
 def _rise(before: np.ndarray, now: np.ndarray) -> float:

@@ -159,7 +159,7 @@ def test_every_cycle_file_scores_as_the_front_says(small_run, capsys):
 def test_results_are_not_overwritten_unasked(small_run, refusal):
     assert "already holds results" in refusal(*SMALL_SWEEP, "--out", str(small_run))
     other = ["--steps", "1600", "--resume", "--out", str(small_run)]
-    assert "steps was 3000 and is now 1600" in refusal(*SMALL_SWEEP, *other)
+    assert "steps was 2000 and is now 1600" in refusal(*SMALL_SWEEP, *other)
 
 
 @shares_the_small_run

@@ -9,6 +9,7 @@ import qtmjax
 from qtmjax.problem import ActionSpace
 from qtmjax.search import candidates, evolution
 from qtmjax.search.goals import Goals, favour_short
+from qtmjax.search.search import _is_made_of_copies
 from qtmjax.steps.actions import Candidate
 from qtmjax.steps.limits import NO_LIMITS
 from qtmjax.steps.steps import Steps
@@ -123,3 +124,12 @@ def test_no_cycle_is_reported_that_gains_from_a_breach_of_bloch_redfield():
     with pytest.warns(UserWarning, match="second law"):
         score = qtmjax.evaluate(fridge, qtmjax.Cycle([1.4, 0.5], ["cold", "hot"]))
     assert score.power_variance is None and "negative" in score.variance_note
+
+
+@pytest.mark.parametrize(
+    ("bath", "is_copies"),
+    [([0] * 9 + [1] * 7, False), ([0, 1] * 8, True), ([0, 1] * 7 + [1], True), ([0], False)],
+)
+def test_copies_of_a_short_cycle_do_not_pass_for_one_that_needs_a_longer_period(bath, is_copies):
+    cycle = Candidate.of(0.5 - np.array(bath, float)[:, None], np.array(bath))
+    assert _is_made_of_copies(cycle) == is_copies

@@ -4,6 +4,7 @@ import pytest
 
 import qtmjax
 from qtmjax.settings import presets
+from qtmjax.simulator.inquiry import Inquiry
 from qtmjax.storage.checkpoints import Checkpoints
 from tests.support import SMALL, TWO_LEVEL_OPTIMUM, small
 
@@ -18,8 +19,20 @@ def test_a_poor_fit_is_named_and_forbids_calling_a_weight_idle(monkeypatch):
     with pytest.warns(UserWarning, match=".") as said:
         front = qtmjax.sweep(FITTED, [0.02, 1], settings=crippled, agent=False)
     assert [str(warning.message) for warning in said] == front.run["warnings"]
-    for words in ("the model misses", "predictions and measurements", "refined failed at c = 0.02"):
+    for words in ("the model misses", "refined failed at c = 0.02"):
         assert words in repr(front)
+
+
+def test_cycles_that_measure_far_from_their_predictions_are_named(monkeypatch):
+    play = Inquiry.play
+
+    def weaker(inquiry, purpose, *more):
+        runs = play(inquiry, purpose, *more)
+        return runs._replace(outputs=runs.outputs / 2) if purpose == "refining" else runs
+
+    monkeypatch.setattr(Inquiry, "play", weaker)
+    with pytest.warns(UserWarning, match="predictions and measurements .* differ by 50"):
+        qtmjax.sweep(ENGINE, [0.8, 1], settings=SMALL, agent=False)
 
 
 @pytest.mark.slow
