@@ -233,7 +233,8 @@ class Search:
         cramped &= best - halved > WORTH_LENGTHENING * np.abs(best)
         cramped &= (best > 0) | (goals.least is not None and goals.least > 0)
         leaders = (
-            self._held(1, self._archive, r, merits[r].argmax()) for r in np.flatnonzero(cramped)
+            self._held(1, self._archive, r, int(merits[r].argmax()))
+            for r in np.flatnonzero(cramped)
         )
         return not all(_is_made_of_copies(each.cycle) for each in leaders)
 
