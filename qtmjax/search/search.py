@@ -234,7 +234,7 @@ class Search:
         cramped &= (best > 0) | (goals.least is not None and goals.least > 0)
         leaders = (
             self._held(1, self._archive, r, int(merits[r].argmax()))
-            for r in np.flatnonzero(cramped)
+            for r in np.flatnonzero(cramped).tolist()
         )
         return not all(_is_made_of_copies(each.cycle) for each in leaders)
 
